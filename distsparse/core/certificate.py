@@ -1,0 +1,85 @@
+"""The objective, and the duality gap that bounds its distance from the pooled optimum.
+
+docs/solver.md derives the formulas. They need nothing beyond what phase 1 has summed.
+"""
+
+import math
+
+from distsparse.core.kernels import inner, kernel, modulus
+from distsparse.core.penalty import NOISE_FLOOR
+from distsparse.core.problem import Problem, active_columns, alignment
+
+
+@kernel
+def objective(problem: Problem) -> float:
+    state = problem.state[0]
+    if problem.variance[-1] == 0:
+        return 0.0
+    loss = state.misfit / (2 * state.noise) + (state.noise / 2 if state.self_tuned else 0.0)
+    return float(loss + _weighted_norm(problem))
+
+
+@kernel
+def objective_at_zero(problem: Problem) -> float:
+    spread = float(problem.variance[-1])
+    return math.sqrt(spread) if problem.state[0].self_tuned else spread / 2
+
+
+@kernel
+def gap(problem: Problem) -> float:
+    """(primal − dual) as a share of the objective at zero."""
+    state = problem.state[0]
+    if problem.variance[-1] == 0:
+        return 0.0
+    if state.alpha == 0:
+        return _gap_without_l1(problem)
+
+    feasible = _feasible_share(problem)
+    misfit, noise = state.misfit, state.noise
+    slack = _weighted_norm(problem) + feasible * alignment(problem) / noise
+    if state.self_tuned:
+        floor = NOISE_FLOOR * math.sqrt(problem.variance[-1])
+        dual_norm = feasible * math.sqrt(misfit) / noise
+        slack += (0.5 - feasible) * misfit / noise + noise / 2 - floor * (1 - dual_norm * dual_norm) / 2
+    else:
+        slack += (1 - feasible) * (1 - feasible) * misfit / 2
+    return float(max(slack, 0.0) / objective_at_zero(problem))
+
+
+@kernel
+def _weighted_norm(problem: Problem) -> float:
+    total = 0.0
+    for k in active_columns(problem):
+        total += problem.weights[k] * modulus(problem.coef[k])
+    return total
+
+
+@kernel
+def _feasible_share(problem: Problem) -> float:
+    """ρ: the largest share of the residual, up to all of it, that is a feasible dual point."""
+    state = problem.state[0]
+    positive = state.positive
+    worst = state.noise
+    for k in range(len(problem.coef) - 1):
+        pull = -problem.gradient[k].real if positive else modulus(problem.gradient[k])
+        if pull > worst * problem.weights[k] and problem.variance[k] > 0:
+            worst = pull / problem.weights[k]
+    return float(state.noise / worst)
+
+
+@kernel
+def _gap_without_l1(problem: Problem) -> float:
+    """With μ = 0 no residual but the optimal one is feasible, so take the scaled gradient's norm.
+
+    A ridge makes the objective strongly convex, which gives a true bound as well: the larger counts.
+    """
+    state = problem.state[0]
+    squared_norm = bound = 0.0
+    for k in range(len(problem.coef) - 1):
+        slope = problem.gradient[k]
+        blocked = state.positive and problem.coef[k] == 0 and slope.real > 0
+        if problem.variance[k] > 0 and not blocked:
+            squared_norm += inner(slope, slope) / (problem.variance[k] + problem.ridge[k])
+            if problem.ridge[k] > 0:
+                bound += inner(slope, slope) / problem.ridge[k]
+    return float(max(math.sqrt(squared_norm / problem.variance[-1]), bound / problem.variance[-1]))

@@ -1,0 +1,81 @@
+"""How kernels are declared, and the state that they work on.
+
+A kernel never allocates: its state is a NamedTuple of NumPy arrays, made once in Python, with the
+scalars in a one-element record array. So Numba's reference counting can be off, which matters when
+an instant takes a microsecond.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numba import njit, types
+from numba.extending import overload, register_jitable
+from numpy.typing import DTypeLike, NDArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Record = NDArray[Any]
+
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
+EPSILON = float(np.finfo(np.float64).eps)
+_CACHE_LINE = 64
+
+
+def kernel(function: Function) -> Function:
+    """Compile in strict IEEE arithmetic, so that every processor type gets the same bits.
+
+    Sensors stay in step because they run these on identical sums. Such a kernel may use + − × ÷ and
+    sqrt, but no BLAS and no pow, log or hypot, on anything that all sensors must agree on.
+    """
+    return cast(Function, register_jitable(fastmath=False, forceinline=True, **OPTIONS)(function))
+
+
+def local_kernel(function: Function) -> Function:
+    """Compile with reordering and fused multiply-add: for a sensor's own data, before it is summed."""
+    return cast(Function, register_jitable(fastmath={"reassoc", "contract", "nsz"}, **OPTIONS)(function))
+
+
+def view_kernel(function: Function) -> Function:
+    """A kernel that returns part of an array, which without reference counts only inlined code may do."""
+    return cast(Function, njit(inline="always")(function))
+
+
+def record(**fields: DTypeLike) -> Record:
+    """Zeroed scalars that kernels can change in place, as ``state[0].name``."""
+    return np.zeros(1, np.dtype(list(fields.items()), align=True))
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line. Pages cost memory only once they are written."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def inner(left: complex, right: complex) -> float:
+    """Re(conj(left) · right)."""
+    return left.real * right.real + left.imag * right.imag
+
+
+def modulus(value: complex) -> float:
+    """|value|, without hypot, which differs between C libraries."""
+    return math.sqrt(inner(value, value))
+
+
+def scaled(value: Any, factor: float) -> Any:
+    """value · factor, without the full complex product that Numba would make of it."""
+    return complex(value.real * factor, value.imag * factor)
+
+
+def _with_real_shortcut(general: Callable[..., Any], real: Callable[..., Any]) -> None:
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return general if isinstance(arguments[0], types.Complex) else real
+
+    overload(general, jit_options={"fastmath": False, **OPTIONS}, strict=False)(choose)
+
+
+_with_real_shortcut(inner, lambda left, right: left * right)
+_with_real_shortcut(modulus, lambda value: abs(value))
+_with_real_shortcut(scaled, lambda value, factor: value * factor)

@@ -1,0 +1,167 @@
+"""One sensor's own weighted moments.
+
+The target is treated as one more column, whose coefficient is always −1. One Gram matrix then holds
+G, b and κ, and its product with the coefficients holds both G x − b and bᴴx − κ.
+
+With an intercept the moments are centred on the sensor's own mean by Welford's update, which loses no
+digits to an offset; pooling.py moves them to the pooled mean. All sums are stored divided by ``scale``,
+so forgetting is one multiplication.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distsparse.arrays import Reals, Values
+from distsparse.core.gram import Gram, append, clear, flushed, multiply, new_gram, rescale
+from distsparse.core.kernels import (
+    Record,
+    aligned_zeros,
+    inner,
+    kernel,
+    local_kernel,
+    modulus,
+    record,
+    scaled,
+)
+
+_SMALLEST_SCALE = 1e-30
+_NEGLIGIBLE_WEIGHT = 1e-100
+_NEGLIGIBLE_OFFSET = 1e-100
+_MOVES_BETWEEN_REFRESHES = 128
+
+
+class Moments(NamedTuple):
+    gram: Gram
+    squares: Reals  # the Gram matrix's diagonal
+    gradient: Values  # the Gram matrix times the coefficients
+    # The mean is last_row + offset. Kept apart, they leave a constant column exactly constant.
+    last_row: Values
+    offset: Values
+    row: Values  # scratch
+    state: Record
+
+
+def new_moments(width: int, dtype: DTypeLike, centred: bool) -> Moments:
+    state = record(
+        rows=np.int64,
+        scale=float,
+        weight=float,  # Σ w, divided by scale
+        squared_weight=float,  # Σ w², as it is
+        moves_left=np.int64,  # until the gradient is computed afresh
+        centred=np.bool_,
+    )
+    state["scale"], state["centred"] = 1.0, centred
+    return Moments(
+        gram=new_gram(width, dtype),
+        squares=aligned_zeros(width, float),
+        gradient=aligned_zeros(width, dtype),
+        last_row=aligned_zeros(width, dtype),
+        offset=aligned_zeros(width, dtype),
+        row=aligned_zeros(width, dtype),
+        state=state,
+    )
+
+
+@local_kernel
+def dot(left: Values, right: Values) -> Any:
+    """The plain product, without conjugation, over the length of ``left``."""
+    total = left.dtype.type(0)
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+@local_kernel
+def add_row(moments: Moments, features: Values, target: Any, coef: Values) -> None:
+    """Learn one row of weight 1."""
+    state = moments.state[0]
+    if state.scale < _SMALLEST_SCALE:
+        _absorb_scale(moments)
+    row = moments.row
+    for k in range(len(features)):
+        row[k] = features[k]
+    row[len(features)] = target
+
+    weight = 1 / state.scale
+    if state.centred:
+        old_share = state.weight / (state.weight + weight)
+        _centre(row, moments.last_row, moments.offset, old_share)
+        root = math.sqrt(weight * old_share)
+    else:
+        root = math.sqrt(weight)
+    state.weight += weight
+    state.squared_weight += 1
+    state.rows += 1
+
+    miss = scaled(dot(row, coef), root)
+    for k in range(len(row)):
+        value = scaled(row[k], root)
+        row[k] = value
+        moments.squares[k] += inner(value, value)
+        moments.gradient[k] += value.conjugate() * miss
+    append(moments.gram, row)
+
+
+@local_kernel
+def forget(moments: Moments, factor: float) -> None:
+    """Multiply the weight of every row so far by ``factor``."""
+    state = moments.state[0]
+    if state.weight == 0:
+        return
+    state.scale *= factor
+    state.squared_weight *= factor * factor
+    if state.scale * state.weight < _NEGLIGIBLE_WEIGHT:
+        clear(moments.gram)
+        moments.squares[:] = 0
+        moments.gradient[:] = 0
+        state.scale, state.weight, state.squared_weight = 1.0, 0.0, 0.0
+
+
+@local_kernel
+def follow_move(moments: Moments, product: Values, step: float) -> None:
+    """The coefficients moved by step · Δ, and ``product`` is the Gram matrix times Δ."""
+    for k in range(len(product)):
+        moments.gradient[k] += scaled(product[k], step)
+    moments.state[0].moves_left -= 1
+
+
+@local_kernel
+def expire_gradient(moments: Moments) -> None:
+    """The coefficients changed other than by ``follow_move``, or the gradient must be free of drift."""
+    moments.state[0].moves_left = 0
+
+
+@local_kernel
+def refresh_gradient(moments: Moments, coef: Values) -> None:
+    """Recompute the gradient if it is due."""
+    state = moments.state[0]
+    if state.moves_left <= 0:
+        multiply(moments.gram, coef, moments.gradient)
+        state.moves_left = _MOVES_BETWEEN_REFRESHES
+
+
+@kernel  # reordering these subtractions would bring the cancellation back
+def _centre(row: Values, last_row: Values, offset: Values, old_share: float) -> None:
+    """Subtract the old mean from ``row``, and move the mean to include it."""
+    for k in range(len(row)):
+        deviation = (row[k] - last_row[k]) - offset[k]
+        last_row[k] = row[k]
+        offset[k] = scaled(deviation, -old_share)
+        row[k] = deviation
+
+
+@local_kernel
+def _absorb_scale(moments: Moments) -> None:
+    """Multiply the stored sums by the running scale, before new rows' weights overflow."""
+    state = moments.state[0]
+    rescale(moments.gram, state.scale)
+    for k in range(len(moments.squares)):
+        moments.squares[k] = flushed(moments.squares[k], state.scale)
+        if modulus(moments.offset[k]) < _NEGLIGIBLE_OFFSET:
+            moments.offset[k] = 0
+    state.weight *= state.scale
+    state.scale = 1.0
+    expire_gradient(moments)

@@ -1,0 +1,67 @@
+"""The thresholds μ_k = noise · weights_k, for a numeric alpha and for "auto" and "spice"."""
+
+import math
+from typing import Any
+
+from distsparse.core.kernels import kernel, modulus, scaled
+from distsparse.core.problem import Problem, alignment
+from distsparse.settings import Settings
+
+# σ never falls below this share of √κ. Without a floor, noiseless or underdetermined data stall at a
+# wrong point whose lasso gap looks closed.
+NOISE_FLOOR = 1e-3
+
+
+def configure(problem: Problem, settings: Settings) -> None:
+    state = problem.state
+    if settings.alpha == "auto":
+        state["alpha"] = max(1.0, math.sqrt(2 * math.log(len(problem.coef) - 1)))
+    else:
+        state["alpha"] = 1.0 if settings.alpha == "spice" else settings.alpha
+    for name in ("decay", "l2", "self_tuned", "standardize", "positive"):
+        state[name] = getattr(settings, name)
+    problem.ridge[:] = 0
+
+
+@kernel
+def level_at(problem: Problem, instant: int) -> float:
+    """alpha / t^decay. It rests on pow and log, so one sensor computes it and the others are told."""
+    state = problem.state[0]
+    return float(state.alpha / float(instant) ** state.decay if state.decay else state.alpha)
+
+
+@kernel
+def apply_penalty(problem: Problem, level: float) -> None:
+    """Set the weights for fresh variances, and add the ridge to a fresh gradient."""
+    state = problem.state[0]
+    variance, weights = problem.variance, problem.weights
+    if state.self_tuned:
+        level /= math.sqrt(state.effective_rows)
+    if state.self_tuned or state.standardize:
+        for k in range(len(weights)):
+            weights[k] = level * math.sqrt(variance[k])
+    else:
+        weights[:] = level
+    if state.l2:
+        for k in range(len(weights) - 1):
+            problem.ridge[k] = state.l2 * variance[k] if state.standardize else state.l2
+            problem.gradient[k] += scaled(problem.coef[k], problem.ridge[k])
+    update_noise(problem)
+
+
+@kernel
+def update_noise(problem: Problem) -> None:
+    """Bring s² and σ up to date with the coefficients and the gradient."""
+    state = problem.state[0]
+    state.misfit = max(alignment(problem) - problem.gradient[-1].real, 0.0)
+    floor = NOISE_FLOOR * math.sqrt(problem.variance[-1])
+    state.noise = max(math.sqrt(state.misfit), floor) if state.self_tuned else 1.0
+
+
+@kernel
+def shrink(value: Any, threshold: float, positive: bool) -> Any:
+    """Soft thresholding: reduce the modulus and keep the phase. ``positive`` also clips at zero."""
+    size = modulus(value)
+    if size <= threshold or (positive and value.real < 0):
+        return 0.0
+    return scaled(value, (size - threshold) / size)

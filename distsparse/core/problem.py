@@ -1,0 +1,77 @@
+"""The pooled problem and its estimate, of which every sensor holds a bit-identical copy.
+
+    minimise  s²/2 + Σ μ_k |x_k|,    s² = κ − 2 Re bᴴx + xᴴG x,    the ridge being part of G
+
+Vectors have K + 1 entries, the last for the target (see moments.py).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distsparse.arrays import Indices, Reals, Values
+from distsparse.core.kernels import Record, aligned_zeros, inner, kernel, record, view_kernel
+
+
+class Problem(NamedTuple):
+    coef: Values  # x, then −1
+    active: Indices  # the first n_active are in order and include every k with x_k ≠ 0
+    gradient: Values  # q = G x − b, then bᴴx − κ
+    variance: Reals  # d without the ridge, then κ; exactly 0 for a column that does not vary
+    ridge: Reals
+    weights: Reals  # μ = noise · weights
+    mean: Values  # zero without an intercept
+    state: Record
+
+
+def new_problem(width: int, dtype: DTypeLike) -> Problem:
+    problem = Problem(
+        coef=aligned_zeros(width, dtype),
+        active=np.zeros(width, np.int64),
+        gradient=aligned_zeros(width, dtype),
+        variance=aligned_zeros(width, float),
+        ridge=aligned_zeros(width, float),
+        weights=aligned_zeros(width, float),
+        mean=aligned_zeros(width, dtype),
+        state=record(
+            n_active=np.int64,
+            rows=np.int64,  # ever learned, by all sensors
+            weight=float,  # W
+            effective_rows=float,  # W² / Σ w²
+            misfit=float,  # s²
+            noise=float,  # σ for a self-tuned penalty, otherwise 1
+            # The user's choices.
+            alpha=float,  # for a self-tuned penalty, its factor
+            decay=float,
+            l2=float,
+            self_tuned=np.bool_,
+            standardize=np.bool_,
+            positive=np.bool_,
+        ),
+    )
+    problem.coef[-1] = -1
+    return problem
+
+
+@view_kernel
+def active_columns(problem: Problem) -> Indices:
+    return problem.active[: problem.state[0].n_active]
+
+
+@kernel
+def miss(problem: Problem, row: Values) -> Any:
+    """g·x − y for a row (g, y)."""
+    total = -row[-1]
+    for k in active_columns(problem):
+        total += row[k] * problem.coef[k]
+    return total
+
+
+@kernel
+def alignment(problem: Problem) -> float:
+    """Re xᴴq."""
+    total = 0.0
+    for k in active_columns(problem):
+        total += inner(problem.coef[k], problem.gradient[k])
+    return total

@@ -1,0 +1,1 @@
+"""How processes reach each other. Knows no mathematics."""

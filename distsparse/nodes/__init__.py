@@ -1,0 +1,1 @@
+"""The sensor loop, the coordinator, and the job that holds them."""

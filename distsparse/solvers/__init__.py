@@ -1,0 +1,1 @@
+"""The algorithms. They see the network only as "sum this"."""

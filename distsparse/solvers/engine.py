@@ -1,0 +1,222 @@
+"""A block of instants as one compiled state machine.
+
+``resume`` runs until it needs a sum over the sensors, returns the message's length, and goes on from
+there when called again. A sensor alone is the network of size one: its message already is the sum, so
+the same code runs on without returning.
+
+    BEGIN → POOL ⇒ POOLED → JUDGE → PROPOSE ⇒ STEP → JUDGE → … → FINISH      (⇒ is a sum)
+
+JUDGE may go by SHARE ⇒ SHARED first, and anything that makes the gradient stale goes back to POOL.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distsparse.arrays import Indices, Reals, Values
+from distsparse.core import pooling
+from distsparse.core.certificate import objective
+from distsparse.core.kernels import Record, kernel, record
+from distsparse.core.moments import Moments, add_row, dot, expire_gradient, follow_move, forget, new_moments
+from distsparse.core.penalty import level_at
+from distsparse.core.problem import Problem, miss, new_problem
+from distsparse.solvers import curvature, parallel, stopping
+
+BEGIN, POOL, POOLED, JUDGE, PROPOSE, STEP, SHARE, SHARED, FINISH = range(9)
+DONE, PAUSED = 0, -1  # what ``resume`` returns when it has no message
+
+# While the whole network is silent, ageing changes nothing in the normalised problem. Below this weight
+# the old rows will not count beside a new one either, so ageing stops, and nothing underflows.
+_FAINTEST_WEIGHT = 1e-40
+_WORK_BETWEEN_PAUSES = 1 << 29  # in units of about K² a sweep or a row; Ctrl-C is heard at a pause
+
+
+class Engine(NamedTuple):
+    moments: Moments
+    problem: Problem
+    pool: pooling.Pool
+    sweep: parallel.Sweep
+    curvature: curvature.Curvature
+    progress: Record
+    state: Record
+
+
+class Block(NamedTuple):
+    """Rows to learn, and room for what happens. Instant i has the rows bounds[i] to bounds[i + 1]."""
+
+    features: Values
+    targets: Values
+    bounds: Indices
+    prediction: Values  # one a row
+    coef: Values  # one row an instant, or none if the path is not wanted
+    intercept: Values
+    gap: Reals
+    sweeps: Indices
+
+
+def new_engine(n_features: int, dtype: DTypeLike, centred: bool, alone: bool, share: bool) -> Engine:
+    width = n_features + 1
+    return Engine(
+        moments=new_moments(width, dtype, centred),
+        problem=new_problem(width, dtype),
+        pool=pooling.new_pool(width, dtype, means_differ=centred and not alone),
+        sweep=parallel.new_sweep(width, dtype),
+        curvature=curvature.new_curvature(n_features, dtype, share),
+        progress=stopping.new_progress(),
+        state=record(
+            forgetting=float,
+            leader=np.bool_,  # the one sensor that computes the penalty's level
+            return_for_sums=np.bool_,
+            ages=np.bool_,  # false when polishing, which is no new instant
+            exact=np.bool_,  # end on an exact support and a gradient free of drift
+            stage=np.int64,
+            position=np.int64,  # of the instant in the block
+            recentred=np.bool_,
+            verified=np.bool_,
+            instants=np.int64,
+            sweeps=np.int64,
+            stagnations=np.int64,
+            objective=float,
+            intercept=complex,
+        ),
+    )
+
+
+def resume(engine: Engine, block: Block) -> int:
+    """Returns how many numbers of the message to sum before the next call, or DONE or PAUSED."""
+    state = engine.state[0]
+    work, unit = 0, len(engine.problem.coef) ** 2 + 1024
+    while work < _WORK_BETWEEN_PAUSES:
+        stage, length = state.stage, 0
+        if stage == BEGIN:
+            if state.position == len(block.gap):
+                return DONE
+            work += unit * _begin(engine, block)
+            state.stage = POOL
+        elif stage == POOL:
+            level = level_at(engine.problem, state.instants) if state.leader else 0.0
+            length = pooling.write_moments(engine.pool, engine.moments, engine.problem, level)
+            state.stage = POOLED
+        elif stage == POOLED:
+            state.stage = _take_moments(engine)
+        elif stage == JUDGE:
+            state.stage = _judge(engine)
+        elif stage == PROPOSE:
+            length = _propose(engine)
+            work += unit
+            state.stage = STEP
+        elif stage == STEP:
+            state.stage = _step(engine)
+        elif stage == SHARE:
+            length = curvature.write_rows(engine.curvature, engine.pool, engine.moments)
+            state.stage = SHARED
+        elif stage == SHARED:
+            complete = curvature.read_rows(engine.curvature, engine.pool, engine.problem)
+            state.stage = PROPOSE if complete else SHARE
+        else:
+            _finish(engine, block)
+            state.stage = BEGIN
+        if length and state.return_for_sums:
+            return length
+    return PAUSED
+
+
+@kernel
+def _begin(engine: Engine, block: Block) -> int:
+    """Age the old rows, then predict and learn the new ones. Returns their number."""
+    state, moments, problem = engine.state[0], engine.moments, engine.problem
+    if state.ages:
+        state.instants += 1
+        if state.forgetting < 1 and problem.state[0].weight > _FAINTEST_WEIGHT:
+            forget(moments, state.forgetting)
+    first, end = block.bounds[state.position], block.bounds[state.position + 1]
+    mean_miss = miss(problem, problem.mean)
+    for row in range(first, end):
+        block.prediction[row] = dot(block.features[row], problem.coef) - mean_miss
+        add_row(moments, block.features[row], block.targets[row], problem.coef)
+    state.recentred = state.verified = False
+    stopping.start_instant(engine.progress)
+    return int(end - first)
+
+
+@kernel
+def _take_moments(engine: Engine) -> int:
+    state = engine.state[0]
+    precise = pooling.read_moments(engine.pool, engine.problem)
+    if engine.problem.state[0].weight == 0:  # no row counts, so the estimate stands
+        engine.progress[0].gap = 0.0
+        return FINISH
+    if not precise and not state.recentred:
+        state.recentred = True
+        return POOL
+    if parallel.drop_constant_columns(engine.problem):
+        expire_gradient(engine.moments)
+        return POOL
+    # The paper's algorithm sweeps once whatever the gap, so it need not know it yet.
+    progress = engine.progress[0]
+    return PROPOSE if progress.sweeps == 0 and progress.max_sweeps == 1 else JUDGE
+
+
+@kernel
+def _judge(engine: Engine) -> int:
+    state = engine.state[0]
+    if stopping.is_finished(engine.progress, engine.problem):
+        if state.verified or not state.exact:
+            return FINISH
+        parallel.drop_fading_entries(engine.problem)
+        expire_gradient(engine.moments)
+        state.verified = True
+        return POOL
+    if engine.progress[0].sweeps > 0:
+        if curvature.is_due(engine.curvature):
+            curvature.start_sharing(engine.curvature, engine.moments, engine.problem)
+            return SHARE
+        engine.curvature.state[0].extra_sweeps += 1
+    return PROPOSE
+
+
+@kernel
+def _propose(engine: Engine) -> int:
+    progress = engine.progress[0]
+    if engine.curvature.state[0].known and progress.max_sweeps > 1:
+        # Solve the model a little further than the gap has to fall, but no further than it is worth.
+        reduction = min(max(0.1 * progress.tol / progress.gap, 1e-3), 0.3) if progress.gap > 0 else 1.0
+        curvature.respond_jointly(engine.curvature, engine.problem, engine.sweep.response, reduction)
+    else:
+        parallel.respond(engine.sweep, engine.problem)
+    parallel.aim(engine.sweep, engine.problem)
+    return pooling.write_product(engine.pool, engine.moments, engine.sweep.direction)
+
+
+@kernel
+def _step(engine: Engine) -> int:
+    problem, progress = engine.problem, engine.progress[0]
+    progress.late = engine.pool.message[pooling.LATE] != 0
+    pooling.read_product(engine.pool, problem, engine.sweep.direction, engine.sweep.product)
+    step = parallel.step_size(engine.sweep, problem)
+    progress.stagnant = not parallel.advance(engine.sweep, problem, step)
+    follow_move(engine.moments, engine.pool.product, step)
+    progress.sweeps += 1
+    engine.state[0].verified = False
+    # Sweeps only descend, so after the first none can end above the objective at zero.
+    if progress.sweeps == 1 and parallel.reset_if_worse_than_zero(problem):
+        expire_gradient(engine.moments)
+        progress.stagnant = False
+        return POOL
+    return JUDGE
+
+
+@kernel
+def _finish(engine: Engine, block: Block) -> None:
+    state, problem, progress = engine.state[0], engine.problem, engine.progress[0]
+    position = state.position
+    if len(block.coef):
+        for k in range(block.coef.shape[1]):
+            block.coef[position, k] = problem.coef[k]
+    block.intercept[position] = state.intercept = 0 - miss(problem, problem.mean)
+    block.gap[position], block.sweeps[position] = progress.gap, progress.sweeps
+    state.objective = objective(problem) if problem.state[0].weight > 0 else 0.0
+    state.sweeps += progress.sweeps
+    state.stagnations += progress.stagnant and progress.gap > progress.tol
+    state.position += 1

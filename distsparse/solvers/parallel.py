@@ -1,0 +1,116 @@
+"""The online parallel lasso of Yang, Pesavento, Zhang and Palomar.
+
+A sweep moves every coefficient at once towards its best response x̂, by the step that minimises an
+upper bound of the objective. It needs one sum over the sensors, of G_n Δ with Δ = x̂ − x.
+"""
+
+from typing import Any, NamedTuple
+
+from numpy.typing import DTypeLike
+
+from distsparse.arrays import Values
+from distsparse.core.certificate import objective, objective_at_zero
+from distsparse.core.kernels import EPSILON, aligned_zeros, inner, kernel, modulus, scaled
+from distsparse.core.penalty import shrink, update_noise
+from distsparse.core.problem import Problem, active_columns
+
+
+class Sweep(NamedTuple):
+    response: Values  # x̂
+    direction: Values  # Δ; the target's entry stays zero
+    product: Values  # GΔ
+
+
+def new_sweep(width: int, dtype: DTypeLike) -> Sweep:
+    return Sweep(*(aligned_zeros(width, dtype) for _ in Sweep._fields))
+
+
+@kernel
+def best_response(problem: Problem, k: int) -> Any:
+    """The best x_k with all the others held: S_μ(d x − q) / d."""
+    state = problem.state[0]
+    diagonal = problem.variance[k] + problem.ridge[k]
+    pull = scaled(problem.coef[k], diagonal) - problem.gradient[k]
+    response = scaled(shrink(pull, state.noise * problem.weights[k], state.positive), 1 / diagonal)
+    return response if problem.variance[k] > 0 else 0.0
+
+
+@kernel
+def respond(sweep: Sweep, problem: Problem) -> None:
+    for k in range(len(problem.coef) - 1):
+        sweep.response[k] = best_response(problem, k)
+
+
+@kernel
+def aim(sweep: Sweep, problem: Problem) -> None:
+    """Set the direction, and make every column that is or would become nonzero active."""
+    count = 0
+    for k in range(len(problem.coef) - 1):
+        sweep.direction[k] = sweep.response[k] - problem.coef[k]
+    for k in range(len(problem.coef) - 1):
+        problem.active[count] = k
+        count += (sweep.response[k] != 0) | (problem.coef[k] != 0)
+    problem.state[0].n_active = count
+
+
+@kernel
+def step_size(sweep: Sweep, problem: Problem) -> float:
+    """γ = clip(−[Re qᴴΔ + Σ μ_k (|x̂_k| − |x_k|)] / ΔᴴGΔ, 0, 1)."""
+    noise = problem.state[0].noise
+    descent = curvature = 0.0
+    for k in active_columns(problem):
+        old, new, change = problem.coef[k], sweep.response[k], sweep.direction[k]
+        # |new| − |old|, in a form that keeps its digits when they are close.
+        growth = inner(new + old, change) / (modulus(new) + modulus(old))
+        descent -= inner(problem.gradient[k], change) + noise * problem.weights[k] * growth
+        curvature += inner(change, sweep.product[k])
+    if not descent > 0:
+        return 0.0
+    return descent / curvature if curvature > descent else 1.0
+
+
+@kernel
+def advance(sweep: Sweep, problem: Problem, step: float) -> bool:
+    """x += γΔ and q += γGΔ. Returns whether x moved by more than rounding."""
+    # A change in the fitted values with a square below this is lost in the target's last bit.
+    negligible = EPSILON * EPSILON * problem.variance[-1]
+    moved = False
+    for k in active_columns(problem):
+        change = scaled(sweep.direction[k], step)
+        value = sweep.response[k] if step == 1 else problem.coef[k] + change
+        size = problem.variance[k] * inner(value, value)
+        # With γ < 1 an entry that should be zero would only decay, into denormals.
+        problem.coef[k] = 0.0 if sweep.response[k] == 0 and size <= negligible else value
+        moved |= problem.variance[k] * inner(change, change) > negligible + EPSILON * EPSILON * size
+    for k in range(len(sweep.product)):
+        problem.gradient[k] += scaled(sweep.product[k], step)
+    update_noise(problem)
+    return moved
+
+
+@kernel
+def reset_if_worse_than_zero(problem: Problem) -> bool:
+    """The paper's dynamic reset. Like the two below, it leaves the gradient stale if it returns True."""
+    if problem.state[0].n_active == 0 or objective(problem) <= objective_at_zero(problem) * (1 + 1e-12):
+        return False
+    problem.coef[:-1] = 0
+    return True
+
+
+@kernel
+def drop_constant_columns(problem: Problem) -> bool:
+    """Zero the coefficients of columns whose variation has been forgotten."""
+    dropped = False
+    for k in active_columns(problem):
+        if problem.variance[k] == 0 and problem.coef[k] != 0:
+            problem.coef[k] = 0
+            dropped = True
+    return dropped
+
+
+@kernel
+def drop_fading_entries(problem: Problem) -> None:
+    """Zero the entries that are only on their way to zero, for a result with an exact support."""
+    for k in active_columns(problem):
+        if best_response(problem, k) == 0:
+            problem.coef[k] = 0

@@ -1,0 +1,57 @@
+"""When an instant's sweeps end. Every input is a pooled value, so all sensors decide alike."""
+
+import math
+
+import numpy as np
+
+from distsparse.core.certificate import gap, objective, objective_at_zero
+from distsparse.core.kernels import Record, kernel, record
+from distsparse.core.problem import Problem
+
+# Sweeps have stagnated when this many in a row neither cut the gap by 1% nor close 0.1% of it in the
+# objective. The gap alone would not do: it can stay level for long while the objective falls.
+_PATIENCE = 1000
+_GAP_PROGRESS, _OBJECTIVE_PROGRESS, _OBJECTIVE_ROUNDING = 1e-2, 1e-3, 1e-14
+
+
+def new_progress() -> Record:
+    return record(
+        tol=float,
+        max_sweeps=np.int64,
+        sweeps=np.int64,  # in this instant
+        gap=float,
+        late=np.bool_,  # some sensor has used up the time budget
+        stagnant=np.bool_,
+        # Where things stood at the last real progress.
+        marked_sweep=np.int64,
+        marked_gap=float,
+        marked_objective=float,
+    )
+
+
+@kernel
+def start_instant(progress: Record) -> None:
+    state = progress[0]
+    state.sweeps = state.marked_sweep = 0
+    state.late = state.stagnant = False
+    state.marked_gap = state.marked_objective = math.inf
+
+
+@kernel
+def is_finished(progress: Record, problem: Problem) -> bool:
+    """Certify the present estimate, and say whether to stop at it."""
+    state = progress[0]
+    state.gap = gap(problem)
+    if state.sweeps == 0:
+        return False
+    if state.gap <= state.tol or state.sweeps >= state.max_sweeps or state.late or state.stagnant:
+        return True
+
+    value = objective(problem) / objective_at_zero(problem)
+    needed = max(_OBJECTIVE_PROGRESS * state.gap, _OBJECTIVE_ROUNDING)
+    if state.gap < (1 - _GAP_PROGRESS) * state.marked_gap or value < state.marked_objective - needed:
+        state.marked_sweep = state.sweeps
+        state.marked_gap = min(state.gap, state.marked_gap)
+        state.marked_objective = min(value, state.marked_objective)
+    state.stagnant = state.sweeps - state.marked_sweep >= _PATIENCE
+    return bool(state.stagnant)
