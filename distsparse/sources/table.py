@@ -1,0 +1,67 @@
+"""Opening a source by its kind."""
+
+import difflib
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Protocol
+
+from distsparse.arrays import Values
+from distsparse.errors import InputError
+from distsparse.sources.columns import Column
+from distsparse.sources.format import TextFormat
+from distsparse.sources.npy import NpyTable
+from distsparse.sources.text import TextTable
+
+STANDARD_INPUT = "-"
+
+
+class Table(Protocol):
+    columns: list[Column]  # none if it has no rows
+
+    def blocks(self, used: Sequence[int], watched: Sequence[int] = ()) -> Iterator[Values]:
+        """The ``used`` columns, with NaN for a missing cell. ``watched`` ones were left out as text."""
+
+    def close(self) -> None: ...
+
+
+def label_of(source: str) -> str:
+    return "standard input" if source == STANDARD_INPUT else source
+
+
+def is_live(source: str) -> bool:
+    """Whether rows arrive in their own time, and cannot be read twice."""
+    try:
+        mode = (os.fstat(0) if source == STANDARD_INPUT else Path(source).stat()).st_mode
+    except OSError:
+        return False
+    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+
+
+def open_table(
+    source: str, text: TextFormat, wanted: Sequence[str] = (), notify: Callable[[str], None] = lambda _: None
+) -> Table:
+    """``wanted`` are names that the header should have. On a live source this waits for the first row."""
+    label, live, path = label_of(source), is_live(source), Path(source)
+    try:
+        stream = os.fdopen(os.dup(0), "rb") if source == STANDARD_INPUT else path.open("rb")
+    except OSError as error:
+        raise InputError(f"{label}: {error.strerror}{_advice(path, error)}") from None
+    try:
+        if path.suffix.lower() == ".npy" and not live:
+            stream.close()
+            return NpyTable(path, label, text)
+        return TextTable(stream, label, text, wanted, live, notify)
+    except BaseException:
+        stream.close()
+        raise
+
+
+def _advice(path: Path, error: OSError) -> str:
+    if isinstance(error, IsADirectoryError):
+        return f"; give the files in it, as in {path / '*.csv'}"
+    if isinstance(error, FileNotFoundError) and os.access(path.parent, os.R_OK):
+        names = [other.name for other in path.parent.iterdir()]
+        return "".join(f"; did you mean {name}?" for name in difflib.get_close_matches(path.name, names, 1, 0.8))
+    return ""
