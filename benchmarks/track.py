@@ -45,11 +45,7 @@ class Stream:
         return self._objective(coef) / self._best - 1
 
     def _optimum(self, rows):
-        return (
-            Lasso(ALPHA, fit_intercept=False, precompute=True, tol=1e-13)
-            .fit(self.X[:rows], self.y[:rows])
-            .coef_
-        )
+        return Lasso(ALPHA, fit_intercept=False, precompute=True, tol=1e-13).fit(self.X[:rows], self.y[:rows]).coef_
 
     def _objective(self, coef):
         return np.mean((self.y - self.X @ coef) ** 2) / 2 + ALPHA * np.abs(coef).sum()
@@ -162,9 +158,7 @@ def main():
     warnings.simplefilter("ignore", ConvergenceWarning)
 
     kernels = {
-        f"{info['internal_api']} {info.get('architecture')}"
-        for info in threadpool_info()
-        if info["user_api"] == "blas"
+        f"{info['internal_api']} {info.get('architecture')}" for info in threadpool_info() if info["user_api"] == "blas"
     }
     packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "ondil", "scikit-learn"))
     print(f"{platform.machine()}, {', '.join(sorted(kernels))}, one thread; {packages}")

@@ -1,5 +1,8 @@
 """What every layer knows about the arrays that it passes on."""
 
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,36 @@ Indices = NDArray[np.int64]
 
 # Moments hold squares, and the modulus of a complex moment squares those again.
 LARGEST_VALUE = 1e70
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """One long vector, given as views so that saving a matrix needs no second copy of it."""
+
+    views: list[Values]
+    dtype: np.dtype[Any]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.views))
+
+
+Snapshot = Mapping[str, NDArray[Any] | Pieces]
+
+
+def joined(snapshot: Snapshot) -> dict[str, NDArray[Any]]:
+    """A copy that no longer follows the state."""
+    return {
+        name: np.concatenate([np.zeros(0, array.dtype), *array.views]) if isinstance(array, Pieces) else array.copy()
+        for name, array in snapshot.items()
+    }
+
+
+def checksum(arrays: Iterable[NDArray[Any]]) -> int:
+    total = 0
+    for array in arrays:
+        total = zlib.crc32(array.tobytes(), total)
+    return total
 
 
 def first_unusable(values: Values) -> tuple[int, ...] | None:

@@ -1,9 +1,22 @@
 """The errors whose text is meant for the user."""
 
+from collections.abc import Sequence
+
 
 class InputError(ValueError):
     """Bad data or usage. The message names the place, the cause and, where there is one, the cure."""
 
 
 class RunError(RuntimeError):
-    """A failure that is not the input's fault and needs no traceback, such as a full disk."""
+    """A failure that is not the input's fault and needs no traceback, such as a lost coordinator."""
+
+
+class WriteError(OSError):
+    """A file could not be written. The earlier one, if there was one, is still there."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

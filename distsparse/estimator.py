@@ -1,25 +1,28 @@
 """The scikit-learn face."""
 
-import contextlib
 import copy
 import dataclasses
 import operator
+import os
 import warnings
-from collections.abc import Iterator
-from functools import cache
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
-from threadpoolctl import ThreadpoolController
 
 from distsparse.arrays import Values
 from distsparse.errors import InputError
-from distsparse.network.protocol import Alone, Network
+from distsparse.machine import BlasThreads
+from distsparse.network.protocol import Network
+from distsparse.ranks import checked_topology, network_on, whole_network
 from distsparse.settings import Settings, checked_count
+from distsparse.solvers.archive import read_archive, write_archive
+from distsparse.solvers.choice import new_learner
 from distsparse.solvers.learner import Learner, Trace
 from distsparse.validation import Rows, agreed_shape, checked_features, checked_rows, refuse_on_all_ranks
 
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _parameters_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Settings)))
-_blas_libraries = cache(ThreadpoolController)
+_Result = TypeVar("_Result")
 
 
 class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -49,22 +52,30 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         Every instant multiplies the weight of earlier rows by this. 0 keeps only the current instant.
     positive : bool
         Keep the coefficients non-negative. For real data.
+    adaptive : bool
+        Yang's time-and-norm weighting: columns that least squares finds large go free of the penalty.
     standardize : bool
         Penalise as if every column had unit variance. Coefficients stay in the data's own units.
     fit_intercept : bool
         Fit an unpenalised constant.
+    solver : "parallel", "coordinate", "ist", "douglas-rachford", "newton" or "dista"
+        Only "parallel" and "dista" work across ranks. Under "dista" each rank has its own estimate.
     tol : float
         An instant sweeps until ``gap_ <= tol``, and at least once.
     max_sweeps : int
         The most sweeps an instant. 1 is the algorithm of Yang and colleagues.
     time_budget : float or None
         Seconds after which an instant starts no further sweep.
+    step : float or None
+        τ of "ist", "douglas-rachford", "newton" or "dista". None follows the data.
     share_curvature : bool
         When sweeps add up, sum the Gram matrix over the ranks and use it to need fewer.
     comm : mpi4py communicator or None
         Every rank makes the same calls with its own rows, or none, and holds the pooled estimate.
-    solver, topology, adaptive, step
-        Only the defaults are available.
+    topology : "complete", "star", "ring", "line", "grid", pairs of ranks, or a file of such pairs
+        Which ranks may send vectors to each other.
+    threads : int
+        BLAS threads. More than one pays from about a thousand columns. Ranks always keep to one.
 
     Attributes
     ----------
@@ -72,6 +83,7 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The estimate.
     gap_ : float
         A bound on the objective's excess over the optimum, as a share of the objective at zero.
+        NaN under "dista".
     converged_ : bool
         Whether ``gap_ <= tol``.
     n_sweeps_, n_instants_, n_samples_seen_ : int
@@ -110,7 +122,8 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         step: float | None = None,
         share_curvature: bool = True,
         comm: "MPI.Intracomm | None" = None,
-        topology: str = "complete",
+        topology: str | os.PathLike[str] | Sequence[tuple[int, int]] = "complete",
+        threads: int = 1,
     ) -> None:
         self.alpha = alpha
         self.l2 = l2
@@ -128,21 +141,19 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.share_curvature = share_curvature
         self.comm = comm
         self.topology = topology
+        self.threads = threads
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Start over with these rows as one instant, and solve to ``tol``, free of an instant's caps."""
-        network = self._network()
-        rows, _ = self._accept("fit", X, y, network)
-        with self._learning(network, ended=True):
-            self._learner.solve(rows.features, rows.targets, network)
+        rows, _, network = self._accept("fit", X, y)
+        self._learning(network, self._learner.solve, rows.features, rows.targets, network, ended=True)
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn these rows as one instant."""
-        network = self._network()
-        rows, _ = self._accept("partial_fit", X, y, network)
-        with self._learning(network):
-            self._learner.learn(rows.features, rows.targets, np.array([0, len(rows.targets)]), network)
+        rows, _, network = self._accept("partial_fit", X, y)
+        bounds = np.array([0, len(rows.targets)])
+        self._learning(network, self._learner.learn, rows.features, rows.targets, bounds, network)
         return self
 
     def track(self, X: ArrayLike, y: ArrayLike, rows_per_instant: int = 1) -> Trace:
@@ -152,12 +163,36 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         ``prediction`` with one a row, made before that row was learned. With ``comm`` there are as many
         instants as the longest rank's rows fill.
         """
-        network = self._network()
-        rows, most_rows = self._accept("track", X, y, network, rows_per_instant)
+        rows, most_rows, network = self._accept("track", X, y, rows_per_instant)
         starts = np.arange(-(-most_rows // int(rows_per_instant)) + 1) * int(rows_per_instant)
         bounds = np.minimum(starts, len(rows.targets))
-        with self._learning(network):
-            return self._learner.learn(rows.features, rows.targets, bounds, network, keep_path=True)
+        return self._learning(network, self._learner.learn, rows.features, rows.targets, bounds, network, True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole state, atomically and without pickles. With ``comm``, give each rank its own path."""
+        check_is_fitted(self)
+        names = [*self.feature_names_in_] if hasattr(self, "feature_names_in_") else None
+        owner = {
+            "parameters": dataclasses.asdict(self._settings()),
+            "topology": checked_topology(self.topology, self._place[1]),
+        }
+        write_archive(Path(path), self._learner, self._place, self.n_samples_seen_, names, owner)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], comm: "MPI.Intracomm | None" = None) -> Self:
+        """Read what ``save`` wrote, or a sensor's checkpoint.
+
+        A rank's part of a model predicts anywhere, and learns on only as the same rank of ``comm``.
+        """
+        archive = read_archive(Path(path))
+        header = archive.header
+        parameters = header.owner.get("parameters", dataclasses.asdict(header.settings))
+        model = cls(**parameters, topology=header.owner.get("topology", "complete"), comm=comm)
+        names = None if header.features is None else np.array(header.features, object)
+        model._start(archive.learner, names, (header.rank, header.size))
+        model._publish()
+        model.n_samples_seen_ = header.rows
+        return model
 
     def predict(self, X: ArrayLike) -> Values:
         """``X @ coef_ + intercept_``. It involves no other rank."""
@@ -187,35 +222,28 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         comm = parameters.pop("comm")
         return type(self)(**copy.deepcopy(parameters), comm=comm)
 
-    def _network(self) -> Network:
-        if self.comm is None:
-            return Alone()
-        if not hasattr(self.comm, "Iallreduce"):
-            raise InputError(f"comm must be an mpi4py communicator or None, not {self.comm!r}")
-        from distsparse.network.mpi import MpiNetwork
-
-        return MpiNetwork(self.comm)
-
-    def _accept(
-        self, method: str, X: Any, y: Any, network: Network, rows_per_instant: int = 1
-    ) -> tuple[Rows, int]:
+    def _accept(self, method: str, X: Any, y: Any, rows_per_instant: int = 1) -> tuple[Rows, int, Network]:
         """Check a call on every rank, and only then make the learner ready for it.
 
-        Returns this rank's rows, and the most that any rank has.
+        Returns this rank's rows, the most that any rank has, and the network to learn them on.
         """
+        everyone = whole_network(self.comm)
+        place = (everyone.rank, everyone.size)
         continues = method != "fit" and self.__sklearn_is_fitted__()
         try:
-            settings = self._settings()
-            call = (method, settings, checked_count("rows_per_instant", rows_per_instant))
+            settings, topology = self._settings(), checked_topology(self.topology, everyone.size)
+            call = (method, settings, topology, checked_count("rows_per_instant", rows_per_instant))
             rows = checked_rows(X, y, may_be_empty=self.comm is not None)
+            if everyone.size > 1:
+                settings.check_distributed()
             if continues:
-                self._learner.check_can_continue(settings, network)
+                self._check_can_continue(settings, place)
                 if rows.features.shape[1]:
                     self._check_names(X)
                     self._check_width(rows.features.shape[1])
         except Exception as refusal:  # whatever it is, the other ranks must not be left waiting
-            refuse_on_all_ranks(network, refusal)
-        shape = agreed_shape(network, rows, (call, continues and self.n_instants_))
+            refuse_on_all_ranks(everyone, refusal)
+        shape = agreed_shape(everyone, rows, (call, continues and self.n_instants_))
 
         if shape.is_complex or (continues and self._learner.dtype.kind == "c"):
             settings.check_complex()
@@ -224,15 +252,22 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if not continues:
             if not shape.n_features:
                 raise InputError("no rank has shown its columns yet; pass an X of shape (0, n_features)")
-            self._start(
-                Learner(settings, shape.n_features, complex if shape.is_complex else float, network), rows
-            )
+            dtype = complex if shape.is_complex else float
+            self._start(new_learner(settings, shape.n_features, dtype, everyone.size == 1), rows.names, place)
         elif settings is not self._learner.settings:
             self._learner.configure(settings)
         if shape.is_complex and self._learner.dtype.kind != "c":
-            self._learner.make_complex()
+            self._learner = self._learner.as_complex()
         self._checked = (_parameters_of(self), settings)
-        return rows, shape.most_rows
+        return rows, shape.most_rows, network_on(self.comm, topology)
+
+    def _check_can_continue(self, settings: Settings, place: tuple[int, int]) -> None:
+        self._learner.check_can_continue(settings)
+        if place != self._place:
+            raise InputError(
+                f"this model holds the rows of rank {self._place[0]} of {self._place[1]}, and cannot go on "
+                f"as rank {place[0]} of {place[1]}; give it its comm, or call fit to start over"
+            )
 
     def _settings(self) -> Settings:
         parameters = _parameters_of(self)
@@ -251,33 +286,39 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 "features as input"
             )
 
-    def _start(self, learner: Learner, rows: Rows) -> None:
-        self._learner = learner
+    def _start(self, learner: Learner, names: NDArray[np.object_] | None, place: tuple[int, int]) -> None:
+        self._learner, self._place = learner, place
         self._warned_of_penalty = False
-        self.n_features_in_ = learner.n_features
-        if rows.names is None:
+        self.n_features_in_, self.n_samples_seen_ = learner.n_features, 0
+        if names is None:
             self.__dict__.pop("feature_names_in_", None)
         else:
-            self.feature_names_in_ = rows.names
+            self.feature_names_in_ = names
 
-    @contextlib.contextmanager
-    def _learning(self, network: Network, ended: bool = False) -> Iterator[None]:
-        """Around a call of the learner: publish its state afterwards, also after Ctrl-C, and warn."""
+    def _learning(
+        self, network: Network, call: Callable[..., _Result], *arguments: Any, ended: bool = False
+    ) -> _Result:
+        """Make a call of the learner, publish its state afterwards, also after Ctrl-C, and warn."""
         learner = self._learner
-        stagnations = learner.stagnations
-        # Ranks already fill the cores, so BLAS threads of their own would only fight.
-        threads = _blas_libraries().limit(limits=1) if network.size > 1 else contextlib.nullcontext()
+        stagnations, divergences = learner.stagnations, learner.divergences
         try:
-            with threads:
-                yield
+            # Ranks already fill the cores, so BLAS threads of their own would only fight.
+            with BlasThreads(1 if network.size > 1 else learner.settings.threads):
+                result = call(*arguments)
         finally:
-            self.coef_, self.intercept_ = learner.coef, learner.intercept
-            self.gap_, self.converged_ = learner.gap, learner.converged
-            self.n_sweeps_, self.n_instants_ = learner.sweeps, learner.instants
-            self.n_samples_seen_ = learner.rows
-        if learner.stagnations > stagnations:
-            message = f"sweeps stopped making progress above tol={self.tol:g}; raise tol or standardize"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            self._publish()
+        self.n_samples_seen_ = learner.count_rows(network)
+        if learner.divergences > divergences:
+            warnings.warn(learner.divergence_warning, ConvergenceWarning, stacklevel=3)
+        elif learner.stagnations > stagnations:
+            warnings.warn(learner.stagnation_warning, ConvergenceWarning, stacklevel=3)
         if not self._warned_of_penalty and (advice := learner.starved_penalty(ended)):
             self._warned_of_penalty = True
-            warnings.warn(advice, stacklevel=4)
+            warnings.warn(advice, stacklevel=3)
+        return result
+
+    def _publish(self) -> None:
+        learner = self._learner
+        self.coef_, self.intercept_ = learner.coef, learner.intercept
+        self.gap_, self.converged_ = learner.gap, learner.converged
+        self.n_sweeps_, self.n_instants_ = learner.sweeps, learner.instants

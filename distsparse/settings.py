@@ -8,8 +8,8 @@ from numbers import Integral, Real
 from distsparse.errors import InputError
 
 SELF_TUNED_PENALTIES = ("auto", "spice")
-SOLVERS = ("parallel",)
-TOPOLOGIES = ("complete",)
+CENTRAL_SOLVERS = ("coordinate", "ist", "douglas-rachford", "newton")  # need all moments in one place
+SOLVERS = ("parallel", *CENTRAL_SOLVERS, "dista")
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Settings:
     time_budget: float | None = None
     step: float | None = None
     share_curvature: bool = True
-    topology: str = "complete"
+    threads: int = 1
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -45,6 +45,21 @@ class Settings:
         """Refuse what cannot work on complex data."""
         if self.positive:
             raise InputError("positive needs real data, and these are complex; turn positive off")
+        if self.solver == "newton":
+            raise InputError('solver "newton" needs real data, and these are complex; use "parallel" or "coordinate"')
+
+    def check_distributed(self) -> None:
+        """Refuse what cannot work while each of several sensors keeps its own rows."""
+        if self.solver in CENTRAL_SOLVERS:
+            raise InputError(
+                f'solver "{self.solver}" needs all rows in one place; across ranks use "parallel" or "dista", '
+                "or send the rows to a fusion centre with distsparse run --fusion"
+            )
+        if self.adaptive and not self.share_curvature:
+            raise InputError(
+                "adaptive sums the Gram matrix over the sensors, which share_curvature=False forbids; "
+                "turn one of them back, or use --fusion"
+            )
 
     def _check_values(self) -> None:
         if not (isinstance(self.alpha, str) and self.alpha in SELF_TUNED_PENALTIES):
@@ -54,7 +69,10 @@ class Settings:
         self._number("forgetting", "a number from 0 to 1", lambda value: 0 <= value <= 1)
         if self.time_budget is not None:
             self._number("time_budget", "a number of seconds above 0", lambda value: value > 0)
-        object.__setattr__(self, "max_sweeps", checked_count("max_sweeps", self.max_sweeps))
+        if self.step is not None:
+            self._number("step", "a number above 0", lambda value: value > 0)
+        for name in ("max_sweeps", "threads"):
+            object.__setattr__(self, name, checked_count(name, getattr(self, name)))
         for name in ("positive", "adaptive", "standardize", "fit_intercept", "share_curvature"):
             value = getattr(self, name)
             if value not in (True, False):
@@ -69,14 +87,22 @@ class Settings:
         object.__setattr__(self, name, float(value))  # NumPy scalars neither print nor travel alike
 
     def _check_combinations(self) -> None:
-        for name, choices in (("solver", SOLVERS), ("topology", TOPOLOGIES)):
-            value = getattr(self, name)
-            if value not in choices:
-                raise InputError(f"{name} {value!r} is not available; use {' or '.join(map(repr, choices))}")
-        if self.adaptive:
-            raise InputError('the adaptive penalty is not available; use a plain alpha, "auto" or "spice"')
-        if self.step is not None:
-            raise InputError("the parallel solver computes its own step; leave step unset")
+        if not isinstance(self.solver, str) or self.solver not in SOLVERS:
+            raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {self.solver!r}")
+        if self.step is not None and self.solver in ("parallel", "coordinate"):
+            raise InputError(
+                f'solver "{self.solver}" finds its own step; leave step unset, '
+                'or use "ist", "douglas-rachford", "newton" or "dista"'
+            )
+        if self.solver == "dista" and self.self_tuned:
+            raise InputError(
+                f'solver "dista" has no pooled residual to tune {self.alpha!r} by; '
+                'give alpha a number, or use solver "parallel"'
+            )
+        if self.solver == "dista" and self.adaptive:
+            raise InputError('solver "dista" has no pooled matrix for adaptive; use solver "parallel"')
+        if self.self_tuned and self.adaptive:
+            raise InputError(f"adaptive needs a numeric alpha, not {self.alpha!r}; give alpha a number")
         if self.self_tuned and self.decay:
             raise InputError(
                 f"decay needs a numeric alpha: {self.alpha!r} already shrinks as rows arrive; "

@@ -110,12 +110,7 @@ def _fingerprint(value: object) -> int:
 
 def _is_ready(values: Any, dimensions: int) -> bool:
     """scikit-learn's checks cost more than an instant does, so plain arrays go round them."""
-    return (
-        type(values) is np.ndarray
-        and values.dtype in _NATIVE
-        and values.ndim == dimensions
-        and values.size > 0
-    )
+    return type(values) is np.ndarray and values.dtype in _NATIVE and values.ndim == dimensions and values.size > 0
 
 
 def _is_nothing(values: Any) -> bool:
@@ -126,7 +121,7 @@ def _is_nothing(values: Any) -> bool:
 
 def _converted(values: Any, **options: Any) -> Values:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.result_type(values.dtype, float)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values.dtype, float)), np.nan)
     if not hasattr(values, "tocsr") and np.asarray(values).dtype.kind == "c":
         # check_array refuses complex numbers, so it is shown their real parts.
         converted = np.asarray(values, np.complex128)

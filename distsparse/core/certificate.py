@@ -1,12 +1,12 @@
 """The objective, and the duality gap that bounds its distance from the pooled optimum.
 
-docs/solver.md derives the formulas. They need nothing beyond what phase 1 has summed.
+docs/mathematics.md derives the formulas. They need nothing beyond what phase 1 has summed.
 """
 
 import math
 
-from distsparse.core.kernels import inner, kernel, modulus
-from distsparse.core.penalty import NOISE_FLOOR
+from distsparse.core.kernels import inner, kernel, modulus, scaled
+from distsparse.core.penalty import NOISE_FLOOR, shrink
 from distsparse.core.problem import Problem, active_columns, alignment
 
 
@@ -31,8 +31,8 @@ def gap(problem: Problem) -> float:
     state = problem.state[0]
     if problem.variance[-1] == 0:
         return 0.0
-    if state.alpha == 0:
-        return _gap_without_l1(problem)
+    if state.some_free:
+        return _scaled_gradient_norm(problem)
 
     feasible = _feasible_share(problem)
     misfit, noise = state.misfit, state.noise
@@ -68,17 +68,19 @@ def _feasible_share(problem: Problem) -> float:
 
 
 @kernel
-def _gap_without_l1(problem: Problem) -> float:
-    """With μ = 0 no residual but the optimal one is feasible, so take the scaled gradient's norm.
+def _scaled_gradient_norm(problem: Problem) -> float:
+    """Where some μ_k = 0 no residual but the optimal one is feasible, so take the least subgradient's norm.
 
     A ridge makes the objective strongly convex, which gives a true bound as well: the larger counts.
     """
     state = problem.state[0]
     squared_norm = bound = 0.0
     for k in range(len(problem.coef) - 1):
-        slope = problem.gradient[k]
-        blocked = state.positive and problem.coef[k] == 0 and slope.real > 0
-        if problem.variance[k] > 0 and not blocked:
+        if problem.coef[k] == 0:
+            slope = shrink(-problem.gradient[k], problem.weights[k], state.positive)
+        else:
+            slope = problem.gradient[k] + scaled(problem.coef[k], problem.weights[k] / modulus(problem.coef[k]))
+        if problem.variance[k] > 0:
             squared_norm += inner(slope, slope) / (problem.variance[k] + problem.ridge[k])
             if problem.ridge[k] > 0:
                 bound += inner(slope, slope) / problem.ridge[k]

@@ -5,7 +5,7 @@ import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -19,29 +19,47 @@ from distsparse.core.kernels import OPTIONS, Function
 _KERNEL_PACKAGES = ("core", "solvers")
 _LOCK_SECONDS = 180  # past this, compile rather than wait for a process that may be stopped
 
+_loaded: dict[tuple[Callable[..., Any], Hashable], Any] = {}
+_listeners: list[Callable[[], None]] = []
 
-def compiled(function: Function, arguments: tuple[Any, ...], on_compile: Callable[[], None]) -> Function:
-    """Machine code of ``function`` for arguments of these types.
+
+def call_before_compiling(listener: Callable[[], None]) -> None:
+    """Only the one process that has to do the work calls it."""
+    _listeners[:] = [listener]
+
+
+def compiled(function: Function, arguments: tuple[Any, ...], variant: Hashable = None) -> Function:
+    """Machine code of ``function`` for arguments of these types. Each set of types needs its own ``variant``.
 
     The result skips Numba's dispatch, and so checks no types: callers keep dtypes and layouts as given.
-    ``on_compile`` is called in the one process that has to do the work.
     """
-    signature = tuple(numba.typeof(argument) for argument in arguments)
-    folder = _cache_folder()
+    if (function, variant) not in _loaded:
+        _loaded[function, variant] = _load(function, tuple(numba.typeof(argument) for argument in arguments))
+    return cast(Function, _loaded[function, variant])
+
+
+def _load(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    folder = _cache_folder(Path(function.__code__.co_filename))
     dispatcher = _dispatcher(function, folder)
     if folder is None:
-        on_compile()
-        return cast(Function, dispatcher.compile(signature))
+        _announce()
+        return dispatcher.compile(signature)
 
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     done = folder / f"{function.__name__}-{_digest(f'{signature} {processor}'.encode())}.done"
     if not done.exists():
         with _lock(done.with_suffix(".lock")):
             if not done.exists():
-                on_compile()
-                dispatcher.compile(signature)
-                done.touch()
-    return cast(Function, dispatcher.compile(signature))
+                _announce()
+                with contextlib.suppress(OSError):  # a full disk only costs the next process time
+                    dispatcher.compile(signature)
+                    done.touch()
+    return dispatcher.compile(signature)
+
+
+def _announce() -> None:
+    for listener in _listeners:
+        listener()
 
 
 @cache
@@ -55,13 +73,14 @@ def _dispatcher(function: Callable[..., Any], folder: Path | None) -> Any:
 
 
 @cache
-def _cache_folder() -> Path | None:
+def _cache_folder(entry_file: Path) -> Path | None:
     """A writable folder for this exact source, or None.
 
-    Numba notices a change only in the entry point's own file, so the folder is named after all of them.
+    Numba notices a change only in the entry point's own file, so the folder is named after all kernels.
     """
     package = Path(__file__).parent.parent
-    sources = sorted(path for name in _KERNEL_PACKAGES for path in (package / name).glob("*.py"))
+    modules = sorted(path for name in _KERNEL_PACKAGES for path in (package / name).glob("*.py"))
+    sources = [entry_file, *(path for path in modules if b"kernel" in path.read_bytes())]
     build = [sys.version, numba.__version__, numba.config.BOUNDSCHECK]
     build += [(str(path), path.stat().st_mtime) for path in sources]
     name = _digest(repr(build).encode() + b"".join(path.read_bytes() for path in sources))

@@ -33,11 +33,13 @@ class Gram(NamedTuple):
     state: Record
 
 
-def new_gram(width: int, dtype: DTypeLike) -> Gram:
+def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
+    """``short_lived`` rows are cleared every instant, so while they are few they are never folded."""
     # An odd number of cache lines a row, so that rows are aligned and do not evict each other.
     stride = 8 * (-(-width // 8) | 1)
     # A longer block folds faster a row, but every product has to read it.
     block_rows = int(np.clip(8 * round(width**0.5 / 6), 16, 96))
+    block_rows = max(block_rows, width // 2) if short_lived else block_rows
     return Gram(
         matrix=aligned_zeros((width, stride), dtype),
         block=aligned_zeros((block_rows, stride), dtype),
@@ -70,8 +72,7 @@ def multiply(gram: Gram, vector: Values, out: Values) -> None:
     width, stride = gram.matrix.shape
     for place in range(state.front, width):
         if vector[np.uint64(gram.column_at[place])] != 0:
-            state.front += 1
-            _swap(gram, state.front - 1, place)
+            _bring_to_front(gram, place)
     front, waiting = state.front, state.waiting
     for place in range(front):
         gram.packed[place] = vector[np.uint64(gram.column_at[place])]
@@ -86,6 +87,39 @@ def multiply(gram: Gram, vector: Values, out: Values) -> None:
         gemv((PLAIN, width, waiting, 1.0, gram.block, stride, projections, 1, 1.0, product, 1))
     for column in range(width):
         out[column] = product[np.uint64(gram.place_of[column])]
+
+
+@local_kernel
+def start_product(gram: Gram) -> None:
+    """Begin A @ v for a v that ``add_to_product`` gives entry by entry. No other call may come between."""
+    gram.product[:] = 0
+    gram.projections[:] = 0
+
+
+@local_kernel
+def add_to_product(gram: Gram, column: int, value: Any) -> None:
+    state, product = gram.state[0], gram.product
+    place = gram.place_of[column]
+    if place >= state.front:
+        product[place], product[state.front] = product[state.front], product[place]
+        _bring_to_front(gram, place)
+        place = state.front - 1
+    gram.used[place] = True
+    stored = gram.matrix[place]
+    for other in range(len(product) if state.folded else 0):
+        product[other] += stored[other] * value
+    for row in range(state.waiting):
+        gram.projections[row] += gram.block[row, place].conjugate() * value
+
+
+@local_kernel
+def product_entry(gram: Gram, column: int) -> Any:
+    """(A @ v)[column], for the entries of v so far."""
+    place = np.uint64(gram.place_of[column])
+    total = gram.product[place]
+    for row in range(gram.state[0].waiting):
+        total += gram.block[row, place] * gram.projections[row]
+    return total
 
 
 @local_kernel
@@ -143,6 +177,13 @@ def clear(gram: Gram) -> None:
     state.front = 0
     state.folded = False
     gram.used[:] = False
+
+
+@local_kernel
+def _bring_to_front(gram: Gram, place: int) -> None:
+    state = gram.state[0]
+    state.front += 1
+    _swap(gram, state.front - 1, place)
 
 
 @local_kernel

@@ -44,7 +44,7 @@ class Moments(NamedTuple):
     state: Record
 
 
-def new_moments(width: int, dtype: DTypeLike, centred: bool) -> Moments:
+def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) -> Moments:
     state = record(
         rows=np.int64,
         scale=float,
@@ -55,7 +55,7 @@ def new_moments(width: int, dtype: DTypeLike, centred: bool) -> Moments:
     )
     state["scale"], state["centred"] = 1.0, centred
     return Moments(
-        gram=new_gram(width, dtype),
+        gram=new_gram(width, dtype, short_lived),
         squares=aligned_zeros(width, float),
         gradient=aligned_zeros(width, dtype),
         last_row=aligned_zeros(width, dtype),

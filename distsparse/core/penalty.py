@@ -10,6 +10,7 @@ from distsparse.settings import Settings
 # σ never falls below this share of √κ. Without a floor, noiseless or underdetermined data stall at a
 # wrong point whose lasso gap looks closed.
 NOISE_FLOOR = 1e-3
+_FREE_FROM = 3.7  # Yang's a: the adaptive weight falls from 1 at z = μ to 0 at z = aμ
 
 
 def configure(problem: Problem, settings: Settings) -> None:
@@ -18,7 +19,7 @@ def configure(problem: Problem, settings: Settings) -> None:
         state["alpha"] = max(1.0, math.sqrt(2 * math.log(len(problem.coef) - 1)))
     else:
         state["alpha"] = 1.0 if settings.alpha == "spice" else settings.alpha
-    for name in ("decay", "l2", "self_tuned", "standardize", "positive"):
+    for name in ("decay", "l2", "self_tuned", "adaptive", "standardize", "positive"):
         state[name] = getattr(settings, name)
     problem.ridge[:] = 0
 
@@ -42,6 +43,12 @@ def apply_penalty(problem: Problem, level: float) -> None:
             weights[k] = level * math.sqrt(variance[k])
     else:
         weights[:] = level
+    state.some_free = level == 0
+    if state.adaptive and level > 0:
+        for k in range(len(weights) - 1):
+            relieved = (_FREE_FROM * weights[k] - problem.evidence[k]) / (_FREE_FROM - 1)
+            weights[k] = min(max(relieved, 0.0), weights[k])
+            state.some_free |= weights[k] == 0 and variance[k] > 0
     if state.l2:
         for k in range(len(weights) - 1):
             problem.ridge[k] = state.l2 * variance[k] if state.standardize else state.l2

@@ -54,9 +54,7 @@ def new_pool(width: int, dtype: DTypeLike, means_differ: bool) -> Pool:
     length = max(_HEADER + width * (1 + 2 * parts), min(parts * width * width // 2, _LONGEST_BULK_MESSAGE))
     state = record(parts=np.int64, means_differ=np.bool_)
     state["parts"], state["means_differ"] = parts, means_differ
-    return Pool(
-        aligned_zeros(length + 1, float), aligned_zeros(width, dtype), aligned_zeros(width, dtype), state
-    )
+    return Pool(aligned_zeros(length + 1, float), aligned_zeros(width, dtype), aligned_zeros(width, dtype), state)
 
 
 @view_kernel

@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     variance: Reals  # d without the ridge, then κ; exactly 0 for a column that does not vary
     ridge: Reals
     weights: Reals  # μ = noise · weights
+    evidence: Reals  # z = d · |G⁺b|, by which the adaptive penalty relieves a column
     mean: Values  # zero without an intercept
     state: Record
 
@@ -33,6 +34,7 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
         variance=aligned_zeros(width, float),
         ridge=aligned_zeros(width, float),
         weights=aligned_zeros(width, float),
+        evidence=aligned_zeros(width, float),
         mean=aligned_zeros(width, dtype),
         state=record(
             n_active=np.int64,
@@ -41,11 +43,13 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             effective_rows=float,  # W² / Σ w²
             misfit=float,  # s²
             noise=float,  # σ for a self-tuned penalty, otherwise 1
+            some_free=np.bool_,  # some μ_k is zero
             # The user's choices.
             alpha=float,  # for a self-tuned penalty, its factor
             decay=float,
             l2=float,
             self_tuned=np.bool_,
+            adaptive=np.bool_,
             standardize=np.bool_,
             positive=np.bool_,
         ),

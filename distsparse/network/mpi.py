@@ -1,45 +1,22 @@
-"""The MPI transport. Importing it starts MPI."""
+"""The sensors' network over MPI. Importing it starts MPI."""
 
 import os
 import time
-from collections import deque
-from typing import Any
 
 from mpi4py import MPI
 
 from distsparse.arrays import Reals
+from distsparse.network.graph import GraphNetwork
+from distsparse.network.protocol import Network
+from distsparse.network.topology import Place
 
 _POLLS_BEFORE_SLEEPING = 2000
 _SHORT_SLEEP, _LONG_SLEEP = 1e-4, 5e-3
-_LONGEST_BACKLOG = 64 << 20  # bytes; only a coordinator that has stopped reading lets this fill
-_COORDINATOR = 0
 
 
-class MpiNetwork:
-    def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm = comm
-        self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self.bytes_sent = 0
-
-    def sum(self, values: Reals) -> None:
-        if self.size <= 2:  # a + b has the same bits as b + a
-            self._all_reduce(values, MPI.SUM)
-            return
-        # An allreduce may add in another order on each rank, so one rank's result is handed to all.
-        self.bytes_sent += values.nbytes
-        if self.rank == 0:
-            wait(self._comm.Ireduce(MPI.IN_PLACE, values, MPI.SUM, 0))
-        else:
-            wait(self._comm.Ireduce(values, None, MPI.SUM, 0))
-        wait(self._comm.Ibcast(values, 0))
-
-    def maximum(self, values: Reals) -> None:
-        self._all_reduce(values, MPI.MAX)
-
-    def _all_reduce(self, values: Reals, operation: MPI.Op) -> None:
-        if self.size > 1:
-            self.bytes_sent += values.nbytes
-            wait(self._comm.Iallreduce(MPI.IN_PLACE, values, operation))
+def mpi_network(comm: MPI.Intracomm, place: Place) -> Network:
+    """Where all may talk to all, MPI's own collectives know the machine better than a tree of ours."""
+    return _Collectives(comm, place) if place.diameter == 1 else GraphNetwork(_MpiLinks(comm), place)
 
 
 def wait(request: MPI.Request) -> None:
@@ -53,69 +30,41 @@ def wait(request: MPI.Request) -> None:
             time.sleep(_SHORT_SLEEP if polls < 2 * _POLLS_BEFORE_SLEEPING else _LONG_SLEEP)
 
 
-class _Mailbox:
-    """Byte messages between the ranks of one communicator."""
-
+class _MpiLinks:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
-        self._unsent: deque[tuple[Any, bytes]] = deque()  # MPI reads a message until its request is done
-        self._backlog = 0
+        self._sends: list[MPI.Request] = []
 
-    def send(self, rank: int, message: bytes) -> None:
-        self._unsent.append((self._comm.Isend([message, MPI.BYTE], rank), message))
-        self._backlog += len(message)
-        self._release(down_to=max(_LONGEST_BACKLOG, len(message)))
+    def send(self, peer: int, values: Reals) -> None:
+        self._sends.append(self._comm.Isend(values, peer))
 
-    def receive(self, timeout: float) -> tuple[int, bytes] | None:
-        deadline, status = time.monotonic() + timeout, MPI.Status()
-        # The second probe sees what the first one's progress has brought in.
-        while (incoming := self._comm.Improbe(status=status) or self._comm.Improbe(status=status)) is None:
-            if time.monotonic() >= deadline:
-                return None
-            time.sleep(_LONG_SLEEP)
-        message = bytearray(status.Get_count(MPI.BYTE))
-        wait(incoming.Irecv([message, MPI.BYTE]))
-        return status.Get_source(), bytes(message)
+    def receive(self, peer: int, out: Reals) -> None:
+        wait(self._comm.Irecv(out, peer))
 
-    def flush(self) -> None:
-        self._release(down_to=0)
-
-    def _release(self, down_to: int) -> None:
-        while self._unsent and (self._backlog > down_to or self._unsent[0][0].Test()):
-            request, message = self._unsent.popleft()
-            wait(request)
-            self._backlog -= len(message)
+    def finish_sends(self) -> None:
+        while self._sends:
+            wait(self._sends.pop())
 
 
-class MpiSensorLink:
-    def __init__(self, world: MPI.Intracomm) -> None:
-        self._mailbox = _Mailbox(world)
-        self.bytes_sent = 0
+class _Collectives(GraphNetwork):
+    def __init__(self, comm: MPI.Intracomm, place: Place) -> None:
+        super().__init__(_MpiLinks(comm), place)
+        self._comm = comm
 
-    def send(self, message: bytes) -> None:
-        self.bytes_sent += len(message)
-        self._mailbox.send(_COORDINATOR, message)
+    def sum(self, values: Reals) -> None:
+        self.bytes_sent += values.nbytes
+        self.rounds += 1
+        if self.size == 2:  # a + b has the same bits as b + a
+            wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM))
+            return
+        # An allreduce may add in another order on each rank, so one rank's result is handed to all.
+        if self.rank == 0:
+            wait(self._comm.Ireduce(MPI.IN_PLACE, values, MPI.SUM, 0))
+        else:
+            wait(self._comm.Ireduce(values, None, MPI.SUM, 0))
+        wait(self._comm.Ibcast(values, 0))
 
-    def receive(self) -> bytes:
-        while (received := self._mailbox.receive(timeout=60)) is None:
-            pass
-        return received[1]
-
-    def close(self) -> None:
-        self._mailbox.flush()
-
-
-class MpiCoordinatorLink:
-    def __init__(self, world: MPI.Intracomm) -> None:
-        self._mailbox = _Mailbox(world)
-        self.n_sensors = world.Get_size() - 1
-
-    def send(self, sensor: int, message: bytes) -> None:
-        self._mailbox.send(sensor + 1, message)
-
-    def receive(self, timeout: float) -> tuple[int, bytes] | None:
-        received = self._mailbox.receive(timeout)
-        return None if received is None else (received[0] - 1, received[1])
-
-    def close(self) -> None:
-        self._mailbox.flush()
+    def maximum(self, values: Reals) -> None:
+        self.bytes_sent += values.nbytes
+        self.rounds += 1
+        wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.MAX))

@@ -1,1 +1,1 @@
-"""The algorithms. They see the network only as "sum this"."""
+"""The algorithms. They see the network only as "sum this" and "swap with my neighbours"."""

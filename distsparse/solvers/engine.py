@@ -7,6 +7,9 @@ the same code runs on without returning.
     BEGIN → POOL ⇒ POOLED → JUDGE → PROPOSE ⇒ STEP → JUDGE → … → FINISH      (⇒ is a sum)
 
 JUDGE may go by SHARE ⇒ SHARED first, and anything that makes the gradient stale goes back to POOL.
+
+Solvers differ only in the next estimate that they propose. Those that factor a matrix live outside, so
+that this stays quick to compile: ``resume`` returns RESPOND, and goes on at AIM.
 """
 
 from typing import NamedTuple
@@ -21,10 +24,12 @@ from distsparse.core.kernels import Record, kernel, record
 from distsparse.core.moments import Moments, add_row, dot, expire_gradient, follow_move, forget, new_moments
 from distsparse.core.penalty import level_at
 from distsparse.core.problem import Problem, miss, new_problem
-from distsparse.solvers import curvature, parallel, stopping
+from distsparse.settings import Settings
+from distsparse.solvers import coordinate, curvature, parallel, stopping
 
-BEGIN, POOL, POOLED, JUDGE, PROPOSE, STEP, SHARE, SHARED, FINISH = range(9)
-DONE, PAUSED = 0, -1  # what ``resume`` returns when it has no message
+BEGIN, POOL, POOLED, JUDGE, PROPOSE, AIM, STEP, SHARE, SHARED, FINISH = range(10)
+DONE, PAUSED, RESPOND, ADAPT = 0, -1, -2, -3  # what ``resume`` returns when it has no message
+PARALLEL, COORDINATE, OUTSIDE, NO_SWEEPS = range(4)  # who proposes
 
 # While the whole network is silent, ageing changes nothing in the normalised problem. Below this weight
 # the old rows will not count beside a new one either, so ageing stops, and nothing underflows.
@@ -55,17 +60,19 @@ class Block(NamedTuple):
     sweeps: Indices
 
 
-def new_engine(n_features: int, dtype: DTypeLike, centred: bool, alone: bool, share: bool) -> Engine:
-    width = n_features + 1
+def new_engine(n_features: int, dtype: DTypeLike, settings: Settings, alone: bool) -> Engine:
+    width, centred = n_features + 1, settings.fit_intercept
     return Engine(
-        moments=new_moments(width, dtype, centred),
+        moments=new_moments(width, dtype, centred, short_lived=settings.forgetting == 0),
         problem=new_problem(width, dtype),
         pool=pooling.new_pool(width, dtype, means_differ=centred and not alone),
         sweep=parallel.new_sweep(width, dtype),
-        curvature=curvature.new_curvature(n_features, dtype, share),
+        curvature=curvature.new_curvature(n_features, dtype, settings.share_curvature),
         progress=stopping.new_progress(),
         state=record(
             forgetting=float,
+            method=np.int64,
+            next_adaptation=np.int64,  # the instant at which the adaptive penalty needs fresh evidence
             leader=np.bool_,  # the one sensor that computes the penalty's level
             return_for_sums=np.bool_,
             ages=np.bool_,  # false when polishing, which is no new instant
@@ -84,7 +91,7 @@ def new_engine(n_features: int, dtype: DTypeLike, centred: bool, alone: bool, sh
 
 
 def resume(engine: Engine, block: Block) -> int:
-    """Returns how many numbers of the message to sum before the next call, or DONE or PAUSED."""
+    """Returns how many numbers of the message to sum before the next call, or one of the codes above."""
     state = engine.state[0]
     work, unit = 0, len(engine.problem.coef) ** 2 + 1024
     while work < _WORK_BETWEEN_PAUSES:
@@ -93,17 +100,28 @@ def resume(engine: Engine, block: Block) -> int:
             if state.position == len(block.gap):
                 return DONE
             work += unit * _begin(engine, block)
-            state.stage = POOL
+            state.position += state.method == NO_SWEEPS
+            state.stage = BEGIN if state.method == NO_SWEEPS else POOL
         elif stage == POOL:
             level = level_at(engine.problem, state.instants) if state.leader else 0.0
             length = pooling.write_moments(engine.pool, engine.moments, engine.problem, level)
             state.stage = POOLED
         elif stage == POOLED:
             state.stage = _take_moments(engine)
+            due = engine.problem.state[0].adaptive and state.instants >= state.next_adaptation
+            if due and state.stage in (JUDGE, PROPOSE):
+                state.stage = POOL
+                return ADAPT
         elif stage == JUDGE:
             state.stage = _judge(engine)
         elif stage == PROPOSE:
-            length = _propose(engine)
+            state.stage = AIM
+            if state.method == OUTSIDE:
+                return RESPOND
+            _propose(engine)
+        elif stage == AIM:
+            parallel.aim(engine.sweep, engine.problem)
+            length = pooling.write_product(engine.pool, engine.moments, engine.sweep.direction)
             work += unit
             state.stage = STEP
         elif stage == STEP:
@@ -128,7 +146,8 @@ def _begin(engine: Engine, block: Block) -> int:
     state, moments, problem = engine.state[0], engine.moments, engine.problem
     if state.ages:
         state.instants += 1
-        if state.forgetting < 1 and problem.state[0].weight > _FAINTEST_WEIGHT:
+        silent = problem.state[0].weight <= _FAINTEST_WEIGHT and state.method != NO_SWEEPS
+        if state.forgetting < 1 and not silent:
             forget(moments, state.forgetting)
     first, end = block.bounds[state.position], block.bounds[state.position + 1]
     mean_miss = miss(problem, problem.mean)
@@ -168,7 +187,7 @@ def _judge(engine: Engine) -> int:
         expire_gradient(engine.moments)
         state.verified = True
         return POOL
-    if engine.progress[0].sweeps > 0:
+    if engine.progress[0].sweeps > 0 and state.method == PARALLEL:
         if curvature.is_due(engine.curvature):
             curvature.start_sharing(engine.curvature, engine.moments, engine.problem)
             return SHARE
@@ -177,16 +196,16 @@ def _judge(engine: Engine) -> int:
 
 
 @kernel
-def _propose(engine: Engine) -> int:
+def _propose(engine: Engine) -> None:
     progress = engine.progress[0]
-    if engine.curvature.state[0].known and progress.max_sweeps > 1:
+    if engine.state[0].method == COORDINATE:
+        coordinate.respond(engine.problem, engine.moments, engine.sweep.response)
+    elif engine.curvature.state[0].known and progress.max_sweeps > 1:
         # Solve the model a little further than the gap has to fall, but no further than it is worth.
         reduction = min(max(0.1 * progress.tol / progress.gap, 1e-3), 0.3) if progress.gap > 0 else 1.0
         curvature.respond_jointly(engine.curvature, engine.problem, engine.sweep.response, reduction)
     else:
         parallel.respond(engine.sweep, engine.problem)
-    parallel.aim(engine.sweep, engine.problem)
-    return pooling.write_product(engine.pool, engine.moments, engine.sweep.direction)
 
 
 @kernel
@@ -194,13 +213,15 @@ def _step(engine: Engine) -> int:
     problem, progress = engine.problem, engine.progress[0]
     progress.late = engine.pool.message[pooling.LATE] != 0
     pooling.read_product(engine.pool, problem, engine.sweep.direction, engine.sweep.product)
-    step = parallel.step_size(engine.sweep, problem)
-    progress.stagnant = not parallel.advance(engine.sweep, problem, step)
+    method = engine.state[0].method
+    step = parallel.step_size(engine.sweep, problem) if method == PARALLEL else 1.0
+    # A solver outside may have a state of its own that moves while the estimate rests.
+    progress.stagnant = not parallel.advance(engine.sweep, problem, step) and method != OUTSIDE
     follow_move(engine.moments, engine.pool.product, step)
     progress.sweeps += 1
     engine.state[0].verified = False
     # Sweeps only descend, so after the first none can end above the objective at zero.
-    if progress.sweeps == 1 and parallel.reset_if_worse_than_zero(problem):
+    if method == PARALLEL and progress.sweeps == 1 and parallel.reset_if_worse_than_zero(problem):
         expire_gradient(engine.moments)
         progress.stagnant = False
         return POOL

@@ -1,0 +1,114 @@
+"""Who may talk to whom, and the spanning tree along which sums travel."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsparse.errors import InputError, listed
+
+Edge = tuple[int, int]
+NAMED = ("complete", "star", "ring", "line", "grid")
+
+
+@dataclass(frozen=True)
+class Place:
+    """One sensor's view of a connected graph. The tree has two roots, each the other's parent."""
+
+    rank: int
+    size: int
+    neighbours: tuple[int, ...]
+    parent: int | None  # None for a sensor alone
+    is_root: bool
+    children: tuple[int, ...]
+    diameter: int
+
+    @property
+    def tree_links(self) -> tuple[int, ...]:
+        return self.children if self.parent is None else (self.parent, *self.children)
+
+
+def named_edges(name: str, size: int) -> list[Edge]:
+    """A star's hub is the first sensor. A grid is filled row by row, ⌈√size⌉ wide."""
+    if name == "complete":
+        return list(itertools.combinations(range(size), 2))
+    if name == "star":
+        return [(0, k) for k in range(1, size)]
+    width = math.isqrt(size - 1) + 1 if name == "grid" else size
+    across = [(k - 1, k) for k in range(1, size) if k % width]
+    down = [(k - width, k) for k in range(width, size)]
+    return across + down + ([(0, size - 1)] if name == "ring" and size > 2 else [])
+
+
+class Graph:
+    def __init__(self, size: int, edges: Iterable[Edge]) -> None:
+        self.size = size
+        self.edges = sorted({(min(edge), max(edge)) for edge in edges if edge[0] != edge[1]})
+        self.is_complete = 2 * len(self.edges) == size * (size - 1)
+
+    def among(self, members: Sequence[int], without: Iterable[Edge] = ()) -> "Graph":
+        """The graph of these sensors, renumbered in their order."""
+        rank, cut = {member: k for k, member in enumerate(members)}, set(without)
+        kept = ((a, b) for a, b in self.edges if a in rank and b in rank and (a, b) not in cut)
+        return Graph(len(members), ((rank[a], rank[b]) for a, b in kept))
+
+    def parts(self) -> list[list[int]]:
+        """The connected parts: the largest first, and of equals the one with the earliest sensor."""
+        if self.is_complete:
+            return [list(range(self.size))]
+        first_reached = np.isfinite(self._paths()[0]).argmax(axis=1)
+        parts = [np.flatnonzero(first_reached == first).tolist() for first in np.unique(first_reached)]
+        return sorted(parts, key=len, reverse=True)
+
+    def check_connected(self, names: Sequence[str], source: str) -> None:
+        if len(parts := self.parts()) > 1:
+            groups = "; ".join(f"[{listed([names[k] for k in part])}]" for part in parts[:8])
+            raise InputError(
+                f"topology {source} is disconnected, in {len(parts)} parts: {groups}"
+                f"{'; ...' * (len(parts) > 8)}; add links between them, or raise the radius"
+            )
+
+    def places(self) -> list[Place]:
+        """For a connected graph."""
+        if self.size == 1:
+            return [Place(0, 1, (), None, True, (), 0)]
+        parents, diameter = self._tree()
+        neighbours: list[list[int]] = [[] for _ in parents]
+        children: list[list[int]] = [[] for _ in parents]
+        for a, b in self.edges:
+            neighbours[a].append(b)
+            neighbours[b].append(a)
+        for k, parent in enumerate(parents):
+            if parents[parent] != k:
+                children[parent].append(k)
+        return [
+            Place(k, self.size, tuple(neighbours[k]), parent, parents[parent] == k, tuple(children[k]), diameter)
+            for k, parent in enumerate(parents)
+        ]
+
+    def _tree(self) -> tuple[list[int], int]:
+        """Each sensor's parent, and the diameter."""
+        if self.is_complete:  # a binary tree, so that no sensor handles more than three links
+            return [1, 0, *((k - 2) // 2 for k in range(2, self.size))], 1
+        distances, predecessors = self._paths()
+        centre = int(distances.max(axis=1).argmin())
+        parents = [int(parent) for parent in predecessors[centre]]
+        partner = int(distances[centre].argmax())
+        while parents[partner] != centre:  # the neighbour on the way to the farthest sensor
+            partner = parents[partner]
+        parents[centre] = partner
+        return parents, int(distances.max())
+
+    def _paths(self) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
+        from scipy.sparse import csgraph
+
+        adjacent = np.zeros((self.size, self.size), bool)
+        for a, b in self.edges:
+            adjacent[a, b] = True
+        distances, predecessors = csgraph.shortest_path(
+            adjacent, "D", directed=False, unweighted=True, return_predecessors=True
+        )
+        return distances, predecessors

@@ -1,0 +1,46 @@
+"""What the solvers that need the whole matrix G have in common."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from distsparse.arrays import Indices, Reals, Values
+from distsparse.core.moments import Moments
+from distsparse.core.problem import Problem
+from distsparse.core.square import Square
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """One instant's ½ξᴴ(gram + ridge)ξ − Re pullᴴξ, where x[columns] = unit · ξ and the rest of x is zero."""
+
+    columns: Indices  # those that vary; there is at least one
+    unit: Reals
+    gram: Square
+    ridge: Reals
+    pull: Values
+
+    @classmethod
+    def of(cls, moments: Moments, problem: Problem, unit_variance: bool) -> Self:
+        columns = np.flatnonzero(problem.variance[:-1])
+        unit = 1 / np.sqrt(problem.variance[columns]) if unit_variance else np.ones(len(columns))
+        whole = Square.of(moments, 1 / moments.state["weight"][0])
+        ridge, pull = problem.ridge[columns] * unit**2, whole.last_column()[columns] * unit
+        return cls(columns, unit, whole.part(columns, unit), ridge, pull)
+
+    def largest_eigenvalue(self) -> float:
+        """Exact for an even ridge, and otherwise a bound."""
+        return self.gram.largest_eigenvalue() + float(self.ridge.max())
+
+
+class Method(Protocol):
+    """A solver is only its step. Stopping, the certificate and the moments are the engine's."""
+
+    memory: Values  # all that it keeps from one instant to the next; checkpoints save and restore it
+
+    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+        """Before an instant's first sweep. ``exact`` means that sweeps go on until the tolerance is met."""
+
+    def respond(self, problem: Problem, response: Values) -> None:
+        """One sweep: write the next estimate's entries for the columns that vary. The rest are zero."""

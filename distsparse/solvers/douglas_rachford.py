@@ -1,0 +1,115 @@
+"""Fosson's O-DR. With z kept from one instant to the next, one sweep is
+
+    x = (I + τG)⁻¹(z + τb)      u = S_μτ(2x − z)      z += 2(u − x)
+
+and the estimate is the sparse u. Unless τ is given, the columns are scaled to unit variance and τ follows
+their spectrum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import cholesky, solve_triangular
+
+from distsparse.arrays import Indices, Reals, Values
+from distsparse.core.compiler import compiled
+from distsparse.core.kernels import local_kernel, scaled
+from distsparse.core.moments import Moments, dot
+from distsparse.core.penalty import shrink
+from distsparse.core.problem import Problem
+from distsparse.solvers.central import Quadratic
+
+_FULL, _DAMPED = 2.0, 1.6
+_SINGULAR = 1e-10  # of the largest eigenvalue
+_BARELY_CONTRACTING = 0.05  # of τ·λmin
+_LONGEST_DEFAULT_STEP = 100.0
+
+
+class Splitting(NamedTuple):
+    """(I + τG)⁻¹ = diag(diagonal) + sign · CᴴC, with C = root."""
+
+    diagonal: Reals
+    sign: float
+    root: Values
+    pull: Values  # τb
+    columns: Indices
+    unit: Reals
+    step: float
+    relaxation: float
+    given: Values  # scratch: z + τb
+    solved: Values  # scratch: x
+
+
+class DouglasRachford:
+    _splitting: Splitting
+
+    def __init__(self, n_features: int, dtype: DTypeLike) -> None:
+        self.memory = np.zeros(n_features, dtype)  # z, in the data's units
+
+    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+        quadratic = Quadratic.of(moments, problem, step is None or bool(problem.state["standardize"][0]))
+        spectrum, size, ridge = quadratic.gram.eigenvalues(), len(quadratic.columns), quadratic.ridge.min()
+        floor = _SINGULAR * spectrum[-1]
+        smallest = (spectrum[0] if len(spectrum) == size else 0.0) + ridge
+        as_published = step is not None and not exact and smallest > floor
+        if step is None:
+            ends = spectrum[spectrum > floor][[0, -1]] + ridge
+            step = min(float(1 / np.sqrt(ends.prod())), _LONGEST_DEFAULT_STEP)
+        # The full step only reflects z along directions that G does not see, and so would cycle.
+        relaxation = _FULL if as_published or step * smallest > _BARELY_CONTRACTING else _DAMPED
+        self._splitting = Splitting(
+            *_resolvent(quadratic, step),
+            pull=step * quadratic.pull,
+            columns=quadratic.columns,
+            unit=quadratic.unit,
+            step=step,
+            relaxation=relaxation,
+            given=np.empty(size, self.memory.dtype),
+            solved=np.empty(size, self.memory.dtype),
+        )
+
+    def respond(self, problem: Problem, response: Values) -> None:
+        arguments = (self._splitting, problem, self.memory, response)
+        compiled(reflect, arguments, response.dtype)(*arguments)
+
+
+def _resolvent(quadratic: Quadratic, step: float) -> tuple[Reals, float, Values]:
+    gram, diagonal = quadratic.gram, 1 + step * quadratic.ridge
+    if gram.is_rows and len(gram.values) < len(diagonal):  # Woodbury's identity, through the smaller side
+        rows = gram.values * np.sqrt(step)
+        small = np.eye(len(rows)) + (rows / diagonal) @ rows.conj().T
+        return 1 / diagonal, -1.0, _whitened(small, rows / diagonal)
+    whole = np.diag(diagonal) + step * gram.matrix()
+    return np.zeros(len(whole)), 1.0, _whitened(whole, np.eye(len(whole), dtype=whole.dtype))
+
+
+def _whitened(matrix: Values, right: Values) -> Values:
+    """L⁻¹ right, where matrix = L Lᴴ."""
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-14  # with a huge step, rounding could hide the identity
+    lower = cholesky(matrix, lower=True, check_finite=False)
+    return np.ascontiguousarray(solve_triangular(lower, right, lower=True, check_finite=False))
+
+
+def reflect(splitting: Splitting, problem: Problem, memory: Values, response: Values) -> None:
+    state, unit = problem.state[0], splitting.unit
+    for j, k in enumerate(splitting.columns):
+        splitting.given[j] = scaled(memory[k], 1 / unit[j]) + splitting.pull[j]
+    _solve(splitting)
+    for j, k in enumerate(splitting.columns):
+        smooth = scaled(splitting.solved[j], unit[j])
+        threshold = splitting.step * unit[j] * unit[j] * state.noise * problem.weights[k]
+        response[k] = shrink(scaled(smooth, 2.0) - memory[k], threshold, state.positive)
+        memory[k] += scaled(response[k] - smooth, splitting.relaxation)
+
+
+@local_kernel
+def _solve(splitting: Splitting) -> None:
+    given, solved = splitting.given, splitting.solved
+    for j in range(len(given)):
+        solved[j] = scaled(given[j], splitting.diagonal[j])
+    for i in range(len(splitting.root)):
+        row = splitting.root[i]
+        along = scaled(dot(row, given), splitting.sign)
+        for j in range(len(given)):
+            solved[j] += row[j].conjugate() * along

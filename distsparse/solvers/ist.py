@@ -1,0 +1,37 @@
+"""Fosson's O-IST. One sweep is  x = S_μτ(x − τq),  with τ = 1/λmax(G) unless it is given."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distsparse.arrays import Reals, Values
+from distsparse.core.compiler import compiled
+from distsparse.core.kernels import scaled
+from distsparse.core.moments import Moments
+from distsparse.core.penalty import shrink
+from distsparse.core.problem import Problem
+from distsparse.solvers.central import Quadratic
+
+
+class IterativeThresholding:
+    def __init__(self, n_features: int, dtype: DTypeLike) -> None:
+        self.memory = np.zeros(0, dtype)
+        self._steps = np.zeros(n_features)
+
+    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+        standardize = bool(problem.state["standardize"][0])
+        if step is None:
+            step = 1 / Quadratic.of(moments, problem, standardize).largest_eigenvalue()
+        variance = problem.variance[:-1]
+        self._steps[:] = 0
+        np.divide(step, variance if standardize else 1.0, out=self._steps, where=variance > 0)
+
+    def respond(self, problem: Problem, response: Values) -> None:
+        arguments = (problem, self._steps, response)
+        compiled(thresholded_step, arguments, response.dtype)(*arguments)
+
+
+def thresholded_step(problem: Problem, steps: Reals, response: Values) -> None:
+    state = problem.state[0]
+    for k in range(len(steps)):
+        downhill = problem.coef[k] - scaled(problem.gradient[k], steps[k])
+        response[k] = shrink(downhill, steps[k] * state.noise * problem.weights[k], state.positive)

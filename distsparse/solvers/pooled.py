@@ -1,0 +1,241 @@
+"""The learner of every solver that works on the pooled problem: it joins the engine to a network."""
+
+import time
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distsparse.arrays import Indices, Pieces, Snapshot, Values, checksum
+from distsparse.core import penalty
+from distsparse.core.compiler import compiled
+from distsparse.core.pooling import LATE
+from distsparse.core.snapshot import Saved, checked, fill, moments_snapshot, restore_moments, split_among
+from distsparse.network.agreement import adopt, all_equal
+from distsparse.network.protocol import Alone, Network
+from distsparse.settings import Settings
+from distsparse.solvers import adaptive
+from distsparse.solvers import engine as stages
+from distsparse.solvers.central import Method
+from distsparse.solvers.curvature import new_curvature
+from distsparse.solvers.engine import Block, new_engine, resume
+from distsparse.solvers.learner import DIVERGED, Learner, Trace
+
+_UNCAPPED = np.iinfo(np.int64).max
+_BUILT_IN = {"parallel": stages.PARALLEL, "coordinate": stages.COORDINATE}
+
+
+class PooledLearner(Learner):
+    def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
+        super().__init__(settings, n_features, dtype, alone)
+        self.engine = new_engine(n_features, self.dtype, settings, alone)
+        self._outside = _outside_method(settings.solver, n_features, self.dtype)
+        self._sample_block = self._empty_block()  # for its types: a caller's rows may be read-only
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        if settings.share_curvature != self.settings.share_curvature:
+            curvature = new_curvature(self.n_features, self.dtype, settings.share_curvature)
+            self.engine = self.engine._replace(curvature=curvature)
+        if settings.solver != self.settings.solver:
+            self._outside = _outside_method(settings.solver, self.n_features, self.dtype)
+        self.settings = settings
+        self._method = _BUILT_IN.get(settings.solver, stages.OUTSIDE)
+        penalty.configure(self.engine.problem, settings)
+        self.engine.state["forgetting"] = settings.forgetting
+
+    def load_code(self) -> None:
+        compiled(resume, (self.engine, self._sample_block), self.dtype)
+
+    def learn(
+        self, features: Values, targets: Values, bounds: Indices, network: Network, keep_path: bool = False
+    ) -> Trace:
+        block = self._block(features, targets, bounds, keep_path)
+        self._run(block, network, self._method, self.settings.tol)
+        return Trace(block.coef, block.intercept, block.gap, block.sweeps, block.prediction)
+
+    def solve(self, features: Values, targets: Values, network: Network) -> None:
+        block = self._block(features, targets, np.array([0, len(targets)]))
+        self._run(block, network, self._method, self.settings.tol, exact=True)
+
+    def polish(self, tol: float, network: Network) -> None:
+        # Whatever the solver: only parallel sweeps with curvature get this far on correlated columns.
+        self._run(self._empty_block(), network, stages.PARALLEL, tol, exact=True, ages=False)
+
+    def absorb(self, features: Values, targets: Values, bounds: Indices) -> None:
+        self._run(self._block(features, targets, bounds), Alone(), stages.NO_SWEEPS, self.settings.tol)
+
+    def realign(self, network: Network, donor: int) -> None:
+        shared, curvature = self._shared_fields(), self.engine.curvature
+        if all_equal(network, checksum([*shared.values(), *self._correlation().views])):
+            return
+        try:
+            adopt(network, donor, list(shared.values()))
+        finally:
+            curvature.state["known"], curvature.state["extra_sweeps"] = False, 0
+            self.engine.state["next_adaptation"] = self.engine.moments.state["moves_left"] = 0
+            self._find_active()
+
+    def count_rows(self, network: Network) -> int:
+        return int(self.engine.problem.state["rows"][0])
+
+    def snapshot(self) -> Snapshot:
+        return {
+            **moments_snapshot(self.engine.moments),
+            **self._shared_fields(),
+            "curvature.correlation": self._correlation(),
+            "solver.memory": np.zeros(0) if self._outside is None else self._outside.memory,
+        }
+
+    def restore(self, saved: Saved) -> None:
+        restore_moments(self.engine.moments, saved)
+        fill(self._shared_fields(), saved)
+        self.engine.curvature.state["known"] &= self.settings.share_curvature
+        split_among(self._correlation(), saved, "curvature.correlation")
+        if self._outside is not None:
+            self._outside.memory[:] = checked(saved, "solver.memory", self._outside.memory.shape, self.dtype)
+        self._find_active()
+
+    @property
+    def coef(self) -> Values:
+        return self.engine.problem.coef[:-1].copy()
+
+    @property
+    def intercept(self) -> float | complex:
+        return self._scalar(self.engine.state["intercept"][0])
+
+    @property
+    def gap(self) -> float:
+        return float(self.engine.progress["gap"][0])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.gap <= self.engine.progress["tol"][0])
+
+    @property
+    def objective(self) -> float:
+        return float(self.engine.state["objective"][0])
+
+    @property
+    def instants(self) -> int:
+        return int(self.engine.state["instants"][0])
+
+    @property
+    def sweeps(self) -> int:
+        return int(self.engine.state["sweeps"][0])
+
+    @property
+    def stagnations(self) -> int:
+        return int(self.engine.state["stagnations"][0])
+
+    def starved_penalty(self, ended: bool) -> str | None:
+        if self.settings.alpha != "auto":
+            return None
+        memory_is_full = self.settings.forgetting**self.instants < 0.05
+        problem = self.engine.problem
+        if not (memory_is_full or ended) or problem.variance[-1] == 0:
+            return None
+        rows = problem.state["effective_rows"][0]
+        needed = problem.state["alpha"][0] / np.sqrt(rows)  # the correlation that a column needs to enter
+        if needed < 0.3 or (problem.coef[:-1].any() and not (memory_is_full and needed > 0.6)):
+            return None
+        return (
+            f'alpha "auto" keeps few columns or none here: {rows:.0f} effective rows are too few to choose '
+            f"among {self.n_features}; give alpha a number"
+            + (", or raise forgetting" if self.settings.forgetting < 1 else "")
+        )
+
+    def _shared_fields(self) -> Saved:
+        """What every sensor holds alike between instants."""
+        problem, state, curvature = self.engine.problem, self.engine.state, self.engine.curvature.state
+        counts = ("instants", "sweeps", "stagnations", "next_adaptation", "objective", "intercept")
+        return {
+            **{f"pooled.{name}": getattr(problem, name) for name in ("coef", "mean", "evidence")},
+            **{f"pooled.{name}": problem.state[name] for name in ("rows", "weight")},
+            **{f"pooled.{name}": state[name] for name in counts},
+            **{f"pooled.{name}": self.engine.progress[name] for name in ("gap", "tol")},
+            **{f"curvature.{name}": curvature[name] for name in ("known", "extra_sweeps")},
+        }
+
+    def _correlation(self) -> Pieces:
+        curvature = self.engine.curvature
+        return Pieces(list(curvature.correlation) if curvature.state["known"][0] else [], self.dtype)
+
+    def _find_active(self) -> None:
+        problem = self.engine.problem
+        active = np.flatnonzero(problem.coef[:-1])
+        problem.active[: len(active)], problem.state["n_active"] = active, len(active)
+
+    def _empty_block(self) -> Block:
+        return self._block(np.empty((0, self.n_features)), np.empty(0), np.zeros(2, np.int64))
+
+    def _block(self, features: Values, targets: Values, bounds: Indices, keep_path: bool = False) -> Block:
+        dtype, instants = self.dtype, len(bounds) - 1
+        return Block(
+            features=np.ascontiguousarray(features, dtype),
+            targets=np.ascontiguousarray(targets, dtype),
+            bounds=np.ascontiguousarray(bounds, np.int64),
+            prediction=np.empty(len(targets), dtype),
+            coef=np.empty((instants if keep_path else 0, self.n_features), dtype),
+            intercept=np.empty(instants, dtype),
+            gap=np.empty(instants),
+            sweeps=np.empty(instants, np.int64),
+        )
+
+    def _run(
+        self, block: Block, network: Network, method: int, tol: float, exact: bool = False, ages: bool = True
+    ) -> None:
+        engine, resume_compiled = self.engine, compiled(resume, (self.engine, self._sample_block), self.dtype)
+        budget = None if exact else self.settings.time_budget
+        state, progress, message = engine.state[0], engine.progress[0], engine.pool.message
+        progress["tol"], progress["max_sweeps"] = tol, _UNCAPPED if exact else self.settings.max_sweeps
+        state["stage"], state["position"], state["exact"], state["ages"] = stages.BEGIN, 0, exact, ages
+        state["method"], state["leader"] = method, network.rank == 0
+        state["return_for_sums"] = network.size > 1 or budget is not None  # the clock is read here
+        if exact:
+            state["next_adaptation"] = 0
+
+        position, deadline = -1, 0.0
+        while (request := resume_compiled(engine, block)) != stages.DONE:
+            if request > 0:
+                if budget is not None:
+                    if state["position"] != position:
+                        position, deadline = state["position"], time.perf_counter() + budget
+                    message[LATE] = time.perf_counter() > deadline
+                network.sum(message[:request])
+            elif request == stages.RESPOND:
+                self._respond(exact)
+            elif request == stages.ADAPT:
+                adaptive.refresh_evidence(engine.moments, engine.pool.own_mean, engine.problem, network)
+                state["next_adaptation"] = self.instants + adaptive.instants_between(self.n_features, network)
+
+    def _respond(self, exact: bool) -> None:
+        assert self._outside is not None
+        engine, problem = self.engine, self.engine.problem
+        engine.sweep.response[:] = 0
+        if not problem.variance[:-1].any():
+            return
+        if problem.state["misfit"][0] > DIVERGED * problem.variance[-1]:
+            self._start_from_zero()
+            return
+        if engine.progress["sweeps"][0] == 0:
+            self._outside.prepare(engine.moments, problem, self.settings.step, exact)
+        self._outside.respond(problem, engine.sweep.response)
+
+    def _start_from_zero(self) -> None:
+        """Give up a diverged estimate before it overflows, and the rest of the instant with it."""
+        self.divergences += 1
+        self.engine.problem.coef[:-1] = self.engine.moments.state["moves_left"] = 0
+        self.engine.progress["late"], self.engine.state["stage"] = True, stages.POOL
+
+
+def _outside_method(solver: str, n_features: int, dtype: DTypeLike) -> Method | None:
+    # Imported late, so that other solvers do not pay for loading LAPACK's wrappers.
+    if solver == "ist":
+        from distsparse.solvers.ist import IterativeThresholding
+
+        return IterativeThresholding(n_features, dtype)
+    if solver == "douglas-rachford":
+        from distsparse.solvers.douglas_rachford import DouglasRachford
+
+        return DouglasRachford(n_features, dtype)
+    return None
