@@ -1,6 +1,8 @@
-"""The errors whose text is meant for the user."""
+"""The errors whose text is meant for the user, and how such text is put."""
 
 from collections.abc import Sequence
+
+COMPILING = "compiling for this machine; that happens once, and takes up to a minute"
 
 
 class InputError(ValueError):
@@ -20,3 +22,8 @@ class WriteError(OSError):
 
 def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters and undecodable bytes spelled out, so that it stays text anywhere."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

@@ -8,18 +8,25 @@ from pathlib import Path
 from typing import Any
 
 from distsparse.errors import InputError
+from distsparse.settings import Settings
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 64 << 20
 
 
-def check_memory(n_features: int, needed: int, sensors: int = 1) -> None:
+def check_memory(settings: Settings, n_features: int, item_size: int, sensors: int = 1) -> None:
     """Refuse now what would be killed later: pages are only claimed as they are written."""
-    if needed * sensors > _ALWAYS_FITS and needed * sensors > (available := _memory()):
-        where = f" for each of the {sensors} sensors on this host" if sensors > 1 else ""
+    matrix = n_features**2 * item_size
+    shares = settings.share_curvature and settings.solver != "dista"
+    needed = matrix * (1 + shares) * sensors
+    if needed > _ALWAYS_FITS and needed > (available := _memory()):
         raise InputError(
-            f"{n_features:,} columns need a matrix of {needed / 2**30:,.1f} GiB{where}, and this process may use "
-            f"{available / 2**30:,.1f} GiB of memory; use fewer columns or lags"
+            f"{n_features:,} columns need {needed / 2**30:,.1f} GiB of memory, and there are {available / 2**30:,.1f}: "
+            f"the Gram matrix takes {matrix / 2**30:,.1f} GiB"
+            + ", shared curvature as much again" * shares
+            + f", on each of this host's {sensors} sensors" * (sensors > 1)
+            + "; use fewer columns or lags"
+            + ", or turn share_curvature off" * (shares and needed / 2 <= available)
         )
 
 

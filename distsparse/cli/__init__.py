@@ -1,1 +1,1 @@
-"""The commands. Each imports its machinery only when it runs, so that --help is quick."""
+"""The commands. Each imports what it needs only when it runs, which keeps --help quick."""

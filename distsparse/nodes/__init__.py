@@ -1,1 +1,1 @@
-"""The sensor loop, the coordinator, and the job that holds them."""
+"""The processes of a run: sensors, their coordinator, and how they are started."""

@@ -1,1 +1,1 @@
-"""Result files and the terminal view."""
+"""What a run shows and leaves behind: result files, the terminal view and the page."""

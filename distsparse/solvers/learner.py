@@ -39,7 +39,7 @@ class Learner(ABC):
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
         self.settings, self.n_features, self.dtype, self.alone = settings, n_features, np.dtype(dtype), alone
         self.divergences = 0
-        check_memory(n_features, n_features**2 * self.dtype.itemsize)
+        check_memory(settings, n_features, self.dtype.itemsize)
 
     @abstractmethod
     def configure(self, settings: Settings) -> None:

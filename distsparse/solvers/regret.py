@@ -5,6 +5,7 @@ solves every instant exactly, so this costs its memory and its traffic.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class Regret:
             objectives = self._objectives(np.array([estimate, np.append(best, self.optimum.intercept)]), network)
             moved = np.linalg.norm(best - before) if self.optimum.instants > 1 else 0.0
             self._totals += np.array([objectives[0] - objectives[1], moved])
+
+    def make_complex(self) -> None:
+        self.optimum = cast(PooledLearner, self.optimum.as_complex())
 
     def realign(self, network: Network, donor: int) -> None:
         self.optimum.realign(network, donor)

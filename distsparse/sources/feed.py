@@ -10,19 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distsparse.arrays import Indices, Values
 from distsparse.errors import InputError
 from distsparse.sources.columns import Design
+from distsparse.sources.position import Position
 from distsparse.sources.supply import Supply
 
 _LONGEST_WAIT = 0.1  # seconds in one call, so that the caller keeps hearing signals and faults
 _ROWS_A_SKIP = 4096
-
-
-@dataclass(frozen=True)
-class Position:
-    """How far a source has been learned."""
-
-    rows: int = 0
-    skipped: int = 0
-    checksum: int = 0  # of the used cells' values, so that a file saved in another style is still the same
 
 
 @dataclass(frozen=True)
@@ -80,6 +72,20 @@ class Feed:
         """The columns that were missing in every row."""
         names = [*self._design.inputs, self._design.target]
         return [name for name, seen in zip(names, self._ever_seen, strict=True) if not seen and self.position.skipped]
+
+    @property
+    def instants_left(self) -> int | None:
+        """An estimate, or None if there is no telling."""
+        rows = self._supply.expected_rows()
+        return None if rows is None else max(-(-(rows - self.position.rows - self.position.skipped) // self._step), 0)
+
+    def check_start(self) -> None:
+        """Raise now for a fault near the start of a file, before a run that cannot finish is begun."""
+        if not self.live:
+            self._read(1, timeout=0)
+            self._read(self._at_hand + 1, timeout=0)
+            if self._failure:
+                raise self._failure
 
     def offer(self, most: int) -> int | None:
         """How many instants, up to ``most``, this source has rows for.

@@ -19,7 +19,7 @@ class NpyTable:
     """A plain array's columns are named 1, 2, ...; a structured one's by its fields."""
 
     def __init__(self, path: Path, label: str, text: TextFormat) -> None:
-        self._path, self._label = path, label
+        self._path, self._label, self._rows_read = path, label, 0
         self._missing = numbers_among(text.missing)
         array = self._mapped()
         self._length, self._fields = len(array) if array.ndim else 0, array.dtype.names
@@ -43,6 +43,7 @@ class NpyTable:
         step = _BLOCK_CELLS // max(len(self.columns), 1) + 1
         for start in range(0, self._length, step):
             rows = self._mapped()[start : start + step]  # mapped anew, so that pages once read are let go
+            self._rows_read = start + step
             if self._fields:
                 picked = np.column_stack([rows[self._fields[k]] for k in used])
             else:
@@ -58,6 +59,9 @@ class NpyTable:
                     f"{self.columns[used[column]].name} {why_unusable(block[row, column])}"
                 )
             yield block
+
+    def share_read(self) -> float:
+        return min(self._rows_read / max(self._length, 1), 1.0)
 
     def close(self) -> None:
         """Nothing stays open between blocks."""

@@ -170,9 +170,11 @@ def _number(text: Bytes, start: int, grammar: Grammar) -> tuple[float, int]:
 
 @kernel
 def _digits(text: Bytes, at: int, value: np.uint64) -> tuple[np.uint64, int]:
-    while (digit := np.uint64(text[np.uint64(at)]) - np.uint64(_ZERO)) < np.uint64(10):
+    while True:
+        digit = np.uint64(text[np.uint64(at)]) - np.uint64(_ZERO)
+        if digit >= np.uint64(10):
+            return value, at
         value, at = value * np.uint64(10) + digit, at + 1
-    return value, at
 
 
 @kernel

@@ -82,7 +82,7 @@ def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) 
     trained += random.normal(size=trained.shape) * np.abs(trained) / _SIGNAL_TO_NOISE
     dictionary = np.linalg.svd(trained, full_matrices=False)[2]  # orthonormal rows that span the same space
 
-    visited = _walk(random, instants) @ [ROOM, 1]
+    visited = _walk(random, instants) @ np.array([ROOM, 1])
     signal = dictionary[:, visited].T
     signal += random.normal(size=signal.shape) * signal.std(axis=1, keepdims=True) / _SIGNAL_TO_NOISE
     return Simulation(

@@ -27,6 +27,9 @@ class Supply(Protocol):
     def next_block(self, timeout: float) -> Values | None:
         """None at the end, or if a live source gives nothing within ``timeout`` seconds."""
 
+    def expected_rows(self) -> int | None:
+        """An estimate of how many there are in all. None while a live source is open."""
+
     def close(self) -> None: ...
 
 
@@ -49,7 +52,7 @@ class _FileSupply:
 
     def __init__(self, label: str, open_: Callable[[], Table]) -> None:
         self.label, self.ended = label, False
-        self._table = open_()
+        self._table, self._rows_read = open_(), 0
 
     def columns(self, timeout: float) -> list[Column]:
         return self._table.columns
@@ -60,7 +63,11 @@ class _FileSupply:
     def next_block(self, timeout: float) -> Values | None:
         block = next(self._blocks, None)
         self.ended = block is None
+        self._rows_read += 0 if block is None else len(block)
         return block
+
+    def expected_rows(self) -> int:
+        return self._rows_read if self.ended else round(self._rows_read / (self._table.share_read() or 1))
 
     def close(self) -> None:
         self._table.close()
@@ -99,6 +106,9 @@ class _LiveSupply:
         if self.ended and self._failure:
             raise self._failure
         return block
+
+    def expected_rows(self) -> int | None:
+        return 0 if self.ended else None
 
     def close(self) -> None:
         """The thread may be waiting on the pipe, so it is left to end with the process."""

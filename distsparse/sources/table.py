@@ -23,6 +23,9 @@ class Table(Protocol):
     def blocks(self, used: Sequence[int], watched: Sequence[int] = ()) -> Iterator[Values]:
         """The ``used`` columns, with NaN for a missing cell. ``watched`` ones were left out as text."""
 
+    def share_read(self) -> float:
+        """Roughly how much of a file the blocks so far came from."""
+
     def close(self) -> None: ...
 
 
@@ -39,6 +42,14 @@ def is_live(source: str) -> bool:
     return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
 
 
+def check_exists(source: str) -> None:
+    """Without opening it, which for a pipe would wait."""
+    try:
+        os.fstat(0) if source == STANDARD_INPUT else Path(source).stat()
+    except OSError as error:
+        raise _unreadable(source, error) from None
+
+
 def open_table(
     source: str, text: TextFormat, wanted: Sequence[str] = (), notify: Callable[[str], None] = lambda _: None
 ) -> Table:
@@ -47,7 +58,7 @@ def open_table(
     try:
         stream = os.fdopen(os.dup(0), "rb") if source == STANDARD_INPUT else path.open("rb")
     except OSError as error:
-        raise InputError(f"{label}: {error.strerror}{_advice(path, error)}") from None
+        raise _unreadable(source, error) from None
     try:
         if path.suffix.lower() == ".npy" and not live:
             stream.close()
@@ -56,6 +67,10 @@ def open_table(
     except BaseException:
         stream.close()
         raise
+
+
+def _unreadable(source: str, error: OSError) -> InputError:
+    return InputError(f"{label_of(source)}: {error.strerror}{_advice(Path(source), error)}")
 
 
 def _advice(path: Path, error: OSError) -> str:

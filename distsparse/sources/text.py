@@ -1,6 +1,7 @@
 """A delimited text file, read as blocks of numbers."""
 
 import io
+import os
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -73,6 +74,9 @@ class TextTable:
                 yield block
             if failure:
                 raise failure
+
+    def share_read(self) -> float:
+        return self._stream.tell() / max(os.fstat(self._stream.fileno()).st_size, 1)
 
     def close(self) -> None:
         self._stream.close()

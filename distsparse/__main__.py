@@ -1,0 +1,5 @@
+"""``python -m distsparse``, which is also how a run starts its own processes."""
+
+from distsparse.cli.main import main
+
+main()

@@ -1,0 +1,81 @@
+"""The entry point: it picks this process's role, and turns errors into one message and an exit status."""
+
+import contextlib
+import gc
+import os
+import sys
+from typing import TYPE_CHECKING, NoReturn
+
+import click
+
+from distsparse.cli import data, results, runs
+from distsparse.errors import InputError, RunError, WriteError, printable
+from distsparse.nodes.launcher import ONE_THREAD, Launch, find_launch, start_mpi
+
+if TYPE_CHECKING:
+    from distsparse.nodes.mpi_job import MpiJob
+
+_BAD_INPUT, _OTHER_FAILURE = 2, 1
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="distsparse", message="distsparse %(version)s")
+def distsparse() -> None:
+    """Learn one sparse linear model from many sensors' streams while they run.
+
+    \b
+    Example:
+      distsparse demo
+      distsparse run north.csv south.csv --target PM2.5 --out results
+
+    Exit status: 0 done, 2 bad input or usage, 3 finished without some sensors, 1 anything else.
+    """
+
+
+for _command in (
+    *(runs.run, runs.coordinator, runs.sensor, runs.keygen),
+    *(data.demo, data.simulate),
+    *(results.report, results.predict),
+):
+    distsparse.add_command(_command)
+
+
+def main() -> NoReturn:
+    launch = find_launch() if sys.argv[1:2] in (["run"], ["demo"]) else None
+    status = _invoke(None) if launch is None else _as_rank(launch)
+    gc.freeze()  # collecting Numba's objects at exit would take longer than a short run
+    sys.exit(status)
+
+
+def _as_rank(launch: Launch) -> int:
+    if "--transport=zmq" in "=".join(sys.argv):  # one rank starts the whole run
+        return _invoke(None) if launch.rank == 0 else 0
+    if not any(word.startswith(("--threads", "--config")) for word in sys.argv):
+        os.environ.update(ONE_THREAD)
+    try:
+        start_mpi(launch)
+    except InputError as error:
+        return _complain(error) if launch.rank == 0 else 0
+    from distsparse.nodes import mpi_job
+
+    return mpi_job.lead(_invoke) if launch.rank == 0 else mpi_job.follow()
+
+
+def _invoke(job: "MpiJob | None") -> int:
+    try:
+        return int(distsparse.main(prog_name="distsparse", standalone_mode=False, obj=job) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        return _complain(RunError("interrupted"))
+    except (InputError, RunError, WriteError) as error:
+        return _complain(error)
+    except MemoryError:
+        return _complain(RunError("out of memory; use fewer columns, lags or rows an instant"))
+
+
+def _complain(error: Exception) -> int:
+    with contextlib.suppress(OSError):
+        click.echo(f"distsparse: {printable(str(error))}", err=True)
+    return _BAD_INPUT if isinstance(error, InputError) else _OTHER_FAILURE

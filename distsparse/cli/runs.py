@@ -1,0 +1,168 @@
+"""The commands that start a run's processes."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from distsparse.cli import flags
+from distsparse.cli.flags import COUNT, FOLDER, Sectioned, flag
+from distsparse.errors import InputError, RunError, WriteError, listed
+from distsparse.nodes.launcher import relaunch
+
+if TYPE_CHECKING:
+    from distsparse.nodes.mpi_job import MpiJob
+    from distsparse.nodes.options import Options
+
+transport_flag = flag(
+    "--transport MPI|ZMQ",
+    "Default: MPI under a launcher, otherwise ZeroMQ on loopback. Without a launcher, mpi starts one.",
+    type=click.Choice(["mpi", "zmq"], case_sensitive=False),
+)
+
+
+@click.command(cls=Sectioned, short_help="Learn from files or pipes, with a process for each.")
+@click.argument("sources", nargs=-1, required=True)
+@transport_flag
+@flags.run_flags
+@click.pass_obj
+def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, **given: Any) -> int:
+    """Start a sensor for each source, and a coordinator.
+
+    A source is a delimited text file, a .npy array, a named pipe, or - for standard input.
+
+    \b
+    Example:
+      distsparse run north.csv south.csv --target PM2.5 --standardize --out results
+      mpirun -n 3 distsparse run north.csv south.csv --target PM2.5 --out results
+    """
+    return start_run(job, flags.run_options(given), sources, transport)
+
+
+def start_run(job: "MpiJob | None", options: "Options", sources: Sequence[str], transport: str | None) -> int:
+    if sources.count("-") > 1:
+        raise InputError("only one source can be standard input; make named pipes with mkfifo")
+    if "" in sources:
+        raise InputError("a source's name is empty")
+    if job is None and transport != "mpi":
+        from distsparse.nodes.zmq_job import run_on_loopback
+
+        return run_on_loopback(options, sources)
+    if "-" in sources:
+        raise InputError(
+            "under MPI a sensor cannot read standard input; make a named pipe with mkfifo and give its path"
+        )
+    if job is None:
+        relaunch(ranks=len(sources) + 1)
+    if transport == "zmq":
+        raise InputError("the configuration asks for ZeroMQ; leave out the MPI launcher, or pass --transport mpi")
+    return job.conduct(options, sources)
+
+
+@click.command(cls=Sectioned, short_help="Coordinate sensors on other hosts, over ZeroMQ.")
+@flag("--bind ADDRESS", "Where to listen.", default="tcp://127.0.0.1:5555")
+@flag(
+    "--sensors N", "How many to wait for. A topology takes them in the order of their names.", type=COUNT, required=True
+)
+@flags.key_flags
+@flags.run_flags
+def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **given: Any) -> int:
+    """Wait for sensors, tell them the settings and their peers, and collect the results.
+
+    \b
+    Example:
+      distsparse coordinator --bind tcp://0.0.0.0:5555 --keys keys --sensors 2 --target PM2.5 --out results
+    """
+    from distsparse.network.address import Address
+    from distsparse.network.keys import check_protected, coordinator_keys
+    from distsparse.nodes.zmq_job import coordinate
+
+    options, address = flags.run_options(given), Address.parse(bind, "--bind")
+    check_protected(address, "--bind", keys is not None, insecure)
+    return coordinate(options, sensors, address, None if keys is None else coordinator_keys(keys))
+
+
+@click.command(cls=Sectioned, short_help="Take part in a coordinator's run with one source.")
+@click.argument("source")
+@flag("--connect ADDRESS", "The coordinator.", default="tcp://127.0.0.1:5555")
+@flag("--name NAME", "Unique in the run.  [default: the source's]")
+@flag("--bind ADDRESS", "Where to listen for other sensors.  [default: a free port, towards the coordinator]")
+@flag("--advertise ADDRESS", "Where they reach that, if it is forwarded.")
+@flag("--checkpoint-dir DIR", "[default: with the results on the coordinator's host, else ./checkpoint]", type=FOLDER)
+@flag("--resume", "Implied: a sensor goes on from its checkpoint of the coordinator's run.", is_flag=True)
+@flag("--quiet", "Print only errors.", is_flag=True)
+@flag("--child", "Started by distsparse run, which speaks for it.", is_flag=True, hidden=True)
+@flags.config_flag
+@flags.key_flags
+@flags.timeout_flags
+@flags.text_flags
+def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: bool, **given: Any) -> int:
+    """Read SOURCE, and learn with the other sensors. It may start before or after them and the coordinator.
+
+    Started again after a fault, it rejoins from its checkpoint.
+
+    \b
+    Example:
+      distsparse sensor north.csv --connect tcp://hub:5555 --keys keys --name north
+    """
+    from distsparse.nodes.signals import Interruption
+
+    interruption = Interruption(ignore_ctrl_c=child)
+
+    from distsparse.network.address import Address
+    from distsparse.network.keys import check_protected, sensor_keys
+    from distsparse.network.zmq_lines import ZmqUplink
+    from distsparse.nodes.roster import checked_name, names_for
+    from distsparse.nodes.sensor import Post, Sensor
+    from distsparse.sources.table import check_exists
+
+    name = checked_name(given["name"] or names_for([source])[0])
+    hub = Address.parse(connect, "--connect")
+    bind, advertise = (given[key] and Address.parse(given[key], f"--{key}") for key in ("bind", "advertise"))
+    if not hub.port or hub.is_everywhere:
+        raise InputError(
+            f"--connect needs the coordinator's host and port, such as tcp://127.0.0.1:5555, not {connect}"
+        )
+    for address, option in ((hub, "--connect"), (bind or hub, "--bind")):
+        check_protected(address, option, keys is not None, insecure)
+    post = Post(source, name, flags.text_format(given), given["checkpoint_dir"])
+    if not child:
+        check_exists(source)
+    own_keys = None if keys is None else sensor_keys(keys, name)
+
+    def tell(text: str) -> None:
+        if not (child or given["quiet"]):
+            click.echo(f"{name}: {text}", err=True)
+
+    tell(f"connecting to tcp://{hub}")
+    uplink = ZmqUplink(hub, own_keys, given["timeout"], given["start_timeout"], bind, advertise)
+    with contextlib.closing(uplink):
+        try:
+            Sensor(uplink, post, interruption).work()
+        except (InputError, RunError, WriteError):
+            if child:
+                return 1
+            raise
+    tell("the run has finished")
+    return 0
+
+
+@click.command(short_help="Make CURVE keys for a coordinator and its sensors.")
+@click.argument("names", nargs=-1)
+@flag("--out DIR", "The folder for the keys.", type=FOLDER, default="keys")
+def keygen(names: Sequence[str], out: Path) -> None:
+    """Make a key pair for the coordinator, and one for each sensor in NAMES, or else one that all sensors share.
+
+    The coordinator needs coordinator.key_secret and the sensors' .key files. A sensor needs coordinator.key and
+    its own .key_secret. Keys that exist are kept.
+
+    \b
+    Example:
+      distsparse keygen north south --out keys
+    """
+    from distsparse.network.keys import ANY_SENSOR, make_keys
+
+    made = make_keys(out, names or [ANY_SENSOR])
+    click.echo(f"Made keys for {listed(made)}; use them with --keys {out}" if made else f"{out} already has these keys")

@@ -1,0 +1,61 @@
+"""Addresses as users write them, and whether they stay on this machine."""
+
+import ipaddress
+import re
+import socket
+from dataclasses import dataclass
+
+from distsparse.errors import InputError
+
+LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
+_FORM = re.compile(r"(?:tcp://)?(?:(?:\[([\w:.%]+)\]|([\w.*-]*)):)?(\d{1,5}|\*)", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int  # 0 for any free one
+
+    @classmethod
+    def parse(cls, text: str, flag: str) -> "Address":
+        """``[tcp://][HOST:]PORT``. Without a host it is on loopback."""
+        match = _FORM.fullmatch(text.strip())
+        if match is None or (port := int(match[3].replace("*", "0"))) > 65535:
+            raise InputError(f"{flag} must be HOST:PORT or PORT, such as tcp://127.0.0.1:5555, not {text!r}")
+        host = match[1] or match[2] or LOOPBACK
+        return cls({"*": EVERYWHERE, "localhost": LOOPBACK}.get(host, host), port)
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port or '*'}" if self.is_ipv6 else f"{self.host}:{self.port or '*'}"
+
+    @property
+    def is_ipv6(self) -> bool:
+        return ":" in self.host
+
+    @property
+    def is_everywhere(self) -> bool:
+        return self.host in (EVERYWHERE, "::")
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.resolved().host).is_loopback
+        except OSError:
+            return False
+
+    def resolved(self) -> "Address":
+        """With a number for a host. Raises OSError."""
+        try:
+            return Address(str(socket.getaddrinfo(self.host, None, self.family)[0][4][0]), self.port)
+        except UnicodeError:
+            raise OSError(0, "this is not a host name") from None
+
+    def own_side(self) -> "Address":
+        """Any free port on the interface through which this machine reaches the address."""
+        with socket.socket(self.family, socket.SOCK_DGRAM) as probe:
+            probe.connect((self.host, self.port))  # only looks up the route
+            return Address(probe.getsockname()[0], 0)
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if self.is_ipv6 else socket.AF_INET

@@ -1,0 +1,75 @@
+"""One process's checkpoints of one run: the last few, so that sensors find one in common even after damage."""
+
+import contextlib
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from distsparse.files import UNFINISHED, writing
+from distsparse.nodes.model import Model
+from distsparse.solvers.archive import DamagedError
+
+_KEPT = 3
+_PARTIAL = "-partial"  # has all the rows of its instant, but a fault cut the sweeps short
+_Owner = TypeVar("_Owner")
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, name: str, run: str, warn: Callable[[str], None]) -> None:
+        self._folder, self._warn = folder, warn
+        plain = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
+        # The checksum keeps apart names that differ only in case or in what was replaced.
+        self._prefix = f"{plain}.{zlib.crc32(name.encode()):08x}.{run}."
+
+    def whole_instants(self) -> list[int]:
+        """Those at which a run can go on as if it had never stopped."""
+        instants = []
+        for instant, partial, path in self._files():
+            if not _is_intact(path):
+                self._warn(f"{path} is damaged; going on from an earlier checkpoint")
+            elif not partial:
+                instants.append(instant)
+        return instants
+
+    def restore(self, model: Model, instant: int | None, owner: type[_Owner]) -> _Owner | None:
+        """Load the checkpoint of ``instant``, or the newest, or failing that the one before. None if none is left."""
+        for found, partial, path in self._files():
+            if (instant is None or (found <= instant and not partial)) and _is_intact(path):
+                try:
+                    return msgspec.convert(model.restore(path), owner)
+                except DamagedError as error:
+                    self._warn(f"{error}; going on from an earlier checkpoint")
+        return None
+
+    def save(self, model: Model, owner: Any, partial: bool = False) -> None:
+        path = self._folder / f"{self._prefix}{model.instants:012d}{_PARTIAL * partial}.npz"
+        with writing(self._folder):
+            self._folder.mkdir(parents=True, exist_ok=True)
+        model.save(path, msgspec.to_builtins(owner))
+        # Later ones are from a course of the run that a resume has left.
+        earlier = [other for instant, _, other in self._files() if instant < model.instants]
+        kept = {path, *earlier[: _KEPT - 1], path.with_name(path.name.replace(f"{_PARTIAL}.npz", ".npz"))}
+        drafts = self._folder.glob(f".{self._prefix}*{UNFINISHED}")
+        for other in [*drafts, *(other for _, _, other in self._files() if other not in kept)]:
+            with contextlib.suppress(OSError):
+                other.unlink()
+
+    def _files(self) -> list[tuple[int, bool, Path]]:
+        """Instant, whether partial, and path; the best first."""
+        pattern = re.compile(rf"{re.escape(self._prefix)}(\d+)({_PARTIAL})?\.npz")
+        matches = ((pattern.fullmatch(path.name), path) for path in self._folder.glob(f"{self._prefix}*"))
+        files = [(int(match[1]), bool(match[2]), path) for match, path in matches if match]
+        return sorted(files, key=lambda file: (-file[0], file[1]))
+
+
+def _is_intact(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except Exception:  # zipfile fails on damage in many ways
+        return False

@@ -1,0 +1,125 @@
+"""What a sensor or the fusion centre has learned: the solver's state and, if asked for, the regret."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distsparse.core.snapshot import MismatchError
+from distsparse.network.protocol import Alone, Network
+from distsparse.nodes.messages import Estimate, Numbers
+from distsparse.nodes.options import POLISHED_GAP, Task
+from distsparse.solvers.archive import DamagedError, read_archive, write_archive
+from distsparse.solvers.choice import new_learner
+from distsparse.solvers.regret import Regret
+from distsparse.sources.columns import Design
+from distsparse.sources.feed import Chunk
+
+
+class Model:
+    def __init__(self, task: Task, design: Design, place: tuple[int, int], warn: Callable[[str], None]) -> None:
+        """``place`` is this one's number among all that hold moments, and their count."""
+        self._task, self._design, self._place, self._warn = task, design, place, warn
+        self._learner = new_learner(task.settings, design.n_features, float, alone=place[1] == 1)
+        self._regret = Regret(self._learner) if task.regret else None
+        self._warned: set[str] = set()
+        self._errors = (0.0, 0)
+
+    @property
+    def instants(self) -> int:
+        return self._learner.instants
+
+    @property
+    def is_complex(self) -> bool:
+        return self._learner.dtype.kind == "c"
+
+    def load_code(self) -> None:
+        self._learner.load_code()
+
+    def make_complex(self) -> None:
+        if not self.is_complex:
+            self._learner = self._learner.as_complex()
+            if self._regret is not None:
+                self._regret.make_complex()
+
+    def learn(self, chunk: Chunk, network: Network) -> None:
+        learner, first = self._learner, self.instants
+        start = np.append(learner.coef, learner.intercept)
+        try:
+            trace = learner.learn(chunk.features, chunk.targets, chunk.bounds, network, self._regret is not None)
+            if self._regret is not None:
+                held = np.vstack([start, np.column_stack([trace.coef, trace.intercept])[:-1]])
+                if self._task.settings.solver == "dista":  # the network's estimate is the mean of the nodes'
+                    for estimate in held:
+                        network.sum(estimate.view(float))
+                    held /= network.size
+                self._regret.follow(held, chunk.features, chunk.targets, chunk.bounds, network)
+        finally:  # after a fault both must have learned the same rows
+            if self._regret is not None and self._regret.optimum.instants < self.instants:
+                bounds = chunk.bounds[self._regret.optimum.instants - first : self.instants - first + 1]
+                self._regret.optimum.absorb(chunk.features, chunk.targets, bounds)
+        misses = np.minimum(np.abs(trace.prediction - chunk.targets), 1e100)
+        self._errors = (self._errors[0] + float(misses @ misses), self._errors[1] + len(misses))
+        self._warn_of_trouble(ended=False)
+
+    def absorb(self, chunk: Chunk) -> None:
+        self._learner.absorb(chunk.features, chunk.targets, chunk.bounds)
+        if self._regret is not None:
+            self._regret.optimum.absorb(chunk.features, chunk.targets, chunk.bounds)
+
+    def realign(self, network: Network, donor: int) -> None:
+        self._learner.realign(network, donor)
+        if self._regret is not None:
+            self._regret.realign(network, donor)
+
+    def finish(self, network: Network) -> None:
+        self._warn_of_trouble(ended=True)
+        if self._task.polish and self._task.settings.solver != "dista":
+            self._learner.polish(POLISHED_GAP, network)
+            if not self._learner.converged:
+                self._warn(f"polishing stopped making progress at a gap of {self._learner.gap:.1e}; try --standardize")
+
+    def take_errors(self) -> tuple[float, int]:
+        """The sum of the squared prediction errors since the last call, and their number."""
+        errors, self._errors = self._errors, (0.0, 0)
+        return errors
+
+    def estimate(self) -> Estimate:
+        learner, regret = self._learner, self._regret
+        figures = [learner.gap, learner.objective, *((regret.total, regret.path_length) if regret else ())]
+        values = Numbers.of(np.append(learner.coef, learner.intercept))
+        return Estimate(values, learner.sweeps, learner.converged, *(x if math.isfinite(x) else None for x in figures))
+
+    def save(self, path: Path, owner: dict[str, Any]) -> None:
+        rows, more = self._learner.count_rows(Alone()), None if self._regret is None else self._regret.snapshot()
+        write_archive(path, self._learner, self._place, rows, self._design.features, owner, more)
+
+    def restore(self, path: Path) -> dict[str, Any]:
+        """Returns the ``owner`` that was saved. If it raises DamagedError, nothing has changed."""
+        archive = read_archive(path)
+        if archive.header.features != self._design.features:
+            raise DamagedError(f"{path} holds other columns than this run")
+        archive.learner.configure(self._task.settings)
+        if self._task.regret:
+            regret = Regret(archive.learner)
+            try:
+                regret.restore(archive.arrays)
+            except MismatchError as error:
+                raise DamagedError(f"{path} is damaged ({error})") from None
+            self._regret = regret
+        self._learner = archive.learner
+        return archive.header.owner
+
+    def _warn_of_trouble(self, ended: bool) -> None:
+        learner = self._learner
+        warnings = {
+            "diverged": learner.divergences and learner.divergence_warning,
+            "stagnant": learner.stagnations and learner.stagnation_warning,
+            "starved": learner.starved_penalty(ended),
+        }
+        for kind, text in warnings.items():
+            if isinstance(text, str) and kind not in self._warned:
+                self._warned.add(kind)
+                self._warn(text)

@@ -1,0 +1,109 @@
+"""Decisions made once, when the sensors have described their sources: columns, graph, and where to resume."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from distsparse.arrays import Reals
+from distsparse.errors import InputError, listed
+from distsparse.network.topology import NAMED, Graph, named_edges
+from distsparse.nodes.options import Options, Task
+from distsparse.nodes.roster import Seat
+from distsparse.report.record import Manifest
+from distsparse.sources.columns import Column, Design, Finder, choose_design
+
+
+def graph_of(options: Options, names: Sequence[str]) -> tuple[Graph, Reals | None]:
+    """The graph, and the sensors' positions if they are known."""
+    if options.topology in NAMED:
+        return Graph(len(names), named_edges(options.topology, len(names))), None
+    from distsparse.sources.graph import read_graph
+
+    edges, positions = read_graph(options.topology, names, options.radius)
+    graph = Graph(len(names), edges)
+    graph.check_connected(names, options.topology)
+    return graph, positions
+
+
+def design_of(seats: Sequence[Seat], task: Task) -> Design:
+    return choose_design(_sources(seats), task.choice)
+
+
+def check_columns(seat: Seat, others: Sequence[Seat], task: Task, design: Design | None) -> None:
+    """Whether this sensor's columns go with those of the others, or with the design once there is one."""
+    own = _sources([seat])
+    if design is not None:
+        for label, columns in own.items():
+            Finder(label, columns).places([*design.inputs, design.target])
+    if own:
+        sources = _sources([*others, seat])
+        finders = [Finder(label, columns) for label, columns in sources.items()]
+        # A column to ignore may be in a source that is yet to come.
+        ignore = tuple(name for name in task.choice.ignore if any(finder.matches(name) for finder in finders))
+        choose_design(sources, replace(task.choice, ignore=ignore))
+
+
+def restore_instant(seats: Sequence[Seat], task: Task) -> int | None:
+    """The checkpoint that all should go on from, or None if each should take its newest and catch up.
+
+    Catching up counts every row once, but skips sweeps. That only leaves no trace in a polished result.
+    """
+    described = [seat.columns for seat in seats if seat.columns is not None]
+    if any(columns.live for columns in described):
+        return None  # going back further would lose more of a pipe's rows
+    common = set.intersection(*(set(columns.checkpoints) for columns in described))
+    leaves_no_trace = task.polish and task.settings.solver != "dista" and not task.regret
+    return max(common, default=None if leaves_no_trace else 0)
+
+
+def defining_options(options: Options) -> dict[str, Any]:
+    """Those that the state in a checkpoint depends on, by their names on the command line."""
+    task = options.task
+    values = {**asdict(task.settings), "rows_per_instant": task.rows_per_instant}
+    del values["threads"]
+    return {
+        name.replace("_", "-"): value
+        for name, value in {**values, "fusion": task.fusion, "regret": task.regret}.items()
+    }
+
+
+def check_same_options(earlier: Manifest, options: Options) -> None:
+    now = defining_options(options)
+    changed = [f"{name} was {was}, and is now {now[name]}" for name, was in earlier.options.items() if now[name] != was]
+    _refuse_change(options, "; ".join(changed))
+
+
+def check_same_sensors(earlier: Manifest, options: Options, names: Sequence[str]) -> None:
+    gone, new = [n for n in earlier.sensors if n not in names], [n for n in names if n not in earlier.sensors]
+    changes = [f"{listed(group)} {verb}" for group, verb in ((gone, "is missing"), (new, "is new")) if group]
+    if changes or list(names) != earlier.sensors:
+        _refuse_change(
+            options, f"of its sensors, {' and '.join(changes) or 'the order was ' + listed(earlier.sensors)}"
+        )
+
+
+def check_same_plan(earlier: Manifest, now: Manifest, options: Options) -> None:
+    was, design = earlier.design, now.design
+    pairs = {
+        "target": (was.target, design.target),
+        "lags": (was.lags, design.lags),
+        "target-lags": (was.target_lags, design.target_lags),
+        "features": (list(was.inputs), list(design.inputs)),
+    }
+    changed = [f"{name} was {old}, and is now {new}" for name, (old, new) in pairs.items() if old != new]
+    if earlier.edges != now.edges:
+        changed.append(f"topology was {earlier.topology}, and now has other links")
+    _refuse_change(options, "; ".join(changed))
+
+
+def _refuse_change(options: Options, change: str) -> None:
+    if change:
+        raise InputError(f"cannot resume the run in {options.out}: {change}; change it back, or pass --overwrite")
+
+
+def _sources(seats: Sequence[Seat]) -> dict[str, list[Column]]:
+    return {
+        (seat.columns.label if seat.source else f"{seat.name} ({seat.columns.label})"): seat.columns.columns
+        for seat in seats
+        if seat.columns is not None and seat.columns.columns
+    }

@@ -1,0 +1,52 @@
+"""A finished run's estimate applied to a new source, row by row and in bounded memory."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+
+from distsparse.core.compiler import call_before_compiling
+from distsparse.errors import COMPILING
+from distsparse.report.record import RunRecord
+from distsparse.report.tables import number_line
+from distsparse.report.wording import counted
+from distsparse.sources.columns import Finder
+from distsparse.sources.feed import history_of, lagged
+from distsparse.sources.format import TextFormat
+from distsparse.sources.table import label_of, open_table
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+def write_predictions(
+    record: RunRecord, source: str, text: TextFormat, out: BinaryIO, tell: Callable[[str], None]
+) -> None:
+    design, values = record.run.design, record.values
+    used, history = np.flatnonzero(values[:-1]), history_of(design)
+    call_before_compiling(lambda: tell(COMPILING))
+    table = open_table(source, replace(text, missing=(*text.missing, *record.missing)), design.inputs, tell)
+    try:
+        finder = Finder(label_of(source), table.columns)
+        has_target = bool(design.target_lags or finder.matches(design.target))
+        columns = finder.places([*design.inputs, *[design.target] * has_target]) if table.columns else []
+        out.write(b"row,prediction\n")
+        past = np.full((history, len(columns)), np.nan)
+        count, scored, squared_error = 0, 0, 0.0
+        step = _CELLS_AT_ONCE // design.n_features + 1
+        for block in table.blocks(columns) if columns else ():
+            for rows in np.split(block, range(step, len(block), step)):
+                window = np.concatenate([past, rows])
+                past = window[len(window) - history :]
+                # Only the columns in use, so that a gap in another costs no prediction.
+                predictions = lagged(window, design)[:, used] @ values[used] + values[-1]
+                out.write("".join(map(number_line, enumerate(predictions.tolist(), count + 1))).encode())
+                out.flush()
+                misses = np.abs(predictions - rows[:, -1]) if has_target else np.zeros(0)
+                count, scored = count + len(rows), scored + int(np.isfinite(misses).sum())
+                squared_error += float(np.nansum(misses**2))
+    finally:
+        table.close()
+    if scored:
+        tell(f"root mean square error {math.sqrt(squared_error / scored):.6g} over {counted(scored, 'row')}")

@@ -1,0 +1,139 @@
+"""A run's folder: claiming it, and reading and writing its files."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+from msgspec import UNSET
+
+from distsparse.arrays import Values
+from distsparse.errors import InputError
+from distsparse.files import UNFINISHED, replacing, writing
+from distsparse.report.record import FORMAT, Manifest, RunRecord
+from distsparse.report.tables import Metrics, Table
+
+_Content = TypeVar("_Content", Manifest, RunRecord)
+
+
+class _Version(msgspec.Struct):
+    format: int
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoints = path, path / "checkpoint"
+        self.estimate, self.page = path / "estimate.json", path / "report.html"
+        self.metrics, self.coefficients = path / "metrics.csv", path / "coefficients.csv"
+        self._manifest = self.checkpoints / "run.json"
+        self._lock: int | None = None
+        self.is_open = False
+
+    def claim(self, resume: bool, overwrite: bool) -> Manifest | None:
+        """Returns the earlier run, if it is to go on. Nothing is changed yet."""
+        nearest = next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(f"--out {self.path}: {nearest} is not a folder")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise InputError(f"--out {self.path}: no permission to write in {nearest}")
+        self._take_lock()
+        if overwrite or not any(path.exists() for path in self._own_files):
+            return None
+        if not resume:
+            raise InputError(f"{self.path} holds an earlier run; pass --resume to go on with it, or --overwrite")
+        try:
+            return _read(self._manifest, Manifest)
+        except InputError as error:
+            with contextlib.suppress(InputError):
+                return self.read_record().run
+            raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
+
+    def carry_over(self, record: RunRecord) -> None:
+        """Start from the earlier record, so that a resumed run never shows less than was found before."""
+        with contextlib.suppress(InputError):
+            earlier = self.read_record()
+            record.set_estimate(earlier.values)
+            for name in (
+                "gap",
+                "rows",
+                "instants",
+                "sweeps",
+                "seconds",
+                "coordinator_bytes",
+                "prediction_error",
+                "notes",
+            ):
+                setattr(record, name, getattr(earlier, name))
+            for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
+                sensor.rows, sensor.skipped, sensor.bytes_sent = was.rows, was.skipped, was.bytes_sent
+
+    def open(self, record: RunRecord, overwrite: bool) -> None:
+        with writing(self.path):
+            self.checkpoints.mkdir(parents=True, exist_ok=True)
+            self._take_lock()
+            stale = list(self.path.glob(f".*{UNFINISHED}"))
+            if overwrite:
+                stale += [
+                    *self._own_files,
+                    *self.checkpoints.glob("*.*.*.*.npz"),
+                    *self.checkpoints.glob(f".*{UNFINISHED}"),
+                ]
+            for path in [self.page, *stale]:
+                path.unlink(missing_ok=True)
+        if not self._manifest.exists():
+            _write(self._manifest, record.run, durable=True)
+        self._metrics = Table(self.metrics, Metrics._fields)
+        self._coefficients = Table(self.coefficients, ["instant", *record.features, "intercept"])
+        self.write_record(record)
+        self.is_open = True
+
+    def add_line(self, metrics: Metrics, values: Values) -> None:
+        self._metrics.add(metrics.instant, metrics[1:])
+        self._coefficients.add(metrics.instant, values.tolist())
+
+    def write_record(self, record: RunRecord) -> None:
+        _write(self.estimate, record, durable=record.state != "running")
+
+    def read_record(self) -> RunRecord:
+        record = _read(self.estimate, RunRecord)
+        imaginary = record.coef if record.coef_imag is UNSET else record.coef_imag
+        if {len(record.coef), len(imaginary), record.run.design.n_features} != {len(record.features)}:
+            raise InputError(f"{self.estimate} is damaged: its features and coefficients differ in number")
+        return record
+
+    @property
+    def _own_files(self) -> list[Path]:
+        # The manifest is removed last and written first, so that a kill in between leaves a run that can resume.
+        return [self.estimate, self.metrics, self.coefficients, self._manifest]
+
+    def _take_lock(self) -> None:
+        """Held until the process ends, however it ends."""
+        if self._lock is not None or not self.path.is_dir() or os.name != "posix":
+            return
+        import fcntl
+
+        try:
+            self._lock = os.open(self.path, os.O_RDONLY)
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {self.path}; stop it, or choose another --out") from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+
+
+def _write(path: Path, content: msgspec.Struct, durable: bool) -> None:
+    with replacing(path, durable) as stream:
+        stream.write(msgspec.json.format(msgspec.json.encode(content), indent=1) + b"\n")
+
+
+def _read(path: Path, kind: type[_Content]) -> _Content:
+    try:
+        text = path.read_text("utf-8-sig")
+        if (version := msgspec.json.decode(text, type=_Version).format) != FORMAT:
+            raise InputError(f"{path} has format {version}, and this distsparse reads format {FORMAT}; upgrade it")
+        return msgspec.json.decode(text, type=kind)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; give a folder that distsparse run has written") from None
+    except (msgspec.MsgspecError, UnicodeError) as error:
+        raise InputError(f"{path} is damaged ({error})") from None

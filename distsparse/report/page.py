@@ -1,0 +1,98 @@
+"""report.html, built from a run's files alone. Its size does not grow with the length of the run."""
+
+import contextlib
+from functools import cache
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from distsparse.arrays import Reals, Values
+from distsparse.errors import printable
+from distsparse.files import replacing
+from distsparse.report import charts, wording
+from distsparse.report.charts import chart
+from distsparse.report.folder import Folder
+from distsparse.report.record import RunRecord
+from distsparse.report.tables import Metrics, sample_lines
+
+_POINTS_A_LINE = 400
+_COLOURED, _SHOWN, _FOLDED_AWAY = 8, 20, 500  # coefficients
+
+
+def write_page(folder: Folder) -> None:
+    page = render_page(folder, live=False)
+    with replacing(folder.page) as stream:
+        stream.write(page.encode())
+
+
+def render_page(folder: Folder, live: bool) -> str:
+    record = folder.read_record()
+    nonzero, values = record.nonzero, record.values
+    largest = float(np.abs(values[:-1]).max()) or 1.0
+    coefficients = [(record.features[k], values[k], abs(values[k]) / largest) for k in nonzero[:_FOLDED_AWAY]]
+    return _template().render(
+        live=live,
+        record=record,
+        finding=wording.finding(record),
+        verdicts=wording.verdicts(record),
+        shown=coefficients[:_SHOWN],
+        folded=coefficients[_SHOWN:],
+        n_nonzero=len(nonzero),
+        coloured=_COLOURED,
+        intercept=values[-1],
+        paths=_paths(folder, record, nonzero[:_SHOWN]),
+        charts=_metric_charts(folder),
+        network=charts.network_drawing(record),
+    )
+
+
+def render_waiting_page() -> str:
+    return _template().render(live=True, record=None)
+
+
+def _paths(folder: Folder, record: RunRecord, columns: list[int]) -> charts.Chart | None:
+    table = _read(folder.coefficients, [0, *(k + 1 for k in columns)])
+    is_complex = record.values.dtype.kind == "c"
+    series = list((np.abs(table) if is_complex else table.real).T[1:])
+    caption = f"{'Moduli of the' if is_complex else 'The'} coefficients above, by instant."
+    return chart("Their paths", caption, table[:, 0].real, series, wide=True)
+
+
+def _metric_charts(folder: Folder) -> list[charts.Chart]:
+    table = _read(folder.metrics, list(range(len(Metrics._fields))))
+    column: dict[str, Reals] = dict(zip(Metrics._fields, table.real.T, strict=True))
+    wanted = [
+        ("gap", "Gap", "A bound on the objective's excess, as a share of its value at zero.", True),
+        ("prediction_error", "Prediction error", "Root mean square, of rows not yet learned.", False),
+        ("truth_error", "Error against the truth", "The distance, as a share of the truth's length.", True),
+        ("regret", "Dynamic regret", "The summed cost of holding the last estimate, not the optimum.", False),
+        ("disagreement", "Disagreement", "The furthest node's distance from the mean of all.", True),
+        ("nonzeros", "Nonzero coefficients", "How many columns are in use.", False),
+    ]
+    drawn = (chart(title, caption, column["instant"], [column[name]], log) for name, title, caption, log in wanted)
+    return [one for one in drawn if one is not None]
+
+
+def _read(path: Path, columns: list[int]) -> Values:
+    rows = []
+    for cells in sample_lines(path, _POINTS_A_LINE):
+        with contextlib.suppress(ValueError, IndexError):  # a line that was being rewritten, or edited
+            rows.append([int(cells[0]), *(complex(cells[k] or "nan") for k in columns[1:])])
+    return np.array(rows, complex).reshape(-1, len(columns))
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("distsparse.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=wording.number, bytes=wording.byte_count, duration=wording.duration, text=printable, count="{:,}".format
+    )
+    environment.globals.update(left=charts.LEFT, bottom=charts.BOTTOM)
+    return environment.get_template("page.html")

@@ -1,0 +1,71 @@
+"""A run's record as Prometheus metrics."""
+
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from distsparse.report.record import RunRecord
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_MOST_COEFFICIENTS = 200  # each is a time series for Prometheus to keep
+
+
+def exposition(record: RunRecord | None) -> bytes:
+    """``record`` is None until the run has begun."""
+    registry = CollectorRegistry()
+    registry.register(_RunCollector(record))
+    return generate_latest(registry)
+
+
+class _RunCollector(Collector):
+    def __init__(self, record: RunRecord | None) -> None:
+        self._record = record
+
+    def collect(self) -> Iterator[Metric]:
+        record = self._record
+        running = record is not None and record.state == "running"
+        yield GaugeMetricFamily("distsparse_running", "1 while sensors are learning", running)
+        if record is not None:
+            yield from _of_the_run(record)
+            yield from _of_the_sensors(record)
+
+
+def _of_the_run(record: RunRecord) -> Iterator[Metric]:
+    yield CounterMetricFamily("distsparse_instants", "Instants learned", record.instants)
+    yield CounterMetricFamily("distsparse_sweeps", "Sweeps made", record.sweeps)
+    nonzero, values = record.nonzero, record.values
+    gauges = {
+        "rows": ("Rows behind the estimate", record.rows),
+        "nonzeros": ("Nonzero coefficients", len(nonzero)),
+        "objective": ("The objective at the estimate", record.objective),
+        "gap": ("Bound on the objective's excess, as a share of its value at zero", record.gap),
+        "prediction_error": ("Root mean square error on rows not yet learned", record.prediction_error),
+        "truth_error": ("Distance from the truth, as a share of its length", record.truth_error),
+        "disagreement": ("Furthest node's distance from the mean", record.disagreement),
+        "regret": ("Dynamic regret", record.regret),
+        "path_length": ("Distance that the optimum has moved", record.path_length),
+    }
+    for name, (meaning, value) in gauges.items():
+        if value is not None:
+            yield GaugeMetricFamily(f"distsparse_{name}", meaning, value)
+    family = GaugeMetricFamily(
+        "distsparse_coefficient", "The largest nonzero ones; moduli if complex", labels=["feature"]
+    )
+    for k in nonzero[:_MOST_COEFFICIENTS]:
+        family.add_metric([record.features[k]], abs(values[k]) if values.dtype.kind == "c" else values[k])
+    yield family
+
+
+def _of_the_sensors(record: RunRecord) -> Iterator[Metric]:
+    up = GaugeMetricFamily("distsparse_sensor_up", "0 while the sensor is lost", labels=["sensor"])
+    rows = CounterMetricFamily("distsparse_sensor_rows", "Rows learned", labels=["sensor"])
+    skipped = CounterMetricFamily("distsparse_sensor_skipped_rows", "Rows with a missing cell", labels=["sensor"])
+    sent = CounterMetricFamily("distsparse_sensor_sent_bytes", "Payload handed to the transport", labels=["sensor"])
+    for sensor in record.sensors:
+        up.add_metric([sensor.name], sensor.status != "lost")
+        rows.add_metric([sensor.name], sensor.rows)
+        skipped.add_metric([sensor.name], sensor.skipped)
+        sent.add_metric([sensor.name], sensor.bytes_sent)
+    yield from (up, rows, skipped, sent)

@@ -1,0 +1,106 @@
+"""The content of estimate.json. docs/formats.md describes it; fields may be added, but never change."""
+
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec import UNSET, UnsetType
+
+from distsparse.arrays import Values
+from distsparse.sources.columns import Design
+
+FORMAT = 1
+
+
+class Manifest(msgspec.Struct):
+    """What makes a run this run. ``--resume`` refuses a change of any of it."""
+
+    format: int
+    id: str
+    sensors: list[str]
+    design: Design
+    options: dict[str, Any]
+    topology: str
+    edges: list[tuple[int, int]] | None  # None where all may talk to all
+
+
+class Note(msgspec.Struct):
+    instant: int
+    text: str
+
+
+class SensorRecord(msgspec.Struct):
+    name: str
+    host: str | None = None
+    pid: int | None = None
+    status: Literal["running", "finished", "lost"] = "running"
+    rows: int = 0
+    skipped: int = 0
+    bytes_sent: int = 0
+    rounds: int = 0
+    position: list[float] | UnsetType = UNSET
+    coef: list[float] | UnsetType = UNSET
+    coef_imag: list[float] | UnsetType = UNSET
+    intercept: float | UnsetType = UNSET
+    intercept_imag: float | UnsetType = UNSET
+
+    def set_estimate(self, values: Values) -> None:
+        _set_estimate(self, values)
+
+
+class RunRecord(msgspec.Struct, kw_only=True):
+    format: int = FORMAT
+    finished: bool = False
+    converged: bool = False
+    state: Literal["running", "finished", "interrupted", "failed"] = "running"
+    error: str | None = None
+    solver: str
+    transport: str
+    target: str
+    features: list[str]
+    coef: list[float] = []
+    coef_imag: list[float] | UnsetType = UNSET
+    intercept: float = 0.0
+    intercept_imag: float | UnsetType = UNSET
+    gap: float | None = None
+    objective: float | None = None
+    prediction_error: float | None = None
+    truth_error: float | None = None
+    disagreement: float | None = None
+    regret: float | None = None
+    path_length: float | None = None
+    rows: int = 0
+    instants: int = 0
+    sweeps: int = 0
+    seconds: float = 0.0
+    coordinator_bytes: int = 0
+    sensors: list[SensorRecord]
+    cut_links: list[tuple[str, str]] = []
+    notes: list[Note] = []
+    missing: list[str] = []
+    run: Manifest
+
+    @property
+    def values(self) -> Values:
+        """The coefficients, then the intercept."""
+        real = np.array([*self.coef, self.intercept])
+        return real if self.coef_imag is UNSET else real + 1j * np.array([*self.coef_imag, self.intercept_imag])
+
+    def set_estimate(self, values: Values) -> None:
+        _set_estimate(self, values)
+
+    @property
+    def lost(self) -> list[str]:
+        return [sensor.name for sensor in self.sensors if sensor.status == "lost"]
+
+    @property
+    def nonzero(self) -> list[int]:
+        """The columns in use, largest coefficient first."""
+        sizes = np.abs(self.values[:-1])
+        return [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
+
+
+def _set_estimate(record: RunRecord | SensorRecord, values: Values) -> None:
+    *record.coef, record.intercept = (values.real + 0.0).tolist()
+    if values.dtype.kind == "c":
+        *record.coef_imag, record.intercept_imag = (values.imag + 0.0).tolist()

@@ -1,0 +1,110 @@
+"""The terminal: progress and notices on standard error, the result on standard output."""
+
+import contextlib
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Self, TextIO
+
+from distsparse.errors import printable
+from distsparse.report import wording
+from distsparse.report.record import RunRecord
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_SECONDS_BETWEEN_PLAIN_LINES = 5.0
+_MOST_COEFFICIENTS = 25
+_MOST_REMEMBERED = 10_000
+
+
+class Terminal:
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._said: set[str] = set()
+        self._bar: Progress | None = None
+        self._first: tuple[float, int] | None = None  # when progress was first seen, and the instant then
+        self._next_line_at = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop_bar()
+
+    def inform(self, text: str) -> None:
+        if not self._quiet:
+            self.announce(text)
+
+    def warn(self, text: str) -> bool:
+        return self.announce(f"warning: {text}")
+
+    def announce(self, text: str) -> bool:
+        """Even when quiet. Many sensors may say the same, so returns whether it was news."""
+        if text in self._said:
+            return False
+        if len(self._said) < _MOST_REMEMBERED:
+            self._said.add(text)
+        _print(sys.stderr, text)
+        return True
+
+    def show_progress(self, record: RunRecord, instants_left: int | None) -> None:
+        if self._quiet or not record.instants:
+            return
+        now = time.monotonic()
+        if self._first is None or record.instants < self._first[1]:
+            self._first = (now, record.instants)
+        rate = (record.instants - self._first[1]) / (now - self._first[0] or 1)
+        parts = [f"instant {record.instants:,}", f"{len(record.nonzero):,} nonzero"]
+        parts += [] if record.gap is None else [f"gap {record.gap:.0e}"]
+        parts += [f"{rate:,.{int(rate < 10)}f} instants/s"] if rate else []
+        parts += [f"{wording.duration(instants_left / rate)} left"] if rate and instants_left else []
+        if sys.stderr.isatty():
+            total = None if instants_left is None else record.instants + instants_left
+            bar = self._bar or self._start_bar()
+            bar.update(bar.task_ids[0], description=", ".join(parts), completed=record.instants, total=total)
+            bar.refresh()
+        elif now >= self._next_line_at:
+            self._next_line_at = now + _SECONDS_BETWEEN_PLAIN_LINES
+            _print(sys.stderr, ", ".join(parts))
+
+    def show_result(self, record: RunRecord, folder: Path) -> None:
+        self._stop_bar()
+        if self._quiet:
+            return
+        values, nonzero = record.values, record.nonzero
+        rows = [(printable(record.features[k]), values[k]) for k in sorted(nonzero[:_MOST_COEFFICIENTS])]
+        rows += [("(intercept)", values[-1])] if record.run.options["fit-intercept"] else []
+        width = max((len(name) for name, _ in rows), default=0)
+        lines = ["", wording.finding(record), ""]
+        lines += [f"  {name:<{width}}  {' ' * int(value.real >= 0)}{wording.number(value)}" for name, value in rows]
+        if len(nonzero) > _MOST_COEFFICIENTS:
+            lines.append(f"  and {len(nonzero) - _MOST_COEFFICIENTS:,} smaller ones")
+        lines += ["", *(text for _, text in wording.verdicts(record))]
+        if record.truth_error is not None:
+            lines.append(f"Its distance from the truth is {record.truth_error:.2%} of the truth's length.")
+        work = f"{wording.counted(record.instants, 'instant')} and {wording.counted(record.sweeps, 'sweep')}"
+        lines.append(f"{work} took {wording.duration(record.seconds)}. See {folder / 'report.html'}.")
+        for line in lines:
+            _print(sys.stdout, line)
+
+    def _start_bar(self) -> "Progress":
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn
+
+        columns = (BarColumn(bar_width=20), TextColumn("{task.description}", markup=False))
+        self._bar = Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)
+        self._bar.add_task("", total=None)
+        self._bar.start()
+        return self._bar
+
+    def _stop_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+
+def _print(stream: TextIO, text: str) -> None:
+    encoding = stream.encoding or "utf-8"
+    with contextlib.suppress(OSError):  # a closed or full log is no reason to lose the run
+        print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -1,0 +1,69 @@
+"""How a result is put into words, for the terminal and the page alike."""
+
+from typing import Literal
+
+from distsparse.errors import listed
+from distsparse.report.record import RunRecord
+
+Trust = Literal["good", "doubtful", "bad"]
+
+
+def number(value: complex, digits: int = 7) -> str:
+    return f"{value.real:.{digits}g}{value.imag:+.{digits}g}j" if value.imag else f"{value.real:.{digits}g}"
+
+
+def byte_count(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 59.5:
+        return f"{seconds:.{int(seconds < 10)}f} s"
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes} min {seconds} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def finding(record: RunRecord) -> str:
+    sensors = len(record.sensors) - (0 if record.run.options["fusion"] else len(record.lost))
+    return (
+        f"{len(record.nonzero):,} of {counted(len(record.features), 'column')} explain {record.target}, "
+        f"from {counted(record.rows, 'row')} of {counted(sensors, 'sensor')}."
+    )
+
+
+def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
+    """Whether the result can be trusted, the gravest point first."""
+    points: list[tuple[Trust, str]] = []
+    at = f"instant {record.instants:,}"
+    if record.state == "failed":
+        points.append(("bad", f"The run failed at {at}: {record.error}"))
+    elif record.state == "interrupted":
+        points.append(("doubtful", f"The run was interrupted at {at}; --resume goes on from there."))
+    elif record.state == "running":
+        points.append(("doubtful", f"The run has not finished: this is the estimate at {at}."))
+    if record.lost:
+        fate = (
+            "Only rows that had reached the centre count" if record.run.options["fusion"] else "Those rows do not count"
+        )
+        points.append(("doubtful", f"Lost: {listed(record.lost)}. {fate}."))
+    if record.solver == "dista":
+        spread = f"No node is further than {record.disagreement or 0:.2g} from their mean, which is shown."
+        points.append(("doubtful", f"O-DISTA ends near the pooled optimum, and has no certificate. {spread}"))
+    elif record.gap is not None and record.converged:
+        points.append(("good", f"It is the optimum for the pooled rows, to a certified gap of {record.gap:.1e}."))
+    elif record.gap is not None:
+        points.append(("doubtful", f"It has not converged: the gap to the pooled optimum may be {record.gap:.1e}."))
+    skipped = sum(sensor.skipped for sensor in record.sensors)
+    if skipped:
+        share = skipped / (skipped + sum(sensor.rows for sensor in record.sensors))
+        trust: Trust = "good" if share < 0.25 else "doubtful"
+        points.append((trust, f"Skipped for a missing cell or lag: {counted(skipped, 'row')} ({share:.1%})."))
+    return points
