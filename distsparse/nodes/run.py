@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distsparse.errors import InputError, RunError, WriteError, listed, printable
+from distsparse.errors import COMPILING, InputError, RunError, WriteError, listed, printable
 from distsparse.nodes import planning
 from distsparse.nodes.driver import Driver
 from distsparse.nodes.membership import Membership
@@ -46,8 +46,10 @@ class Run:
 
         self._truth: Truth | None = None
         if options.truth is not None:
+            from distsparse.core.compiler import call_before_compiling
             from distsparse.sources import truth
 
+            call_before_compiling(lambda: terminal.inform(COMPILING))
             self._truth = truth.Truth(options.truth, design.features)
         sensors = [SensorRecord(name) for name in roster.names]
         for sensor, position in zip(sensors, [] if positions is None else positions, strict=False):

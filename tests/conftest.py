@@ -1,0 +1,56 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from processes import Mpi, Processes
+
+collect_ignore = ["ranks"]  # test_mpi.py starts those under a launcher
+
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def compiled():
+    """So that no process under a time limit has to compile."""
+    from distsparse import OnlineLasso
+    from distsparse.sources.format import TextFormat
+    from distsparse.sources.table import open_table
+
+    for dtype in (float, complex):
+        for solver in ("parallel", "dista"):
+            OnlineLasso(0.1, solver=solver).partial_fit(np.eye(2, dtype=dtype), np.arange(2.0))
+    table = open_table(str(Path(__file__).parent / "formats" / "1" / "north.csv"), TextFormat())
+    list(table.blocks([0]))
+    table.close()
+
+
+@pytest.fixture
+def processes(tmp_path, compiled):
+    with Processes(tmp_path) as started:
+        yield started
+
+
+@pytest.fixture(params=["mpich", "openmpi"])
+def each_mpi(request):
+    return Mpi.find(request.param)
+
+
+@pytest.fixture
+def mpi():
+    return Mpi.find("mpich")
+
+
+@pytest.fixture(params=["mpi", "zmq"])
+def launcher(request):
+    """What ``Processes.run_sources`` needs for each transport."""
+    return Mpi.find("mpich") if request.param == "mpi" else None
+
+
+@pytest.fixture(scope="session")
+def measured():
+    if not os.environ.get("DISTSPARSE_DATA"):
+        pytest.skip("DISTSPARSE_DATA does not name the folder of measured data")
+    return Path(os.environ["DISTSPARSE_DATA"]).absolute()

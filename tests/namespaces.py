@@ -1,0 +1,60 @@
+"""Hosts of our own on one machine: network namespaces on a bridge, with links that can be cut."""
+
+import os
+import secrets
+import shutil
+import subprocess
+
+
+def _ip(*arguments, check=True):
+    return subprocess.run(["ip", *map(str, arguments)], check=check, capture_output=True, timeout=30).returncode
+
+
+def available():
+    return hasattr(os, "geteuid") and os.geteuid() == 0 and shutil.which("ip") is not None
+
+
+class Hosts:
+    """Host 0 is for the coordinator. The bridge has a namespace too, so the machine's own network is untouched."""
+
+    def __init__(self, count):
+        stem = f"distsparse-{secrets.token_hex(3)}"
+        self._names, self._switch = [f"{stem}-{k}" for k in range(count)], f"{stem}-switch"
+
+    def __enter__(self):
+        try:
+            _ip("netns", "add", self._switch)
+            _ip("-n", self._switch, "link", "add", "bridge0", "up", "type", "bridge")
+            for k, name in enumerate(self._names):
+                _ip("netns", "add", name)
+                _ip("-n", self._switch, "link", "add", f"port{k}", "type", "veth", "peer", "eth0", "netns", name)
+                _ip("-n", self._switch, "link", "set", f"port{k}", "master", "bridge0", "up")
+                _ip("-n", name, "address", "add", f"{self.address(k)}/24", "dev", "eth0")
+                for device in ("lo", "eth0"):
+                    _ip("-n", name, "link", "set", device, "up")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        for name in (*self._names, self._switch):
+            _ip("netns", "delete", name, check=False)
+
+    def address(self, host):
+        return f"10.77.0.{host + 1}"
+
+    def prefix(self, host):
+        return ["ip", "netns", "exec", self._names[host]]
+
+    def cut(self, one, other):
+        """Packets vanish without a word, as when a cable is pulled: they go to a hardware address nobody has."""
+        for here, there in ((one, other), (other, one)):
+            self._neighbour("replace", here, there, "lladdr", "02:00:00:00:00:01", "nud", "permanent")
+
+    def mend(self, one, other):
+        for here, there in ((one, other), (other, one)):
+            self._neighbour("delete", here, there)
+
+    def _neighbour(self, verb, here, there, *more):
+        _ip("-n", self._names[here], "neighbour", verb, self.address(there), "dev", "eth0", *more)
