@@ -43,10 +43,10 @@ def mpi():
     return Mpi.find("mpich")
 
 
-@pytest.fixture(params=["mpi", "zmq"])
+@pytest.fixture(params=["mpich", "zmq"])  # pytest-mpi would skip a case whose name is "mpi"
 def launcher(request):
     """What ``Processes.run_sources`` needs for each transport."""
-    return Mpi.find("mpich") if request.param == "mpi" else None
+    return Mpi.find("mpich") if request.param == "mpich" else None
 
 
 @pytest.fixture(scope="session")

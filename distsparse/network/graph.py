@@ -57,12 +57,12 @@ class GraphNetwork:
         incoming = self._incoming[: len(values)]
         for child in place.children:
             links.receive(child, incoming)
-            operation(values, incoming, values)
+            operation(values, incoming, out=values)
         links.send(place.parent, values)
         links.receive(place.parent, incoming)
         links.finish_sends()
         if place.is_root:
-            operation(values, incoming, values)
+            operation(values, incoming, out=values)
         else:
             values[:] = incoming
         for child in place.children:

@@ -1,0 +1,111 @@
+"""One sensor's side of network.py. The first prints the seconds."""
+
+import json
+import sys
+import time
+from copy import deepcopy
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import ALPHA, fastest, gaussian, seconds_of
+from distsparse.network.graph import GraphNetwork
+from distsparse.network.protocol import Alone
+from distsparse.network.topology import Graph, named_edges
+from distsparse.settings import Settings
+from distsparse.solvers.choice import new_learner
+
+SIZE, HISTORY, INSTANTS = 500, 2000, 1000
+PHASES = (np.zeros(5 + 2 * (SIZE + 1)), np.zeros(1 + SIZE + 1))
+
+
+def instant(network, bare_swap):
+    """Together, alone, and the two phases' messages with no library of ours."""
+    X, y, _ = gaussian((HISTORY + INSTANTS) * 2, SIZE)
+    X, y = X[network.rank :: 2].copy(), y[network.rank :: 2].copy()
+
+    def after_meeting(work, *arguments):
+        network.sum(np.zeros(1))
+        return seconds_of(work, *arguments) / INSTANTS
+
+    def learning(network):
+        warm = new_learner(Settings(ALPHA, fit_intercept=False, max_sweeps=1), SIZE, float, network.size == 1)
+        warm.learn(X[:HISTORY], y[:HISTORY], np.arange(HISTORY + 1), network)
+        return lambda: after_meeting(deepcopy(warm).learn, X[HISTORY:], y[HISTORY:], np.arange(INSTANTS + 1), network)
+
+    def bare():
+        for _ in range(INSTANTS):
+            for phase in PHASES:
+                bare_swap(phase)
+
+    return fastest([learning(network), learning(Alone()), lambda: after_meeting(bare)])
+
+
+def mpi_ring():
+    from mpi4py import MPI
+
+    from distsparse.network.mpi import mpi_network
+
+    world = MPI.COMM_WORLD
+    place = Graph(world.size, named_edges("ring", world.size)).places()[world.rank]
+    return world, place, mpi_network(world.Dup(), place)
+
+
+def over_mpi():
+    from mpi4py import MPI
+
+    world, place, network = mpi_ring()
+    return place.rank, instant(network, lambda values: world.Allreduce(MPI.IN_PLACE, values))
+
+
+def over_zmq(rank, folder):
+    import zmq
+
+    from distsparse.network.address import LOOPBACK, Address
+    from distsparse.network.lines import Secrets
+    from distsparse.network.zmq_links import ZmqLinks
+    from distsparse.network.zmq_sockets import Sockets
+
+    rank, context = int(rank), zmq.Context()
+    links = ZmqLinks(Sockets(timeout=60), Address(LOOPBACK, 0), Secrets(bytes(8), None))
+    inbox, outbox = context.socket(zmq.PULL), context.socket(zmq.PUSH)
+    Path(folder, str(rank)).write_text(f"{links.address} {inbox.bind_to_random_port(f'tcp://{LOOPBACK}')} .")
+    while not (other := Path(folder, str(1 - rank))).exists() or not other.read_text().endswith("."):
+        time.sleep(0.01)
+    address, port, _ = other.read_text().split()
+    outbox.connect(f"tcp://{LOOPBACK}:{port}")
+    links.form(1, rank, {1 - rank: address}, watch=lambda: None)
+
+    def swap(values):
+        outbox.send(values)
+        inbox.recv()
+
+    return rank, instant(GraphNetwork(links, Graph(2, [(0, 1)]).places()[rank]), swap)
+
+
+def exchange():
+    """Half a whole sweep of ours, its step included, beside a round of disropt, which only averages."""
+    from disropt.agents import Agent
+    from disropt.algorithms import Consensus
+
+    world, place, network = mpi_ring()
+    X, y, _ = gaussian(4, SIZE, seed=place.rank)
+    rounds = 2000 if world.size == 2 else 200
+    settings = Settings(ALPHA, solver="dista", forgetting=0, fit_intercept=False, max_sweeps=rounds // 2)
+    node = new_learner(settings, SIZE, float, alone=False)
+    weights = [(k == place.rank or k in place.neighbours) / (len(place.neighbours) + 1) for k in range(world.size)]
+    agent = Agent(list(place.neighbours), list(place.neighbours), in_weights=weights, auto_local=False)
+    consensus = Consensus(agent, X[0].copy())
+
+    def timing(work, *arguments):
+        network.sum(np.zeros(1))
+        return seconds_of(work, *arguments) / rounds
+
+    runs = [lambda: timing(node.learn, X, y, np.array([0, 4]), network), lambda: timing(consensus.run, rounds)]
+    return place.rank, fastest(runs)
+
+
+if __name__ == "__main__":
+    speaker, seconds = {"mpi": over_mpi, "zmq": over_zmq, "exchange": exchange}[sys.argv[1]](*sys.argv[2:])
+    if speaker == 0:
+        print(json.dumps(seconds.tolist()))

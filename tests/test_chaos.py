@@ -1,0 +1,12 @@
+import chaos
+import namespaces
+import pytest
+from processes import needs
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_chaos_ends_at_the_right_lasso(tmp_path, compiled, seed):
+    needs(namespaces.available(), "root and iproute2")
+    faults = []
+    chaos.trial(seed, tmp_path, faults)
+    assert faults

@@ -1,0 +1,105 @@
+"""The terminal, the launch files, and the installed package."""
+
+import contextlib
+import os
+import pty
+import re
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+from processes import DISTSPARSE, ROOT, assert_is_lasso, split, values_of
+from reference import sparse_data
+
+from distsparse.cli.main import distsparse
+from distsparse.cli.runs import run
+from distsparse.settings import Settings
+
+
+@pytest.mark.parametrize("command", ["", *distsparse.commands])
+def test_help_has_an_example(command):
+    text = CliRunner().invoke(distsparse, [*command.split(), "--help"]).output
+    assert re.search(rf"Example:\s+distsparse {command}", text)
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, distsparse.cli.main; print(*{'numpy', 'numba', 'sklearn', 'zmq', 'rich'} & set(sys.modules))"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, check=True, timeout=60).stdout.strip() == b""
+    )
+
+
+def test_every_parameter_is_a_flag_with_the_same_default():
+    given = run.make_context("run", ["a.csv"]).params
+    assert {name: given[name] for name in vars(Settings())} == vars(Settings())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("run a.csv --standardise", ["--standardize"]),
+        ("simulat fixed", ["simulate"]),
+        ("run a.csv --lags 3", ["--lags", "0:12"]),
+        ("run a.csv --timeout nan", ["--timeout"]),
+        ("run a.csv --solver dista", ["give alpha a number"]),
+        ("run a.csv --solver dista --alpha 1 --fusion", ["leave out --fusion"]),
+        ("run a.csv --radius 2", ["--topology FILE"]),
+        ("run a.csv b.csv c.csv --topology links.txt", ["disconnected", "[a, b]", "[c]"]),
+        ("run a.csv --out links.txt/results", ["not a folder"]),
+        ("run - -", ["standard input"]),
+        ("sensor nothing.csv", ["nothing.csv", "No such file"]),
+        ("coordinator --sensors 2 --keys nowhere", ["coordinator.key_secret", "keygen"]),
+        ("simulate arx --columns 3 --out data", ["--columns"]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_usage_gets_one_message(processes, arguments, words):
+    (processes.folder / "links.txt").write_text("a b\n")
+    processes.start(*arguments.split()).end().refused(*words)
+
+
+def test_progress_is_plain_lines_or_on_a_terminal_a_bar(processes):
+    arguments = ["run", *processes.write_sources([sparse_data(600, 4)]), "--pace", "100", "--overwrite"]
+    plain = processes.start(*arguments)
+    progress = r"instant [\d,]+, \d nonzero, gap \S+, [\d,.]+ instants/s, [\d.]+ s left"
+    assert re.search(f"^{progress}$", plain.end(0).err, re.MULTILINE)
+    assert "\x1b" not in plain.err
+
+    screen, terminal = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
+    command = [*DISTSPARSE, *arguments, "--pace", "400"]
+    with subprocess.Popen(command, cwd=processes.folder, stdout=terminal, stderr=terminal, env=environment):
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # how Linux says that the other end has closed
+            while piece := os.read(screen, 4096):
+                shown += piece
+    os.close(screen)
+    assert re.search(f"━.*{progress}", shown.decode())
+    assert "1 of 4 columns explain y" in shown.decode()
+
+
+def test_quiet_prints_nothing(processes):
+    ended = processes.start("demo", "--quiet").end(0)
+    assert (ended.out, ended.err) == ("", "")
+    assert processes.estimate("demo")["truth_error"] < 0.02
+
+
+def test_compiling_happens_once_with_a_message(processes):
+    sources, fresh = processes.write_sources([sparse_data(20, 4)] * 3), {"NUMBA_CACHE_DIR": str(processes.folder)}
+    flags = ["--solver", "dista", "--alpha", 1, "--max-sweeps", 1, "--overwrite"]  # the quickest to compile
+    counts = [processes.start_sources(sources, *flags, environment=fresh).end(0).err.count("compiling") for _ in "12"]
+    assert counts == [1, 0]
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "launch" / "topologies").glob("*.toml")), ids=lambda path: path.stem)
+def test_each_ready_configuration_runs(processes, config):
+    parts = split(*sparse_data(400, 4), [100] * 4)
+    estimate = processes.run_sources(processes.write_sources(parts), "--config", config, "--alpha", 0.1)
+    links = {"star": 3, "ring": 4, "line": 3, "grid": 4, "links": 4, "positions": 4, "dista-ring": 4}
+    assert len(estimate["run"]["edges"] or []) == links.get(config.stem, 0)
+    if estimate["solver"] == "dista":
+        assert values_of(estimate) == pytest.approx([1.9, 0, 0, 0, 0], abs=0.1)
+    else:
+        assert_is_lasso(estimate, parts, 0.1)

@@ -1,0 +1,110 @@
+"""What earlier releases stored must still open. formats/N holds files as format N wrote them: never remake them."""
+
+import io
+import json
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from processes import ROOT, assert_is_lasso, stacked, values_of
+from reference import pooled_lasso, sparse_data
+
+from distsparse import OnlineLasso
+
+SAMPLES = ROOT / "tests" / "formats" / "1"
+PARTS = [
+    (table[:, :-1], table[:, -1])
+    for table in (np.loadtxt(SAMPLES / name, delimiter=",", skiprows=1) for name in ("north.csv", "south.csv"))
+]
+
+
+@pytest.mark.parametrize("solver", ["parallel", "douglas-rachford", "dista"])
+def test_a_saved_model_learns_on(solver):
+    """Each has tracked north.csv."""
+    model = OnlineLasso.load(SAMPLES / f"{solver}.npz")
+    assert (model.solver, model.alpha, model.n_samples_seen_) == (solver, 0.1, 40)
+    assert_allclose(model.coef_, pooled_lasso(*PARTS[0], 0.1)[0], atol=0.05)
+    model.set_params(tol=1e-12, max_sweeps=5000).partial_fit(*PARTS[1])
+    assert_allclose(model.coef_, pooled_lasso(*stacked(PARTS), 0.1)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("run", ["network", "fusion"])
+def test_a_stored_run_reports_predicts_and_resumes(processes, run):
+    """Each was interrupted part of the way through the two files."""
+    shutil.copytree(SAMPLES / run, processes.folder / "results")
+    stored = processes.estimate()
+    assert 0 < stored["instants"] < 40
+    assert "interrupted" in processes.start("report", "results").end(0).out
+    lines = processes.start("predict", "results", SAMPLES / "north.csv").end(0).out.splitlines()[1:]
+    expected = PARTS[0][0] @ values_of(stored)[:-1] + stored["intercept"]
+    assert_allclose([float(line.split(",")[1]) for line in lines], expected)
+
+    flags = ["--alpha", 0.1, "--regret", "--resume", *["--fusion"] * (run == "fusion")]
+    first_line = processes.table("metrics.csv")[0]
+    assert_is_lasso(processes.run_sources([SAMPLES / "north.csv", SAMPLES / "south.csv"], *flags), PARTS, 0.1)
+    assert processes.table("metrics.csv")[0] == first_line  # a fresh start would have timed it anew
+    assert processes.estimate()["notes"] == []
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "model.npz"
+    model = OnlineLasso(0.1)
+    model.track(*sparse_data(45, 5, correlation=0.9))
+    model.save(path)
+    return path, path.read_bytes(), model.track(*sparse_data(20, 5, seed=1)).coef
+
+
+def rewritten(data, member, content):
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(stream := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, content(old.read(name)) if name == member else old.read(name))
+    return stream.getvalue()
+
+
+@given(st.data())
+def test_a_damaged_file_is_refused_or_is_unharmed(saved, data):
+    path, whole, expected = saved
+    start = data.draw(st.integers(0, len(whole)))
+    rest = data.draw(st.sampled_from([start, start + 1, start + 8, len(whole)]))
+    path.write_bytes(whole[:start] + data.draw(st.binary(max_size=8)) + whole[rest:])
+    try:
+        model = OnlineLasso.load(path)
+    except ValueError as error:
+        assert f"{path} is damaged" in str(error)  # noqa: PT017 - either outcome is right
+    else:
+        assert_array_equal(model.track(*sparse_data(20, 5, seed=1)).coef, expected)
+
+
+@pytest.mark.parametrize(
+    ("member", "array"),
+    [
+        ("gram.column_at", np.array([0, 1, 2, 3, 4, 99])),
+        ("gram.front", np.array([7])),
+        ("gram.matrix", np.zeros(3)),
+        ("pooled.coef", np.full(6, np.nan)),
+        ("pooled.coef", np.array([print] * 6, object)),
+    ],
+)
+def test_arrays_that_do_not_fit_never_reach_a_kernel(saved, member, array):
+    path, whole, _ = saved
+    np.save(stream := io.BytesIO(), array)
+    path.write_bytes(rewritten(whole, f"{member}.npy", lambda _: stream.getvalue()))
+    with pytest.raises(ValueError, match="is damaged"):
+        OnlineLasso.load(path)
+
+
+def test_a_newer_format_asks_for_an_upgrade(saved):
+    path, whole, _ = saved
+    path.write_bytes(rewritten(whole, "header.json", lambda _: json.dumps({"format": 2})))
+    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+        OnlineLasso.load(path)
+
+
+def test_numpy_opens_a_saved_model_without_pickles():
+    with np.load(SAMPLES / "parallel.npz", allow_pickle=False) as arrays:
+        assert_array_equal(arrays["pooled.coef"][:-1], OnlineLasso.load(SAMPLES / "parallel.npz").coef_)
