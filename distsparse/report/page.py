@@ -63,10 +63,10 @@ def _metric_charts(folder: Folder) -> list[charts.Chart]:
     table = _read(folder.metrics, list(range(len(Metrics._fields))))
     column: dict[str, Reals] = dict(zip(Metrics._fields, table.real.T, strict=True))
     wanted = [
-        ("gap", "Gap", "A bound on the objective's excess, as a share of its value at zero.", True),
+        ("gap", "Gap", "Bounds the objective's excess over the optimum.", True),
         ("prediction_error", "Prediction error", "Root mean square, of rows not yet learned.", False),
-        ("truth_error", "Error against the truth", "The distance, as a share of the truth's length.", True),
-        ("regret", "Dynamic regret", "The summed cost of holding the last estimate, not the optimum.", False),
+        ("truth_error", "Error against the truth", "As a share of the truth's length.", True),
+        ("regret", "Dynamic regret", "The summed cost of not holding the optimum.", False),
         ("disagreement", "Disagreement", "The furthest node's distance from the mean of all.", True),
         ("nonzeros", "Nonzero coefficients", "How many columns are in use.", False),
     ]
