@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 import click
 
 from distsparse.cli import data, results, runs
-from distsparse.errors import InputError, RunError, WriteError, printable
+from distsparse.errors import InputError, RunError, printable
 from distsparse.nodes.launcher import ONE_THREAD, Launch, find_launch, start_mpi
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def _invoke(job: "MpiJob | None") -> int:
         return error.exit_code
     except click.Abort:
         return _complain(RunError("interrupted"))
-    except (InputError, RunError, WriteError) as error:
+    except (InputError, RunError, OSError) as error:
         return _complain(error)
     except MemoryError:
         return _complain(RunError("out of memory; use fewer columns, lags or rows an instant"))

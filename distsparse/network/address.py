@@ -53,7 +53,12 @@ class Address:
     def own_side(self) -> "Address":
         """Any free port on the interface through which this machine reaches the address."""
         with socket.socket(self.family, socket.SOCK_DGRAM) as probe:
-            probe.connect((self.host, self.port))  # only looks up the route
+            try:
+                probe.connect((self.host, self.port))  # only looks up the route
+            except OSError as error:
+                raise InputError(
+                    f"cannot tell which interface leads to {self} ({error.strerror}); pass --bind"
+                ) from None
             return Address(probe.getsockname()[0], 0)
 
     @property

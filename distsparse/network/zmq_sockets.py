@@ -1,5 +1,6 @@
 """ZeroMQ sockets set up so that nothing waits without bound, and only known keys get in."""
 
+import contextlib
 import itertools
 import struct
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ Socket = zmq.Socket[bytes]
 
 REFUSALS = (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL, zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
 _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | sum(REFUSALS)
-_MOST_SOCKETS = 16_384
+_MOST_SOCKETS, _LONGEST_QUEUE = 16_384, 1_000_000
 _LONGEST_TIME_TO_LIVE = 6_553_500  # ms; the protocol has no room for more
 _monitor_numbers = itertools.count()  # pyzmq would name them by descriptors, which are reused too soon
 
@@ -64,6 +65,8 @@ class Sockets:
     def _new(self, kind: int, address: Address, keys: Keys | None, longest: int) -> Socket:
         socket: Socket = self._context.socket(kind)
         socket.linger, socket.ipv6, socket.maxmsgsize, socket.sndhwm = 0, address.is_ipv6, longest, 0
+        # A full queue would also hold up the heartbeats, and so make a busy reader look dead.
+        socket.rcvhwm = _LONGEST_QUEUE
         # Silence is noticed within 0.4 of the timeout, which leaves as long again to try other links.
         socket.heartbeat_ivl = max(round(100 * self.timeout), 1)
         socket.heartbeat_timeout = max(round(300 * self.timeout), 1)
@@ -100,7 +103,8 @@ class Connection:
         self.established = self.broken = False
         self.refusals: list[int] = []
         self._monitor = socket.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_numbers)}")
-        socket.connect(f"tcp://{address}")
+        with contextlib.suppress(zmq.ZMQError):  # a host that cannot exist is one that never answers
+            socket.connect(f"tcp://{address}")
 
     def refresh(self) -> None:
         for event in self._events():

@@ -79,6 +79,7 @@ class Learning(Duty):
         )
 
     def _take_part(self, network: Network) -> Ending:
+        self._model.load_code()
         if not self._fall_in(network):
             return "stopped"
         self._report(network)

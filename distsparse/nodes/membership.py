@@ -27,7 +27,7 @@ class Membership:
         self._cut: set[Edge] = set()
         self._breaks: dict[Edge, list[float]] = defaultdict(list)
         self._apart: list[str] = []
-        self._stopping = False
+        self._stopping = self._has_learned = False
 
     def position_of(self, seat: Seat) -> Position:
         return Position()
@@ -57,6 +57,7 @@ class Membership:
         if len(statuses) == len(self._members) and self._form_at is None:
             del self._statuses[message.serial]
             self._tally.take_statuses({member.name: statuses[member.name] for member in self._members})
+            self._has_learned = True
             self.ending = statuses[self._members[0].name].ending
 
     def tick(self) -> None:
@@ -74,6 +75,8 @@ class Membership:
 
     def stop(self) -> None:
         self._stopping = True
+        if not self._has_learned:  # no need to wait for a compiler
+            self.ending = "stopped"
         for seat in self._members:
             self._roster.send(seat, Stop())
 

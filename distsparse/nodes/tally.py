@@ -93,8 +93,8 @@ class Tally:
             record.disagreement = max(math.hypot(*np.abs(node - values)[:-1]) for node in nodes)
             for name, node in zip(estimates, nodes, strict=True):
                 self._sensors[name].set_estimate(node)
-        record.instants, record.sweeps, record.converged = instant, first.sweeps, first.converged
-        record.gap, record.objective = first.gap, first.objective
+        record.instants, record.sweeps, record.converged = instant, first.sweeps, first.converged and instant > 0
+        record.gap, record.objective = (first.gap, first.objective) if instant else (None, None)
         record.regret, record.path_length = first.regret, first.path_length
         # Rows that have reached a fusion centre stay, whatever becomes of their sensor.
         record.rows = sum(sensor.rows for sensor in record.sensors if sensor.status != "lost" or self._task.fusion)
