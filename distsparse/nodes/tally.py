@@ -7,17 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from distsparse.arrays import Values
-from distsparse.errors import printable
 from distsparse.nodes.messages import Counts, Ending, Estimate, Join, MalformedError, Status
 from distsparse.nodes.options import Task
 from distsparse.report.folder import Folder
-from distsparse.report.record import Note, RunRecord
+from distsparse.report.record import RunRecord
 from distsparse.report.tables import Metrics
 from distsparse.report.terminal import Terminal
 
 _SECONDS_BETWEEN_WRITES = 0.2
 _LARGEST_ESTIMATE = 1e300
-_MOST_NOTES = 100
 
 
 class Tally:
@@ -32,6 +30,8 @@ class Tally:
         self._write_at: float | None = None
         self._quiet_until = 0.0
         self._last_instant: int | None = None
+        for text in list(terminal.warnings):  # from while the sensors gathered
+            record.add_note(text)
 
     def inform(self, text: str) -> None:
         self._terminal.inform(text)
@@ -39,7 +39,7 @@ class Tally:
     def warn(self, text: str) -> None:
         """Also keeps it with the results."""
         if self._terminal.warn(text):
-            self.record.notes = [*self.record.notes[1 - _MOST_NOTES :], Note(self.record.instants, printable(text))]
+            self.record.add_note(text)
             self._changed()
 
     def take_greeting(self, name: str, greeting: Join) -> None:

@@ -7,9 +7,11 @@ import numpy as np
 from msgspec import UNSET, UnsetType
 
 from distsparse.arrays import Values
+from distsparse.errors import printable
 from distsparse.sources.columns import Design
 
 FORMAT = 1
+MOST_NOTES = 100
 
 
 class Manifest(msgspec.Struct):
@@ -88,6 +90,9 @@ class RunRecord(msgspec.Struct, kw_only=True):
 
     def set_estimate(self, values: Values) -> None:
         _set_estimate(self, values)
+
+    def add_note(self, text: str) -> None:
+        self.notes = [*self.notes[1 - MOST_NOTES :], Note(self.instants, printable(text))]
 
     @property
     def lost(self) -> list[str]:

@@ -3,12 +3,13 @@
 import contextlib
 import sys
 import time
+from collections import deque
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, TextIO
 
 from distsparse.errors import printable
 from distsparse.report import wording
-from distsparse.report.record import RunRecord
+from distsparse.report.record import MOST_NOTES, RunRecord
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -22,6 +23,7 @@ class Terminal:
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
         self._said: set[str] = set()
+        self.warnings: deque[str] = deque(maxlen=MOST_NOTES)
         self._bar: Progress | None = None
         self._first: tuple[float, int] | None = None  # when progress was first seen, and the instant then
         self._next_line_at = 0.0
@@ -37,7 +39,9 @@ class Terminal:
             self.announce(text)
 
     def warn(self, text: str) -> bool:
-        return self.announce(f"warning: {text}")
+        if is_news := self.announce(f"warning: {text}"):
+            self.warnings.append(text)
+        return is_news
 
     def announce(self, text: str) -> bool:
         """Even when quiet. Many sensors may say the same, so returns whether it was news."""
