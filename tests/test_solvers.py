@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet
 
 from distsparse import OnlineLasso
 
-CERTIFIED = ["parallel", "coordinate", "ist", "douglas-rachford"]
+CERTIFIED = ["parallel", "coordinate", "ist", "douglas-rachford", "newton"]
 PENALTIES = {
     "lasso": {"alpha": 0.1},
     "no intercept": {"alpha": 0.1, "fit_intercept": False},

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-PLAIN, ADJOINT, LOWER = ord("N"), ord("C"), ord("L")
+PLAIN, ADJOINT, LOWER, RIGHT = ord("N"), ord("C"), ord("L"), ord("R")
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -50,3 +50,4 @@ def _routine(real_name: str, complex_name: str) -> Any:
 gemv = _routine("dgemv", "zgemv")
 gemm = _routine("dgemm", "zgemm")
 herk = _routine("dsyrk", "zherk")
+trsm = _routine("dtrsm", "ztrsm")

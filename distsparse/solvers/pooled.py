@@ -238,4 +238,8 @@ def _outside_method(solver: str, n_features: int, dtype: DTypeLike) -> Method | 
         from distsparse.solvers.douglas_rachford import DouglasRachford
 
         return DouglasRachford(n_features, dtype)
+    if solver == "newton":
+        from distsparse.solvers.newton import ForwardBackwardNewton
+
+        return ForwardBackwardNewton()
     return None

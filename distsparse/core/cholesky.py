@@ -1,0 +1,140 @@
+"""The Cholesky factor of a real G_AA, kept up to date as columns join and leave the set A.
+
+Newcomers go to the end, so the columns that come and go gather there, where leaving costs least.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsparse.arrays import Indices, Reals
+from distsparse.core.blas import ADJOINT, LOWER, PLAIN, RIGHT, herk, trsm
+from distsparse.core.kernels import Record, aligned_zeros, local_kernel, record
+
+# This share is added to the diagonal, so that dependent columns have a factor too.
+_DAMPING = 1e-11
+_BATCH = 96  # columns that join, or leave, in one pass over the factor
+
+
+class Factor(NamedTuple):
+    upper: Reals  # U, with UᵀU = G_AA; BLAS, being column-major, sees Uᵀ
+    columns: Indices  # the first ``size`` are A, in the factor's order
+    holds: NDArray[np.bool_]  # by column: whether it is in A
+    kept: Indices  # scratch: the old places of the columns that stay
+    orphans: Reals  # scratch: the rows of the columns that leave
+    state: Record
+
+
+def new_factor(width: int) -> Factor:
+    stride = 8 * (-(-width // 8) | 1)  # an odd number of cache lines, so that rows do not evict each other
+    return Factor(
+        upper=aligned_zeros((width, stride), float),
+        columns=np.zeros(width, np.int64),
+        holds=np.zeros(width, np.bool_),
+        kept=np.zeros(width, np.int64),
+        orphans=aligned_zeros((min(width, _BATCH), stride), float),
+        state=record(size=np.int64),
+    )
+
+
+@local_kernel
+def follow(factor: Factor, gram: Reals, pattern: Reals) -> None:
+    """Make A the set of columns where ``pattern`` is not zero."""
+    _remove(factor, pattern)
+    state = factor.state[0]
+    end = state.size
+    for k in range(len(pattern)):
+        if pattern[k] != 0 and not factor.holds[k]:
+            factor.columns[end], factor.holds[k] = k, True
+            end += 1
+    while state.size < end:
+        _extend(factor, gram, min(state.size + _BATCH, end))
+
+
+@local_kernel
+def solve(factor: Factor, values: Reals) -> None:
+    """Multiply the first ``size`` values, which are in the factor's order, by the inverse of G_AA."""
+    upper, size = factor.upper, factor.state[0].size
+    for i in range(size):
+        values[i] /= upper[i, i]
+        _subtract(values[i + 1 : size], values[i], upper[i, i + 1 : size])
+    for i in range(size - 1, -1, -1):
+        row, later, total = upper[i, i + 1 : size], values[i + 1 : size], 0.0
+        for j in range(len(row)):
+            total += row[j] * later[j]
+        values[i] = (values[i] - total) / upper[i, i]
+
+
+@local_kernel
+def _extend(factor: Factor, gram: Reals, end: int) -> None:
+    """Take in the columns that wait in the places up to ``end``."""
+    upper, columns, old = factor.upper, factor.columns, factor.state[0].size
+    stride = upper.shape[1]
+    for place in range(old, end):
+        source = gram[columns[place]]
+        for i in range(place + 1):
+            upper[i, place] = source[np.uint64(columns[i])]
+    if old:
+        border = upper[0, old:]
+        trsm((RIGHT, LOWER, ADJOINT, PLAIN, end - old, old, 1.0, upper, stride, border, stride))
+        herk((LOWER, PLAIN, end - old, old, -1.0, border, stride, 1.0, upper[old, old:], stride))
+    for i in range(old, end):
+        row = upper[i, i:end]
+        pivot = math.sqrt(max(row[0], 0.0) + _DAMPING * gram[columns[i], columns[i]])
+        for j in range(1, len(row)):
+            row[j] /= pivot
+        row[0] = pivot
+        for j in range(1, len(row)):
+            _subtract(upper[i + j, i + j : end], row[j], row[j:])
+    factor.state[0].size = end
+
+
+@local_kernel
+def _remove(factor: Factor, pattern: Reals) -> None:
+    """Close the gaps, and rotate the rows of the columns that leave into the rows below them."""
+    upper, columns, kept = factor.upper, factor.columns, factor.kept
+    size = leaving = 0
+    first_gap = end = factor.state[0].size
+    for place in range(factor.state[0].size):
+        stays = pattern[columns[place]] != 0
+        if not stays and leaving == len(factor.orphans):
+            end = min(end, place)  # with so many leaving, the rest is as cheap to factor anew
+        factor.holds[columns[place]] = stays and place < end
+        if stays and place < end:
+            kept[size], columns[size] = place, columns[place]
+            size += 1
+        elif place < end:
+            first_gap = min(first_gap, place)
+            leaving += 1
+    factor.state[0].size = size
+    if first_gap >= size:
+        return
+
+    i = 0
+    for place in range(kept[size - 1] + 1):
+        stays, start = kept[i] == place, max(i, first_gap)
+        source, places = upper[place], kept[start:size]
+        target = upper[i, start:size] if stays else factor.orphans[place - i, start:size]
+        for j in range(len(places)):
+            target[j] = source[np.uint64(places[j])]
+        if stays:
+            for orphan in range(place - i):
+                _rotate(target, factor.orphans[orphan, i:size])
+            i += 1
+
+
+@local_kernel
+def _rotate(row: Reals, orphan: Reals) -> None:
+    """Givens' rotation that zeroes the orphan's first entry."""
+    inverse = 1 / math.sqrt(row[0] * row[0] + orphan[0] * orphan[0])
+    cosine, sine = row[0] * inverse, orphan[0] * inverse
+    for j in range(len(row)):
+        row[j], orphan[j] = cosine * row[j] + sine * orphan[j], cosine * orphan[j] - sine * row[j]
+
+
+@local_kernel
+def _subtract(values: Reals, times: float, other: Reals) -> None:
+    for j in range(len(values)):
+        values[j] -= times * other[j]

@@ -1,0 +1,202 @@
+"""Forward-backward Newton, after Sopasakis, Freris and Patrinos. For real data.
+
+One iteration takes the support A and the signs of T = S_μτ(x − τq), solves
+
+    G_AA x_A = b_A − μ sign(T_A),   zero elsewhere,
+
+and moves towards that point as far as the envelope allows. Far from the solution A can outgrow the rank of
+G, so a cold start first follows the solutions of a large μ that is halved again and again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsparse.arrays import Indices, Reals, Values
+from distsparse.core import cholesky
+from distsparse.core.compiler import compiled
+from distsparse.core.kernels import EPSILON, aligned_zeros, local_kernel, record
+from distsparse.core.moments import Moments
+from distsparse.core.problem import Problem
+from distsparse.solvers.central import Quadratic
+from distsparse.solvers.envelope import Envelope, side, step_length
+
+LONGEST_STEP = 0.95  # of 1/λmax(G), where the envelope stops being convex
+_MOST_HALVINGS, _ITERATIONS_A_HALVING = 40, 50
+_ROUGHLY = 0.05  # of μ: the residual at which a larger μ counts as solved
+_SPARE_COLUMNS = 16  # beyond the rank. Each takes an iteration to leave, so past this a cold start is faster
+_ROUNDING = 256 * EPSILON  # of the largest |b_k|
+
+
+class Newton(NamedTuple):
+    """The lasso ½xᵀGx − bᵀx + Σ μ_k |x_k| and an iterate. Callers set the envelope's b, μ and x, and G x."""
+
+    gram: Reals
+    envelope: Envelope
+    factor: cholesky.Factor
+    rank: int  # of G, or a bound
+    signs: Reals  # of T
+    estimate: Reals  # T, which unlike x is sparse and feasible
+    solved: Reals  # scratch, in the factor's order
+
+
+def new_newton(gram: Reals, rank: int, step: float, positive: bool = False) -> Newton:
+    def vector() -> Reals:
+        return aligned_zeros(len(gram), float)
+
+    state = record(step=float, level=float, positive=np.bool_)
+    state[0] = step, 1.0, positive
+    envelope = Envelope(vector(), vector(), vector(), vector(), vector(), vector(), state)
+    return Newton(gram, envelope, cholesky.new_factor(len(gram)), rank, vector(), vector(), vector())
+
+
+def converge(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
+    """Iterate until no |R_k|/τ is above ``tolerance``. Returns the iterations, and whether that was reached.
+
+    Those of a cold start are counted, but are free of ``most_iterations``.
+    """
+    arguments = (newton, float(tolerance), most_iterations)
+    return compiled(_converge, arguments)(*arguments)
+
+
+class ForwardBackwardNewton:
+    """A sweep is one iteration and then T, so it lowers the objective. G is new at each instant, and so is U."""
+
+    _quadratic: Quadratic
+    _newton: Newton
+
+    def __init__(self) -> None:
+        self.memory = np.zeros(0)
+
+    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+        state = problem.state[0]
+        self._quadratic = quadratic = Quadratic.of(moments, problem, step is None or bool(state["standardize"]))
+        gram = np.ascontiguousarray(quadratic.gram.matrix())
+        gram[np.diag_indices_from(gram)] += quadratic.ridge
+        rank = min(len(quadratic.gram.values), int(state["rows"]))
+        step = min(step or np.inf, LONGEST_STEP / quadratic.largest_eigenvalue())
+        self._newton = new_newton(gram, rank, step, state["positive"])
+
+    def respond(self, problem: Problem, response: Values) -> None:
+        columns, unit, envelope = self._quadratic.columns, self._quadratic.unit, self._newton.envelope
+        envelope.weights[:] = problem.state["noise"][0] * problem.weights[columns] * unit
+        envelope.point[:] = problem.coef[columns] / unit
+        envelope.product[:] = self._newton.gram @ envelope.point
+        # b as the engine's gradient implies it, so that this and the certificate round alike.
+        envelope.pull[:] = envelope.product - problem.gradient[columns] * unit
+        converge(self._newton, 0.0, 1)
+        response[columns] = self._newton.estimate * unit
+
+
+def _converge(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
+    envelope, state = newton.envelope, newton.envelope.state[0]
+    largest_pull = largest_weight = zero_level = 0.0
+    for k in range(len(envelope.pull)):
+        pull, weight = abs(envelope.pull[k]), envelope.weights[k]
+        largest_pull, largest_weight = max(largest_pull, pull), max(largest_weight, weight)
+        zero_level = max(zero_level, pull / weight if weight else 0.0)
+    tolerance = max(tolerance, _ROUNDING * largest_pull)
+
+    state.level, iterations = 1.0, 0
+    _forward_backward(newton)
+    if _nonzeros(envelope.point) == 0 or _nonzeros(newton.signs) > newton.rank + _SPARE_COLUMNS:
+        envelope.point[:] = 0
+        envelope.product[:] = 0
+        for halvings in range(1, _MOST_HALVINGS):
+            state.level = zero_level * 0.5**halvings
+            if state.level <= 1:
+                break
+            roughly = max(_ROUGHLY * state.level * largest_weight, tolerance)
+            iterations += _iterate_until(newton, roughly, _ITERATIONS_A_HALVING)[0]
+        state.level = 1.0
+    count, converged = _iterate_until(newton, tolerance, most_iterations)
+    return iterations + count, converged
+
+
+@local_kernel
+def _iterate_until(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
+    _forward_backward(newton)
+    for count in range(1, most_iterations + 1):
+        _iterate(newton)
+        if _forward_backward(newton) <= tolerance:
+            return count, True
+    return most_iterations, False
+
+
+@local_kernel
+def _forward_backward(newton: Newton) -> float:
+    """Set T and its signs. Returns the largest |R_k|/τ, by which the optimality conditions are missed."""
+    envelope, state = newton.envelope, newton.envelope.state[0]
+    step, level, positive, worst = state.step, state.level, state.positive, 0.0
+    for k in range(len(envelope.point)):
+        here, gradient = envelope.point[k], envelope.product[k] - envelope.pull[k]
+        threshold = level * envelope.weights[k]
+        sign = side(here - step * gradient, step * threshold, positive)
+        residual = gradient + sign * threshold if sign else here / step
+        newton.signs[k], newton.estimate[k] = sign, sign * max(sign * (here - step * residual), 0.0) + 0.0
+        worst = max(worst, abs(residual))
+    return worst
+
+
+@local_kernel
+def _iterate(newton: Newton) -> None:
+    envelope, factor = newton.envelope, newton.factor
+    cholesky.follow(factor, newton.gram, newton.signs)
+    support = factor.columns[: factor.state[0].size]
+    _aim(newton, support)
+    _multiply(newton.gram, support, envelope.goal, envelope.goal_product)
+    length = step_length(envelope)
+    if length == 0:  # rounding has spoilt the direction, but T never leads uphill
+        for k in support:
+            envelope.goal[k] = newton.estimate[k]
+        _multiply(newton.gram, support, envelope.goal, envelope.goal_product)
+        length = 1.0
+    _move(envelope.point, envelope.goal, length)
+    _move(envelope.product, envelope.goal_product, length)
+
+
+@local_kernel
+def _aim(newton: Newton, support: Indices) -> None:
+    """Solve for the change in x_A: then neither the factor's damping nor its rounding moves the fixed point."""
+    envelope, solved, level = newton.envelope, newton.solved, newton.envelope.state[0].level
+    for i, k in enumerate(support):
+        solved[i] = envelope.pull[k] - envelope.product[k] - newton.signs[k] * level * envelope.weights[k]
+    for leaving in range(len(envelope.point)):
+        if (envelope.point[leaving] != 0) & (newton.signs[leaving] == 0):
+            row, value = newton.gram[leaving], envelope.point[leaving]
+            for i in range(len(support)):
+                solved[i] += value * row[np.uint64(support[i])]
+    cholesky.solve(newton.factor, solved)
+    envelope.goal[:] = 0
+    for i, k in enumerate(support):
+        envelope.goal[k] = envelope.point[k] + solved[i]
+
+
+@local_kernel
+def _multiply(gram: Reals, support: Indices, vector: Reals, out: Reals) -> None:
+    """out = G @ vector, from the rows of its support. Four at a time keep more of memory in flight."""
+    out[:] = 0
+    spare = len(support) % 4
+    for k in support[:spare]:
+        row, value = gram[k], vector[k]
+        for j in range(len(out)):
+            out[j] += value * row[j]
+    for i in range(spare, len(support), 4):
+        a, b, c, d = support[i], support[i + 1], support[i + 2], support[i + 3]
+        rows, values = (gram[a], gram[b], gram[c], gram[d]), (vector[a], vector[b], vector[c], vector[d])
+        for j in range(len(out)):
+            out[j] += values[0] * rows[0][j] + values[1] * rows[1][j] + values[2] * rows[2][j] + values[3] * rows[3][j]
+
+
+@local_kernel
+def _move(values: Reals, goal: Reals, length: float) -> None:
+    for k in range(len(values)):
+        values[k] = goal[k] if length == 1 else values[k] + length * (goal[k] - values[k])
+
+
+@local_kernel
+def _nonzeros(values: Reals) -> int:
+    count = 0
+    for k in range(len(values)):
+        count += values[k] != 0
+    return count
