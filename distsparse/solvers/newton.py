@@ -24,7 +24,6 @@ from distsparse.solvers.envelope import Envelope, side, step_length
 LONGEST_STEP = 0.95  # of 1/λmax(G), where the envelope stops being convex
 _MOST_HALVINGS, _ITERATIONS_A_HALVING = 40, 50
 _ROUGHLY = 0.05  # of μ: the residual at which a larger μ counts as solved
-_SPARE_COLUMNS = 16  # beyond the rank. Each takes an iteration to leave, so past this a cold start is faster
 _ROUNDING = 256 * EPSILON  # of the largest |b_k|
 
 
@@ -34,20 +33,20 @@ class Newton(NamedTuple):
     gram: Reals
     envelope: Envelope
     factor: cholesky.Factor
-    rank: int  # of G, or a bound
+    widest: int  # a start whose T has more nonzeros than this is given up for a cold one
     signs: Reals  # of T
     estimate: Reals  # T, which unlike x is sparse and feasible
     solved: Reals  # scratch, in the factor's order
 
 
-def new_newton(gram: Reals, rank: int, step: float, positive: bool = False) -> Newton:
+def new_newton(gram: Reals, step: float, widest: int, positive: bool = False) -> Newton:
     def vector() -> Reals:
         return aligned_zeros(len(gram), float)
 
     state = record(step=float, level=float, positive=np.bool_)
     state[0] = step, 1.0, positive
     envelope = Envelope(vector(), vector(), vector(), vector(), vector(), vector(), state)
-    return Newton(gram, envelope, cholesky.new_factor(len(gram)), rank, vector(), vector(), vector())
+    return Newton(gram, envelope, cholesky.new_factor(len(gram)), widest, vector(), vector(), vector())
 
 
 def converge(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
@@ -73,9 +72,8 @@ class ForwardBackwardNewton:
         self._quadratic = quadratic = Quadratic.of(moments, problem, step is None or bool(state["standardize"]))
         gram = np.ascontiguousarray(quadratic.gram.matrix())
         gram[np.diag_indices_from(gram)] += quadratic.ridge
-        rank = min(len(quadratic.gram.values), int(state["rows"]))
         step = min(step or np.inf, LONGEST_STEP / quadratic.largest_eigenvalue())
-        self._newton = new_newton(gram, rank, step, state["positive"])
+        self._newton = new_newton(gram, step, len(gram), state["positive"])
 
     def respond(self, problem: Problem, response: Values) -> None:
         columns, unit, envelope = self._quadratic.columns, self._quadratic.unit, self._newton.envelope
@@ -99,7 +97,7 @@ def _converge(newton: Newton, tolerance: float, most_iterations: int) -> tuple[i
 
     state.level, iterations = 1.0, 0
     _forward_backward(newton)
-    if _nonzeros(envelope.point) == 0 or _nonzeros(newton.signs) > newton.rank + _SPARE_COLUMNS:
+    if _nonzeros(envelope.point) == 0 or _nonzeros(newton.signs) > newton.widest:
         envelope.point[:] = 0
         envelope.product[:] = 0
         for halvings in range(1, _MOST_HALVINGS):
@@ -146,13 +144,45 @@ def _iterate(newton: Newton) -> None:
     _aim(newton, support)
     _multiply(newton.gram, support, envelope.goal, envelope.goal_product)
     length = step_length(envelope)
-    if length == 0:  # rounding has spoilt the direction, but T never leads uphill
-        for k in support:
-            envelope.goal[k] = newton.estimate[k]
-        _multiply(newton.gram, support, envelope.goal, envelope.goal_product)
-        length = 1.0
-    _move(envelope.point, envelope.goal, length)
-    _move(envelope.product, envelope.goal_product, length)
+    if length == 0:
+        _shed_columns(newton)
+    else:
+        _move(envelope.point, envelope.goal, length)
+        _move(envelope.product, envelope.goal_product, length)
+
+
+@local_kernel
+def _shed_columns(newton: Newton) -> None:
+    """From T, head for the Newton point, drop the first column to reach zero, and aim again, until none does.
+
+    Where G_AA is singular or nearly so, backtracking alone takes thousands of tiny steps, between which the
+    same columns leave and come back. This ends no higher than T, and needs only the factor on the way.
+    """
+    envelope, factor, signs, solved = newton.envelope, newton.factor, newton.signs, newton.solved
+    point, downhill, state = envelope.point, envelope.goal, envelope.state[0]
+    support = factor.columns[: factor.state[0].size]
+    _move(point, newton.estimate, 1.0)
+    _multiply(newton.gram, support, point, envelope.product)
+    for k in support:
+        downhill[k] = envelope.pull[k] - envelope.product[k] - signs[k] * state.level * envelope.weights[k]
+    while True:
+        for i, k in enumerate(support):
+            solved[i] = downhill[k]
+        cholesky.solve(factor, solved)
+        length, blocking = 1.0, -1
+        for i, k in enumerate(support):
+            has_kink = envelope.weights[k] > 0 or state.positive
+            if has_kink and signs[k] * solved[i] < 0 and abs(point[k]) < length * abs(solved[i]):
+                length, blocking = abs(point[k] / solved[i]), k
+        for i, k in enumerate(support):
+            point[k] += length * solved[i]
+            downhill[k] *= 1 - length
+        if blocking < 0:
+            break
+        point[blocking] = signs[blocking] = 0
+        cholesky.follow(factor, newton.gram, signs)
+        support = factor.columns[: factor.state[0].size]
+    _multiply(newton.gram, support, point, envelope.product)
 
 
 @local_kernel
