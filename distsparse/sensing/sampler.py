@@ -1,0 +1,59 @@
+"""The measuring side."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distsparse.arrays import Reals
+from distsparse.sensing.checks import checked_matrix, checked_sample, checked_vector
+
+_CANCELLATION = 1e3  # measurements that shrink by this factor have lost three digits
+
+
+class RecursiveSampler:
+    """Measures a window that slides along a stream, at the cost of one column of ``A`` a sample.
+
+    Window i holds the samples i to i + n − 1, and its measurements are ``np.roll(A, -i, axis=1) @ window``.
+
+    Parameters
+    ----------
+    A : array of shape (m, n)
+        The first window's sensing matrix. It is copied.
+    first_window : array of shape (n,)
+        The stream's first samples, oldest first.
+
+    Examples
+    --------
+    >>> sampler = RecursiveSampler([[1, 10, 100]], [1, 2, 3])
+    >>> sampler.measurements
+    array([321.])
+    >>> sampler.push(4)
+    array([324.])
+    """
+
+    def __init__(self, A: ArrayLike, first_window: ArrayLike) -> None:
+        self._columns = checked_matrix(A).T.copy()
+        # Sample j stays in slot j mod n, so A never has to move.
+        self._ring = checked_vector("first_window", first_window, len(self._columns), "column").copy()
+        self._oldest = 0
+        self._measure_anew()
+
+    @property
+    def measurements(self) -> Reals:
+        """Those of the present window, as a new array."""
+        return self._measurements.copy()
+
+    def push(self, sample: float) -> Reals:
+        """Slide the window by one sample. Returns the new window's measurements."""
+        sample, slot = checked_sample(sample), self._oldest
+        self._measurements += (sample - self._ring[slot]) * self._columns[slot]
+        self._ring[slot], self._oldest = sample, (slot + 1) % len(self._ring)
+        size = float(np.abs(self._measurements).max())
+        self._peak = max(self._peak, size)
+        # Rounding must neither add up along the stream nor outlast a huge sample.
+        if self._oldest == 0 or self._peak > _CANCELLATION * size:
+            self._measure_anew()
+        return self.measurements
+
+    def _measure_anew(self) -> None:
+        self._measurements: Reals = self._ring @ self._columns
+        self._peak = float(np.abs(self._measurements).max())
