@@ -1,0 +1,109 @@
+"""Fosson, figures 1 to 5: identifying a system whose two parameters change, from 12 rows an instant on 20 lags."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from distsparse.arrays import Reals
+from distsparse.experiments import figures, fosson, paths
+from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.network.topology import named_edges
+from distsparse.sources import scenarios
+
+
+@dataclass(frozen=True)
+class Size:
+    runs: int
+    sweeps: int = 200  # stands for the paper's 12 ms, and half of it for 6 ms
+    instants: int = 83
+
+
+QUICK, FULL = Size(10), Size(200)
+_PENALTY, _SENSORS = 1e-2, 4
+_ALGORITHMS = ("O-DR", "O-IST", "O-DISTA")
+_REGRET, _ERROR, _FEEDBACK, _GAIN, _NULL = range(5)  # the rows of an estimator's record
+
+
+def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+    claims, notes, drawn = [], [], {}
+    for case in ("steps", "smooth"):
+        trials = [
+            _trial(scenarios.arx(random, _SENSORS, size.instants, case == "smooth"), size.sweeps)
+            for _ in progress(range(size.runs), case)
+        ]
+        records = paths.mean_by_name(trials)
+        drawn[f"arx-{case}"] = _draw(records)
+        regret = {name: records[name][_REGRET] for name in _ALGORITHMS}
+        error = {name: float(record[_ERROR].mean()) for name, record in records.items()}
+        halved = {name: error[f"{name}, half"] / error[name] - 1 for name in _ALGORITHMS}
+        quarter = size.instants // 4
+        claims += [
+            Claim(
+                f"{case}: the mean dynamic regret falls (we ask that it ends below half of its peak)",
+                ", ".join(f"{name} from {curve.max():.3g} to {curve[-1]:.3g}" for name, curve in regret.items()),
+                all(curve[-1] < curve.max() / 2 for curve in regret.values()),
+            ),
+            Claim(
+                f"{case}: O-DR follows the parameters best, and O-DISTA worst",
+                "mean squared error: " + listing({name: error[name] for name in _ALGORITHMS}, ".4f"),
+                error["O-DR"] < error["O-IST"] < error["O-DISTA"],
+            ),
+            Claim(
+                f"{case}: half the time costs O-DR almost nothing (we allow 10%)",
+                "the error changes by: " + listing(halved, "+.0%"),
+                halved["O-DR"] <= 0.1,
+            ),
+        ]
+        others = ("exact", "parallel", "coordinate", "ist", "douglas-rachford")
+        notes.append(
+            f"{case}, mean squared error with default steps: " + listing({name: error[name] for name in others}, ".4f")
+        )
+    setup = f"{size.runs} runs of {size.instants} instants, {size.sweeps} sweeps an instant"
+    return Outcome(setup, claims, drawn, notes)
+
+
+def _trial(simulation: scenarios.Simulation, sweeps: int) -> dict[str, Reals]:
+    features, targets = fosson.pooled(simulation)
+    rows, ring, truth = targets.shape[1], named_edges("ring", _SENSORS), simulation.truth
+    estimates = {
+        "truth": truth,
+        "exact": fosson.at_centre(simulation, fosson.settings_for("newton", _PENALTY, rows, 20)),
+    }
+    for suffix, count in (("", sweeps), (", half", sweeps // 2)):
+        splitting = fosson.settings_for("douglas-rachford", _PENALTY, rows, count, step=rows)
+        estimates[f"O-DR{suffix}"] = fosson.at_centre(simulation, splitting)
+        estimates[f"O-IST{suffix}"] = fosson.at_centre(
+            simulation, fosson.settings_for("ist", _PENALTY, rows, count), frobenius=True
+        )
+        local = fosson.settings_for("dista", _PENALTY, rows // _SENSORS, count)
+        estimates[f"O-DISTA{suffix}"] = fosson.in_network(simulation, ring, local, frobenius=True).mean(axis=1)
+    for solver in ("parallel", "coordinate", "ist", "douglas-rachford"):
+        estimates[solver] = fosson.at_centre(simulation, fosson.settings_for(solver, _PENALTY, rows, sweeps))
+
+    def objective(path: Reals) -> Reals:
+        misfit = paths.squared_error(np.einsum("trk,tk->tr", features, path), targets)
+        return np.asarray((misfit + fosson.RIDGE * (path**2).sum(axis=1)) / 2 + _PENALTY * np.abs(path).sum(axis=1))
+
+    def record(path: Reals) -> Reals:
+        regret = (objective(paths.held_before(path)) - objective(estimates["exact"])).cumsum() / np.arange(
+            1, len(path) + 1
+        )
+        null = np.abs(path[:, ~truth.any(axis=0)]).mean(axis=1)
+        return np.array([regret, ((path - truth) ** 2).mean(axis=1), path[:, 0], path[:, scenarios.ARX_LAGS], null])
+
+    return {name: record(path) for name, path in estimates.items()}
+
+
+def _draw(records: dict[str, Reals]) -> Figure:
+    shown = {"a": _FEEDBACK, "b": _GAIN, "mean squared error": _ERROR, "mean dynamic regret": _REGRET}
+    figure, panels = figures.panels(list(shown), 2, (4.6, 2.8))
+    milliseconds = scenarios.ARX_ROWS * np.arange(1, records["truth"].shape[1] + 1)
+    for axes, row in zip(panels, shown.values(), strict=True):
+        figures.curves(axes, milliseconds, {name: records[name][row] for name in (*_ALGORITHMS, "exact")}, "ms", "")
+        if row in (_FEEDBACK, _GAIN):
+            axes.plot(milliseconds, records["truth"][row], ":", color="black", label="truth")
+        else:
+            axes.set_yscale("log")
+    figures.legend(figure, panels[0], 5)
+    return figure

@@ -1,0 +1,61 @@
+"""Yang and colleagues, figure 5: following coefficients that change, with forgetting."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsparse.arrays import Reals
+from distsparse.experiments import figures, gaussian, paths
+from distsparse.experiments.baselines import recursive
+from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+
+
+@dataclass(frozen=True)
+class Size:
+    runs: int
+    columns: int = 100
+    rows: int = 1000
+
+
+QUICK, FULL = Size(40), Size(100)
+_MEMORY, _FORGETTING = 0.99, 0.9
+_ALPHA = gaussian.GAIN * (1 - _FORGETTING)  # the paper's 10/t, once the weights sum to 1/(1 − β)
+_LONGER = {"alpha": 0.3, "forgetting": 0.97}
+
+
+def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+    means = paths.mean_by_name([_errors(random, size) for _ in progress(range(size.runs), "runs")])
+    energy = means.pop("zero")
+    errors = {name: error / energy for name, error in means.items()}
+    figure, (axes,) = figures.panels([f"K = {size.columns}, β = {_FORGETTING}"], 1, (7.5, 3.4))
+    figures.curves(axes, np.arange(1, size.rows + 1), errors, "rows", "relative squared error")
+    figures.legend(figure, axes)
+
+    late = {name: float(error[size.rows // 2 :].mean()) for name, error in errors.items()}
+    claims = [
+        Claim(
+            "one sweep an instant tracks as well as the exact lasso (we allow 5%)",
+            "error in the second half: " + listing({name: late[name] for name in ("parallel", "exact lasso")}, ".2f"),
+            late["parallel"] <= 1.05 * late["exact lasso"],
+        ),
+        Claim(
+            "it tracks better than one coordinate an instant",
+            f"one coordinate {late['one coordinate']:.2f}",
+            late["parallel"] < late["one coordinate"],
+        ),
+    ]
+    note = f"estimating zero has an error of 1; parallel with {listing(_LONGER, 'g')} has {late['longer memory']:.2f}"
+    return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, {"drift": figure}, [note])
+
+
+def _errors(random: np.random.Generator, size: Size) -> dict[str, Reals]:
+    features, targets, truth = gaussian.simulate(random, size.columns, size.rows, _MEMORY)
+    settings = paths.published(alpha=_ALPHA, forgetting=_FORGETTING)
+    estimates = {
+        "parallel": paths.path(features, targets, settings),
+        "exact lasso": recursive.exact_lasso(features, targets, gaussian.GAIN, _FORGETTING),
+        "one coordinate": recursive.one_coordinate(features, targets, gaussian.GAIN, _FORGETTING),
+        "longer memory": paths.path(features, targets, paths.published(**_LONGER)),
+        "zero": np.zeros_like(truth),
+    }
+    return {name: paths.squared_error(path, truth) for name, path in estimates.items()}

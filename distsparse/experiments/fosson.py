@@ -1,0 +1,64 @@
+"""Fosson's three algorithms on a simulated network: two at a fusion centre, and O-DISTA's nodes in one process."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from distsparse.arrays import Reals
+from distsparse.experiments import paths
+from distsparse.network.protocol import Alone
+from distsparse.network.topology import Edge, Graph
+from distsparse.settings import Settings
+from distsparse.solvers.neighbourly import DistaLearner
+from distsparse.solvers.pooled import PooledLearner
+from distsparse.sources.scenarios import Simulation
+
+RIDGE = 1e-6
+
+
+def settings_for(solver: str, penalty: float, rows: int, sweeps: int, step: float | None = None) -> Settings:
+    """The paper's λ and ridge stand beside a sum over ``rows`` rows, and ours beside their mean."""
+    return paths.published(
+        solver=solver, alpha=penalty / rows, l2=RIDGE / rows, forgetting=0.0, max_sweeps=sweeps, step=step
+    )
+
+
+def pooled(simulation: Simulation) -> tuple[Reals, Reals]:
+    """All sensors' features and targets, by instant."""
+    return np.concatenate(list(simulation.features), axis=1), np.concatenate(list(simulation.targets), axis=1)
+
+
+def at_centre(simulation: Simulation, settings: Settings, frobenius: bool = False) -> Reals:
+    """The estimate after each instant. ``frobenius`` takes the step 2/‖A‖² from that norm of the instant's rows."""
+    learner, estimates = PooledLearner(settings, len(simulation.names), float, alone=True), []
+    for features, targets in zip(*pooled(simulation), strict=True):
+        if frobenius:
+            learner.configure(_with_frobenius_step(settings, features))
+        learner.learn(features, targets, np.array([0, len(targets)]), Alone())
+        estimates.append(learner.coef)
+    return np.array(estimates)
+
+
+def in_network(simulation: Simulation, edges: Sequence[Edge], settings: Settings, frobenius: bool = False) -> Reals:
+    """The same for O-DISTA, by instant and node."""
+    sensors, instants = simulation.targets.shape[:2]
+    neighbours = [np.array(place.neighbours, np.int64) for place in Graph(sensors, edges).places()]
+    nodes, estimates = [DistaLearner(settings, len(simulation.names), float, alone=False) for _ in neighbours], []
+    for instant in range(instants):
+        for node, features, targets in zip(
+            nodes, simulation.features[:, instant], simulation.targets[:, instant], strict=True
+        ):
+            if frobenius:
+                node.configure(_with_frobenius_step(settings, features))
+            node.begin(features, targets, Alone())  # without an intercept or scaling it agrees on nothing
+        for second in (False, True) * settings.max_sweeps:
+            sent = np.array([node.message for node in nodes])
+            for node, others in zip(nodes, neighbours, strict=True):
+                node.take(sent.take(others, axis=0), second)
+        estimates.append([node.coef for node in nodes])
+    return np.array(estimates)
+
+
+def _with_frobenius_step(settings: Settings, features: Reals) -> Settings:
+    return dataclasses.replace(settings, step=2 * len(features) / float((features**2).sum()))

@@ -1,0 +1,21 @@
+"""The stream of Yang and colleagues: Gaussian rows, a tenth of the coefficients nonzero, noise of variance 0.2."""
+
+import math
+
+import numpy as np
+
+from distsparse.arrays import Reals
+
+GAIN = 10.0  # the paper's μ is this over t
+_NOISE = math.sqrt(0.2)
+
+
+def simulate(random: np.random.Generator, columns: int, rows: int, memory: float = 1.0) -> tuple[Reals, Reals, Reals]:
+    """Features, targets, and the truth for each row, in which a random tenth are AR(1) processes of variance 1."""
+    features, truth = random.normal(size=(rows, columns)), np.zeros((rows, columns))
+    nonzero = truth[:, : max(columns // 10, 1)]
+    nonzero[:] = random.normal(size=nonzero.shape)
+    for row in range(1, rows):
+        nonzero[row] = memory * nonzero[row - 1] + math.sqrt(1 - memory**2) * nonzero[row]
+    truth = truth[:, random.permutation(columns)]
+    return features, (features * truth).sum(axis=1) + _NOISE * random.normal(size=rows), truth

@@ -1,0 +1,34 @@
+"""What an experiment is given, and what it hands back."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+
+Item = TypeVar("Item")
+
+
+class Progress(Protocol):
+    def __call__(self, items: Sequence[Item], label: str) -> Iterable[Item]:
+        """Yield the items, and show how far that has got."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    statement: str  # the paper's
+    measured: str
+    holds: bool | np.bool_
+
+
+@dataclass(frozen=True)
+class Outcome:
+    setup: str
+    claims: list[Claim]
+    figures: dict[str, Figure]  # by file name, without the suffix
+    notes: list[str] = field(default_factory=list)  # measurements about which the paper says nothing
+
+
+def listing(values: dict[str, float], spec: str, unit: str = "") -> str:
+    return ", ".join(f"{name} {value:{spec}}{unit}" for name, value in values.items())

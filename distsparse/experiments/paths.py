@@ -1,0 +1,51 @@
+"""Running the product's solvers over a stream of rows, and scoring a path: one estimate an instant."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distsparse.arrays import Indices, Reals, Values
+from distsparse.network.protocol import Alone
+from distsparse.settings import Settings
+from distsparse.solvers.choice import new_learner
+
+
+def published(**choices: Any) -> Settings:
+    """The papers have no intercept, and sweep a fixed number of times an instant: once, unless they say so."""
+    return Settings(**{"fit_intercept": False, "max_sweeps": 1, "tol": 0.0, **choices})
+
+
+def path(features: Values, targets: Values, settings: Settings, held: int = 0) -> Values:
+    """One row an instant. The estimate stays zero while the first ``held`` rows are learned."""
+    learner = new_learner(settings, features.shape[1], features.dtype, alone=True)
+    learner.absorb(features, targets, np.arange(held + 1))
+    trace = learner.learn(features, targets, np.arange(held, len(targets) + 1), Alone(), keep_path=True)
+    return np.pad(trace.coef, ((held, 0), (0, 0)))
+
+
+def held_before(estimates: Values) -> Values:
+    """For each instant, the estimate from before its rows arrived."""
+    return np.concatenate([np.zeros_like(estimates[:1]), estimates[:-1]])
+
+
+def squared_error(estimates: Values, truth: Values) -> Reals:
+    return np.asarray((np.abs(estimates - truth) ** 2).sum(axis=-1))
+
+
+def decibels(ratio: ArrayLike) -> Reals:
+    return np.asarray(10 * np.log10(ratio))
+
+
+def mean_by_name(runs: list[dict[str, Reals]]) -> dict[str, Reals]:
+    return {name: np.mean([run[name] for run in runs], axis=0) for name in runs[0]}
+
+
+def from_when(condition: ArrayLike, counts: Indices) -> float:
+    """The count from which on the condition always holds, or infinity if it does not at the end."""
+    settled = np.logical_and.accumulate(np.asarray(condition)[::-1])[::-1]
+    return float(counts[settled.argmax()]) if settled[-1] else np.inf
+
+
+def rows_text(count: float, most: int) -> str:
+    return f"from {count:,.0f} rows" if count <= most else f"not within {most:,} rows"

@@ -1,0 +1,105 @@
+"""Sopasakis and colleagues, figures 1 and 2: the time to decode a window, by its length and by the density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from distsparse.arrays import Reals
+from distsparse.experiments import figures
+from distsparse.experiments.baselines.decoders import Admm, Fista, InteriorPoint
+from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.experiments.windows import Windows
+from distsparse.sensing.decoder import RecursiveDecoder
+
+
+@dataclass(frozen=True)
+class Size:
+    lengths: tuple[int, ...]  # the densities are tried at the last
+    densities: tuple[float, ...]
+    windows: int  # the rivals, being slow, decode a tenth of them
+
+
+QUICK, FULL = Size((250, 500, 1000), (0.05, 0.15), 100), Size((1000, 2000, 3000, 4000, 5000), (0.025, 0.05, 0.15), 100)
+_DENSITY = 0.1
+_RIVALS = {"FISTA": Fista, "ADMM": Admm, "interior point": InteriorPoint}
+
+
+@dataclass(frozen=True)
+class _Race:
+    seconds: dict[str, float]
+    iterations: float
+    disagreement: float  # the largest difference between a rival's entry and the decoder's
+
+
+def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+    longest, densities = size.lengths[-1], sorted([*size.densities, _DENSITY])
+    cases = [(length, _DENSITY) for length in size.lengths] + [(longest, density) for density in size.densities]
+    races = {
+        (length, density): _race(Windows.simulate(random, length, size.windows + 1, density))
+        for length, density in progress(cases, "streams")
+    }
+    by_length, by_density = [races[n, _DENSITY] for n in size.lengths], [races[longest, share] for share in densities]
+
+    figure, panels = figures.panels([f"{_DENSITY:.0%} nonzero", f"n = {longest:,}"], 2)
+    sweeps = [(size.lengths, by_length, "window length n"), (densities, by_density, "share of nonzeros")]
+    for axes, (x, line, label) in zip(panels, sweeps, strict=True):
+        times = {name: [1e3 * race.seconds[name] for race in line] for name in line[0].seconds}
+        figures.curves(axes, np.array(x), times, label, "ms a window", marker="o")
+        axes.set_yscale("log")
+    figures.legend(figure, panels[0])
+
+    iterations = {f"n = {n:,}:": race.iterations for n, race in zip(size.lengths, by_length, strict=True)}
+    claims = [
+        Claim(
+            "about 4 Newton iterations a window (we allow 5)", listing(iterations, ".1f"), max(iterations.values()) <= 5
+        )
+    ]
+    for name in _RIVALS:
+        ratios = [race.seconds[name] / race.seconds["Newton"] for race in races.values()]
+        claims.append(
+            Claim(f"10 times faster than {name}", f"{min(ratios):,.0f} to {max(ratios):,.0f} times", min(ratios) >= 10)
+        )
+    averaging, picture = _averaging(Windows.simulate(random, longest, 2 * longest))
+    note = (
+        f"no rival's entry differs from Newton's by more than {max(race.disagreement for race in races.values()):.0e}"
+    )
+    setup = f"{size.windows} windows at each of {len(cases)} settings, n up to {longest:,}"
+    return Outcome(setup, [*claims, averaging], {"stream": figure, "stream-averaging": picture}, [note])
+
+
+def _race(windows: Windows) -> _Race:
+    decoder, iterations = RecursiveDecoder(windows.matrix, windows.penalty), []
+
+    def decode(y: Reals) -> Reals:
+        solution = decoder.update(y)
+        iterations.append(decoder.n_iter_)
+        return solution
+
+    seconds, disagreement = {}, 0.0
+    seconds["Newton"], ours = windows.timed(decode)
+    for name, rival in _RIVALS.items():
+        seconds[name], theirs = windows.timed(rival(windows.matrix, windows.penalty).update, max(len(ours) // 10, 1))
+        disagreement = max(disagreement, np.abs(theirs - ours[: len(theirs)]).max())
+    return _Race(seconds, float(np.mean(iterations[1:])), disagreement)
+
+
+def _averaging(windows: Windows) -> tuple[Claim, Figure]:
+    """Each window's lasso against the averaged samples, on that window's own stretch of the stream."""
+    decoder, length = RecursiveDecoder(windows.matrix, windows.penalty), windows.matrix.shape[1]
+    stretches = np.lib.stride_tricks.sliding_window_view(windows.samples, length)
+    lasso = np.array(
+        [np.mean((decoder.update(y) - truth) ** 2) for y, truth in zip(windows.measurements, stretches, strict=True)]
+    )
+    averaged = np.convolve((decoder.flush() - windows.samples) ** 2, np.full(length, 1 / length), "valid")
+
+    figure, (axes,) = figures.panels([f"n = {length:,}"], 1, (7.5, 3.0))
+    named = {"the window's lasso": lasso, "debiased and averaged": averaged}
+    figures.curves(axes, np.arange(len(lasso)), named, "window", "mean squared error")
+    axes.set_ylim(bottom=0)
+    figures.legend(figure, axes)
+    better = averaged < lasso
+    measured = f"in {better.sum():,} of {len(better):,} windows; mean squared error {averaged.mean():.2f} against {lasso.mean():.2f}"
+    return Claim(
+        "debiasing and averaging come closer to the truth than a window's lasso", measured, better.all()
+    ), figure

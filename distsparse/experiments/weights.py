@@ -1,0 +1,69 @@
+"""Yang and colleagues, figure 4: the weights of the adaptive penalty as rows arrive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsparse.arrays import Reals
+from distsparse.experiments import figures, gaussian, paths
+from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.network.protocol import Alone
+from distsparse.solvers.pooled import PooledLearner
+
+
+@dataclass(frozen=True)
+class Size:
+    runs: int
+    columns: int = 100
+    rows: int = 1000
+
+
+QUICK, FULL = Size(20), Size(100)
+_SMALL = 0.3  # a true coefficient below this is not yet well above the penalty after 1,000 rows
+
+
+def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+    counts = np.arange(1, size.rows + 1)
+    trials = [_trial(random, size) for _ in progress(range(size.runs), "runs")]
+    weights, truth = np.hstack([trial[0] for trial in trials]), np.abs(np.concatenate([trial[1] for trial in trials]))
+    on, large, off = (weights[:, among].mean(axis=1) for among in (truth > 0, truth > _SMALL, truth == 0))
+    errors = {name: paths.decibels(error) for name, error in paths.mean_by_name([trial[2] for trial in trials]).items()}
+
+    figure, (left, right) = figures.panels(["mean weight", "error"], 2)
+    named = {"true zeros": off, "true nonzeros": on, f"those above {_SMALL}": large}
+    figures.curves(left, counts, named, "rows", "share of the penalty")
+    figures.curves(right, counts, errors, "rows", "relative squared error (dB)")
+    left.legend(frameon=False)
+    right.legend(frameon=False)
+    claims = [
+        Claim(
+            "on the support the weights go to 0 (we ask for a mean below 0.01)",
+            f"{on[-1]:.3f} at the end",
+            on[-1] < 0.01,
+        ),
+        Claim(
+            f"the same for true coefficients above {_SMALL}",
+            paths.rows_text(paths.from_when(large < 0.01, counts), size.rows),
+            large[-1] < 0.01,
+        ),
+        Claim(
+            "off the support they go to 1 (we ask for a mean above 0.99)",
+            paths.rows_text(paths.from_when(off > 0.99, counts), size.rows),
+            off[-1] > 0.99,
+        ),
+    ]
+    note = "error at the end: " + listing({name: error[-1] for name, error in errors.items()}, ".1f", " dB")
+    return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, {"weights": figure}, [note])
+
+
+def _trial(random: np.random.Generator, size: Size) -> tuple[Reals, Reals, dict[str, Reals]]:
+    """The weights by instant and column, the truth, and the errors with and without the weights."""
+    features, targets, truth = gaussian.simulate(random, size.columns, size.rows)
+    learner = PooledLearner(paths.published(alpha=1.0, decay=0.4, adaptive=True), size.columns, float, alone=True)
+    problem, weights, path = learner.engine.problem, np.empty(features.shape), np.empty(features.shape)
+    for t in range(size.rows):
+        learner.learn(features, targets, np.array([t, t + 1]), Alone())
+        weights[t], path[t] = problem.weights[:-1] * learner.instants**learner.settings.decay, learner.coef
+    estimates = {"adaptive": path, "plain lasso": paths.path(features, targets, paths.published(alpha=1.0, decay=0.4))}
+    energy = truth[0] @ truth[0]
+    return weights, truth[0], {name: paths.squared_error(path, truth) / energy for name, path in estimates.items()}
