@@ -9,6 +9,7 @@ from distsparse.arrays import Reals
 from distsparse.experiments import figures, fosson, paths
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
 from distsparse.network.topology import named_edges
+from distsparse.settings import Settings
 from distsparse.sources import scenarios
 
 
@@ -19,10 +20,12 @@ class Size:
     instants: int = 83
 
 
-QUICK, FULL = Size(10), Size(200)
-_PENALTY, _SENSORS = 1e-2, 4
+QUICK, FULL = Size(20), Size(200)
+# The author's code divides the rows by the root of their number, so her λ and ridge are our alpha and l2.
+_PENALTY, _RIDGE, _SENSORS = 1e-2, 1e-6, 4
+_BY_DEFAULT = ("parallel", "coordinate", "ist", "douglas-rachford")  # also run with the product's own steps
 _ALGORITHMS = ("O-DR", "O-IST", "O-DISTA")
-_REGRET, _ERROR, _FEEDBACK, _GAIN, _NULL = range(5)  # the rows of an estimator's record
+_REGRET, _ERROR, _FEEDBACK, _GAIN = range(4)  # the rows of an estimator's record
 
 
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
@@ -37,7 +40,6 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         regret = {name: records[name][_REGRET] for name in _ALGORITHMS}
         error = {name: float(record[_ERROR].mean()) for name, record in records.items()}
         halved = {name: error[f"{name}, half"] / error[name] - 1 for name in _ALGORITHMS}
-        quarter = size.instants // 4
         claims += [
             Claim(
                 f"{case}: the mean dynamic regret falls (we ask that it ends below half of its peak)",
@@ -55,7 +57,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
                 halved["O-DR"] <= 0.1,
             ),
         ]
-        others = ("exact", "parallel", "coordinate", "ist", "douglas-rachford")
+        others = ("exact", *_BY_DEFAULT)
         notes.append(
             f"{case}, mean squared error with default steps: " + listing({name: error[name] for name in others}, ".4f")
         )
@@ -63,40 +65,37 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     return Outcome(setup, claims, drawn, notes)
 
 
+def _settings(solver: str, sweeps: int, step: float | None = None) -> Settings:
+    return paths.published(solver=solver, alpha=_PENALTY, l2=_RIDGE, forgetting=0.0, max_sweeps=sweeps, step=step)
+
+
 def _trial(simulation: scenarios.Simulation, sweeps: int) -> dict[str, Reals]:
     features, targets = fosson.pooled(simulation)
-    rows, ring, truth = targets.shape[1], named_edges("ring", _SENSORS), simulation.truth
-    estimates = {
-        "truth": truth,
-        "exact": fosson.at_centre(simulation, fosson.settings_for("newton", _PENALTY, rows, 20)),
-    }
+    ring, truth = named_edges("ring", _SENSORS), simulation.truth
+    estimates = {"truth": truth, "exact": fosson.at_centre(simulation, _settings("newton", 20))}
     for suffix, count in (("", sweeps), (", half", sweeps // 2)):
-        splitting = fosson.settings_for("douglas-rachford", _PENALTY, rows, count, step=rows)
-        estimates[f"O-DR{suffix}"] = fosson.at_centre(simulation, splitting)
-        estimates[f"O-IST{suffix}"] = fosson.at_centre(
-            simulation, fosson.settings_for("ist", _PENALTY, rows, count), frobenius=True
-        )
-        local = fosson.settings_for("dista", _PENALTY, rows // _SENSORS, count)
-        estimates[f"O-DISTA{suffix}"] = fosson.in_network(simulation, ring, local, frobenius=True).mean(axis=1)
-    for solver in ("parallel", "coordinate", "ist", "douglas-rachford"):
-        estimates[solver] = fosson.at_centre(simulation, fosson.settings_for(solver, _PENALTY, rows, sweeps))
+        nodes = fosson.in_network(simulation, ring, _settings("dista", count), frobenius=True)
+        estimates[f"O-DISTA{suffix}"] = nodes.mean(axis=1)
+        estimates[f"O-DR{suffix}"] = fosson.at_centre(simulation, _settings("douglas-rachford", count, step=1.0))
+        estimates[f"O-IST{suffix}"] = fosson.at_centre(simulation, _settings("ist", count), frobenius=True)
+    for solver in _BY_DEFAULT:
+        estimates[solver] = fosson.at_centre(simulation, _settings(solver, sweeps))
 
     def objective(path: Reals) -> Reals:
-        misfit = paths.squared_error(np.einsum("trk,tk->tr", features, path), targets)
-        return np.asarray((misfit + fosson.RIDGE * (path**2).sum(axis=1)) / 2 + _PENALTY * np.abs(path).sum(axis=1))
+        misfit = paths.squared_error(np.einsum("trk,tk->tr", features, path), targets) / targets.shape[1]
+        return np.asarray((misfit + _RIDGE * (path**2).sum(axis=1)) / 2 + _PENALTY * np.abs(path).sum(axis=1))
 
     def record(path: Reals) -> Reals:
         regret = (objective(paths.held_before(path)) - objective(estimates["exact"])).cumsum() / np.arange(
             1, len(path) + 1
         )
-        null = np.abs(path[:, ~truth.any(axis=0)]).mean(axis=1)
-        return np.array([regret, ((path - truth) ** 2).mean(axis=1), path[:, 0], path[:, scenarios.ARX_LAGS], null])
+        return np.array([regret, ((path - truth) ** 2).mean(axis=1), path[:, 0], path[:, scenarios.ARX_LAGS]])
 
     return {name: record(path) for name, path in estimates.items()}
 
 
 def _draw(records: dict[str, Reals]) -> Figure:
-    shown = {"a": _FEEDBACK, "b": _GAIN, "mean squared error": _ERROR, "mean dynamic regret": _REGRET}
+    shown = {"feedback a": _FEEDBACK, "gain b": _GAIN, "mean squared error": _ERROR, "mean dynamic regret": _REGRET}
     figure, panels = figures.panels(list(shown), 2, (4.6, 2.8))
     milliseconds = scenarios.ARX_ROWS * np.arange(1, records["truth"].shape[1] + 1)
     for axes, row in zip(panels, shown.values(), strict=True):

@@ -29,6 +29,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     errors = {name: error / energy for name, error in means.items()}
     figure, (axes,) = figures.panels([f"K = {size.columns}, β = {_FORGETTING}"], 1, (7.5, 3.4))
     figures.curves(axes, np.arange(1, size.rows + 1), errors, "rows", "relative squared error")
+    axes.set_ylim(0, 1.5)  # one coordinate an instant diverges
     figures.legend(figure, axes)
 
     late = {name: float(error[size.rows // 2 :].mean()) for name, error in errors.items()}
@@ -40,7 +41,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         ),
         Claim(
             "it tracks better than one coordinate an instant",
-            f"one coordinate {late['one coordinate']:.2f}",
+            f"one coordinate {late['one coordinate']:.2g}",
             late["parallel"] < late["one coordinate"],
         ),
     ]

@@ -6,22 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from distsparse.arrays import Reals
-from distsparse.experiments import paths
 from distsparse.network.protocol import Alone
 from distsparse.network.topology import Edge, Graph
 from distsparse.settings import Settings
 from distsparse.solvers.neighbourly import DistaLearner
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.sources.scenarios import Simulation
-
-RIDGE = 1e-6
-
-
-def settings_for(solver: str, penalty: float, rows: int, sweeps: int, step: float | None = None) -> Settings:
-    """The paper's λ and ridge stand beside a sum over ``rows`` rows, and ours beside their mean."""
-    return paths.published(
-        solver=solver, alpha=penalty / rows, l2=RIDGE / rows, forgetting=0.0, max_sweeps=sweeps, step=step
-    )
 
 
 def pooled(simulation: Simulation) -> tuple[Reals, Reals]:

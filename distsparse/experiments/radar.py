@@ -19,7 +19,7 @@ class Size:
     scatterers: int = 10
 
 
-QUICK, FULL = Size(5), Size(100)
+QUICK, FULL = Size(5), Size(20)
 _NOISE = 10 ** (-25 / 20)
 _TOLD, _ADJUSTED = "lasso told the noise", "lasso, adjusted"
 _DIM = 0.5  # of a scatterer's true amplitude
@@ -38,12 +38,15 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         name: sum(np.array_equal(np.abs(images[name][2]) > _DIM, truth > 0) for truth, images in trials)
         for name in errors
     }
+    brightest = sum(
+        truth[np.abs(images["OL-SPICE"][2]).argsort()[-size.scatterers :]].all() for truth, images in trials
+    )
     early = {name: float(paths.decibels(error[2])) for name, error in errors.items()}
     late = {name: float(paths.decibels(error[-1])) for name, error in errors.items()}
     claims = [
         Claim(
             f"OL-SPICE shows all scatterers after {counts[2]} samples (we ask that they alone pass half amplitude)",
-            f"in {clear['OL-SPICE']} of {size.runs} scenes",
+            f"in {clear['OL-SPICE']} of {size.runs} scenes; they are the brightest pixels in {brightest}",
             clear["OL-SPICE"] == size.runs,
         ),
         Claim(

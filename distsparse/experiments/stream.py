@@ -20,7 +20,7 @@ class Size:
     windows: int  # the rivals, being slow, decode a tenth of them
 
 
-QUICK, FULL = Size((250, 500, 1000), (0.05, 0.15), 100), Size((1000, 2000, 3000, 4000, 5000), (0.025, 0.05, 0.15), 100)
+QUICK, FULL = Size((500, 1000, 2000), (0.05, 0.15), 100), Size((1000, 2000, 3000, 4000, 5000), (0.025, 0.05, 0.15), 100)
 _DENSITY = 0.1
 _RIVALS = {"FISTA": Fista, "ADMM": Admm, "interior point": InteriorPoint}
 
@@ -99,7 +99,8 @@ def _averaging(windows: Windows) -> tuple[Claim, Figure]:
     axes.set_ylim(bottom=0)
     figures.legend(figure, axes)
     better = averaged < lasso
-    measured = f"in {better.sum():,} of {len(better):,} windows; mean squared error {averaged.mean():.2f} against {lasso.mean():.2f}"
+    measured = f"in {better.sum():,} of {len(better):,} windows; "
+    measured += f"mean squared error {averaged.mean():.2f} against {lasso.mean():.2f}"
     return Claim(
         "debiasing and averaging come closer to the truth than a window's lasso", measured, better.all()
     ), figure

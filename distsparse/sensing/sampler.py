@@ -34,7 +34,7 @@ class RecursiveSampler:
         self._columns = checked_matrix(A).T.copy()
         # Sample j stays in slot j mod n, so A never has to move.
         self._ring = checked_vector("first_window", first_window, len(self._columns), "column").copy()
-        self._oldest = 0
+        self._oldest, self._peak = 0, 0.0
         self._measure_anew()
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distsparse.arrays import Indices, Reals
+from distsparse.errors import InputError
 
 _NOISE_VARIANCE = 0.2
 _SIGNAL_TO_NOISE = 10 ** (25 / 20)  # Fosson's 25 dB, as a ratio of amplitudes
@@ -55,9 +56,9 @@ def arx(random: np.random.Generator, sensors: int = 4, instants: int = 83, smoot
         feedback = np.where(share < 0.5, -0.9, 0.9)
         gain = np.select([share < 0.2, share < 0.4, share < 0.7], [0.7, -0.8, 0.8], -0.7)
     inputs = np.resize(random.normal(size=rows), ARX_LAGS + len(clock))  # periodic
-    drive = gain * inputs[ARX_LAGS - 1 : -1]
-    noise = math.sqrt(np.mean(_fed_back(feedback, drive) ** 2)) / _SIGNAL_TO_NOISE
-    outputs = np.pad(_fed_back(feedback, drive + noise * random.normal(size=len(clock))), (ARX_LAGS, 0))
+    outputs = np.zeros(len(inputs))
+    for t, shock in enumerate(random.normal(size=len(clock)) / _SIGNAL_TO_NOISE):
+        outputs[ARX_LAGS + t] = feedback[t] * outputs[ARX_LAGS + t - 1] + gain[t] * inputs[ARX_LAGS + t - 1] + shock
 
     past = np.hstack([sliding_window_view(series[:-1], ARX_LAGS)[:, ::-1] for series in (outputs, inputs)])
     truth = np.zeros((instants, 2 * ARX_LAGS))
@@ -67,12 +68,14 @@ def arx(random: np.random.Generator, sensors: int = 4, instants: int = 83, smoot
         features=past.reshape(instants, sensors, -1, 2 * ARX_LAGS).swapaxes(0, 1),
         targets=outputs[ARX_LAGS:].reshape(instants, sensors, -1).swapaxes(0, 1),
         truth=truth,
-        flags=f"--alpha {1e-2 / rows:.3g} --l2 {1e-6 / rows:.3g} --forgetting 0 --no-intercept",
+        flags="--alpha 0.01 --l2 1e-6 --forgetting 0 --no-intercept",  # her λ stands beside the mean square here
     )
 
 
 def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) -> Simulation:
     """Fosson's target walking through a room of cells, and a grid of sensors that each measure its signal 4 times."""
+    if 4 * sensors > ROOM**2:
+        raise InputError(f"indoor has {ROOM**2} cells, so it takes at most {ROOM**2 // 4} sensors, not {sensors}")
     width = math.isqrt(sensors - 1) + 1
     positions = (np.column_stack(np.divmod(np.arange(sensors), width)) + 0.5) * ROOM / width
     cells = np.column_stack(np.divmod(np.arange(ROOM**2), ROOM))
@@ -80,8 +83,7 @@ def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) 
     loss = np.where(metres <= 8, 40.2 + 20 * np.log10(metres), 58.5 + 33 * np.log10(metres / 8))  # IEEE 802.15.4
     trained = -np.repeat(loss, 4, axis=0)
     trained += random.normal(size=trained.shape) * np.abs(trained) / _SIGNAL_TO_NOISE
-    left, _, right = np.linalg.svd(trained, full_matrices=False)
-    dictionary = left @ right  # the nearest orthonormal rows, which unlike ``right`` do not depend on LAPACK's signs
+    dictionary = np.linalg.svd(trained, full_matrices=False)[2]  # orthonormal rows that span the same space
 
     visited = _walk(random, instants) @ np.array([ROOM, 1])
     signal = dictionary[:, visited].T
@@ -91,7 +93,7 @@ def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) 
         features=np.broadcast_to(dictionary.reshape(sensors, 1, 4, -1), (sensors, instants, 4, ROOM**2)),
         targets=signal.reshape(instants, sensors, 4).swapaxes(0, 1),
         truth=(visited[:, None] == np.arange(ROOM**2)).astype(float),
-        flags="--solver dista --alpha 2.5e-5 --forgetting 0 --no-intercept",
+        flags="--solver dista --alpha 2.5e-5 --l2 2.5e-7 --forgetting 0 --no-intercept --max-sweeps 500",
         positions=positions,
         radius=round(1.08 * ROOM / width, 2),
     )
@@ -112,14 +114,6 @@ def _gaussian(random: np.random.Generator, sensors: int, instants: int, truth: R
     noise = math.sqrt(_NOISE_VARIANCE) * random.normal(size=features.shape[:-1])
     names = [f"x{k + 1}" for k in range(truth.shape[1])]
     return Simulation(names, features, (features * truth[:, None]).sum(axis=-1) + noise, truth, flags)
-
-
-def _fed_back(feedback: Reals, drive: Reals) -> Reals:
-    """y_t = feedback_t · y_t−1 + drive_t, from rest."""
-    outputs = drive.copy()
-    for t in range(1, len(outputs)):
-        outputs[t] += feedback[t] * outputs[t - 1]
-    return outputs
 
 
 def _walk(random: np.random.Generator, steps: int) -> Indices:

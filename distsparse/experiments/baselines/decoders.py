@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 100_000
 
 
 def shrink(values: Reals, threshold: float) -> Reals:
-    return values - values.clip(-threshold, threshold)
+    return np.asarray(values - values.clip(-threshold, threshold))
 
 
 def violation(solution: Reals, gradient: Reals, penalty: float) -> float:
@@ -105,7 +105,7 @@ class InteriorPoint(Rival):
             residual = self._matrix @ x - y
             gradient = residual @ self._matrix
             feasible = residual * penalty / max(np.abs(gradient).max(), penalty)
-            dual = max(dual, -feasible @ (feasible / 2 + y))
+            dual = max(dual, float(-feasible @ (feasible / 2 + y)))
             gap = residual @ residual / 2 + penalty * np.abs(x).sum() - dual
             if gap <= self._tol * dual:
                 break

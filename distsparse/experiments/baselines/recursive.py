@@ -45,7 +45,7 @@ def exact_line_search(features: Reals, targets: Reals, gain: float) -> Reals:
         diagonal, gradient = gram.diagonal(), gram @ x - pull
         direction = shrink(diagonal * x - gradient, gain) / diagonal - x
         turn = gram @ direction
-        length = best_length(x, direction, gradient @ direction, direction @ turn, gain)
+        length = best_length(x, direction, float(gradient @ direction), float(direction @ turn), gain)
         x = x + length * direction
         if x @ (gradient + length * turn - pull) / 2 + gain * np.abs(x).sum() > 0:
             x = np.zeros_like(x)

@@ -1,0 +1,116 @@
+"""Fosson, figures 6 and 7: following a target through a room, with sensors that talk only to those next to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from distsparse.arrays import Reals
+from distsparse.experiments import figures, fosson, paths, processes
+from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.network.topology import Edge
+from distsparse.settings import Settings
+from distsparse.sources import scenarios
+
+
+@dataclass(frozen=True)
+class Size:
+    sweeps: int  # an instant; it stands for the paper's 50 ms
+    process_instants: int  # the real processes share this machine, so they get a walk of their own
+    process_sweeps: int
+    instants: int = 105
+    sensors: int = 36
+
+
+QUICK, FULL = Size(500, 5, 50), Size(3000, 105, 100)
+_PENALTY, _RIDGE, _OWN_ROWS = 1e-4, 1e-6, 4
+_NEXT_CELL = 1.5  # metres
+
+
+def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+    simulation, rows = scenarios.indoor(random, size.sensors, size.instants), _OWN_ROWS * size.sensors
+    algorithms = {
+        "O-DR": lambda: fosson.at_centre(simulation, _settings("douglas-rachford", rows, size.sweeps, step=rows)),
+        "O-IST": lambda: fosson.at_centre(simulation, _settings("ist", rows, size.sweeps)),
+        "O-DISTA": lambda: _in_one_process(simulation, size.sweeps).mean(axis=1),
+    }
+    tracks = {name: _places(algorithms[name]()) for name in progress(list(algorithms), "algorithms")}
+    walk = _places(simulation.truth)
+    near = {name: float(np.mean(_metres(track, walk) < _NEXT_CELL)) for name, track in tracks.items()}
+    # An estimate is ready only when the target has moved on, so the paper scores it against the next position.
+    distances = {name: _metres(track[:-1], walk[1:]) for name, track in (tracks | {"the true cell": walk}).items()}
+    total = {name: float(distance.sum()) for name, distance in distances.items()}
+
+    (difference,) = [_real_against_simulated(size, random) for _ in progress([0], f"{size.sensors} processes")]
+    claims = [
+        Claim(
+            "all three follow the target (we ask for its cell or the next at 90% of the instants)",
+            listing(near, ".0%"),
+            min(near.values()) >= 0.9,
+        ),
+        Claim(
+            "O-DR is the most precise, and O-DISTA the least",
+            "summed distance: " + listing(total, ".0f", " m"),
+            total["O-DR"] <= total["O-IST"] <= total["O-DISTA"],
+        ),
+        Claim(
+            f"O-DISTA runs in the network: {size.sensors} real processes agree with the nodes simulated here",
+            f"to {difference:.0e} of the largest entry, after {size.process_instants} instants of "
+            f"{size.process_sweeps} sweeps",
+            difference < 1e-6,
+        ),
+    ]
+    setup = f"a walk of {size.instants} instants among {size.sensors} sensors, {size.sweeps:,} sweeps an instant"
+    return Outcome(setup, claims, {"indoor": _draw(simulation, tracks, distances)})
+
+
+def _settings(solver: str, rows: int, sweeps: int, step: float | None = None) -> Settings:
+    """The paper's λ and ridge stand beside a sum over the rows, and ours beside their mean."""
+    return paths.published(
+        solver=solver, alpha=_PENALTY / rows, l2=_RIDGE / rows, forgetting=0.0, max_sweeps=sweeps, step=step
+    )
+
+
+def _in_one_process(simulation: scenarios.Simulation, sweeps: int) -> Reals:
+    return fosson.in_network(simulation, _links(simulation), _settings("dista", _OWN_ROWS, sweeps))
+
+
+def _real_against_simulated(size: Size, random: np.random.Generator) -> float:
+    """The largest difference in any node's last estimate, as a share of the largest entry."""
+    simulation = scenarios.indoor(random, size.sensors, size.process_instants)
+    simulated = _in_one_process(simulation, size.process_sweeps)[-1]
+    real = processes.last_estimates(simulation, ["--max-sweeps", str(size.process_sweeps)])
+    return float(np.abs(real - simulated).max() / np.abs(simulated).max())
+
+
+def _links(simulation: scenarios.Simulation) -> list[Edge]:
+    assert simulation.positions is not None
+    assert simulation.radius is not None
+    linked = _metres(simulation.positions[:, None], simulation.positions) <= simulation.radius
+    return [(a, b) for a, b in np.argwhere(np.triu(linked, 1)).tolist()]
+
+
+def _places(estimates: Reals) -> Reals:
+    """The centre of the cell with the largest entry."""
+    return np.column_stack(np.divmod(estimates.argmax(axis=1), scenarios.ROOM)) + 0.5
+
+
+def _metres(here: Reals, there: Reals) -> Reals:
+    return np.sqrt(paths.squared_error(here, there))
+
+
+def _draw(simulation: scenarios.Simulation, tracks: dict[str, Reals], distances: dict[str, Reals]) -> Figure:
+    assert simulation.positions is not None
+    figure, panels = figures.panels([*tracks, "distance to the next position, summed"], 2, (4.2, 3.7))
+    for axes, track, colour in zip(panels, tracks.values(), figures.COLOURS[:3], strict=False):
+        axes.plot(*_places(simulation.truth).T, color="0.75", linewidth=5, label="the walk")
+        axes.plot(*track.T, ".", color=colour)
+        axes.plot(*simulation.positions.T, "^", color="0.3", markersize=4, fillstyle="none", label="sensors")
+        axes.set(xlim=(0, scenarios.ROOM), ylim=(0, scenarios.ROOM), aspect="equal", xlabel="m", ylabel="m")
+    for link in _links(simulation):
+        panels[2].plot(*simulation.positions[list(link)].T, color="0.88", linewidth=0.8, zorder=0)
+    summed = {name: distance.cumsum() for name, distance in distances.items()}
+    figures.curves(panels[3], np.arange(1, len(simulation.truth)), summed, "instant", "m")
+    panels[3].legend(frameon=False)
+    figures.legend(figure, panels[0])
+    return figure
