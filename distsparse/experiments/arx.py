@@ -20,7 +20,7 @@ class Size:
     instants: int = 83
 
 
-QUICK, FULL = Size(20), Size(200)
+QUICK, FULL = Size(15), Size(200)
 # The author's code divides the rows by the root of their number, so her λ and ridge are our alpha and l2.
 _PENALTY, _RIDGE, _SENSORS = 1e-2, 1e-6, 4
 _BY_DEFAULT = ("parallel", "coordinate", "ist", "douglas-rachford")  # also run with the product's own steps

@@ -1,5 +1,6 @@
 """Fosson, figures 6 and 7: following a target through a room, with sensors that talk only to those next to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,7 @@ _NEXT_CELL = 1.5  # metres
 
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     simulation, rows = scenarios.indoor(random, size.sensors, size.instants), _OWN_ROWS * size.sensors
-    algorithms = {
+    algorithms: dict[str, Callable[[], Reals]] = {
         "O-DR": lambda: fosson.at_centre(simulation, _settings("douglas-rachford", rows, size.sweeps, step=rows)),
         "O-IST": lambda: fosson.at_centre(simulation, _settings("ist", rows, size.sweeps)),
         "O-DISTA": lambda: _in_one_process(simulation, size.sweeps).mean(axis=1),
@@ -77,9 +78,10 @@ def _in_one_process(simulation: scenarios.Simulation, sweeps: int) -> Reals:
 
 def _real_against_simulated(size: Size, random: np.random.Generator) -> float:
     """The largest difference in any node's last estimate, as a share of the largest entry."""
-    simulation = scenarios.indoor(random, size.sensors, size.process_instants)
+    seed = int(random.integers(2**31))
+    simulation = scenarios.indoor(np.random.default_rng(seed), size.sensors, size.process_instants)
     simulated = _in_one_process(simulation, size.process_sweeps)[-1]
-    real = processes.last_estimates(simulation, ["--max-sweeps", str(size.process_sweeps)])
+    real = processes.last_estimates("indoor", seed, simulation, size.process_sweeps)
     return float(np.abs(real - simulated).max() / np.abs(simulated).max())
 
 
@@ -92,7 +94,7 @@ def _links(simulation: scenarios.Simulation) -> list[Edge]:
 
 def _places(estimates: Reals) -> Reals:
     """The centre of the cell with the largest entry."""
-    return np.column_stack(np.divmod(estimates.argmax(axis=1), scenarios.ROOM)) + 0.5
+    return np.asarray(np.column_stack(np.divmod(estimates.argmax(axis=1), scenarios.ROOM)) + 0.5)
 
 
 def _metres(here: Reals, there: Reals) -> Reals:

@@ -14,6 +14,7 @@ from distsparse.core.square import Square
 from distsparse.errors import InputError
 from distsparse.machine import check_memory
 from distsparse.sensing.checks import checked_matrix, checked_number, checked_vector
+from distsparse.settings import Settings
 from distsparse.solvers.newton import LONGEST_STEP, converge, new_newton
 
 _MOST_ITERATIONS = 2000
@@ -59,7 +60,7 @@ class RecursiveDecoder:
             threshold = checked_number("threshold", threshold, may_be_zero=True)
         matrix = checked_matrix(A)
         height, width = matrix.shape
-        check_memory(width, 8 * width * (width + 3 * height))
+        check_memory(Settings(share_curvature=False), width, matrix.itemsize)
         lengths = np.linalg.norm(matrix, axis=0)
         if not lengths.any():
             raise InputError("A is all zeros, so it measures nothing")

@@ -1,0 +1,39 @@
+"""Running a scenario as real sensor processes, through the command line as a user would."""
+
+import json
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from distsparse.arrays import Reals
+from distsparse.errors import RunError
+from distsparse.sources.scenarios import Simulation
+from distsparse.sources.simulated import POSITIONS
+
+
+def last_estimates(scenario: str, seed: int, simulation: Simulation, sweeps: int) -> Reals:
+    """Each sensor's, under O-DISTA. ``simulation`` is what the scenario gives for this seed."""
+    sensors, instants, rows = simulation.targets.shape
+    with tempfile.TemporaryDirectory(prefix="distsparse-") as folder:
+        data, results = Path(folder, "data"), Path(folder, "results")
+        _command("simulate", scenario, "--sensors", sensors, "--instants", instants, "--seed", seed, "--out", data)
+        flags = [*shlex.split(simulation.flags), "--rows-per-instant", rows, "--max-sweeps", sweeps]
+        links = ["--topology", data / POSITIONS, "--radius", simulation.radius]
+        _command("run", *sorted(data.glob("*.csv")), *flags, *links, "--quiet", "--out", results)
+        estimate = json.loads((results / "estimate.json").read_bytes())
+    return np.array([sensor["coef"] for sensor in estimate["sensors"]])
+
+
+def _command(*arguments: object) -> None:
+    command = [sys.executable, "-P", "-m", "distsparse", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            complaint = process.communicate()[1]
+        finally:
+            process.terminate()  # unlike the kill of subprocess.run, this lets it end its own sensors
+    if process.returncode:
+        raise RunError(f"distsparse {arguments[0]} ended with status {process.returncode}: {complaint.strip()}")
