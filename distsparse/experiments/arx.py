@@ -24,6 +24,7 @@ QUICK, FULL = Size(15), Size(200)
 # The author's code divides the rows by the root of their number, so her λ and ridge are our alpha and l2.
 _PENALTY, _RIDGE, _SENSORS = 1e-2, 1e-6, 4
 _BY_DEFAULT = ("parallel", "coordinate", "ist", "douglas-rachford")  # also run with the product's own steps
+_JUMP = 1.0  # the steps are larger, and the smooth changes far smaller
 _ALGORITHMS = ("O-DR", "O-IST", "O-DISTA")
 _REGRET, _ERROR, _FEEDBACK, _GAIN = range(4)  # the rows of an estimator's record
 
@@ -40,6 +41,10 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         regret = {name: records[name][_REGRET] for name in _ALGORITHMS}
         error = {name: float(record[_ERROR].mean()) for name, record in records.items()}
         halved = {name: error[f"{name}, half"] / error[name] - 1 for name in _ALGORITHMS}
+        # The paper speaks of the instants that hold a jump, and of the others, separately.
+        truth = records["truth"][[_FEEDBACK, _GAIN]]
+        jumps = np.abs(np.diff(truth, prepend=truth[:, :1])).max(axis=0) > _JUMP
+        between = {name: float(records[name][_ERROR, ~jumps].mean()) for name in _ALGORITHMS}
         claims += [
             Claim(
                 f"{case}: the mean dynamic regret falls (we ask that it ends below half of its peak)",
@@ -48,8 +53,8 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
             ),
             Claim(
                 f"{case}: O-DR follows the parameters best, and O-DISTA worst",
-                "mean squared error: " + listing({name: error[name] for name in _ALGORITHMS}, ".4f"),
-                error["O-DR"] < error["O-IST"] < error["O-DISTA"],
+                "mean squared error outside jumps: " + listing(between, ".4f"),
+                between["O-DR"] < between["O-IST"] < between["O-DISTA"],
             ),
             Claim(
                 f"{case}: half the time costs O-DR almost nothing (we allow 10%)",
@@ -57,9 +62,13 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
                 halved["O-DR"] <= 0.1,
             ),
         ]
-        others = ("exact", *_BY_DEFAULT)
+        if jumps.any():
+            peak = {name: float(records[name][_ERROR, jumps].mean()) for name in _ALGORITHMS}
+            measured = "mean squared error there: " + listing(peak, ".3f")
+            claims.append(Claim(f"{case}: at a jump O-DR errs most", measured, peak["O-DR"] == max(peak.values())))
+        others = (*_ALGORITHMS, "exact", *_BY_DEFAULT)
         notes.append(
-            f"{case}, mean squared error with default steps: " + listing({name: error[name] for name in others}, ".4f")
+            f"{case}, mean squared error over all instants: " + listing({name: error[name] for name in others}, ".4f")
         )
     setup = f"{size.runs} runs of {size.instants} instants, {size.sweeps} sweeps an instant"
     return Outcome(setup, claims, drawn, notes)

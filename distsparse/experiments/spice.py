@@ -58,7 +58,9 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         ahead = paths.from_when(
             np.all([errors[case]["OL-SPICE"] < errors[case][name] for name in rivals], axis=0), counts
         )
-        statement = f"{case}: OL-SPICE is ahead of {', '.join(rivals)} from about {rows} rows (we allow a quarter more)"
+        statement = (
+            f"{case}: OL-SPICE is ahead of {' and of '.join(rivals)} from about {rows} rows (we allow a quarter more)"
+        )
         return Claim(statement, paths.rows_text(ahead, size.rows), ahead <= 1.25 * rows)
 
     gains = {name: by_snr[name][2] - by_snr[name][-1] for name in ("OL-SPICE", "lasso", "RLS")}
