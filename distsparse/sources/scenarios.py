@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distsparse.arrays import Indices, Reals
+from distsparse.errors import InputError
 
 _NOISE_VARIANCE = 0.2
 _SIGNAL_TO_NOISE = 10 ** (25 / 20)  # Fosson's 25 dB, as a ratio of amplitudes
@@ -67,12 +68,14 @@ def arx(random: np.random.Generator, sensors: int = 4, instants: int = 83, smoot
         features=past.reshape(instants, sensors, -1, 2 * ARX_LAGS).swapaxes(0, 1),
         targets=outputs[ARX_LAGS:].reshape(instants, sensors, -1).swapaxes(0, 1),
         truth=truth,
-        flags=f"--alpha {1e-2 / rows:.3g} --l2 {1e-6 / rows:.3g} --forgetting 0 --no-intercept",
+        flags="--alpha 0.01 --l2 1e-6 --forgetting 0 --no-intercept",  # her λ stands beside the mean square here
     )
 
 
 def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) -> Simulation:
     """Fosson's target walking through a room of cells, and a grid of sensors that each measure its signal 4 times."""
+    if 4 * sensors > ROOM**2:
+        raise InputError(f"indoor has {ROOM**2} cells, so it takes at most {ROOM**2 // 4} sensors, not {sensors}")
     width = math.isqrt(sensors - 1) + 1
     positions = (np.column_stack(np.divmod(np.arange(sensors), width)) + 0.5) * ROOM / width
     cells = np.column_stack(np.divmod(np.arange(ROOM**2), ROOM))
@@ -89,8 +92,8 @@ def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) 
         names=[f"cell-{row}-{column}" for row, column in cells],
         features=np.broadcast_to(dictionary.reshape(sensors, 1, 4, -1), (sensors, instants, 4, ROOM**2)),
         targets=signal.reshape(instants, sensors, 4).swapaxes(0, 1),
-        truth=np.eye(ROOM**2)[visited],
-        flags="--solver dista --alpha 2.5e-5 --forgetting 0 --no-intercept",
+        truth=(visited[:, None] == np.arange(ROOM**2)).astype(float),
+        flags="--solver dista --alpha 2.5e-5 --l2 2.5e-7 --forgetting 0 --no-intercept --max-sweeps 500",
         positions=positions,
         radius=round(1.08 * ROOM / width, 2),
     )

@@ -1,0 +1,62 @@
+"""The forward-backward envelope of a real lasso, and the search along a line on it.
+
+With f = ½xᵀGx − bᵀx, its gradient q, T = S_μτ(x − τq) and R = x − T, the envelope is
+
+    φ(x) = f(x) − qᵀR + Σ μ_k |T_k| + ‖R‖²/2τ,      ∇φ = (I − τG) R / τ
+
+For τ < 1/λmax(G) it is convex, smooth and piecewise quadratic, and has the lasso's minimisers.
+"""
+
+from typing import NamedTuple
+
+from distsparse.arrays import Reals
+from distsparse.core.kernels import Record, local_kernel
+
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's share of what the slope promises
+_LENGTHS = (1.0, 0.5, 0.25)
+
+
+class Envelope(NamedTuple):
+    """A point x on the envelope, and a line from it to x + d."""
+
+    pull: Reals  # b
+    weights: Reals  # μ = level · weights
+    point: Reals  # x
+    product: Reals  # G x
+    goal: Reals  # x + d
+    goal_product: Reals
+    state: Record  # step, level, positive
+
+
+@local_kernel
+def side(downhill: float, threshold: float, positive: bool) -> float:
+    """The sign of S(downhill)."""
+    return (1.0 if downhill > threshold else 0.0) - (1.0 if (downhill < -threshold) & (not positive) else 0.0)
+
+
+@local_kernel
+def step_length(envelope: Envelope) -> float:
+    """The longest share of d that passes Armijo's test, or 0 if only a short one would."""
+    start, descent = _along(envelope, 0.0)
+    for length in _LENGTHS:
+        if descent < 0 and _along(envelope, length)[0] <= start + _SUFFICIENT_DECREASE * length * descent:
+            return length
+    return 0.0
+
+
+@local_kernel
+def _along(envelope: Envelope, length: float) -> tuple[float, float]:
+    """φ(x + length · d) − f(x), and its derivative."""
+    pull, weights, point, product, goal, goal_product, state = envelope
+    step, level, positive = state[0].step, state[0].level, state[0].positive
+    inverse_step = 1 / step
+    value = slope = 0.0
+    for k in range(len(point)):
+        change, turn, threshold = goal[k] - point[k], goal_product[k] - product[k], level * weights[k]
+        here, gradient = point[k] + length * change, product[k] - pull[k] + length * turn
+        sign = side(here - step * gradient, step * threshold, positive)
+        residual = gradient + sign * threshold if sign else here * inverse_step  # R/τ
+        value += length * change * (gradient - length * turn / 2)
+        value += sign * threshold * (here - step * residual) + step * residual * (residual / 2 - gradient)
+        slope += (change - step * turn) * residual
+    return value, slope
