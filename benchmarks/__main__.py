@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from benchmarks.common import Line
 
 TARGETS = ["track", "options", "floor", "partial_fit", "network", "decoder", "reading", "startup", "memory"]
-STUDIES = ["threads", "accuracy", "scale", "soak"]
+STUDIES = ["threads", "accuracy", "solvers", "scale", "soak"]
 
 
 def machine():

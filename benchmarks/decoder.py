@@ -4,17 +4,11 @@ The stream is the paper's. Every contestant starts a window from its last soluti
 time; what depends on A alone is outside it. Only the decoder's time also covers checks, debiasing and averaging.
 """
 
-import argparse
-import os
-
-# These pin OpenBLAS to an older kernel, which would slow the contestants unevenly.
-os.environ.pop("OPENBLAS_CORETYPE", None)
-os.environ.pop("OPENBLAS_L2_SIZE", None)
-
 import numpy as np
 from sklearn.linear_model._cd_fast import enet_coordinate_descent_gram
 from threadpoolctl import threadpool_limits
 
+from benchmarks.common import Line
 from distsparse import RecursiveDecoder
 from distsparse.experiments.baselines.decoders import Fista, Rival, violation
 from distsparse.experiments.windows import Windows
@@ -70,26 +64,8 @@ def measure(size, repeats=3, accuracy=ACCURACY):
     return best
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 5000], metavar="N")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--accuracy", type=float, default=ACCURACY)
-    arguments = parser.parse_args()
-
-    print("ms a window (times the decoder's)\n")
-    print("| n | distsparse | FISTA | scikit-learn |\n| --- | --- | --- | --- |")
-    met = True
-    for size in arguments.sizes:
-        seconds = measure(size, arguments.repeats, arguments.accuracy)
-        ratios = {name: seconds[name] / seconds["distsparse"] for name in TARGETS}
-        cells = [f"{seconds[name] * 1e3:,.2f} ({ratio:.1f})" for name, ratio in ratios.items()]
-        print(f"| {size:,} | {seconds['distsparse'] * 1e3:,.2f} | {' | '.join(cells)} |", flush=True)
-        met &= all(ratios[name] >= target for name, target in TARGETS.items())
-    targets = " and ".join(f"{target} times faster than {name}" for name, target in TARGETS.items())
-    print(f"\n{targets}, within {arguments.accuracy:g} of optimality: {'met' if met else 'MISSED'}")
-    return 0 if met else 1
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())
+def lines():
+    for size in (1000, 5000):
+        seconds = measure(size)
+        for name, target in TARGETS.items():
+            yield Line.faster(f"`RecursiveDecoder`, n = {size:,}", seconds["distsparse"], name, seconds[name], target)

@@ -1,15 +1,15 @@
 """Time the certified solvers on one stream of rows, to the default tolerance and on one thread."""
 
-import argparse
 import time
 
 import numpy as np
 
+from benchmarks.common import ALPHA, heading, row
 from distsparse import OnlineLasso
 
 SOLVERS = ("parallel", "coordinate", "ist", "douglas-rachford", "newton")
 CORRELATIONS = (0.0, 0.95)
-ALPHA, INSTANTS = 0.05, 500
+SIZE, INSTANTS = 100, 500
 
 
 def measure(solver, size, correlation):
@@ -25,17 +25,10 @@ def measure(solver, size, correlation):
     return (time.process_time() - started) / INSTANTS, trace.sweeps.mean(), np.mean(trace.gap <= model.tol)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=100, metavar="K")
-    size = parser.parse_args().size
+def study():
     print("µs an instant (sweeps an instant; instants that met the tolerance)\n")
-    print(f"| solver | {' | '.join(f'correlation {value:g}' for value in CORRELATIONS)} |\n| --- | --- | --- |")
+    heading("solver", *(f"correlation {value:g}" for value in CORRELATIONS))
     for solver in SOLVERS:
-        results = [measure(solver, size, correlation) for correlation in CORRELATIONS]
+        results = [measure(solver, SIZE, correlation) for correlation in CORRELATIONS]
         cells = [f"{seconds * 1e6:,.0f} ({sweeps:.1f}; {met:.0%})" for seconds, sweeps, met in results]
-        print(f"| `{solver}` | {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        print(row(f"`{solver}`", *cells), flush=True)

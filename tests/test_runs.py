@@ -67,7 +67,7 @@ def test_open_mpi_runs_too(processes, flags):
     assert_is_lasso(estimate, parts, 0.1)
 
 
-@pytest.mark.parametrize("solver", ["parallel", "coordinate", "ist", "douglas-rachford"])
+@pytest.mark.parametrize("solver", ["parallel", "coordinate", "ist", "douglas-rachford", "newton"])
 def test_the_fusion_centre_runs_each_solver(processes, launcher, solver):
     parts = uneven_parts((60, 25))
     flags = ["--fusion", "--solver", solver, "--alpha", 0.1, "--tol", 1e-12, "--max-sweeps", 10**5, "--no-polish"]

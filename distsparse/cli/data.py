@@ -9,6 +9,7 @@ import click
 from distsparse.cli import flags, runs
 from distsparse.cli.flags import COUNT, FOLDER, flag
 from distsparse.errors import InputError
+from distsparse.experiments import catalog
 from distsparse.nodes.launcher import relaunch
 
 if TYPE_CHECKING:
@@ -79,6 +80,23 @@ def simulate(scenario: str, out: Path, seed: int, overwrite: bool, **sizes: int 
     sources, arguments = simulate_files(scenario, out, given, seed, overwrite)
     click.echo(f"Wrote {len(sources)} sensors' rows and the truth to {out}. To run them:")
     click.echo(f"  {_command(out, [*arguments, '--out', 'results'])}")
+
+
+@click.command(short_help="Run one of the papers' experiments.")
+@click.argument("name", metavar="NAME", type=click.Choice(catalog.NAMES))
+@flag("--out DIR", "The folder for the figures.", type=FOLDER, default="figures")
+@flag("--full", "The paper's size, which takes much longer than the default's minute.", is_flag=True)
+@flag("--seed N", "The same seed gives the same data.", type=_SEED, default=0)
+def reproduce(name: str, out: Path, full: bool, seed: int) -> None:
+    """Draw an experiment's figures, and print each claim of the paper beside the measured value.
+
+    NAME is convergence, accuracy, weights, drift, arx, indoor, stream, spice or radar.
+
+    \b
+    Example:
+      distsparse reproduce convergence --out figures
+    """
+    catalog.reproduce(name, out, full, seed)
 
 
 def _command(folder: Path, arguments: list[str]) -> str:

@@ -34,7 +34,7 @@ def distsparse() -> None:
 
 for _command in (
     *(runs.run, runs.coordinator, runs.sensor, runs.keygen),
-    *(data.demo, data.simulate),
+    *(data.demo, data.simulate, data.reproduce),
     *(results.report, results.predict),
 ):
     distsparse.add_command(_command)
