@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Values = NDArray[Any]  # float64 or complex128, following the data
 Reals = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Columns = NDArray[np.uint64]  # unsigned, which spares a hot loop the wrap-around of negative indices
 
 # Moments hold squares, and the modulus of a complex moment squares those again.
 LARGEST_VALUE = 1e70

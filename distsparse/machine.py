@@ -61,6 +61,14 @@ class BlasThreads:
 
 
 @cache
+def has_small_matrix_kernels() -> bool:
+    """OpenBLAS has them for AVX-512."""
+    return all(
+        getattr(blas, "architecture", "") in ("SkylakeX", "Cooperlake", "SapphireRapids") for blas in _libraries()
+    )
+
+
+@cache
 def _libraries() -> list[Any]:
     import scipy.linalg.cython_blas  # noqa: F401 - only libraries that are loaded can be found
     from threadpoolctl import ThreadpoolController

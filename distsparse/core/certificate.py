@@ -7,7 +7,7 @@ import math
 
 from distsparse.core.kernels import inner, kernel, modulus, scaled
 from distsparse.core.penalty import NOISE_FLOOR, shrink
-from distsparse.core.problem import Problem, active_columns, alignment
+from distsparse.core.problem import Problem, active_columns, any_resting_exceeds
 
 
 @kernel
@@ -16,7 +16,7 @@ def objective(problem: Problem) -> float:
     if problem.variance[-1] == 0:
         return 0.0
     loss = state.misfit / (2 * state.noise) + (state.noise / 2 if state.self_tuned else 0.0)
-    return float(loss + _weighted_norm(problem))
+    return float(loss + state.weighted_norm)
 
 
 @kernel
@@ -36,7 +36,7 @@ def gap(problem: Problem) -> float:
 
     feasible = _feasible_share(problem)
     misfit, noise = state.misfit, state.noise
-    slack = _weighted_norm(problem) + feasible * alignment(problem) / noise
+    slack = state.weighted_norm + feasible * state.alignment / noise
     if state.self_tuned:
         floor = NOISE_FLOOR * math.sqrt(problem.variance[-1])
         dual_norm = feasible * math.sqrt(misfit) / noise
@@ -47,24 +47,22 @@ def gap(problem: Problem) -> float:
 
 
 @kernel
-def _weighted_norm(problem: Problem) -> float:
-    total = 0.0
-    for k in active_columns(problem):
-        total += problem.weights[k] * modulus(problem.coef[k])
-    return total
-
-
-@kernel
 def _feasible_share(problem: Problem) -> float:
     """ρ: the largest share of the residual, up to all of it, that is a feasible dual point."""
     state = problem.state[0]
     positive = state.positive
     worst = state.noise
-    for k in range(len(problem.coef) - 1):
-        pull = -problem.gradient[k].real if positive else modulus(problem.gradient[k])
-        if pull > worst * problem.weights[k] and problem.variance[k] > 0:
-            worst = pull / problem.weights[k]
+    for k in active_columns(problem):
+        worst = _worse(problem, k, worst, positive)
+    for k in range(len(problem.coef) - 1 if any_resting_exceeds(problem, worst) else 0):
+        worst = _worse(problem, k, worst, positive)
     return float(state.noise / worst)
+
+
+@kernel
+def _worse(problem: Problem, k: int, worst: float, positive: bool) -> float:
+    pull = -problem.gradient[k].real if positive else modulus(problem.gradient[k])
+    return float(pull / problem.weights[k]) if pull > worst * problem.weights[k] and problem.variance[k] > 0 else worst
 
 
 @kernel

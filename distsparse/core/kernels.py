@@ -69,6 +69,12 @@ def scaled(value: Any, factor: float) -> Any:
     return complex(value.real * factor, value.imag * factor)
 
 
+def with_modulus(value: Any, size: float) -> Any:
+    """The number of this size in the direction of a nonzero value."""
+    factor = size / math.sqrt(inner(value, value))
+    return complex(value.real * factor, value.imag * factor)
+
+
 def _with_real_shortcut(general: Callable[..., Any], real: Callable[..., Any]) -> None:
     def choose(*arguments: Any) -> Callable[..., Any]:
         return general if isinstance(arguments[0], types.Complex) else real
@@ -79,3 +85,4 @@ def _with_real_shortcut(general: Callable[..., Any], real: Callable[..., Any]) -
 _with_real_shortcut(inner, lambda left, right: left * right)
 _with_real_shortcut(modulus, lambda value: abs(value))
 _with_real_shortcut(scaled, lambda value, factor: value * factor)
+_with_real_shortcut(with_modulus, lambda value, size: size if value > 0 else -size)

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from distsparse.core.kernels import kernel, modulus, scaled
-from distsparse.core.problem import Problem, alignment
+from distsparse.core.kernels import inner, kernel, modulus, scaled, with_modulus
+from distsparse.core.problem import Problem, active_columns
 from distsparse.settings import Settings
 
 # σ never falls below this share of √κ. Without a floor, noiseless or underdetermined data stall at a
@@ -21,7 +21,7 @@ def configure(problem: Problem, settings: Settings) -> None:
         state["alpha"] = 1.0 if settings.alpha == "spice" else settings.alpha
     for name in ("decay", "l2", "self_tuned", "adaptive", "standardize", "positive"):
         state[name] = getattr(settings, name)
-    problem.ridge[:] = 0
+    problem.ridge[:], state["flat_level"] = 0, -1
 
 
 @kernel
@@ -42,7 +42,9 @@ def apply_penalty(problem: Problem, level: float) -> None:
         for k in range(len(weights)):
             weights[k] = level * math.sqrt(variance[k])
     else:
-        weights[:] = level
+        for k in range(len(weights) if state.adaptive or level != state.flat_level else 0):
+            weights[k] = level
+        state.flat_level = level
     state.some_free = level == 0
     if state.adaptive and level > 0:
         for k in range(len(weights) - 1):
@@ -58,11 +60,16 @@ def apply_penalty(problem: Problem, level: float) -> None:
 
 @kernel
 def update_noise(problem: Problem) -> None:
-    """Bring s² and σ up to date with the coefficients and the gradient."""
+    """Bring s², σ and the sums behind the objective up to date with the coefficients and the gradient."""
     state = problem.state[0]
-    state.misfit = max(alignment(problem) - problem.gradient[-1].real, 0.0)
-    floor = NOISE_FLOOR * math.sqrt(problem.variance[-1])
-    state.noise = max(math.sqrt(state.misfit), floor) if state.self_tuned else 1.0
+    alignment = weighted_norm = 0.0
+    for k in active_columns(problem):
+        alignment += inner(problem.coef[k], problem.gradient[k])
+        weighted_norm += problem.weights[k] * modulus(problem.coef[k])
+    state.alignment, state.weighted_norm = alignment, weighted_norm
+    state.misfit, state.noise = max(alignment - problem.gradient[-1].real, 0.0), 1.0
+    if state.self_tuned:
+        state.noise = max(math.sqrt(state.misfit), NOISE_FLOOR * math.sqrt(problem.variance[-1]))
 
 
 @kernel
@@ -71,4 +78,4 @@ def shrink(value: Any, threshold: float, positive: bool) -> Any:
     size = modulus(value)
     if size <= threshold or (positive and value.real < 0):
         return 0.0
-    return scaled(value, (size - threshold) / size)
+    return with_modulus(value, size - threshold)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.arrays import Reals, Values
-from distsparse.core.gram import entry, multiply
+from distsparse.core.gram import entry
 from distsparse.core.kernels import (
     EPSILON,
     Record,
@@ -102,7 +102,7 @@ def write_moments(pool: Pool, moments: Moments, problem: Problem, level: float) 
 
 
 @kernel
-def read_moments(pool: Pool, problem: Problem) -> bool:
+def read_moments(pool: Pool, problem: Problem, centred: bool) -> bool:
     """Take in phase 1. Returns whether it was precise; if not, a second one will be."""
     state, message = problem.state[0], pool.message
     state.weight, state.rows = message[_WEIGHT], message[_ROWS]
@@ -112,11 +112,12 @@ def read_moments(pool: Pool, problem: Problem) -> bool:
     squares, gradient, _ = _sections(pool)
     variance, share = problem.variance, 1 / state.weight
     for k in range(len(variance)):
-        variance[k] = squares[k] * share
+        spread = squares[k] * share
+        variance[k] = spread if spread > _SMALLEST_VARIANCE else 0.0
         problem.gradient[k] = scaled(gradient[k], share)
     precise = _move_to_pooled_mean(pool, problem) if pool.state[0].means_differ else True
 
-    for k in range(len(variance)):
+    for k in range(len(variance) if centred else 0):
         # A spread that the mean's last bits could explain is no spread.
         resolution = 16 * EPSILON * EPSILON * inner(problem.mean[k], problem.mean[k]) + _SMALLEST_VARIANCE
         variance[k] = variance[k] if variance[k] > resolution else 0.0
@@ -149,9 +150,8 @@ def _move_to_pooled_mean(pool: Pool, problem: Problem) -> bool:
 
 @kernel
 def write_product(pool: Pool, moments: Moments, direction: Values) -> int:
-    """Phase 2: G_n Δ, which folds the paper's G_n x̂ and G_n x into one vector without cancellation."""
+    """Phase 2, once ``pool.product`` is set. G_n Δ folds the paper's G_n x̂ and G_n x into one, without cancellation."""
     own = moments.state[0]
-    multiply(moments.gram, direction, pool.product)
     pool.message[LATE] = 0.0
     out = payload(pool, LATE + 1, len(direction))
     for k in range(len(out)):

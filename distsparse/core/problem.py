@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from distsparse.arrays import Indices, Reals, Values
+from distsparse.arrays import Columns, Reals, Values
 from distsparse.core.kernels import Record, aligned_zeros, inner, kernel, record, view_kernel
 
 
 class Problem(NamedTuple):
     coef: Values  # x, then −1
-    active: Indices  # the first n_active are in order and include every k with x_k ≠ 0
+    active: Columns  # the first n_active are in order and include every k with x_k ≠ 0
+    resting: Reals  # 0 for those, and 1 for the others
     gradient: Values  # q = G x − b, then bᴴx − κ
     variance: Reals  # d without the ridge, then κ; exactly 0 for a column that does not vary
     ridge: Reals
@@ -29,7 +30,8 @@ class Problem(NamedTuple):
 def new_problem(width: int, dtype: DTypeLike) -> Problem:
     problem = Problem(
         coef=aligned_zeros(width, dtype),
-        active=np.zeros(width, np.int64),
+        active=np.zeros(width, np.uint64),
+        resting=aligned_zeros(width, float),
         gradient=aligned_zeros(width, dtype),
         variance=aligned_zeros(width, float),
         ridge=aligned_zeros(width, float),
@@ -42,7 +44,10 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             weight=float,  # W
             effective_rows=float,  # W² / Σ w²
             misfit=float,  # s²
+            alignment=float,  # Re xᴴq
+            weighted_norm=float,  # Σ weights_k |x_k|
             noise=float,  # σ for a self-tuned penalty, otherwise 1
+            flat_level=float,  # what all the weights are, if they are all the same
             some_free=np.bool_,  # some μ_k is zero
             # The user's choices.
             alpha=float,  # for a self-tuned penalty, its factor
@@ -54,12 +59,12 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             positive=np.bool_,
         ),
     )
-    problem.coef[-1] = -1
+    problem.coef[-1], problem.resting[:] = -1, 1
     return problem
 
 
 @view_kernel
-def active_columns(problem: Problem) -> Indices:
+def active_columns(problem: Problem) -> Columns:
     return problem.active[: problem.state[0].n_active]
 
 
@@ -73,9 +78,10 @@ def miss(problem: Problem, row: Values) -> Any:
 
 
 @kernel
-def alignment(problem: Problem) -> float:
-    """Re xᴴq."""
-    total = 0.0
-    for k in active_columns(problem):
-        total += inner(problem.coef[k], problem.gradient[k])
-    return total
+def any_resting_exceeds(problem: Problem, factor: float) -> bool:
+    """Whether |q_k| > factor · weights_k for a column that is not active. Unlike a search, this vectorises."""
+    count = 0
+    for k in range(len(problem.coef) - 1):
+        limit = factor * problem.weights[k]
+        count += problem.resting[k] * inner(problem.gradient[k], problem.gradient[k]) > limit * limit
+    return count > 0

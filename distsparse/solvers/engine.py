@@ -4,7 +4,7 @@
 there when called again. A sensor alone is the network of size one: its message already is the sum, so
 the same code runs on without returning.
 
-    BEGIN → POOL ⇒ POOLED → JUDGE → PROPOSE ⇒ STEP → JUDGE → … → FINISH      (⇒ is a sum)
+    BEGIN → POOL ⇒ POOLED → JUDGE → PROPOSE → AIM → MULTIPLY ⇒ STEP → JUDGE → … → FINISH      (⇒ is a sum)
 
 JUDGE may go by SHARE ⇒ SHARED first, and anything that makes the gradient stale goes back to POOL.
 
@@ -20,14 +20,15 @@ from numpy.typing import DTypeLike
 from distsparse.arrays import Indices, Reals, Values
 from distsparse.core import pooling
 from distsparse.core.certificate import objective
+from distsparse.core.gram import finish_product, multiply_within
 from distsparse.core.kernels import Record, kernel, record
 from distsparse.core.moments import Moments, add_row, dot, expire_gradient, follow_move, forget, new_moments
 from distsparse.core.penalty import level_at
-from distsparse.core.problem import Problem, miss, new_problem
+from distsparse.core.problem import Problem, active_columns, miss, new_problem
 from distsparse.settings import Settings
 from distsparse.solvers import coordinate, curvature, parallel, stopping
 
-BEGIN, POOL, POOLED, JUDGE, PROPOSE, AIM, STEP, SHARE, SHARED, FINISH = range(10)
+BEGIN, POOL, POOLED, JUDGE, PROPOSE, AIM, MULTIPLY, STEP, SHARE, SHARED, FINISH = range(11)
 DONE, PAUSED, RESPOND, ADAPT = 0, -1, -2, -3  # what ``resume`` returns when it has no message
 PARALLEL, COORDINATE, OUTSIDE, NO_SWEEPS = range(4)  # who proposes
 
@@ -118,9 +119,12 @@ def resume(engine: Engine, block: Block) -> int:
             state.stage = AIM
             if state.method == OUTSIDE:
                 return RESPOND
-            _propose(engine)
+            state.stage = _propose(engine)
         elif stage == AIM:
             parallel.aim(engine.sweep, engine.problem)
+            state.stage = MULTIPLY
+        elif stage == MULTIPLY:
+            _multiply(engine)
             length = pooling.write_product(engine.pool, engine.moments, engine.sweep.direction)
             work += unit
             state.stage = STEP
@@ -162,7 +166,7 @@ def _begin(engine: Engine, block: Block) -> int:
 @kernel
 def _take_moments(engine: Engine) -> int:
     state = engine.state[0]
-    precise = pooling.read_moments(engine.pool, engine.problem)
+    precise = pooling.read_moments(engine.pool, engine.problem, engine.moments.state[0].centred)
     if engine.problem.state[0].weight == 0:  # no row counts, so the estimate stands
         engine.progress[0].gap = 0.0
         return FINISH
@@ -196,7 +200,7 @@ def _judge(engine: Engine) -> int:
 
 
 @kernel
-def _propose(engine: Engine) -> None:
+def _propose(engine: Engine) -> int:
     progress = engine.progress[0]
     if engine.state[0].method == COORDINATE:
         coordinate.respond(engine.problem, engine.moments, engine.sweep.response)
@@ -204,8 +208,18 @@ def _propose(engine: Engine) -> None:
         # Solve the model a little further than the gap has to fall, but no further than it is worth.
         reduction = min(max(0.1 * progress.tol / progress.gap, 1e-3), 0.3) if progress.gap > 0 else 1.0
         curvature.respond_jointly(engine.curvature, engine.problem, engine.sweep.response, reduction)
+    elif not parallel.respond(engine.sweep, engine.problem):
+        return MULTIPLY
+    return AIM
+
+
+@kernel
+def _multiply(engine: Engine) -> None:
+    gram, product = engine.moments.gram, engine.pool.product
+    if engine.state[0].method == COORDINATE:
+        finish_product(gram, product)
     else:
-        parallel.respond(engine.sweep, engine.problem)
+        multiply_within(gram, engine.sweep.direction, active_columns(engine.problem), product)
 
 
 @kernel

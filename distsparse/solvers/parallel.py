@@ -6,13 +6,14 @@ upper bound of the objective. It needs one sum over the sensors, of G_n Δ with 
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.arrays import Values
 from distsparse.core.certificate import objective, objective_at_zero
 from distsparse.core.kernels import EPSILON, aligned_zeros, inner, kernel, modulus, scaled
 from distsparse.core.penalty import shrink, update_noise
-from distsparse.core.problem import Problem, active_columns
+from distsparse.core.problem import Problem, active_columns, any_resting_exceeds
 
 
 class Sweep(NamedTuple):
@@ -36,9 +37,19 @@ def best_response(problem: Problem, k: int) -> Any:
 
 
 @kernel
-def respond(sweep: Sweep, problem: Problem) -> None:
-    for k in range(len(problem.coef) - 1):
+def respond(sweep: Sweep, problem: Problem) -> bool:
+    """Set the response. Returns False if the active columns stay the same: then the direction is set too."""
+    if any_resting_exceeds(problem, problem.state[0].noise):
+        for k in range(len(problem.coef) - 1):
+            sweep.response[k] = best_response(problem, k)
+        return True
+    idle = 0
+    for k in active_columns(problem):
         sweep.response[k] = best_response(problem, k)
+        sweep.direction[k] = sweep.response[k] - problem.coef[k]
+        idle += (sweep.response[k] == 0) & (problem.coef[k] == 0)
+    # A column that has just left often comes back, so a few may stay.
+    return bool(idle > 4 + problem.state[0].n_active // 8)
 
 
 @kernel
@@ -47,9 +58,10 @@ def aim(sweep: Sweep, problem: Problem) -> None:
     count = 0
     for k in range(len(problem.coef) - 1):
         sweep.direction[k] = sweep.response[k] - problem.coef[k]
+        problem.resting[k] = (sweep.response[k] == 0) & (problem.coef[k] == 0)
     for k in range(len(problem.coef) - 1):
-        problem.active[count] = k
-        count += (sweep.response[k] != 0) | (problem.coef[k] != 0)
+        problem.active[np.uint64(count)] = k
+        count += problem.resting[k] == 0
     problem.state[0].n_active = count
 
 
@@ -60,6 +72,8 @@ def step_size(sweep: Sweep, problem: Problem) -> float:
     descent = curvature = 0.0
     for k in active_columns(problem):
         old, new, change = problem.coef[k], sweep.response[k], sweep.direction[k]
+        if change == 0:
+            continue
         # |new| − |old|, in a form that keeps its digits when they are close.
         growth = inner(new + old, change) / (modulus(new) + modulus(old))
         descent -= inner(problem.gradient[k], change) + noise * problem.weights[k] * growth

@@ -164,6 +164,8 @@ class PooledLearner(Learner):
         problem = self.engine.problem
         active = np.flatnonzero(problem.coef[:-1])
         problem.active[: len(active)], problem.state["n_active"] = active, len(active)
+        problem.resting[:] = problem.coef == 0
+        self.engine.sweep.response[:] = self.engine.sweep.direction[:] = 0
 
     def _empty_block(self) -> Block:
         return self._block(np.empty((0, self.n_features)), np.empty(0), np.zeros(2, np.int64))
