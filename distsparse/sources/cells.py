@@ -1,8 +1,9 @@
 """Splitting a line into cells, and what a cell means."""
 
+import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum
 from functools import cache
 
@@ -14,11 +15,12 @@ MISSING_SPELLINGS = (
 )
 
 _GROUP_SPACES = " '\u00a0\u2009\u202f\u2019"
-_UNSIGNED = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
+_UNSIGNED = r"(?:(?:\d++[.,]?\d*+|[.,]\d++)(?:[ed][-+]?\d++)?|inf(?:inity)?|nan)"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}", re.ASCII)
-_COMPLEX = re.compile(rf"\(?(?:([-+]?{_UNSIGNED}) *(?=[-+]))?([-+]?) *({_UNSIGNED})\*?[ij]\)?", re.ASCII)
+_COMPLEX = re.compile(rf"\(?(?:([-+]?{_UNSIGNED}) *(?=[-+]))?([-+]?) *({_UNSIGNED}|(?(1)|(?!)))\*?[ij]\)?", re.ASCII)
 _GROUPED = re.compile(rf"[-+]?[1-9]\d{{0,2}}([.,{_GROUP_SPACES}])\d{{3}}(?:\1\d{{3}})*(?:(?!\1)([.,])\d+)?", re.ASCII)
 _OTHER_MARK = {".": ",", ",": "."}
+_MARKS_TO_SETTLE = 1000
 
 
 class Kind(Enum):
@@ -73,9 +75,17 @@ class Cells:
             return Kind.MISSING
         return Kind.NUMBER if _GROUPED.fullmatch(cell) or _COMPLEX.fullmatch(cell) else Kind.WORD
 
+    def kinds(self, cells: Sequence[str]) -> list[Kind]:
+        """The same for a whole row, and quicker."""
+        number, plain = Kind.NUMBER, map(_REAL.fullmatch, cells)
+        return [
+            number if real and cell[-1] != "n" else self.kind(cell) for cell, real in zip(cells, plain, strict=True)
+        ]
+
     def settle_decimal(self, numbers: Iterable[str]) -> None:
         """Take the mark that most of these cells leave no doubt about."""
-        marks = [mark for cell in numbers if (mark := _certain_mark(_normal(cell)))]
+        marked = (_normal(cell) for cell in numbers if "." in cell or "," in cell)
+        marks = list(itertools.islice(filter(None, map(_certain_mark, marked)), _MARKS_TO_SETTLE))
         if self.decimal is None and marks:
             self.decimal = max(".,", key=marks.count)
 
@@ -90,7 +100,7 @@ class Cells:
             return self._grouped(cell)
         if match := _COMPLEX.fullmatch(cell):
             real, sign, imaginary = match.groups()
-            return complex(self._real(real or "0"), self._real(sign + imaginary))
+            return complex(self._real(real or "0"), self._real(sign + (imaginary or "1")))
         raise CellError("is not a number")
 
     def _real(self, text: str) -> float:

@@ -113,7 +113,8 @@ class Finder:
         if close := difflib.get_close_matches(folded(name), self._places, n=1):
             return f'did you mean "{self._columns[self._places[close[0]][0]].name}"?'
         names = [column.name for column in self._columns if column.content is not Content.INDEX]
-        return f"it has {listed(names, 20)}"
+        garbled = not name.isascii() and not "".join(names).isascii()
+        return f"it has {listed(names, 20)}" + "; if these look garbled, name the code page with --encoding" * garbled
 
 
 def choose_design(sources: Mapping[str, Sequence[Column]], choice: Choice) -> Design:
@@ -130,7 +131,8 @@ def choose_design(sources: Mapping[str, Sequence[Column]], choice: Choice) -> De
         seen = {sources[label][k].content for label, finder in finders.items() for k in finder.matches(name)}
         return Content.TEXT in seen and Content.NUMBERS not in seen
 
-    target = columns[-1].name if choice.target is None else columns[first.place(choice.target)].name
+    last = next((column for column in reversed(columns) if column.content is not Content.INDEX), columns[-1])
+    target = last.name if choice.target is None else columns[first.place(choice.target)].name
     if choice.target is None and is_text(target):
         raise InputError(f'{label}: the last column, "{target}", is text; name the target with --target')
 

@@ -9,6 +9,7 @@ WHITESPACE = " "
 MOST_COLUMNS = 100_000
 LONGEST_LINE = 16 << 20  # bytes
 LONGEST_LAG = 100_000
+MOST_LINES_IN_A_ROW = 100  # a quoted cell may hold line ends
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 

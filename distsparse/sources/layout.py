@@ -1,20 +1,20 @@
 """Finding a text file's delimiter, header and kinds of column from its first lines."""
 
+import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from distsparse.errors import InputError
 from distsparse.sources.cells import Cells, Kind, split
 from distsparse.sources.columns import Column, Content, folded
-from distsparse.sources.format import MOST_COLUMNS, WHITESPACE, TextFormat
+from distsparse.sources.format import MOST_COLUMNS, MOST_LINES_IN_A_ROW, WHITESPACE, TextFormat
 from distsparse.sources.lines import Lines
+from distsparse.sources.sample import is_content, no_numbers, read_sample
 
-COMMENT_MARKS = ("#", "%", "//")
 _DELIMITERS = ("\t", ";", "|", ",")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_SAMPLE_LINES = 1000, 60_000, 24
-_LONGEST_PREAMBLE = 10_000
+_LONG_LINE = 1000  # a few of these show the delimiter
 # A column with numbers and only this few different words is numbers with markers such as "offline".
 _FEW_WORDS = 3
 
@@ -26,11 +26,15 @@ class Layout:
     header_line: int  # 0 for none
     title_lines: int  # above the header or the first row
     markers: frozenset[int] = frozenset()  # text columns whose few words could stand for missing numbers
+    names: tuple[str, ...] = ()  # the header as it is written
+    padded_width: int = 0  # of the first rows, with the empty cells that trail
+    odd_index: bool = False  # the unnamed first column holds fractions, so it may be a measurement
 
 
 @dataclass(frozen=True)
 class _Row:
     index: int  # in the sample
+    end: int  # of its lines there
     cells: list[str]
     kinds: list[Kind]
 
@@ -50,18 +54,15 @@ class _Row:
 
 def find_layout(lines: Lines, text: TextFormat, cells: Cells, wanted: Sequence[str], live: bool) -> Layout:
     """Leaves ``lines`` at the first row. ``wanted`` are column names, which tell a header from a title."""
-    sample = _read_sample(lines, cells, text.header or 0, live)
-    content = [k for k in range(text.header or 0, len(sample)) if _is_content(sample[k])]
-    delimiter = text.delimiter or _find_delimiter([sample[k] for k in content], cells)
-    rows = [_row(k, sample[k], delimiter, cells) for k in content]
-    rows = [row for row in rows if row.filled]
+    sample, with_numbers = read_sample(lines, text, cells, live)
+    delimiter = text.delimiter or _find_delimiter(with_numbers, cells)
+    header = _row_at(text.header - 1, sample, delimiter, cells) if text.header and sample else None
+    rows = [row for row in _rows(sample, header.end if header else 0, delimiter, cells) if row.filled]
     data = [row for row in rows if row.has_data]
     if not data:
-        if len(rows) > 1:
-            raise InputError(
-                f"{lines.label}: its first {len(sample):,} lines hold no numbers in cells of their own; "
-                "if it is a table, name its separator with --delimiter"
-            )
+        below = sample[rows[0].end :] if rows else []
+        if len(rows) > 1 or any(re.search(r"\d[,;\t]", line) for line in below):
+            raise no_numbers(lines, len(sample))
         return Layout(delimiter, [], 0, 0)
     typical = data[len(data) // 2 :]
     width = Counter(len(row.cells) for row in typical).most_common(1)[0][0]
@@ -72,71 +73,73 @@ def find_layout(lines: Lines, text: TextFormat, cells: Cells, wanted: Sequence[s
     if text.header is None:
         header = _find_header(lines, rows, numeric, width, wanted, delimiter)
         header = header or _commented_header(sample, data[0], numeric, delimiter, cells)
-    else:
-        header = _row(text.header - 1, _uncommented(sample[text.header - 1]), delimiter, cells) if text.header else None
     if header is None:
         start = next(row.index for row in data if len(row.cells) == width or not row.count(Kind.WORD))
-    else:  # below a header that was pointed out, lines of units are passed over
-        start = data[0].index if text.header else header.index + 1
+    elif text.header:  # below a header that was pointed out, lines of units are passed over
+        units = itertools.takewhile(lambda row: row.count(Kind.WORD, numeric) and not row.count(Kind.NUMBER), rows)
+        start = max(row.end for row in (header, *units))
+    else:
+        start = header.end
     body = [row for row in rows if row.index >= start]
     lines.put_back(sample[start:])
 
     columns = _columns(header, body, width)
     numbers = [k for k, column in enumerate(columns) if column.content is not Content.TEXT]
-    cells.settle_decimal(row.cells[k] for row in body for k in numbers if row.count(Kind.NUMBER, [k]))
+    cells.settle_decimal(
+        row.cells[k] for row in body for k in numbers if k < len(row.kinds) and row.kinds[k] is Kind.NUMBER
+    )
     markers = frozenset(
         k for k, column in enumerate(columns) if column.content is Content.TEXT and len(_words(body, k)) <= _FEW_WORDS
     )
     titles = sum(row.index < (start if header is None else header.index) for row in rows)
-    return Layout(delimiter, columns, 0 if header is None else header.index + 1, titles, markers)
+    if header is None:
+        return Layout(delimiter, columns, 0, titles, markers, padded_width=width)
+    has_index = bool(columns) and columns[0].content is Content.INDEX
+    odd_index = has_index and any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", row.cells[0]) for row in body)
+    names = tuple(header.cells[: header.filled])
+    return Layout(delimiter, columns, header.index + 1, titles, markers, names, width, odd_index)
 
 
-def _read_sample(lines: Lines, cells: Cells, header_line: int, live: bool) -> list[str]:
-    """From a live source, only as far as the first row of numbers and whatever came with it."""
-    sample: list[str] = []
-    count = characters = 0
-    seen_row = False
-    while count < _SAMPLE_LINES and (characters < _SAMPLE_CHARACTERS or count < _FEWEST_SAMPLE_LINES):
-        if (live and seen_row and not lines.waiting) or (line := lines.next()) is None:
-            break
-        sample.append(line)
-        if len(sample) > header_line and _is_content(line):
-            count, characters = count + 1, characters + len(line)
-            if live and not seen_row:
-                kinds = [cells.kind(word) for word in re.split(r'[\s,;|"]+', line) if word]
-                seen_row = kinds.count(Kind.NUMBER) >= kinds.count(Kind.WORD) or (count > 1 and Kind.NUMBER in kinds)
-        elif not count and len(sample) > max(_LONGEST_PREAMBLE, header_line):
-            raise InputError(f"{lines.label}: its first {_LONGEST_PREAMBLE:,} lines are empty or comments")
-    if len(sample) < header_line and sample:
-        raise InputError(f"{lines.label} has {len(sample)} lines, so --header {header_line} is past its end")
-    return sample
+def _rows(sample: list[str], start: int, delimiter: str, cells: Cells) -> Iterator[_Row]:
+    end = start
+    for index in range(start, len(sample)):
+        if index >= end and is_content(sample[index]):
+            row = _row_at(index, sample, delimiter, cells)
+            end = row.end
+            yield row
 
 
-def _is_content(line: str) -> bool:
-    line = line.strip()
-    # "#,a,b" and "%RH,T" are headers, and "#N/A" is a cell.
-    return bool(line) and (not line.startswith(COMMENT_MARKS) or re.match(r"(#|#N/A|%\w*)[,;\t]", line) is not None)
-
-
-def _uncommented(line: str) -> str:
-    return line if _is_content(line) else line.strip().lstrip("#%/")
-
-
-def _row(index: int, line: str, delimiter: str, cells: Cells) -> _Row:
-    parts = split(line, delimiter) or split(line + '"', delimiter) or []
-    return _Row(index, parts, [cells.kind(cell) for cell in parts])
+def _row_at(index: int, sample: list[str], delimiter: str, cells: Cells) -> _Row:
+    """The row that starts on this line, even in a comment. A quoted cell may go on over the next lines."""
+    first = sample[index] if is_content(sample[index]) else sample[index].strip().lstrip("#%/")
+    for end in range(index + 1, min(index + MOST_LINES_IN_A_ROW, len(sample)) + 1):
+        if (parts := split("\n".join([first, *sample[index + 1 : end]]), delimiter)) is not None:
+            return _Row(index, end, parts, cells.kinds(parts))
+    parts = split(first + '"', delimiter) or []
+    return _Row(index, index + 1, parts, cells.kinds(parts))
 
 
 def _find_delimiter(lines: list[str], cells: Cells) -> str:
     """The mark that sets off the most numbers, or whitespace if none does."""
     lines = lines[len(lines) // 2 :][-12:]
+    if len(lines) > 3 and len(lines[-1]) > _LONG_LINE:
+        lines = lines[-3:]
+    # What is inside quotes separates nothing.
+    lines = [
+        re.sub(r'"[^"]*"', lambda quoted: "x" if cells.kind(quoted[0][1:-1]) is Kind.WORD else "0", line)
+        for line in lines
+    ]
+    if cells.decimal == "," and all(cells.kind(line.strip()) is Kind.NUMBER for line in lines):
+        return WHITESPACE  # one column
     best, best_score = WHITESPACE, (0, 0)
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in line for line in lines) <= len(lines):
             continue
-        rows = [_row(0, line, delimiter, cells) for line in lines]
+        if delimiter == "," and all(_has_only_decimal_commas(line, cells) for line in lines):
+            continue
+        rows = [_row_at(0, [line], delimiter, cells) for line in lines]
         words = [cell for row in rows for cell, kind in zip(row.cells, row.kinds, strict=True) if kind is Kind.WORD]
-        # Split at its decimal commas, "1,5 2,5" leaves two numbers in one cell.
+        # Where spaces separate too, a cell is left with several numbers.
         joined = sum(all(cells.kind(part) is Kind.NUMBER for part in re.split(r"[\s;|]+", word)) for word in words)
         if delimiter in ",\t" and 2 * joined > len(rows):
             continue
@@ -146,13 +149,22 @@ def _find_delimiter(lines: list[str], cells: Cells) -> str:
     return best
 
 
+def _has_only_decimal_commas(line: str, cells: Cells) -> bool:
+    """As in "1,5 2,5", where something else sets the cells apart."""
+    parts = re.split(r"[\s;|]+", line.strip())
+    with_commas = (part for part in parts if "," in part)
+    return len(parts) > 1 and all(cells.kind(part) is Kind.NUMBER and part.strip(",") == part for part in with_commas)
+
+
 def _find_header(
     lines: Lines, rows: list[_Row], numeric: list[int], width: int, wanted: Sequence[str], delimiter: str
 ) -> _Row | None:
-    first = next((row for row in rows if row.count(Kind.NUMBER, numeric) and not row.count(Kind.WORD, numeric)), None)
+    filled = max(row.filled for row in rows[len(rows) // 2 :])
+    # A title may be a number, such as a year, but it does not fill a row.
+    whole = (row for row in rows if row.filled >= min(2, filled) and len(row.cells) >= min(width, filled))
+    first = next((row for row in whole if row.count(Kind.NUMBER, numeric) and not row.count(Kind.WORD, numeric)), None)
     above = [row for row in rows if first is None or row.index < first.index]
     wordy = [row for row in above if row.count(Kind.WORD, numeric) > row.count(Kind.NUMBER, numeric)]
-    filled = max(row.filled for row in rows[len(rows) // 2 :])
     # R leaves the index column out of the header. A spreadsheet pads a title with empty cells.
     full = [row for row in wordy if filled - 1 <= row.filled <= max(width, filled) and row.filled >= min(2, filled)]
     for better in (
@@ -187,9 +199,9 @@ def _is_pandas_numbering(first: _Row, rows: list[_Row]) -> bool:
 
 def _commented_header(sample: list[str], first: _Row, numeric: list[int], delimiter: str, cells: Cells) -> _Row | None:
     """NumPy writes its header as a comment."""
-    if first.index == 0 or _is_content(sample[first.index - 1]):
+    if first.index == 0 or is_content(sample[first.index - 1]):
         return None
-    row = _row(first.index - 1, _uncommented(sample[first.index - 1]), delimiter, cells)
+    row = _row_at(first.index - 1, sample, delimiter, cells)
     fits = row.filled == len(first.cells) > 0 and row.count(Kind.WORD, numeric) == len(numeric)
     return row if fits else None
 
@@ -217,8 +229,8 @@ def _columns(header: _Row | None, body: list[_Row], width: int) -> list[Column]:
 
 def _contents(rows: list[_Row], width: int) -> list[Content]:
     contents = []
-    for k in range(width):
-        kinds = [row.kinds[k] for row in rows if k < len(row.kinds)]
+    by_column = itertools.zip_longest(*(row.kinds[:width] for row in rows), range(width))
+    for *kinds, k in by_column:
         numbers, words = kinds.count(Kind.NUMBER), kinds.count(Kind.WORD)
         if numbers and (numbers >= words or len(_words(rows, k)) <= _FEW_WORDS):
             contents.append(Content.NUMBERS)

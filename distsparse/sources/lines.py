@@ -23,6 +23,7 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
     b"\x89HDF": "an HDF5 file",
     b"PAR1\x15": "a Parquet file",
+    b"BZh91AY": "a bzip2 archive",
     b"\xfd7zXZ": "an xz archive",
     b"\x28\xb5\x2f\xfd": "a zstd archive",
     b"\x93NUMPY": "a NumPy array, which must be a plain file whose name ends in .npy",

@@ -23,7 +23,7 @@ class NpyTable:
         self._missing = numbers_among(text.missing)
         array = self._mapped()
         self._length, self._fields = len(array) if array.ndim else 0, array.dtype.names
-        if array.ndim not in ((1,) if self._fields else (1, 2)) or array.dtype.kind not in _NUMERIC + "V":
+        if array.ndim not in ((1,) if self._fields else (1, 2)) or not (self._fields or array.dtype.kind in _NUMERIC):
             raise InputError(f"{label} holds {array.dtype} of shape {array.shape}, not rows of numbers")
         if self._fields:
             kinds = [array.dtype[name].kind in _NUMERIC for name in self._fields]

@@ -1,6 +1,7 @@
 """A delimited text file, read as blocks of numbers."""
 
 import io
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,12 +13,13 @@ from distsparse.errors import InputError
 from distsparse.sources import scanner
 from distsparse.sources.cells import CellError, Cells, Kind, split
 from distsparse.sources.columns import Content
-from distsparse.sources.format import LONGEST_LINE, TextFormat
-from distsparse.sources.layout import COMMENT_MARKS, find_layout
+from distsparse.sources.format import LONGEST_LINE, MOST_LINES_IN_A_ROW, TextFormat
+from distsparse.sources.layout import find_layout
 from distsparse.sources.lines import Lines
+from distsparse.sources.sample import is_comment
+from distsparse.sources.summary import before_summary, skip_summary
 
 _BLOCK_CELLS = 1 << 16
-_MOST_LINES_IN_A_CELL = 100
 _LONGEST_QUOTED_CELL = 40
 
 
@@ -31,7 +33,9 @@ class TextTable:
         live: bool,
         notify: Callable[[str], None],
     ) -> None:
-        self._stream, self._notify = stream, notify
+        self._stream, self._notify, self._live = stream, notify, live
+        self._scanned = (b"", 0)  # the buffer, and how far the fast lane may go in it
+        self._has_told_of_comment = False
         self._lines = Lines(stream, label, text.encoding)
         self._cells = Cells(text.decimal, text.missing)
         self._layout = find_layout(self._lines, text, self._cells, wanted, live)
@@ -41,6 +45,8 @@ class TextTable:
             notify(
                 f"{label}: the text above line {self._first_line} is taken for a title, so columns are named 1, 2, ..."
             )
+        if self._layout.odd_index:
+            notify(f"{label}: the first column has no name, so it is left out as an index; name it if it is data")
 
     def blocks(self, used: Sequence[int], watched: Sequence[int] = (), fast: bool = True) -> Iterator[Values]:
         """The ``used`` columns, with NaN for a missing cell. ``watched`` ones were left out as text.
@@ -48,7 +54,8 @@ class TextTable:
         A block ends where reading on might wait. The rows before a bad line come before its error.
         """
         slots = np.full(len(self.columns), scanner.UNUSED, np.int64)
-        slots[list(watched)], slots[list(used)] = scanner.WATCHED, range(len(used))
+        blank = [k for k, column in enumerate(self.columns) if k and column.content is Content.INDEX]
+        slots[[*watched, *blank]], slots[list(used)] = scanner.WATCHED, range(len(used))
         lines = self._lines
         while lines.fill():
             block: Values = np.empty((_BLOCK_CELLS // max(len(used), 1) + 1, len(used)))
@@ -91,35 +98,47 @@ class TextTable:
             ord(delimiter),
             0 if decimal in (None, delimiter) else ord(decimal or "."),
         )
-        arguments = (np.frombuffer(lines.buffer, np.uint8), lines.offset, grammar, out)
+        if self._scanned[0] is not lines.buffer:
+            self._scanned = lines.buffer, before_summary(lines.buffer)
+        arguments = (np.frombuffer(lines.buffer, np.uint8)[: self._scanned[1]], lines.offset, grammar, out)
         lines.offset, rows = compiled(scanner.scan, arguments)(*arguments)
         lines.number += rows
         return rows
 
     def _read_row(self, used: Sequence[int], slots: Values) -> list[float | complex] | None:
-        """The next line's values, or None for an empty line or a comment."""
+        """The next line's values, or None for a line that is no row."""
         number, width = self._lines.number, len(self.columns)
         cells = self._next_cells()
-        if not any(cells):
+        if not any(cells) or self._repeats_header(cells, used):
             return None
         if len(cells) < width or any(cells[width:]):
             raise self._lines.error(number, self._why_wrong_width(cells))
         for k in np.flatnonzero(slots == scanner.WATCHED):
-            if self._cells.kind(cells[k]) is Kind.NUMBER:
+            if self._cells.kind(cells[k]) is Kind.NUMBER and any(map(str.isdigit, cells[k])):
                 self._report_number_in_text(number, int(k), cells[k])
                 slots[k] = scanner.UNUSED
         return [self._value(number, k, cells[k]) for k in used]
 
+    def _repeats_header(self, cells: list[str], used: Sequence[int]) -> bool:
+        """As it does where files were joined, or a logger started again."""
+        names = self._layout.names
+        same = len(cells) >= len(self.columns) and tuple(cells[: len(names)]) == names != ()
+        return same and any(self._cells.kind(cells[k]) is Kind.WORD for k in used)
+
     def _next_cells(self) -> list[str]:
         number, delimiter = self._lines.number, self._layout.delimiter
         line = self._lines.next() or ""
-        if line.lstrip().startswith(COMMENT_MARKS):
+        if is_comment(line):
             cells = split(line, delimiter) or []
-            is_row = len(cells) >= len(self.columns) and any(self._cells.kind(cell) is Kind.NUMBER for cell in cells)
-            # A row may start with #N/A or a label such as #12. A row that was commented out may not.
-            starts_like_row = is_row and cells[0] not in COMMENT_MARKS and not cells[0].startswith(("# ", "% ", "// "))
-            return cells if starts_like_row or cells[:1] == ["#N/A"] else []
-        for _ in range(_MOST_LINES_IN_A_CELL):
+            is_like_row = len(cells) == len(self.columns) > 1 and Kind.NUMBER in self._cells.kinds(cells)
+            if is_like_row and " " not in line.lstrip()[:2] and not self._has_told_of_comment:
+                self._has_told_of_comment = True
+                self._tell(number, "lines like this are taken for comments; if they are rows, quote their first cell")
+            return []
+        if not self._live and skip_summary(line, self._lines):
+            self._tell(number, "this is taken for a summary of the rows above, and is left out")
+            return []
+        for _ in range(MOST_LINES_IN_A_ROW):
             if (whole := split(line, delimiter)) is not None:
                 return whole
             if len(line) > LONGEST_LINE or (more := self._lines.next()) is None:
@@ -133,7 +152,7 @@ class TextTable:
         except CellError as error:
             cause = str(error) + ("" if ";" in str(error) else self._cure_for_word(number, column, cell))
         else:
-            if not abs(value) > LARGEST_VALUE or value in self._cells.missing_numbers:
+            if not math.hypot(value.real, value.imag) > LARGEST_VALUE or value in self._cells.missing_numbers:
                 return value
             cause = f"{why_unusable(value)}; if it marks a missing cell, pass --missing {_quoted(cell)}"
         raise self._lines.error(number, f"{_quoted(cell)} in column {self.columns[column].name} {cause}")
@@ -142,7 +161,7 @@ class TextTable:
         if number == self._first_line and not self._layout.header_line:
             return f"; if this line is the header, pass --header {number}"
         cure = f"; if it marks a missing cell, pass --missing {_quoted(cell)}"
-        if number == self._first_line:
+        if number == self._first_line and not any(map(str.isdigit, cell)):
             cure += f", and if this line holds units, pass --header {self._layout.header_line}"
         if self.columns[column].content is not Content.NUMBERS:
             cure += ", or else leave the column out"
@@ -150,21 +169,28 @@ class TextTable:
 
     def _report_number_in_text(self, number: int, column: int, cell: str) -> None:
         name = self.columns[column].name
-        error = self._lines.error(
-            number,
+        if self.columns[column].content is Content.INDEX:
+            cause = f"column {column + 1} has no name and starts empty, but here it holds {_quoted(cell)}"
+            raise self._lines.error(number, f"{cause}; name it in the header")
+        cause = (
             f"column {name} was left out because it starts with words, but here it holds {_quoted(cell)}; "
-            f"if the words mark missing cells, name them with --missing, or else pass --ignore {_quoted(name)}",
+            f"if the words mark missing cells, name them with --missing, or else pass --ignore {_quoted(name)}"
         )
         if column in self._layout.markers:
-            raise error
-        self._notify(str(error))
+            raise self._lines.error(number, cause)
+        self._tell(number, cause)
+
+    def _tell(self, number: int, text: str) -> None:
+        self._notify(f"{self._lines.label}, line {number}: {text}")
 
     def _why_wrong_width(self, cells: list[str]) -> str:
         layout, width = self._layout, len(self.columns)
         count = len(cells) if len(cells) < width else max(k + 1 for k, cell in enumerate(cells) if cell)
         expected = f"the header on line {layout.header_line} names" if layout.header_line else "the first rows have"
         cause = f"this row has {count} cell{'s' * (count != 1)}, but {expected} {width}"
-        if count > width and layout.delimiter == ",":
+        if width < count <= layout.padded_width and not layout.header_line:
+            cause += f"; column {count} started empty, so if it is data, add a header line that names every column"
+        elif count > width and layout.delimiter == ",":
             cause += "; if decimal commas have split its numbers, save the file again with semicolons between cells"
         elif count < width:
             cause += "; the row may be cut short"
