@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from distsparse.errors import InputError
+from distsparse.sources.lines import Lines
 
 _BESIDE_THE_FILE = ("topology", "truth", "keys")  # such a path is looked for there first
 
@@ -20,11 +21,11 @@ def load_config(context: click.Context, _: click.Parameter, path: Path | None) -
     if path is None:
         return
     try:
-        data = path.read_bytes()
-        table = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        with path.open("rb") as stream:
+            table = tomllib.loads("".join(f"{line}\n" for line in iter(Lines(stream, str(path), None).next, None)))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
     known, defaults = dict(_spellings(context.command)), {}

@@ -1,6 +1,7 @@
 """A topology from a file: a link on each line, or a position on each line with a radius."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from distsparse.arrays import Reals
 from distsparse.errors import InputError, listed
 from distsparse.network.topology import NAMED, Edge
 from distsparse.sources.cells import CellError, Cells, Kind, split
-from distsparse.sources.columns import Column, Content, Finder
+from distsparse.sources.columns import Column, Content, Finder, folded
 from distsparse.sources.format import WHITESPACE
 from distsparse.sources.lines import Lines
 
@@ -36,8 +37,8 @@ def _read_lines(path: str) -> list[_Line]:
     with stream:
         lines = Lines(stream, path, None)
         while (line := lines.next()) is not None:
-            line = line.partition("#")[0]
-            delimiter = next((mark for mark in ";\t|," if mark in line.strip()), WHITESPACE)
+            line = line.partition("#")[0].strip()
+            delimiter = next((mark for mark in ";\t|," if mark in line), WHITESPACE)
             if cells := [cell for cell in split(line, delimiter) or [line] if cell]:
                 found.append((lines.number - 1, cells))
     return found
@@ -70,15 +71,30 @@ def _edges(path: str, lines: list[_Line], names: Sequence[str]) -> list[Edge]:
         is_heading = all(sensors.find(cell) is None and not cell.isdigit() for cell in cells)
         if is_heading and not edges and count < min(2, len(lines) - 1):
             continue
-        if len(cells) != 2:
+        # Remarks may follow, but not a number or a third sensor.
+        if len(cells) < 2 or any(sensors.find(cell) is not None or re.search(r"\d", cell) for cell in cells[2:]):
             raise InputError(f"{path}, line {number}: a link is two sensors; if these are positions, pass --radius")
         edges.append((sensors.place(number, cells[0]), sensors.place(number, cells[1])))
     return edges
 
 
+def _is_heading(cells: list[str], names: Sequence[str], reader: Cells) -> bool:
+    return folded(cells[0]) not in map(folded, names) and reader.kind(cells[-1]) is not Kind.NUMBER
+
+
+def _name_first(cells: list[str], names: Sequence[str]) -> list[str]:
+    """A sensor's name may follow its coordinates, and a remark may follow both."""
+    known = set(map(folded, names))
+    if len(cells) > 3 and folded(cells[0]) in known and not re.search(r"\d", cells[-1]):
+        return cells[:-1]
+    is_name_last = folded(cells[-1]) in known and not cells[-1].isdigit()
+    return [cells[-1], *cells[:-1]] if is_name_last else cells
+
+
 def _positions(path: str, lines: list[_Line], names: Sequence[str]) -> Reals:
     reader = Cells(None, ())
-    while lines and (len(lines[0][1]) < 2 or reader.kind(lines[0][1][-1]) is Kind.WORD):
+    lines = [(number, _name_first(cells, names)) for number, cells in lines]
+    while lines and (len(lines[0][1]) < 2 or _is_heading(lines[0][1], names, reader)):
         lines = lines[1:]  # a title or a header
     firsts = [cells[0] for _, cells in lines]
     sensors = _Sensors(path, names, firsts)

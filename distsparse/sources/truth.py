@@ -1,5 +1,6 @@
 """Known coefficients to measure the estimate against."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -20,10 +21,12 @@ class Truth:
 
     def __init__(self, source: str, features: Sequence[str]) -> None:
         self._source = source
-        self._table = open_table(source, TextFormat())
+        with _without_flags():
+            self._table = open_table(source, TextFormat())
         try:
             self._rows = self._read(features)
-            self._next = next(self._rows, None)
+            with _without_flags():
+                self._next = next(self._rows, None)
             if self._next is None:
                 raise InputError(f"{source} holds no coefficients")
         except BaseException:
@@ -34,7 +37,8 @@ class Truth:
     def at(self, instant: int) -> Values:
         """Instants must not go back."""
         while self._next is not None and self._next[0] <= instant:
-            self._current, self._next = self._next[1], next(self._rows, None)
+            with _without_flags():
+                self._current, self._next = self._next[1], next(self._rows, None)
         return self._current
 
     def close(self) -> None:
@@ -42,6 +46,8 @@ class Truth:
 
     def _read(self, features: Sequence[str]) -> Iterator[tuple[float, Values]]:
         columns, size = self._table.columns, len(features)
+        if not columns:
+            return
         finder = Finder(self._source, columns)
         clock = [] if "instant" in features else finder.matches("instant")
         if len(columns) == 1 < size:
@@ -55,7 +61,26 @@ class Truth:
             blocks = self._table.blocks(range(size))
         else:
             blocks = self._table.blocks(finder.places(features) + clock)
+        before = -np.inf
         for number, row in enumerate(itertools.chain.from_iterable(blocks), 1):
             if np.isnan(row).any():
                 raise InputError(f"{self._source}, row {number}: a coefficient is missing")
-            yield (row[-1].real if clock else number), row[:size]
+            instant = row[-1].real if clock else number
+            if instant < before:
+                raise InputError(
+                    f"{self._source}, row {number}: instant {instant:g} comes after {before:g}; sort the rows"
+                )
+            before = instant
+            yield instant, row[:size]
+
+
+@contextlib.contextmanager
+def _without_flags() -> Iterator[None]:
+    """The flags that a reader's error offers describe the sources, and would not help here."""
+    try:
+        yield
+    except InputError as error:
+        cause, *cures = str(error).split("; ")
+        if any("--" in cure for cure in cures):
+            raise InputError(f"{cause}; save the truth as a plain table of numbers under one header") from None
+        raise
