@@ -1,0 +1,83 @@
+"""Sweeps an instant on measured data, with and without shared curvature.
+
+    python benchmarks/sweeps.py DATA
+
+DATA holds beijing/*.csv and dryer/dryer.dat. An instant is the next row of every source, in one process.
+"""
+
+import argparse
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from distsparse import OnlineLasso
+from distsparse.arrays import Values
+from distsparse.sources.columns import Choice, choose_design
+from distsparse.sources.feed import Feed
+from distsparse.sources.format import TextFormat
+from distsparse.sources.supply import open_supply
+
+
+@dataclass(frozen=True)
+class Case:
+    files: str
+    choice: Choice
+    alpha: float  # about a hundredth of the target's standard deviation
+
+
+_CALENDAR = ("No", "year", "month", "day", "hour")
+CASES = {
+    "stations": Case("beijing/*.csv", Choice("PM2.5", ignore=_CALENDAR), 0.8),
+    "stations, 12 lags": Case("beijing/*.csv", Choice("PM2.5", ignore=_CALENDAR, lags=(1, 12), target_lags=12), 0.8),
+    "dryer, 10 + 10 lags": Case("dryer/dryer.dat", Choice(lags=(1, 10), target_lags=10), 0.008),
+}
+FORGETTINGS = (1.0, 0.99)
+
+
+def instants(folder: Path, case: Case) -> Iterator[tuple[Values, Values]]:
+    """The features and targets of each instant that has a complete row."""
+    with contextlib.ExitStack() as stack:
+        opened = (open_supply(str(path), TextFormat(), (), print) for path in sorted(folder.glob(case.files)))
+        supplies = [stack.enter_context(contextlib.closing(supply)) for supply in opened]
+        design = choose_design({supply.label: supply.columns(0) or [] for supply in supplies}, case.choice)
+        feeds = [Feed(supply, design, rows_per_instant=1, wait=0) for supply in supplies]
+        while count := max(feed.offer(500) or 0 for feed in feeds):
+            chunks = [feed.peek(count) for feed in feeds]
+            times = np.concatenate([np.flatnonzero(np.diff(chunk.bounds)) for chunk in chunks])
+            order, starts = np.argsort(times, kind="stable"), np.cumsum(np.bincount(times))[:-1]
+            features = np.split(np.concatenate([chunk.features for chunk in chunks])[order], starts)
+            targets = np.split(np.concatenate([chunk.targets for chunk in chunks])[order], starts)
+            yield from ((X, y) for X, y in zip(features, targets, strict=True) if len(y))
+            for feed in feeds:
+                feed.advance(count)
+
+
+def measure(folder: Path, case: Case, forgetting: float, share_curvature: bool = True) -> tuple[OnlineLasso, float]:
+    """The model at the end, and the share of instants at which it met the gap."""
+    model = OnlineLasso(case.alpha, standardize=True, forgetting=forgetting, share_curvature=share_curvature)
+    met = [model.partial_fit(X, y).converged_ for X, y in instants(folder, case)]
+    return model, float(np.mean(met))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    folder = parser.parse_args().data
+    for case in CASES.values():
+        if not any(folder.glob(case.files)):
+            parser.error(f"there is no {folder / case.files}")
+    print("| data | columns | instants | forgetting | sweeps, shared | gap met | sweeps, not shared | gap met |")
+    print("| --- |" + " ---: |" * 7)
+    for (name, case), forgetting in itertools.product(CASES.items(), FORGETTINGS):
+        results = [measure(folder, case, forgetting, shares) for shares in (True, False)]
+        figures = " | ".join(f"{model.n_sweeps_ / model.n_instants_:.2f} | {met:.2%}" for model, met in results)
+        model = results[0][0]
+        print(f"| {name} | {model.n_features_in_} | {model.n_instants_:,} | {forgetting:g} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
