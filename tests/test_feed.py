@@ -113,7 +113,7 @@ def test_arrays_that_are_refused(tmp_path, array, cut, message):
 def test_a_pipe_gives_each_row_before_the_next_is_written(monkeypatch, feed_of, start, row):
     monkeypatch.setattr(lines, "_READ_SIZE", 1)  # so that no line comes with the one before
     reading, writing = os.pipe()
-    with open(reading, "rb"), open(writing, "wb", buffering=0) as pipe:
+    with os.fdopen(reading, "rb"), os.fdopen(writing, "wb", buffering=0) as pipe:
         pipe.write("".join([*start, row.format(0)]).encode())
         feed = feed_of(f"/dev/fd/{reading}", Choice())
         for k in range(3):

@@ -96,10 +96,10 @@ def test_numbers_are_left_out_only_with_a_notice(file, text, notice):
     assert [notice in text for text in got.notices] == [True]
 
 
-def test_a_row_labelled_total_among_others_is_a_row(file):
-    assert_array_equal(
-        read(saved(file, "kind,a,b,y\n" + rows("Total,{a},{b},{k}") + "part,1,2,3\n")).rows[:-1], NUMBERS
-    )
+@pytest.mark.parametrize("labels", [["total"] * 30, ["min", "mean", "max"] * 10, [*["part"] * 28, "total", "part"]])
+def test_rows_that_are_only_labelled_like_a_summary_are_kept(file, labels):
+    body = "".join(f"{label},{line}\n" for label, line in zip(labels, BODY.splitlines(), strict=True))
+    assert_array_equal(read(saved(file, "kind,a,b,y\n" + body)).rows, NUMBERS)
 
 
 @pytest.mark.parametrize("delimiter", ",;\t ")
@@ -107,6 +107,10 @@ def test_columns_without_a_header_are_numbered(file, delimiter):
     got = read(Style(delimiter, header=False).write(file, NAMES, VALUES))
     assert got.names == ["1", "2", "3"]
     assert_array_equal(got.rows, VALUES)
+
+
+def test_a_title_is_no_header_where_the_last_cells_are_missing(file):
+    assert_array_equal(read(saved(file, "Roof\n1,2\n3,\n4,\n")).rows, [[1, 2], [3, np.nan], [4, np.nan]])
 
 
 def test_complex_cells(file):

@@ -13,7 +13,6 @@ from distsparse.sources.cells import MISSING_SPELLINGS
 from distsparse.sources.format import TextFormat
 from distsparse.sources.table import open_table
 
-
 one_of = st.sampled_from
 styles = st.builds(
     Style,

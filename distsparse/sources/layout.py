@@ -4,7 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distsparse.errors import InputError
 from distsparse.sources.cells import Cells, Kind, split
@@ -12,6 +12,7 @@ from distsparse.sources.columns import Column, Content, folded
 from distsparse.sources.format import MOST_COLUMNS, MOST_LINES_IN_A_ROW, WHITESPACE, TextFormat
 from distsparse.sources.lines import Lines
 from distsparse.sources.sample import is_content, no_numbers, read_sample
+from distsparse.sources.summary import has_summary_labels
 
 _DELIMITERS = ("\t", ";", "|", ",")
 _LONG_LINE = 1000  # a few of these show the delimiter
@@ -29,6 +30,7 @@ class Layout:
     names: tuple[str, ...] = ()  # the header as it is written
     padded_width: int = 0  # of the first rows, with the empty cells that trail
     odd_index: bool = False  # the unnamed first column holds fractions, so it may be a measurement
+    may_have_summary: bool = False  # not if ordinary rows are labelled like one
 
 
 @dataclass(frozen=True)
@@ -92,12 +94,14 @@ def find_layout(lines: Lines, text: TextFormat, cells: Cells, wanted: Sequence[s
         k for k, column in enumerate(columns) if column.content is Content.TEXT and len(_words(body, k)) <= _FEW_WORDS
     )
     titles = sum(row.index < (start if header is None else header.index) for row in rows)
+    may_have_summary = not live and not has_summary_labels(with_numbers)
+    layout = Layout(delimiter, columns, 0, titles, markers, padded_width=width, may_have_summary=may_have_summary)
     if header is None:
-        return Layout(delimiter, columns, 0, titles, markers, padded_width=width)
+        return layout
     has_index = bool(columns) and columns[0].content is Content.INDEX
     odd_index = has_index and any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", row.cells[0]) for row in body)
     names = tuple(header.cells[: header.filled])
-    return Layout(delimiter, columns, header.index + 1, titles, markers, names, width, odd_index)
+    return replace(layout, header_line=header.index + 1, names=names, odd_index=odd_index)
 
 
 def _rows(sample: list[str], start: int, delimiter: str, cells: Cells) -> Iterator[_Row]:
@@ -159,7 +163,8 @@ def _has_only_decimal_commas(line: str, cells: Cells) -> bool:
 def _find_header(
     lines: Lines, rows: list[_Row], numeric: list[int], width: int, wanted: Sequence[str], delimiter: str
 ) -> _Row | None:
-    filled = max(row.filled for row in rows[len(rows) // 2 :])
+    fitting = [row for row in rows if len(row.cells) == width and not row.count(Kind.WORD, numeric)]
+    filled = max(row.filled for row in (*rows[len(rows) // 2 :], *fitting))
     # A title may be a number, such as a year, but it does not fill a row.
     whole = (row for row in rows if row.filled >= min(2, filled) and len(row.cells) >= min(width, filled))
     first = next((row for row in whole if row.count(Kind.NUMBER, numeric) and not row.count(Kind.WORD, numeric)), None)
@@ -229,8 +234,8 @@ def _columns(header: _Row | None, body: list[_Row], width: int) -> list[Column]:
 
 def _contents(rows: list[_Row], width: int) -> list[Content]:
     contents = []
-    by_column = itertools.zip_longest(*(row.kinds[:width] for row in rows), range(width))
-    for *kinds, k in by_column:
+    by_column = itertools.zip_longest([Kind.MISSING] * width, *(row.kinds[:width] for row in rows))
+    for k, kinds in enumerate(by_column):
         numbers, words = kinds.count(Kind.NUMBER), kinds.count(Kind.WORD)
         if numbers and (numbers >= words or len(_words(rows, k)) <= _FEW_WORDS):
             contents.append(Content.NUMBERS)

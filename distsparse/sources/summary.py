@@ -10,6 +10,11 @@ _EMPTY = re.compile(r'[\s,;|"]*+')
 _MOST_ROWS, _MOST_LINES = 8, 100_000
 
 
+def has_summary_labels(first_rows: list[str]) -> bool:
+    """Whether such words label ordinary rows here, as they do in a column that names a statistic."""
+    return any(map(_SUMMARY.match, first_rows[: max(len(first_rows) - _MOST_ROWS, 1)]))
+
+
 def before_summary(buffer: bytes) -> int:
     """Where the last lines start, if they may be the summary. The fast lane must stop there."""
     end = stop = len(buffer)

@@ -33,7 +33,7 @@ class TextTable:
         live: bool,
         notify: Callable[[str], None],
     ) -> None:
-        self._stream, self._notify, self._live = stream, notify, live
+        self._stream, self._notify = stream, notify
         self._scanned = (b"", 0)  # the buffer, and how far the fast lane may go in it
         self._has_told_of_comment = False
         self._lines = Lines(stream, label, text.encoding)
@@ -99,7 +99,8 @@ class TextTable:
             0 if decimal in (None, delimiter) else ord(decimal or "."),
         )
         if self._scanned[0] is not lines.buffer:
-            self._scanned = lines.buffer, before_summary(lines.buffer)
+            end = before_summary(lines.buffer) if self._layout.may_have_summary else len(lines.buffer)
+            self._scanned = lines.buffer, end
         arguments = (np.frombuffer(lines.buffer, np.uint8)[: self._scanned[1]], lines.offset, grammar, out)
         lines.offset, rows = compiled(scanner.scan, arguments)(*arguments)
         lines.number += rows
@@ -135,7 +136,7 @@ class TextTable:
                 self._has_told_of_comment = True
                 self._tell(number, "lines like this are taken for comments; if they are rows, quote their first cell")
             return []
-        if not self._live and skip_summary(line, self._lines):
+        if self._layout.may_have_summary and skip_summary(line, self._lines):
             self._tell(number, "this is taken for a summary of the rows above, and is left out")
             return []
         for _ in range(MOST_LINES_IN_A_ROW):
