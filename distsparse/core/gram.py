@@ -117,8 +117,8 @@ def multiply_within(gram: Gram, vector: Values, support: Columns, out: Values) -
                 total += waiting_row[place].conjugate() * packed[place]
             projections[row] = total
     elif count:
-        for place in range(front):
-            packed[place] = vector[np.uint64(gram.column_at[place])]
+        for k in range(front):
+            packed[k] = vector[np.uint64(gram.column_at[k])]
         if state.folded:
             gemv((PLAIN, width, front, 1.0, gram.matrix, stride, packed, 1, 1.0, product, 1))
         if waiting:

@@ -49,11 +49,11 @@ class Pool(NamedTuple):
     state: Record
 
 
-def new_pool(width: int, dtype: DTypeLike, means_differ: bool) -> Pool:
+def new_pool(width: int, dtype: DTypeLike, centred: bool, alone: bool) -> Pool:
     parts = np.dtype(dtype).itemsize // 8
     length = max(_HEADER + width * (1 + 2 * parts), min(parts * width * width // 2, _LONGEST_BULK_MESSAGE))
-    state = record(parts=np.int64, means_differ=np.bool_)
-    state["parts"], state["means_differ"] = parts, means_differ
+    state = record(parts=np.int64, means_differ=np.bool_, alone=np.bool_)
+    state[0] = parts, centred and not alone, alone
     return Pool(aligned_zeros(length + 1, float), aligned_zeros(width, dtype), aligned_zeros(width, dtype), state)
 
 
@@ -81,7 +81,7 @@ def write_moments(pool: Pool, moments: Moments, problem: Problem, level: float) 
     message[_WEIGHT], message[_SQUARED_WEIGHT] = weight, own.squared_weight
     squares, gradient, sums = _sections(pool)
     width = len(squares)
-    for k in range(width):
+    for k in range(0 if pool.state[0].alone else width):
         squares[k] = scale * moments.squares[k]
         gradient[k] = scaled(moments.gradient[k], scale)
 
@@ -102,7 +102,7 @@ def write_moments(pool: Pool, moments: Moments, problem: Problem, level: float) 
 
 
 @kernel
-def read_moments(pool: Pool, problem: Problem, centred: bool) -> bool:
+def read_moments(pool: Pool, moments: Moments, problem: Problem) -> bool:
     """Take in phase 1. Returns whether it was precise; if not, a second one will be."""
     state, message = problem.state[0], pool.message
     state.weight, state.rows = message[_WEIGHT], message[_ROWS]
@@ -111,13 +111,15 @@ def read_moments(pool: Pool, problem: Problem, centred: bool) -> bool:
     state.effective_rows = state.weight * state.weight / message[_SQUARED_WEIGHT]
     squares, gradient, _ = _sections(pool)
     variance, share = problem.variance, 1 / state.weight
+    if pool.state[0].alone:  # the same numbers, without the way through the message
+        squares, gradient, share = moments.squares, moments.gradient, share * moments.state[0].scale
     for k in range(len(variance)):
         spread = squares[k] * share
         variance[k] = spread if spread > _SMALLEST_VARIANCE else 0.0
         problem.gradient[k] = scaled(gradient[k], share)
     precise = _move_to_pooled_mean(pool, problem) if pool.state[0].means_differ else True
 
-    for k in range(len(variance) if centred else 0):
+    for k in range(len(variance) if moments.state[0].centred else 0):
         # A spread that the mean's last bits could explain is no spread.
         resolution = 16 * EPSILON * EPSILON * inner(problem.mean[k], problem.mean[k]) + _SMALLEST_VARIANCE
         variance[k] = variance[k] if variance[k] > resolution else 0.0
@@ -154,7 +156,7 @@ def write_product(pool: Pool, moments: Moments, direction: Values) -> int:
     own = moments.state[0]
     pool.message[LATE] = 0.0
     out = payload(pool, LATE + 1, len(direction))
-    for k in range(len(out)):
+    for k in range(0 if pool.state[0].alone else len(out)):
         out[k] = scaled(pool.product[k], own.scale)
     if pool.state[0].means_differ:
         along_mean = scaled(dot(pool.own_mean, direction), own.scale * own.weight)
@@ -164,10 +166,12 @@ def write_product(pool: Pool, moments: Moments, direction: Values) -> int:
 
 
 @kernel
-def read_product(pool: Pool, problem: Problem, direction: Values, product: Values) -> None:
+def read_product(pool: Pool, moments: Moments, problem: Problem, direction: Values, product: Values) -> None:
     """Set ``product`` to G Δ, with the ridge."""
     summed = payload(pool, LATE + 1, len(direction))
     share = 1 / problem.state[0].weight
+    if pool.state[0].alone:
+        summed, share = pool.product, share * moments.state[0].scale
     for k in range(len(product)):
         product[k] = scaled(summed[k], share)
     if problem.state[0].l2:

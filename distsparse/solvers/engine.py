@@ -66,7 +66,7 @@ def new_engine(n_features: int, dtype: DTypeLike, settings: Settings, alone: boo
     return Engine(
         moments=new_moments(width, dtype, centred, short_lived=settings.forgetting == 0),
         problem=new_problem(width, dtype),
-        pool=pooling.new_pool(width, dtype, means_differ=centred and not alone),
+        pool=pooling.new_pool(width, dtype, centred, alone),
         sweep=parallel.new_sweep(width, dtype),
         curvature=curvature.new_curvature(n_features, dtype, settings.share_curvature),
         progress=stopping.new_progress(),
@@ -154,7 +154,7 @@ def _begin(engine: Engine, block: Block) -> int:
         if state.forgetting < 1 and not silent:
             forget(moments, state.forgetting)
     first, end = block.bounds[state.position], block.bounds[state.position + 1]
-    mean_miss = miss(problem, problem.mean)
+    mean_miss = miss(problem, problem.mean) if moments.state[0].centred else 0.0
     for row in range(first, end):
         block.prediction[row] = dot(block.features[row], problem.coef) - mean_miss
         add_row(moments, block.features[row], block.targets[row], problem.coef)
@@ -166,7 +166,7 @@ def _begin(engine: Engine, block: Block) -> int:
 @kernel
 def _take_moments(engine: Engine) -> int:
     state = engine.state[0]
-    precise = pooling.read_moments(engine.pool, engine.problem, engine.moments.state[0].centred)
+    precise = pooling.read_moments(engine.pool, engine.moments, engine.problem)
     if engine.problem.state[0].weight == 0:  # no row counts, so the estimate stands
         engine.progress[0].gap = 0.0
         return FINISH
@@ -226,7 +226,7 @@ def _multiply(engine: Engine) -> None:
 def _step(engine: Engine) -> int:
     problem, progress = engine.problem, engine.progress[0]
     progress.late = engine.pool.message[pooling.LATE] != 0
-    pooling.read_product(engine.pool, problem, engine.sweep.direction, engine.sweep.product)
+    pooling.read_product(engine.pool, engine.moments, problem, engine.sweep.direction, engine.sweep.product)
     method = engine.state[0].method
     step = parallel.step_size(engine.sweep, problem) if method == PARALLEL else 1.0
     # A solver outside may have a state of its own that moves while the estimate rests.
@@ -245,11 +245,11 @@ def _step(engine: Engine) -> int:
 @kernel
 def _finish(engine: Engine, block: Block) -> None:
     state, problem, progress = engine.state[0], engine.problem, engine.progress[0]
-    position = state.position
+    position, centred = state.position, engine.moments.state[0].centred
     if len(block.coef):
         for k in range(block.coef.shape[1]):
             block.coef[position, k] = problem.coef[k]
-    block.intercept[position] = state.intercept = 0 - miss(problem, problem.mean)
+    block.intercept[position] = state.intercept = 0 - miss(problem, problem.mean) if centred else 0.0
     block.gap[position], block.sweeps[position] = progress.gap, progress.sweeps
     state.objective = objective(problem) if problem.state[0].weight > 0 else 0.0
     state.sweeps += progress.sweeps
