@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import Line
 from distsparse import RecursiveDecoder
-from distsparse.experiments.baselines.decoders import Fista, Rival, violation
+from distsparse.experiments.baselines.decoders import Fista, Rival
 from distsparse.experiments.windows import Windows
 
 ACCURACY = 1e-8  # of the optimality conditions, as a share of the penalty: the decoder's default
@@ -27,6 +27,12 @@ class GramDescent(Rival):
     def _solve(self, y, start):
         options = (10_000, self._tol, self._random, False, False, self._screening)
         return enet_coordinate_descent_gram(start, self._penalty, 0.0, self._gram, y @ self._matrix, y, *options)[0]
+
+
+def violation(solution, gradient, penalty):
+    """By how much the optimality conditions are missed, as a share of the penalty."""
+    misses = np.where(solution == 0, np.abs(gradient) - penalty, np.abs(gradient + np.copysign(penalty, solution)))
+    return float(misses.max() / penalty)
 
 
 def typical_violation(windows, solutions):

@@ -1,6 +1,6 @@
 """Sweeps an instant on measured data, with and without shared curvature.
 
-    python benchmarks/sweeps.py DATA
+    python -m benchmarks.sweeps DATA
 
 DATA holds beijing/*.csv and dryer/dryer.dat. An instant is the next row of every source, in one process.
 """

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 
 import pytest
@@ -138,6 +139,23 @@ def test_a_finished_run_goes_on_with_appended_rows(processes, flags):
     processes.run_sources(sources, "--alpha", 0.1, "--resume", *flags)
     processes.write_sources(PARTS)
     assert_is_lasso(processes.run_sources(sources, "--alpha", 0.1, "--resume", *flags), PARTS, 0.1)
+
+
+def test_a_pipe_goes_on_with_what_its_writer_sends_next(processes, sources):
+    header, *lines = (processes.folder / "s1.csv").read_bytes().splitlines(keepends=True)
+    flags = ["--alpha", 0.1, "--checkpoint-every", 0, "--resume"]
+    first = processes.start_sources(["-"], *flags, stdin=subprocess.PIPE)
+    first.popen.stdin.write(b"".join([header, *lines[:120]]))
+    first.popen.stdin.flush()
+    wait_for(lambda: any(path.stem.endswith("120") for path in checkpoints(processes)))
+    first.kill_family()
+
+    metrics = processes.folder / "results" / "metrics.csv"
+    metrics.write_bytes(resaved := metrics.read_bytes().replace(b"\n", b"\r\n"))
+    second = processes.start_sources(["-"], *flags, stdin=subprocess.PIPE)
+    second.popen.communicate(b"".join([header, *lines[120:]]), timeout=60)
+    assert_is_lasso(processes.estimate(), PARTS[:1], 0.1)
+    assert metrics.with_suffix(".1.csv").read_bytes() == resaved
 
 
 def test_two_runs_cannot_share_a_folder(processes, sources):

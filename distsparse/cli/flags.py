@@ -30,9 +30,6 @@ class _Amount(click.FloatRange):
         number: float = super().convert(value, param, ctx)
         return self.fail(f"{value} is not a number.", param, ctx) if math.isnan(number) else number
 
-    def _describe_range(self) -> str:
-        return f"{self.min:g} to {self.max:g}"
-
 
 class Flag(click.Option):
     """An option that the help shows under a heading, and without the ranges that click would add."""

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -60,6 +61,7 @@ class Table:
     def __init__(self, path: Path, names: Sequence[str]) -> None:
         self._path, self._header = path, header_line(names).encode()
         self._last = self._size = 0
+        self._set_aside_if_foreign()
         self._cut_back(before=None)
 
     def add(self, instant: int, values: Iterable[float | complex | None]) -> None:
@@ -68,6 +70,15 @@ class Table:
             self._cut_back(before=instant)
         self._append(number_line([instant, *values]).encode())
         self._last = instant
+
+    def _set_aside_if_foreign(self) -> None:
+        """One that a spreadsheet has saved in its own style cannot be continued, but must not be lost."""
+        with writing(self._path), contextlib.suppress(FileNotFoundError):
+            with self._path.open("rb") as stream:
+                start = stream.read(len(self._header))
+            if not self._header.startswith(start):
+                names = (self._path.with_suffix(f".{number}.csv") for number in itertools.count(1))
+                self._path.rename(next(name for name in names if not name.exists()))
 
     def _cut_back(self, before: int | None) -> None:
         self._last, self._size = 0, 0

@@ -20,12 +20,6 @@ def shrink(values: Reals, threshold: float) -> Reals:
     return np.asarray(values - values.clip(-threshold, threshold))
 
 
-def violation(solution: Reals, gradient: Reals, penalty: float) -> float:
-    """By how much the optimality conditions are missed, as a share of the penalty."""
-    misses = np.where(solution == 0, np.abs(gradient) - penalty, np.abs(gradient + np.copysign(penalty, solution)))
-    return float(misses.max() / penalty)
-
-
 class Rival(ABC):
     def __init__(self, matrix: Reals, penalty: float, tol: float = 1e-8) -> None:
         self._matrix, self._penalty, self._tol = matrix, penalty, tol
