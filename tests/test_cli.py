@@ -1,4 +1,4 @@
-"""The terminal, the launch files, and the installed package."""
+"""Help, usage errors and the terminal."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ import sys
 
 import pytest
 from click.testing import CliRunner
-from processes import DISTSPARSE, ROOT, assert_is_lasso, split, values_of
+from processes import DISTSPARSE
 from reference import sparse_data
 
 from distsparse.cli.main import distsparse
@@ -91,15 +91,3 @@ def test_compiling_happens_once_with_a_message(processes):
     flags = ["--solver", "dista", "--alpha", 1, "--max-sweeps", 1, "--overwrite"]  # the quickest to compile
     counts = [processes.start_sources(sources, *flags, environment=fresh).end(0).err.count("compiling") for _ in "12"]
     assert counts == [1, 0]
-
-
-@pytest.mark.parametrize("config", sorted((ROOT / "launch" / "topologies").glob("*.toml")), ids=lambda path: path.stem)
-def test_each_ready_configuration_runs(processes, config):
-    parts = split(*sparse_data(400, 4), [100] * 4)
-    estimate = processes.run_sources(processes.write_sources(parts), "--config", config, "--alpha", 0.1)
-    links = {"star": 3, "ring": 4, "line": 3, "grid": 4, "links": 4, "positions": 4, "dista-ring": 4}
-    assert len(estimate["run"]["edges"] or []) == links.get(config.stem, 0)
-    if estimate["solver"] == "dista":
-        assert values_of(estimate) == pytest.approx([1.9, 0, 0, 0, 0], abs=0.1)
-    else:
-        assert_is_lasso(estimate, parts, 0.1)

@@ -4,24 +4,20 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
-from processes import Mpi, assert_is_lasso, free_port, split, stacked, values_of
+from processes import ROOT, Mpi, assert_is_lasso, free_port, split, stacked, values_of
 from reference import optimality_violation, sparse_data
 
-from distsparse.network.topology import named_edges
-
-FILES = {
-    "links.txt": ("s1 s2\ns2 s3 # a comment\ns2,s4\n3 4\n", [], [(0, 1), (1, 2), (1, 3), (2, 3)]),
-    "places.csv": ("name,x,y\ns4,3,4\ns1,0,0\ns2,3,0\ns3,-1,0\n", ["--radius", 4], [(0, 1), (0, 2), (1, 2), (1, 3)]),
+READY = ROOT / "launch" / "topologies"
+# What the ready configurations mean for four sensors.
+EDGES = {
+    "complete": "01 02 03 12 13 23",
+    "star": "01 02 03",
+    "ring": "01 12 23 03",
+    "line": "01 12 23",
+    "grid": "01 23 02 13",
+    "links": "01 12 13 23",
+    "positions": "01 02 12 13",
 }
-every_topology = pytest.mark.parametrize("topology", ["complete", "star", "ring", "line", "grid", *FILES])
-
-
-def topology_flags(processes, topology):
-    """The flags for four sensors, and the edges that they mean."""
-    text, more, edges = FILES.get(topology, (None, [], named_edges(topology, 4)))
-    if text:
-        (processes.folder / topology).write_text(text)
-    return ["--topology", topology, *more], edges
 
 
 def uneven_parts(lengths=(120, 45, 0, 80), **options):
@@ -30,9 +26,9 @@ def uneven_parts(lengths=(120, 45, 0, 80), **options):
     return [(X + k, y) for k, (X, y) in enumerate(parts)]
 
 
-@every_topology
+@pytest.mark.parametrize("topology", EDGES)
 def test_parallel_ends_at_the_pooled_lasso(processes, launcher, topology):
-    parts, (flags, _) = uneven_parts(), topology_flags(processes, topology)
+    parts, flags = uneven_parts(), ["--config", READY / f"{topology}.toml"]
     estimate = processes.run_sources(processes.write_sources(parts), "--alpha", 0.1, *flags, mpi=launcher)
     assert_is_lasso(estimate, parts, 0.1)
     assert (estimate["instants"], estimate["transport"]) == (120, "mpi" if launcher else "zmq")
@@ -41,9 +37,10 @@ def test_parallel_ends_at_the_pooled_lasso(processes, launcher, topology):
     assert len({sensor["pid"] for sensor in estimate["sensors"]}) == 4
 
 
-@every_topology
+@pytest.mark.parametrize("topology", EDGES)
 def test_every_dista_node_equals_the_paper(processes, launcher, topology):
-    parts, (flags, edges) = uneven_parts((30, 12, 0, 21)), topology_flags(processes, topology)
+    parts, edges = uneven_parts((30, 12, 0, 21)), [(int(a), int(b)) for a, b in EDGES[topology].split()]
+    flags = ["--config", READY / f"{'dista-ring' if topology == 'ring' else topology}.toml"]
     flags += ["--solver", "dista", "--alpha", 0.1, "--no-intercept", "--max-sweeps", 3, "--rows-per-instant", 3]
     estimate = processes.run_sources(processes.write_sources(parts), *flags, mpi=launcher)
     nodes = reference.o_dista(parts, edges, 0.1, 3, rows_per_instant=3)
@@ -60,9 +57,9 @@ def test_dista_by_a_time_budget(processes, launcher):
     assert_allclose(estimate["coef"], reference.pooled_lasso(*stacked(parts), 0.05)[0], atol=0.1)
 
 
-@pytest.mark.parametrize("flags", [["--topology", "ring"], ["--fusion"]], ids=str)
-def test_open_mpi_runs_too(processes, flags):
-    parts = uneven_parts()
+@pytest.mark.parametrize("config", ["ring", "fusion"])
+def test_open_mpi_runs_too(processes, config):
+    parts, flags = uneven_parts(), ["--config", READY / f"{config}.toml"]
     estimate = processes.run_sources(processes.write_sources(parts), "--alpha", 0.1, *flags, mpi=Mpi.find("openmpi"))
     assert_is_lasso(estimate, parts, 0.1)
 
