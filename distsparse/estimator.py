@@ -243,7 +243,8 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                     self._check_width(rows.features.shape[1])
         except Exception as refusal:  # whatever it is, the other ranks must not be left waiting
             refuse_on_all_ranks(everyone, refusal)
-        shape = agreed_shape(everyone, rows, (call, continues and self.n_instants_))
+        known_names = getattr(self, "feature_names_in_", None) if continues else None
+        shape = agreed_shape(everyone, rows, (call, continues and self.n_instants_), known_names)
 
         if shape.is_complex or (continues and self._learner.dtype.kind == "c"):
             settings.check_complex()

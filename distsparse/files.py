@@ -1,12 +1,14 @@
-"""Writing a file so that a reader, a crash or a full disk finds the old one or the new one, whole."""
+"""Stored files: replacing one so that a crash or a full disk leaves the old or the new one whole, and its version."""
 
 import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypedDict
 
-from distsparse.errors import WriteError
+import msgspec
+
+from distsparse.errors import InputError, WriteError
 
 UNFINISHED = ".unfinished"
 
@@ -38,3 +40,18 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
             with contextlib.suppress(OSError):
                 draft.unlink()
             raise
+
+
+class NewerFormatError(InputError):
+    """The file is sound, but from a later release."""
+
+
+def check_format(path: Path, json: bytes | str, known: int) -> None:
+    """Raises msgspec's errors if the text has no version at all."""
+    version = msgspec.json.decode(json, type=_Versioned)["format"]
+    if version != known:
+        raise NewerFormatError(f"{path} has format {version}, and this distsparse reads format {known}; upgrade it")
+
+
+class _Versioned(TypedDict):
+    format: int

@@ -74,7 +74,7 @@ def refuse_on_all_ranks(network: Network, refusal: Exception) -> NoReturn:
     raise refusal
 
 
-def agreed_shape(network: Network, rows: Rows, call: object) -> Shape:
+def agreed_shape(network: Network, rows: Rows, call: object, known_names: NDArray[np.object_] | None) -> Shape:
     """Combine the ranks' parts of a call, or raise on every rank if they do not fit together.
 
     ``call`` is whatever must be equal on all ranks: the method, its settings and the state so far.
@@ -82,7 +82,9 @@ def agreed_shape(network: Network, rows: Rows, call: object) -> Shape:
     if network.size == 1:
         return Shape(rows.features.shape[1], rows.is_complex, len(rows.targets))
 
-    names = None if rows.names is None else _fingerprint(list(rows.names))
+    # A rank that has had no rows yet knows no names, so the others must speak for theirs.
+    given = known_names if rows.names is None else rows.names
+    names = None if given is None else _fingerprint(list(given))
     ranges = [*_range(_fingerprint(call)), *_range(rows.features.shape[1] or None), *_range(names)]
     largest = np.array([0, rows.is_complex, len(rows.targets), *ranges], float)
     network.maximum(largest)

@@ -80,6 +80,13 @@ def test_progress_is_plain_lines_or_on_a_terminal_a_bar(processes):
     assert "1 of 4 columns explain y" in shown.decode()
 
 
+def test_a_flag_wins_over_its_opposite_in_a_file_and_an_empty_model_is_reported(processes):
+    (processes.folder / "run.toml").write_text('overwrite = true\nfeatures = ["x1"]\nalpha = 100')
+    sources = processes.write_sources([sparse_data(20, 3)])
+    estimate = processes.run_sources(sources, "--config", "run.toml", "--resume", "--ignore", "x1")
+    assert (estimate["features"], estimate["coef"]) == (["x2", "x3"], [0, 0])
+
+
 def test_quiet_prints_nothing(processes):
     ended = processes.start("demo", "--quiet").end(0)
     assert (ended.out, ended.err) == ("", "")

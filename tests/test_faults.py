@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+import subprocess
 import sys
 import time
 
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 from cluster import ALPHA, TIMEOUT, Cluster
 from numpy.testing import assert_allclose
-from processes import needs, stacked, wait_for
+from processes import free_port, needs, stacked, wait_for
 from reference import o_dista, pooled_lasso
 
 # A sensor that dies as it sends its 61st message of a given length, which tells the two phases apart.
@@ -131,6 +132,42 @@ def test_without_their_coordinator_sensors_checkpoint_and_exit(processes, fault)
 
     cluster.coordinator.kill_family()
     cluster.start("--resume", pace=10**6).assert_ends_without()
+
+
+def test_a_sensor_that_outlives_its_coordinator_follows_the_next_ones_flags(processes):
+    cluster = Cluster(processes, sensors=2, rows=2000)
+    cluster.start_coordinator("--timeout", 40)
+    cluster.start_sensor(1, "--listen", free_port())
+    cluster.start_sensor(2)
+    cluster.wait_for_instant()
+    cluster.sensors[2].kill_family()
+    cluster.coordinator.kill_family()
+    cluster.start_coordinator("--resume", "--no-polish", pace=10**6)
+    cluster.start_sensor(2)
+    cluster.coordinator.end(0, limit=30)
+    estimate = processes.estimate()
+    assert (estimate["rows"], estimate["instants"]) == (4000, 2000)
+    assert f"holds {np.count_nonzero(estimate['coef'])} nonzero" in cluster.sensors[1].end(0).err
+
+
+def test_a_pipe_that_shows_other_columns_late_is_turned_away(processes):
+    cluster = Cluster(processes, sensors=2, rows=50)
+    cluster.start_coordinator("--wait", 0.1)
+    cluster.start_sensor(1)
+    late = processes.start("sensor", "-", "--connect", cluster.address, "--name", "s2", stdin=subprocess.PIPE)
+    cluster.wait_for_instant()
+    late.popen.communicate(b"a,b\n1,2\n", timeout=30)
+    late.end().refused("has no column")
+    assert "turned away a sensor: standard input has no column" in cluster.assert_ends_without(2).err
+
+
+def test_a_sensor_that_waits_for_a_header_hears_a_signal(processes):
+    cluster = Cluster(processes, sensors=1)
+    cluster.start_coordinator("--wait", 600)
+    quiet = processes.start("sensor", "-", "--connect", cluster.address, stdin=subprocess.PIPE)
+    wait_for(lambda: "stdin joined" in cluster.coordinator.err)
+    quiet.signal(signal.SIGTERM)
+    assert "interrupted" in quiet.end(1, limit=10).err
 
 
 def test_losing_every_sensor_ends_the_run_with_what_was_found(processes):

@@ -55,7 +55,9 @@ def interrupt(processes, sources, *flags, mpi=None, number=signal.SIGINT):
 
 
 def assert_ends_as_if_uninterrupted(processes, sources, flags, mpi=None):
+    before = processes.estimate()["sensors"][0]["bytes_sent"]
     resumed = processes.run_sources(sources, *flags, "--resume", mpi=mpi)
+    assert resumed["sensors"][0]["bytes_sent"] >= before
     whole = processes.run_sources(sources, *flags, mpi=mpi, out="whole")
     assert_allclose(values_of(resumed), values_of(whole), rtol=0, atol=1e-12)
     assert [resumed[name] for name in ("rows", "instants", "sweeps")] == [400, 200, whole["sweeps"]]
@@ -65,7 +67,13 @@ def assert_ends_as_if_uninterrupted(processes, sources, flags, mpi=None):
 
 @pytest.mark.parametrize(
     ("solver", "victim"),
-    [("parallel", "sensor"), ("parallel", "coordinator"), ("dista", "sensor"), ("douglas-rachford", "all")],
+    [
+        ("parallel", "sensor"),
+        ("parallel", "coordinator"),
+        ("dista", "sensor"),
+        ("douglas-rachford", "all"),
+        ("coordinate", "sensor"),
+    ],
 )
 def test_a_killed_run_resumes_to_the_same_end(processes, sources, launcher, solver, victim):
     flags = [*EXACT_COURSE, "--solver", solver]

@@ -53,7 +53,7 @@ def test_everything_listens_on_loopback_by_default(processes):
     "arguments",
     [
         ["coordinator", "--sensors", 1, "--bind", "tcp://*:5555"],
-        ["sensor", "-", "--bind", "0.0.0.0:0"],
+        ["sensor", "-", "--listen", "0.0.0.0:0"],
     ],
     ids=["coordinator", "sensor"],
 )

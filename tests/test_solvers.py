@@ -83,6 +83,15 @@ def test_a_constant_column_gets_no_coefficient(solver):
 
 
 @every_solver
+def test_a_column_that_starts_to_vary_late_is_found(solver):
+    X, _ = sparse_data(500, 3)
+    X[:260, 2] = 0
+    model = OnlineLasso(0.01, solver=solver, max_sweeps=20)
+    model.track(X, X @ [1, 0, 5])
+    assert_allclose(model.coef_, [1, 0, 5], atol=0.05)
+
+
+@every_solver
 def test_duplicate_columns_share_the_coefficient(solver):
     X, y = sparse_data(100, 6)
     model = OnlineLasso(0.05, solver=solver, tol=1e-10).fit(np.column_stack([X, X[:, 0]]), y)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from distsparse.cli.config import load_config
 from distsparse.errors import InputError
@@ -178,6 +179,7 @@ def run_options(given: dict[str, Any]) -> "Options":
     from distsparse.network.address import Address
     from distsparse.nodes.options import Options, Task
 
+    _let_flags_win(given)
     settings = Settings(**{**_fields_of(Settings, given), "alpha": _number_if_one(given["alpha"])})
     features, ignore = _names("--features", given["features"]), _names("--ignore", given["ignore"])
     choice = Choice(given["target"], features, ignore or (), _lags(given["lags"]), given["target_lags"])
@@ -191,6 +193,15 @@ def run_options(given: dict[str, Any]) -> "Options":
     given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
     task = Task(settings, choice, text_format(given), **_fields_of(Task, given))
     return Options(task, remarks=remarks, **_fields_of(Options, given))
+
+
+def _let_flags_win(given: dict[str, Any]) -> None:
+    """Of two options that exclude each other, drop a configuration file's if the other is a flag."""
+    source = click.get_current_context().get_parameter_source
+    for pair, unset in ((("resume", "overwrite"), False), (("features", "ignore"), None)):
+        for typed, configured in (pair, pair[::-1]):
+            if (source(typed), source(configured)) == (ParameterSource.COMMANDLINE, ParameterSource.DEFAULT_MAP):
+                given[configured] = unset
 
 
 def _fields_of(kind: Any, given: dict[str, Any]) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
 @click.argument("source")
 @flag("--connect ADDRESS", "The coordinator.", default="tcp://127.0.0.1:5555")
 @flag("--name NAME", "Unique in the run.  [default: the source's]")
-@flag("--bind ADDRESS", "Where to listen for other sensors.  [default: a free port, towards the coordinator]")
+@flag("--listen ADDRESS", "Where to listen for other sensors.  [default: a free port, towards the coordinator]")
 @flag("--advertise ADDRESS", "Where they reach that, if it is forwarded.")
 @flag("--checkpoint-dir DIR", "[default: with the results on the coordinator's host, else ./checkpoint]", type=FOLDER)
 @flag("--resume", "Implied: a sensor goes on from its checkpoint of the coordinator's run.", is_flag=True)
@@ -120,12 +120,12 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
 
     name = checked_name(given["name"] or names_for([source])[0])
     hub = Address.parse(connect, "--connect")
-    bind, advertise = (given[key] and Address.parse(given[key], f"--{key}") for key in ("bind", "advertise"))
+    bind, advertise = (given[key] and Address.parse(given[key], f"--{key}") for key in ("listen", "advertise"))
     if not hub.port or hub.is_everywhere:
         raise InputError(
             f"--connect needs the coordinator's host and port, such as tcp://127.0.0.1:5555, not {connect}"
         )
-    for address, option in ((hub, "--connect"), (bind or hub, "--bind")):
+    for address, option in ((hub, "--connect"), (bind or hub, "--listen")):
         check_protected(address, option, keys is not None, insecure)
     post = Post(source, name, flags.text_format(given), given["checkpoint_dir"])
     if not child:
@@ -140,12 +140,12 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     uplink = ZmqUplink(hub, own_keys, given["timeout"], given["start_timeout"], bind, advertise)
     with contextlib.closing(uplink):
         try:
-            Sensor(uplink, post, interruption).work()
+            estimate = Sensor(uplink, post, interruption).work()
         except (InputError, RunError, WriteError):
             if child:
                 return 1
             raise
-    tell("the run has finished")
+    tell("the run has finished" + (f"; this sensor holds {estimate.nonzeros} nonzero coefficients" if estimate else ""))
     return 0
 
 

@@ -57,7 +57,7 @@ class Address:
                 probe.connect((self.host, self.port))  # only looks up the route
             except OSError as error:
                 raise InputError(
-                    f"cannot tell which interface leads to {self} ({error.strerror}); pass --bind"
+                    f"cannot tell which interface leads to {self} ({error.strerror}); pass --listen"
                 ) from None
             return Address(probe.getsockname()[0], 0)
 

@@ -31,13 +31,17 @@ class Place:
         return self.children if self.parent is None else (self.parent, *self.children)
 
 
+def grid_width(size: int) -> int:
+    return math.isqrt(size - 1) + 1
+
+
 def named_edges(name: str, size: int) -> list[Edge]:
-    """A star's hub is the first sensor. A grid is filled row by row, ⌈√size⌉ wide."""
+    """A star's hub is the first sensor. A grid is filled row by row."""
     if name == "complete":
         return list(itertools.combinations(range(size), 2))
     if name == "star":
         return [(0, k) for k in range(1, size)]
-    width = math.isqrt(size - 1) + 1 if name == "grid" else size
+    width = grid_width(size) if name == "grid" else size
     across = [(k - 1, k) for k in range(1, size) if k % width]
     down = [(k - width, k) for k in range(width, size)]
     return across + down + ([(0, size - 1)] if name == "ring" and size > 2 else [])

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import struct
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ Socket = zmq.Socket[bytes]
 REFUSALS = (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL, zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
 _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | sum(REFUSALS)
 _MOST_SOCKETS, _LONGEST_QUEUE = 16_384, 1_000_000
+_REBIND_SECONDS = 1.0
 _LONGEST_TIME_TO_LIVE = 6_553_500  # ms; the protocol has no room for more
 _monitor_numbers = itertools.count()  # pyzmq would name them by descriptors, which are reused too soon
 
@@ -44,7 +46,7 @@ class Sockets:
             self._keep_door(keys, on_stranger)
             socket.curve_server = True
         try:
-            socket.bind(f"tcp://{address.resolved()}")
+            _bind(socket, address)
         except (zmq.ZMQError, OSError) as error:
             socket.close()
             cause = zmq.strerror(error.errno or 0) if isinstance(error, zmq.ZMQError) else error.strerror
@@ -83,6 +85,20 @@ class Sockets:
             self._doorkeeper = ThreadAuthenticator(self._context)
             self._doorkeeper.start()
         self._doorkeeper.configure_curve_callback("*", _GuestList(keys, on_stranger))
+
+
+def _bind(socket: Socket, address: Address) -> None:
+    """libzmq closes sockets in the background, so a port that was just given up may need a moment."""
+    endpoint, deadline = f"tcp://{address.resolved()}", time.monotonic() + _REBIND_SECONDS
+    while True:
+        try:
+            socket.bind(endpoint)
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EADDRINUSE or time.monotonic() > deadline:
+                raise
+            time.sleep(0.02)
+        else:
+            return
 
 
 class _GuestList:

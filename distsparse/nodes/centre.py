@@ -36,11 +36,17 @@ class Centre:
         self._clock = rounds.Clock(task, design.n_features)
         self._model = Model(task, design, (0, 1), tally.warn)
         self._checkpoints = Checkpoints(folder, "fusion centre", run, tally.warn)
-        self._checkpoints.whole_instants()  # names the damaged ones
-        saved = self._checkpoints.restore(self._model, None, _Progress)
+        # Rows that come late get other weights, so files go back to before any sensor was missed.
+        whole = max(self._checkpoints.whole_instants(), default=0)
+        any_live = any(seat.columns is not None and seat.columns.live for seat in roster.seats)
+        saved = self._checkpoints.restore(self._model, None if any_live else whole, _Progress)
+        self._has_missed_rows = self._model.instants > whole
         self._positions = saved.positions if saved else {}
         self._saved_instant = self._model.instants
-        for name, position in self._positions.items():
+        self._incarnations: dict[str, str] = {}
+        for name in roster.names:
+            position = self._positions.get(name, Position())
+            tally.restart_traffic(name)
             tally.take_counts(name, Counts(position.rows, position.skipped, 0, 0, None))
         call_before_compiling(lambda: tally.inform(COMPILING))
 
@@ -57,6 +63,13 @@ class Centre:
 
     def arrived(self, seat: Seat) -> None:
         self.ending = None
+        assert seat.greeting is not None
+        if self._incarnations.get(seat.name) != seat.greeting.incarnation:
+            self._incarnations[seat.name] = seat.greeting.incarnation
+            self._tally.restart_traffic(seat.name)
+        settings = self._task.settings
+        if self._has_missed_rows and (settings.forgetting < 1 or settings.decay):
+            self._tally.warn(f"the rows that {seat.name} sends late count as new; --resume would put them in place")
 
     def left(self, seat: Seat) -> None:
         self._awaited.discard(seat)
@@ -117,6 +130,9 @@ class Centre:
 
     def _learn(self) -> None:
         started, delivered, self._chunks = time.monotonic(), self._chunks, {}
+        if len(delivered) < self._roster.size and not self._has_missed_rows:
+            self._checkpoint()
+            self._has_missed_rows = True
         chunks = [delivered[seat][0] for seat in self._roster.seats if seat in delivered]
         instant_of_row = np.concatenate([np.repeat(np.arange(self._instants), np.diff(c.bounds)) for c in chunks])
         order = np.argsort(instant_of_row, kind="stable")
@@ -139,12 +155,14 @@ class Centre:
             with BlasThreads(self._task.settings.threads):
                 self._model.finish(Alone())
         self._report(ending)
+        for seat in self._roster.at(Stage.READY):
+            self._roster.send(seat, Ask(0, self._model.estimate()))
         self.ending = ending
 
     def _checkpoint(self) -> None:
         if self._task.checkpoint_every is not None and self._saved_instant != self._model.instants:
             self._saved_instant = self._model.instants
-            self._checkpoints.save(self._model, _Progress(self._positions))
+            self._checkpoints.save(self._model, _Progress(self._positions), partial=self._has_missed_rows)
         self._clock.saved()
 
     def _report(self, ending: Ending | None) -> None:

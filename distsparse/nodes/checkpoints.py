@@ -15,7 +15,7 @@ from distsparse.nodes.model import Model
 from distsparse.solvers.archive import DamagedError
 
 _KEPT = 3
-_PARTIAL = "-partial"  # has all the rows of its instant, but a fault cut the sweeps short
+_PARTIAL = "-partial"  # counts each row once, but a fault has left its trace in the course
 _Owner = TypeVar("_Owner")
 
 
@@ -53,7 +53,8 @@ class Checkpoints:
         model.save(path, msgspec.to_builtins(owner))
         # Later ones are from a course of the run that a resume has left.
         earlier = [other for instant, _, other in self._files() if instant < model.instants]
-        kept = {path, *earlier[: _KEPT - 1], path.with_name(path.name.replace(f"{_PARTIAL}.npz", ".npz"))}
+        whole = [other for instant, partial, other in self._files() if instant <= model.instants and not partial]
+        kept = {path, *earlier[: _KEPT - 1], *whole[:1]}
         drafts = self._folder.glob(f".{self._prefix}*{UNFINISHED}")
         for other in [*drafts, *(other for _, _, other in self._files() if other not in kept)]:
             with contextlib.suppress(OSError):

@@ -138,7 +138,8 @@ class Coordinator:
         self._roster.occupy(seat, peer, greeting)
         folder = os.fsencode(self._folder.checkpoints.absolute())
         source = os.fsencode(seat.source) if seat.source and self._hub.transport == "mpi" else None
-        job = Job(self._run_id, seat.name, self._task, self._hub.secrets, socket.gethostname(), folder, source)
+        host, is_guest = socket.gethostname(), not self._started_by_us
+        job = Job(self._run_id, seat.name, self._task, self._hub.secrets, host, folder, is_guest, source)
         self._roster.send(seat, job)
         if not self._started_by_us:
             self._terminal.inform(f"{seat.name} joined from {greeting.host} as process {greeting.pid}")

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 
-from distsparse.errors import InputError, listed
+from distsparse.errors import InputError, listed, printable
 from distsparse.nodes.line import Line
-from distsparse.nodes.messages import Ballot, Counts, Plan
+from distsparse.nodes.messages import Ballot, Counts, Estimate, Notice, Plan
 from distsparse.nodes.options import Task
 from distsparse.sources.feed import Feed
 from distsparse.sources.supply import Supply
@@ -17,8 +17,12 @@ class Duty(ABC):
         self._bytes_elsewhere = self._rounds = 0  # to other sensors, and before a restart
 
     @abstractmethod
-    def prepare(self, plan: Plan) -> None:
-        """Before each Ready: the first, and each after a lost coordinator."""
+    def prepare(self, task: Task, plan: Plan) -> None:
+        """Before each Ready: the first, and each after a lost coordinator, whose successor may have other flags."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate | None:
+        """The one that this sensor holds."""
 
     @abstractmethod
     def serve(self) -> None:
@@ -35,6 +39,10 @@ class Duty(ABC):
             while not (line.wants_to_stop or line.wants_to_leave) and (instants := feed.offer(most)) is None:
                 line.watch()
         except InputError as error:
+            if line.is_guest and feed.live and not (feed.position.rows or feed.position.skipped):
+                # Its columns came too late for the coordinator to judge, and must not end the others' run.
+                line.send(Notice(printable(f"turned away a sensor: {error}")))
+                raise
             line.fail(error)
         # A live source's next rows belong to the next instant, so the round must not run past them.
         limit = 0 if instants is None else instants if instants and feed.live and not feed.ended else most

@@ -3,13 +3,15 @@
 from distsparse.errors import InputError
 from distsparse.nodes.duty import Duty
 from distsparse.nodes.messages import Ask, Estimate, Numbers, Offer, Plan, Rows, Take
+from distsparse.nodes.options import Task
 from distsparse.nodes.rounds import QUIET_SECONDS
 
 
 class Forwarding(Duty):
-    estimate: Estimate | None = None
+    _estimate: Estimate | None = None
 
-    def prepare(self, plan: Plan) -> None:
+    def prepare(self, task: Task, plan: Plan) -> None:
+        self._task = task
         self._feed.seek(plan.position)
         self._feed.check_start()
 
@@ -21,8 +23,12 @@ class Forwarding(Duty):
                 continue
             if request.estimate is None:
                 self._feed.listen(QUIET_SECONDS)
-            self.estimate = request.estimate or self.estimate
-            self._line.send(Offer(self._ballot(request.most)))
+            self._estimate = request.estimate or self._estimate
+            if request.most:
+                self._line.send(Offer(self._ballot(request.most)))
+
+    def estimate(self) -> Estimate | None:
+        return self._estimate
 
     def secure(self) -> None:
         """The centre's checkpoint holds everything."""

@@ -13,7 +13,7 @@ from distsparse.nodes import rounds
 from distsparse.nodes.checkpoints import Checkpoints
 from distsparse.nodes.duty import Duty
 from distsparse.nodes.line import LeavingError, Line, NewsError
-from distsparse.nodes.messages import Ballot, Ending, Formation, Plan, Status, Trouble
+from distsparse.nodes.messages import Ballot, Ending, Estimate, Formation, Plan, Status, Trouble
 from distsparse.nodes.model import Model
 from distsparse.nodes.options import Task
 from distsparse.sources.feed import Chunk
@@ -35,7 +35,6 @@ class Learning(Duty):
         super().__init__(line, task, plan, supply)
         self._checkpoints, self._n_features = checkpoints, plan.design.n_features
         self._threads = task.settings.threads if plan.on_this_host == 1 else 1
-        self._clock = rounds.Clock(task, self._n_features)
         check_memory(task.settings, self._n_features, 8, plan.on_this_host)
         self._model = Model(task, plan.design, (plan.seat, plan.seats), line.warn)
         if saved := checkpoints.restore(self._model, plan.restore, _Progress):
@@ -45,7 +44,12 @@ class Learning(Duty):
         self._saved_instant = self._model.instants
         self._is_partial = False
 
-    def prepare(self, plan: Plan) -> None:
+    def estimate(self) -> Estimate:
+        return self._model.estimate()
+
+    def prepare(self, task: Task, plan: Plan) -> None:
+        self._task = self._model.task = task
+        self._clock = rounds.Clock(task, self._n_features)
         if plan.under_way:  # the others should not have to wait for a compiler
             self._model.load_code()
 
@@ -158,8 +162,11 @@ class Learning(Duty):
                 feed.offer(missed)
                 if feed.is_complex:
                     self._model.make_complex()
-                self._model.absorb(feed.peek(missed))
-                feed.advance(missed)
+                before = self._model.instants
+                try:
+                    self._model.absorb(feed.peek(missed))
+                finally:
+                    feed.advance(self._model.instants - before)
             self._line.watch()
 
     def _checkpoint(self) -> None:

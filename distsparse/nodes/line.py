@@ -34,6 +34,7 @@ class Line:
         self._notices: queue.SimpleQueue[Notice] = queue.SimpleQueue()
         self._news: FromCoordinator | None = None
         self._told_to_stop = self.has_failed = False
+        self.is_guest = False  # started by itself, not by the coordinator
 
     @property
     def wants_to_stop(self) -> bool:

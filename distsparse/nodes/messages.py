@@ -66,6 +66,10 @@ class Estimate(msgspec.Struct, frozen=True, omit_defaults=True):
     regret: Finite | None = None
     path_length: Finite | None = None
 
+    @property
+    def nonzeros(self) -> int:
+        return int(np.count_nonzero(np.frombuffer(self.values.data, "<c16" if self.values.is_complex else "<f8")[:-1]))
+
 
 class Counts(msgspec.Struct, frozen=True, array_like=True):
     """One sensor's totals."""
@@ -159,6 +163,7 @@ class Job(Message, frozen=True):
     secrets: Secrets
     host: str
     checkpoint_folder: bytes  # on that host
+    is_guest: bool  # the coordinator did not start this sensor
     source: bytes | None = None  # for an MPI rank, which has no command line of its own
 
 
@@ -183,7 +188,7 @@ class Stop(Message, frozen=True):
 
 
 class Ask(Message, frozen=True):
-    most: Count
+    most: Count  # 0 with the last estimate, which needs no answer
     estimate: Estimate | None  # None after a round in which no source had rows
 
 

@@ -21,7 +21,7 @@ from distsparse.sources.feed import Chunk
 class Model:
     def __init__(self, task: Task, design: Design, place: tuple[int, int], warn: Callable[[str], None]) -> None:
         """``place`` is this one's number among all that hold moments, and their count."""
-        self._task, self._design, self._place, self._warn = task, design, place, warn
+        self.task, self._design, self._place, self._warn = task, design, place, warn
         self._learner = new_learner(task.settings, design.n_features, float, alone=place[1] == 1)
         self._regret = Regret(self._learner) if task.regret else None
         self._warned: set[str] = set()
@@ -51,7 +51,7 @@ class Model:
             trace = learner.learn(chunk.features, chunk.targets, chunk.bounds, network, self._regret is not None)
             if self._regret is not None:
                 held = np.vstack([start, np.column_stack([trace.coef, trace.intercept])[:-1]])
-                if self._task.settings.solver == "dista":  # the network's estimate is the mean of the nodes'
+                if self.task.settings.solver == "dista":  # the network's estimate is the mean of the nodes'
                     for estimate in held:
                         network.sum(estimate.view(float))
                     held /= network.size
@@ -76,9 +76,9 @@ class Model:
 
     def finish(self, network: Network) -> None:
         self._warn_of_trouble(ended=True)
-        if self._task.polish and self._task.settings.solver != "dista":
+        if self.task.polish:
             self._learner.polish(POLISHED_GAP, network)
-            if not self._learner.converged:
+            if self._learner.gap > POLISHED_GAP:
                 self._warn(f"polishing stopped making progress at a gap of {self._learner.gap:.1e}; try --standardize")
 
     def take_errors(self) -> tuple[float, int]:
@@ -101,8 +101,8 @@ class Model:
         archive = read_archive(path)
         if archive.header.features != self._design.features:
             raise DamagedError(f"{path} holds other columns than this run")
-        archive.learner.configure(self._task.settings)
-        if self._task.regret:
+        archive.learner.configure(self.task.settings)
+        if self.task.regret:
             regret = Regret(archive.learner)
             try:
                 regret.restore(archive.arrays)

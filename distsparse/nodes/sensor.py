@@ -3,6 +3,7 @@
 import os
 import secrets
 import socket
+import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,10 +15,12 @@ from distsparse.nodes.duty import Duty
 from distsparse.nodes.forwarding import Forwarding
 from distsparse.nodes.learning import Learning
 from distsparse.nodes.line import DismissedError, Line
-from distsparse.nodes.messages import PROTOCOL, Columns, Job, Join, Notice, Plan, Ready
+from distsparse.nodes.messages import PROTOCOL, Columns, Estimate, Job, Join, Notice, Plan, Ready
 from distsparse.nodes.signals import Interruption
 from distsparse.sources.format import TextFormat
 from distsparse.sources.supply import Supply, open_supply
+
+_LOOK_AROUND_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,23 +37,23 @@ class Sensor:
     def __init__(self, uplink: Uplink, post: Post, interruption: Interruption) -> None:
         self._line, self._post = Line(uplink, interruption), post
         self._greeting = Join(PROTOCOL, post.name, socket.gethostname(), os.getpid(), secrets.token_hex(8))
-        self._run: str | None = None
+        self._job: Job | None = None
         self._supply: Supply | None = None
         self._duty: Duty | None = None
         call_before_compiling(lambda: self._line.send(Notice(COMPILING, is_warning=False)))
 
-    def work(self) -> None:
-        """Returns if the run finished with this sensor. However it ends, what was learned is in a checkpoint."""
+    def work(self) -> Estimate | None:
+        """Returns the estimate, if the run finished. However it ends, what was learned is in a checkpoint."""
         while True:
             self._has_job = False
             try:
                 self._attend()
             except DismissedError as end:
                 if end.dismissal.status == 0:
-                    return
+                    return self._duty.estimate() if self._duty else None
                 raise (InputError if end.dismissal.status == 2 else RunError)(end.dismissal.reason) from None
             except CoordinatorLostError as error:
-                if self._run is None:
+                if self._job is None:
                     raise
                 if not self._has_job:
                     raise CoordinatorLostError(f"lost the coordinator, and {error}; go on with --resume") from None
@@ -63,9 +66,15 @@ class Sensor:
         line = self._line
         line.send(self._greeting)
         job = line.expect(Job)
-        if self._run not in (None, job.run):
+        earlier, self._job = self._job, job
+        if earlier is not None and earlier.run != job.run:
             raise RunError("the coordinator has started another run; start this sensor again to take part in it")
-        self._run, self._has_job = job.run, True
+        # A file is read again where rows under way were lost, or a new coordinator chooses the checkpoint.
+        starts_anew = earlier is not None and (job.task.fusion or job.secrets != earlier.secrets)
+        if self._supply is not None and starts_anew and not self._supply.live:
+            self._supply.close()
+            self._supply = self._duty = None
+        self._has_job, line.is_guest = True, job.is_guest
         line.uplink.set_timeout(job.task.timeout)
         try:
             duty, address = self._get_ready(job)
@@ -78,17 +87,15 @@ class Sensor:
 
     def _get_ready(self, job: Job) -> tuple[Duty, str]:
         task, line = job.task, self._line
-        if self._supply is not None and task.fusion and not self._supply.live:
-            self._supply.close()  # rows under way were lost, so read them again
-            self._supply = self._duty = None
         if self._supply is None:
             source = self._post.source or os.fsdecode(job.source or b"")
             self._supply = open_supply(source, _own_over(task.text, self._post.text), task.choice.named, line.warn)
         supply, checkpoints = self._supply, Checkpoints(self._checkpoint_folder(job), job.name, job.run, line.warn)
 
-        described = Columns(
-            printable(supply.label), supply.columns(task.wait), supply.live, checkpoints.whole_instants()
-        )
+        shown_by = time.monotonic() + task.wait
+        while (columns := supply.columns(min(task.wait, _LOOK_AROUND_SECONDS))) is None and time.monotonic() < shown_by:
+            line.watch()
+        described = Columns(printable(supply.label), columns, supply.live, checkpoints.whole_instants())
         line.send(described)
         while (plan := line.poll(Plan)) is None:
             if described.columns is None and (columns := supply.columns(0)) is not None:
@@ -98,7 +105,7 @@ class Sensor:
             self._duty = (
                 Forwarding(line, task, plan, supply) if task.fusion else Learning(line, task, plan, supply, checkpoints)
             )
-        self._duty.prepare(plan)
+        self._duty.prepare(task, plan)
         return self._duty, "" if task.fusion else line.uplink.open_inbox(job.secrets)
 
     def _checkpoint_folder(self, job: Job) -> Path:

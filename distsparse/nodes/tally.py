@@ -25,6 +25,7 @@ class Tally:
         self.record, self._task, self._folder, self._terminal, self._truth = record, task, folder, terminal, truth
         self._sensors = {sensor.name: sensor for sensor in record.sensors}
         self._instants_left: dict[str, int | None] = {}
+        self._earlier_traffic: dict[str, tuple[int, int]] = {}
         self._started = time.monotonic() - record.seconds
         self._squared_error, self._predicted = 0.0, 0
         self._write_at: float | None = None
@@ -74,8 +75,13 @@ class Tally:
 
     def take_counts(self, name: str, counts: Counts) -> None:
         sensor = self._sensors[name]
-        sensor.rows, sensor.skipped, sensor.rounds = counts.rows, counts.skipped, counts.rounds
-        sensor.bytes_sent, self._instants_left[name] = counts.bytes_sent, counts.instants_left
+        sensor.rows, sensor.skipped, self._instants_left[name] = counts.rows, counts.skipped, counts.instants_left
+        earlier_bytes, earlier_rounds = self._earlier_traffic.get(name, (0, 0))
+        sensor.bytes_sent, sensor.rounds = earlier_bytes + counts.bytes_sent, earlier_rounds + counts.rounds
+
+    def restart_traffic(self, name: str) -> None:
+        """For a sensor without a checkpoint of its own, which counts from zero again."""
+        self._earlier_traffic[name] = (self._sensors[name].bytes_sent, self._sensors[name].rounds)
 
     def take_progress(
         self,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distsparse.arrays import Reals
+from distsparse.network.topology import grid_width
 from distsparse.report.record import RunRecord, SensorRecord
 
 LEFT, TOP, BOTTOM = 52, 8, 24  # margins, in the units of the drawing
@@ -35,8 +36,9 @@ def chart(
         return None
     width, height = (940, 300) if wide else (450, 190)
     settled = np.concatenate([values[np.isfinite(values)][len(values) // 10 :] for values in series])
-    if not log and len(settled):  # the first few estimates may be wild enough to flatten all the rest
-        known = np.clip(np.append(known, 0), -2 * np.abs(settled).max() or None, 2 * np.abs(settled).max() or None)
+    if not log:  # the first few estimates may be wild enough to flatten all the rest
+        limit = 2 * np.abs(settled).max(initial=0) or np.inf
+        known = np.clip(np.append(known, 0), -limit, limit)
     y_ticks, x_ticks = _ticks(known.min(), known.max(), whole=log), _ticks(0, instants.max(), whole=True)
     last = max(instants.max(), 1)
 
@@ -98,7 +100,7 @@ def _layout(record: RunRecord) -> Reals:
     if all(isinstance(position, list) for position in positions):
         return np.asarray(np.column_stack([np.array(positions, float), np.zeros((count, 2))])[:, :2] * [1, -1])
     if record.run.topology == "grid":
-        return np.column_stack(np.divmod(np.arange(count), math.isqrt(count - 1) + 1)[::-1]).astype(float)
+        return np.column_stack(np.divmod(np.arange(count), grid_width(count))[::-1]).astype(float)
     hubs = int(record.run.topology == "star")
     angles = 2 * np.pi * np.arange(count - hubs) / max(count - hubs, 1)
     return np.vstack([np.zeros((hubs, 2)), np.column_stack([np.sin(angles), -np.cos(angles)])])

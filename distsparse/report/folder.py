@@ -10,15 +10,11 @@ from msgspec import UNSET
 
 from distsparse.arrays import Values
 from distsparse.errors import InputError
-from distsparse.files import UNFINISHED, replacing, writing
+from distsparse.files import UNFINISHED, check_format, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, RunRecord
 from distsparse.report.tables import Metrics, Table
 
 _Content = TypeVar("_Content", Manifest, RunRecord)
-
-
-class _Version(msgspec.Struct):
-    format: int
 
 
 class Folder:
@@ -66,7 +62,8 @@ class Folder:
             ):
                 setattr(record, name, getattr(earlier, name))
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
-                sensor.rows, sensor.skipped, sensor.bytes_sent = was.rows, was.skipped, was.bytes_sent
+                sensor.rows, sensor.skipped = was.rows, was.skipped
+                sensor.bytes_sent, sensor.rounds = was.bytes_sent, was.rounds
 
     def open(self, record: RunRecord, overwrite: bool) -> None:
         with writing(self.path):
@@ -130,8 +127,7 @@ def _write(path: Path, content: msgspec.Struct, durable: bool) -> None:
 def _read(path: Path, kind: type[_Content]) -> _Content:
     try:
         text = path.read_text("utf-8-sig")
-        if (version := msgspec.json.decode(text, type=_Version).format) != FORMAT:
-            raise InputError(f"{path} has format {version}, and this distsparse reads format {FORMAT}; upgrade it")
+        check_format(path, text, FORMAT)
         return msgspec.json.decode(text, type=kind)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; give a folder that distsparse run has written") from None

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from distsparse.arrays import Pieces, Snapshot
 from distsparse.core.snapshot import MismatchError, Saved
 from distsparse.errors import InputError
-from distsparse.files import replacing
+from distsparse.files import NewerFormatError, check_format, replacing
 from distsparse.settings import Settings
 from distsparse.solvers.choice import new_learner
 from distsparse.solvers.learner import Learner
@@ -39,10 +39,6 @@ class Header(msgspec.Struct):
     rows: int  # over all sensors
     features: list[str] | None
     owner: dict[str, Any]  # what the estimator or the sensor needs to go on
-
-
-class _Version(msgspec.Struct):
-    format: int
 
 
 @dataclass(frozen=True)
@@ -76,15 +72,14 @@ def read_archive(path: Path) -> Archive:
         try:
             with zipfile.ZipFile(stream) as archive:
                 text = archive.read(_HEADER)
-                version = msgspec.json.decode(text, type=_Version).format
-                if version == FORMAT:
-                    header = msgspec.json.decode(text, type=Header)
-                    members = (name for name in archive.namelist() if name != _HEADER)
-                    arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in members}
+                check_format(path, text, FORMAT)
+                header = msgspec.json.decode(text, type=Header)
+                members = (name for name in archive.namelist() if name != _HEADER)
+                arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in members}
+        except NewerFormatError:
+            raise
         except Exception as error:  # zipfile and NumPy's parser fail on damage in many ways
             raise DamagedError(f"{path} is damaged, or is not a distsparse model ({error})") from None
-    if version != FORMAT:
-        raise InputError(f"{path} has format {version}, and this distsparse reads format {FORMAT}; upgrade it")
     try:
         if header.n_features < 1 or header.n_features + 1 != np.size(arrays.get("moments.squares", ())):
             raise MismatchError("the number of columns contradicts the moments")

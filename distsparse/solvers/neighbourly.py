@@ -19,6 +19,7 @@ from distsparse.solvers.learner import Learner, Trace
 
 # ``solve`` sweeps in rounds, until a round moves no node by more than this share of its estimate.
 _SETTLED, _SWEEPS_A_ROUND, _MOST_ROUNDS = 1e-10, 100, 1000
+_LONGEST_REST = 64  # instants for which a column that starts to vary may go unnoticed
 
 
 class DistaLearner(Learner):
@@ -201,4 +202,5 @@ class DistaLearner(Learner):
         np.divide(node.coef[:-1], node.unit, out=node.estimate[:-1], where=node.unit > 0)
         if self.settings.fit_intercept and self.sweeps:
             node.estimate[-1] = intercept + node.shift @ node.coef
-        node.state["next_agreement"] = 1 << self.instants.bit_length()
+        doubled = 1 << self.instants.bit_length()
+        node.state["next_agreement"] = doubled if node.unit.all() else min(doubled, self.instants + _LONGEST_REST)

@@ -21,7 +21,7 @@ class Supply(Protocol):
     def columns(self, timeout: float) -> list[Column] | None:
         """None if a live source has not shown them within ``timeout`` seconds."""
 
-    def start(self, design: Design, with_target: bool = True) -> None:
+    def start(self, design: Design) -> None:
         """Blocks will hold the design's inputs, and then its target."""
 
     def next_block(self, timeout: float) -> Values | None:
@@ -39,11 +39,11 @@ def open_supply(source: str, text: TextFormat, wanted: Sequence[str], notify: Ca
     return kind(label_of(source), lambda: open_table(source, text, wanted, notify))
 
 
-def _blocks(table: Table, label: str, design: Design, with_target: bool) -> Iterator[Values]:
+def _blocks(table: Table, label: str, design: Design) -> Iterator[Values]:
     if not table.columns:
         return iter(())
     finder = Finder(label, table.columns)
-    used = finder.places([*design.inputs, *[design.target] * with_target])
+    used = finder.places([*design.inputs, design.target])
     return table.blocks(used, [k for name in design.left_out for k in finder.matches(name) if k not in used])
 
 
@@ -57,8 +57,8 @@ class _FileSupply:
     def columns(self, timeout: float) -> list[Column]:
         return self._table.columns
 
-    def start(self, design: Design, with_target: bool = True) -> None:
-        self._blocks = _blocks(self._table, self.label, design, with_target)
+    def start(self, design: Design) -> None:
+        self._blocks = _blocks(self._table, self.label, design)
 
     def next_block(self, timeout: float) -> Values | None:
         block = next(self._blocks, None)
@@ -83,7 +83,7 @@ class _LiveSupply:
         self._opened = threading.Event()
         self._columns: list[Column] | None = None
         self._failure: Exception | None = None
-        self._request: queue.Queue[tuple[Design, bool]] = queue.Queue()
+        self._request: queue.Queue[Design] = queue.Queue()
         self._arrivals: queue.Queue[Values | None] = queue.Queue(_BLOCKS_AHEAD)
         threading.Thread(target=self._read, args=(open_,), daemon=True).start()
 
@@ -92,8 +92,8 @@ class _LiveSupply:
             raise self._failure
         return self._columns
 
-    def start(self, design: Design, with_target: bool = True) -> None:
-        self._request.put((design, with_target))
+    def start(self, design: Design) -> None:
+        self._request.put(design)
 
     def next_block(self, timeout: float) -> Values | None:
         if self.ended:
@@ -119,7 +119,7 @@ class _LiveSupply:
             try:
                 self._columns = table.columns
                 self._opened.set()
-                for block in _blocks(table, self.label, *self._request.get()):
+                for block in _blocks(table, self.label, self._request.get()):
                     self._arrivals.put(block)
             finally:
                 table.close()

@@ -1,6 +1,7 @@
 """OnlineLasso with ``comm``. Every rank runs these; test_mpi.py is their launcher."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from mpi4py import MPI
@@ -169,6 +170,15 @@ def test_one_ranks_bad_call_raises_on_all_and_changes_nothing(spoil, words):
 def test_what_cannot_work_across_ranks_is_refused(parameters, words):
     with pytest.raises(ValueError, match=words):
         OnlineLasso(comm=COMM, **parameters).fit(np.eye(3), np.arange(3))
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.filterwarnings("ignore:X has feature names")
+def test_a_rank_that_speaks_late_must_name_the_same_columns():
+    frame, y = pd.DataFrame({"a": [1.0, 2], "b": [3.0, 1]}), np.ones(2)
+    model = OnlineLasso(0.1, comm=COMM).partial_fit(*((frame, y) if RANK == 0 else (None, None)))
+    with pytest.raises(ValueError, match="another order"):
+        model.partial_fit(*((frame[["b", "a"]], y) if RANK == 1 else (None, None)))
 
 
 def test_each_rank_saves_and_loads_its_own_part(tmp_path):
