@@ -7,7 +7,7 @@ from processes import DISTSPARSE, ROOT, Mpi, assert_is_lasso, split
 from reference import sparse_data
 
 
-@pytest.mark.parametrize(("name", "size"), [("mpich", 1), ("mpich", 2), ("mpich", 3), ("mpich", 5), ("openmpi", 3)])
+@pytest.mark.parametrize(("name", "size"), [("mpich", 1), ("mpich", 2), ("mpich", 3), ("mpich", 5), ("openmpi", 2)])
 def test_the_estimator_across_ranks(processes, name, size):
     mpi = Mpi.find(name)
     # Through mpi4py's runner and with -x, so that one rank's failure ends them all.

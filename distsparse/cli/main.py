@@ -41,6 +41,7 @@ for _command in (
 
 
 def main() -> NoReturn:
+    gc.set_threshold(100_000)  # importing and compiling make many objects and little garbage
     launch = find_launch() if sys.argv[1:2] in (["run"], ["demo"]) else None
     status = _invoke(None) if launch is None else _as_rank(launch)
     gc.freeze()  # collecting Numba's objects at exit would take longer than a short run

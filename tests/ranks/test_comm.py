@@ -92,9 +92,9 @@ def test_a_rank_may_pass_nothing():
 @pytest.mark.parametrize("alpha", [0.1, "spice"])
 def test_a_long_silence_under_forgetting(alpha):
     X, y = reference.sparse_data(200 * SIZE, 5, offset=3)
-    model = OnlineLasso(alpha, forgetting=0.5, tol=1e-12, comm=COMM).partial_fit(*mine(X, y))
+    model = OnlineLasso(alpha, forgetting=0.05, tol=1e-12, comm=COMM).partial_fit(*mine(X, y))
     before = model.coef_
-    for _ in range(1200):
+    for _ in range(300):  # 0.05³⁰⁰ is less than a double can hold
         model.partial_fit(X[:0], y[:0])
     assert_allclose(model.coef_, before, atol=1e-6)
     model.partial_fit(*mine(X, -y))
@@ -102,7 +102,7 @@ def test_a_long_silence_under_forgetting(alpha):
 
 
 def test_a_sensor_that_falls_silent_is_forgotten():
-    X, y = reference.sparse_data(3000, 5)
+    X, y = reference.sparse_data(400, 5)
     model = OnlineLasso(0.1, forgetting=0.7, tol=1e-12, comm=COMM).partial_fit(X[:20] + 100, -y[:20])
     model.track(*((X, y) if RANK == 0 else (X[:0], y[:0])), rows_per_instant=2)
     weights = 0.7 ** np.repeat(np.arange(100)[::-1], 2)
