@@ -73,6 +73,18 @@ def fastest(runs, repeats=7):
     return np.min([[run() for run in runs] for _ in range(repeats)], axis=0)
 
 
+def warm(run, seconds=0.15):
+    """The best of as many runs in a row as fit, so that a short one is not judged on cold caches."""
+
+    def best():
+        deadline, times = time.perf_counter() + seconds, [run()]
+        while time.perf_counter() < deadline:
+            times.append(run())
+        return min(times)
+
+    return best
+
+
 def seconds_of(function, *arguments):
     started = time.perf_counter()
     function(*arguments)

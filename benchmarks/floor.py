@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.blas import dgemv, dsyrk
 
-from benchmarks.common import Line, Tracker, fastest, seconds_of, stream_of
+from benchmarks.common import Line, Tracker, fastest, seconds_of, stream_of, warm
 
 
 def floor_of(stream, active):
@@ -22,5 +22,5 @@ def floor_of(stream, active):
 def lines():
     for size in (500, 2000):
         stream = stream_of(size)
-        ours, floor = fastest([Tracker(stream), floor_of(stream, np.count_nonzero(stream.start))])
+        ours, floor = fastest([warm(Tracker(stream)), warm(floor_of(stream, np.count_nonzero(stream.start)))])
         yield Line.within(f"`track`, K = {size:,}", ours, "the floor", floor, 2)

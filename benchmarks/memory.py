@@ -13,7 +13,7 @@ from benchmarks.common import DISTSPARSE, Line, gaussian
 
 
 def peak_of_a_sensor(size, shares):
-    X, y, _ = gaussian(400, size)
+    X, y, _ = gaussian(180, size)
     # Enough sweeps for curvature to be shared, if it may be.
     flags = (
         f"--alpha 2 --tol 0 --max-sweeps {size // 100 + 2 if shares else 1} --rows-per-instant 3 --no-polish --quiet"

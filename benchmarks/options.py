@@ -2,7 +2,7 @@
 
 import warnings
 
-from benchmarks.common import ALPHA, SIZES, Line, Tracker, fastest, stream_of
+from benchmarks.common import ALPHA, SIZES, Line, Tracker, fastest, stream_of, warm
 
 PLAIN = {"alpha": ALPHA, "fit_intercept": False, "max_sweeps": 1}
 
@@ -17,6 +17,7 @@ def lines():
             "OL-SPICE": (Tracker(stream, **{**PLAIN, "alpha": "spice"}, solver="coordinate"), 3),
             "complex": (Tracker(stream_of(size, complex_=True)), 5),
         }
-        plain, *others = fastest([Tracker(stream), *(tracker for tracker, _ in variants.values())], repeats=5)
+        trackers = [Tracker(stream), *(tracker for tracker, _ in variants.values())]
+        plain, *others = fastest([warm(tracker) for tracker in trackers], repeats=5)
         for (name, (_, target)), seconds in zip(variants.items(), others, strict=True):
             yield Line.within(f"a sweep with {name}, K = {size:,}", seconds, "plain", plain, target)

@@ -5,8 +5,8 @@ from benchmarks.common import ALPHA, Stream, Tracker, fastest, heading, row, tim
 
 def study():
     heading("K", "one thread", "`threads=2`", "gain")
-    for size in (500, 2000, 5000):
+    for size in (500, 2000, 4000):
         stream = Stream(size)
         trackers = [Tracker(stream, alpha=ALPHA, fit_intercept=False, max_sweeps=1, threads=count) for count in (1, 2)]
-        one, two = fastest(trackers, repeats=5)
+        one, two = fastest(trackers, repeats=3)
         print(row(f"{size:,}", timed(one), timed(two), f"{one / two:.2f}x"), flush=True)

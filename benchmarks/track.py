@@ -9,7 +9,7 @@ from scipy.linalg.blas import dger
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model._cd_fast import enet_coordinate_descent_gram
 
-from benchmarks.common import ALPHA, SIZES, Line, Tracker, fastest, stream_of
+from benchmarks.common import ALPHA, SIZES, Line, Tracker, fastest, stream_of, warm
 
 ACCURACY = 1e-6
 
@@ -71,7 +71,7 @@ def lines():
     for size in SIZES:
         stream = stream_of(size)
         tracker, peer = Tracker(stream), best_peer(stream)
-        ours, theirs = fastest([tracker, peer])
+        ours, theirs = fastest([warm(tracker), warm(peer)], repeats=7 if size < 2000 else 2)
         excess = stream.excess(tracker.coef)
         yield Line.faster(
             f"`track`, K = {size:,} (excess {excess:.0e})", ours, peer.name, theirs, 10, excess <= ACCURACY

@@ -109,7 +109,7 @@ def multiply_within(gram: Gram, vector: Values, support: Columns, out: Values) -
     width, stride = gram.matrix.shape
     front, waiting, product, projections = state.front, state.waiting, gram.product, gram.projections
     start_product(gram)
-    if vector.itemsize == 8 and count * width <= _MOST_ENTRIES_BY_HAND:
+    if 3 * count < front or (vector.itemsize == 8 and count * width <= _MOST_ENTRIES_BY_HAND):
         _add_rows(product, gram.matrix, places[: count if state.folded else 0], packed)
         for row in range(waiting):
             total, waiting_row = projections[row], gram.block[row]
