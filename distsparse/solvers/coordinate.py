@@ -47,6 +47,7 @@ def _noise_after(misfit: float, slope: Any, diagonal: float, weight: float) -> f
 
     The paper's threshold √(v / (n − 1)) is ω times this.
     """
-    least_misfit = max(misfit - inner(slope, slope) / diagonal, 0.0)
-    room = 1 - weight * weight / diagonal
-    return math.sqrt(least_misfit / room) if room > 0 else math.inf
+    # Reciprocals, which need not wait for the slope: each coordinate waits for the one before.
+    least_misfit = max(misfit - inner(slope, slope) * (1 / diagonal), 0.0)
+    room = diagonal - weight * weight
+    return math.sqrt(least_misfit * (diagonal / room)) if room > 0 else math.inf
