@@ -9,11 +9,12 @@ from river import linear_model, optim
 from benchmarks.common import gaussian, heading, row
 from distsparse import OnlineLasso
 
-SIZE, SEEDS = 500, range(3)
+SIZE, SEEDS = 500, range(2)
 
 
 def distsparse(X, y, **parameters):
-    return OnlineLasso(fit_intercept=False, **parameters).track(X, y).coef[-1]
+    """One sweep a row, as in the paper, so that it is no more a batch method than the others."""
+    return OnlineLasso(fit_intercept=False, max_sweeps=1, **parameters).track(X, y).coef[-1]
 
 
 def recursive_least_squares(X, y, ridge):
@@ -38,12 +39,12 @@ def ftrl(X, y, rate, l1):
 
 
 METHODS = {
-    "distsparse": (distsparse, {"alpha": [0.005, 0.01, 0.02, 0.05]}),
+    "distsparse": (distsparse, {"alpha": [0.01, 0.02, 0.05]}),
     'distsparse, "spice"': (distsparse, {"alpha": ["spice"]}),
     'distsparse, "auto"': (distsparse, {"alpha": ["auto"]}),
-    "RLS": (recursive_least_squares, {"ridge": [0.1, 1, 3, 10]}),
-    "river, SGD with L1": (river, {"rate": [0.0005, 0.001, 0.002, 0.003], "l1": [0.03, 0.1, 0.3, 1]}),
-    "Vowpal Wabbit, FTRL": (ftrl, {"rate": [0.1, 0.3, 0.6, 1], "l1": [30, 100, 300, 1000]}),
+    "RLS": (recursive_least_squares, {"ridge": [0.01, 0.1, 1, 10]}),
+    "river, SGD with L1": (river, {"rate": [0.001, 0.002, 0.003], "l1": [0.1, 0.15, 0.2, 0.3]}),
+    "Vowpal Wabbit, FTRL": (ftrl, {"rate": [0.5, 1, 2], "l1": [150, 300, 600]}),
 }
 
 

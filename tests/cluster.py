@@ -17,7 +17,7 @@ def distinct_parts(sensors, rows, seed=0):
 class Cluster:
     """Sensors are numbered from 1, and with ``hosts`` each runs on the host of its number."""
 
-    def __init__(self, processes, sensors=3, rows=300, hosts=None, seed=0):
+    def __init__(self, processes, sensors=3, rows=500, hosts=None, seed=0):
         self.processes, self._hosts = processes, hosts
         self.parts = dict(enumerate(distinct_parts(sensors, rows, seed), 1))
         processes.write_sources(list(self.parts.values()))

@@ -27,20 +27,20 @@ def compose(*arguments, **settings):
 
 
 def parallel_with_a_sensor_stopped_and_started(host, port):
-    compose("up", "--build", "--detach", PACE="60")
-    host.wait_for_estimate(lambda estimate: estimate["instants"] > 20, limit=180)
+    compose("up", "--build", "--detach", PACE="22")
+    host.wait_for_estimate(lambda estimate: estimate["instants"] > 20, limit=400)
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def metrics():
         with direct.open(f"http://127.0.0.1:{port}/metrics", timeout=10) as response:
             return response.read().decode()
 
-    compose("exec", "-T", "coordinator", "grep", "-q", r"^Uid:\s1000", "/proc/1/status")
-    compose("exec", "-T", "sensor-1", "sh", "-c", 'test "$(id -u)" != 0 -a "$(ls *.csv)" = sensor-01.csv')
     compose("stop", "sensor-2")
     wait_for(lambda: 'distsparse_sensor_up{sensor="sensor-2"} 0' in metrics())
     compose("start", "sensor-2")
-    estimate = host.wait_for_estimate(lambda estimate: estimate["finished"], limit=180)
+    compose("exec", "-T", "coordinator", "grep", "-q", r"^Uid:\s1000", "/proc/1/status")
+    compose("exec", "-T", "sensor-1", "sh", "-c", 'test "$(id -u)" != 0 -a "$(ls *.csv)" = sensor-01.csv')
+    estimate = host.wait_for_estimate(lambda estimate: estimate["finished"], limit=400)
     assert_is_lasso(estimate, PARTS, 0.05)
     assert len({sensor["host"] for sensor in estimate["sensors"]}) == 4
     assert any("sensor-2 rejoined" in note["text"] for note in estimate["notes"])

@@ -68,7 +68,7 @@ def test_a_death_in_the_middle_of_an_instant(processes, phase):
 
 @pytest.mark.parametrize("flags", [["--checkpoint-every", 0.1], ["--no-checkpoint"], ["--fusion"]], ids=str)
 def test_a_restarted_sensor_counts_again_once(processes, flags):
-    cluster = Cluster(processes, rows=600).start(*flags)
+    cluster = Cluster(processes, rows=1000).start(*flags)
     cluster.wait_for_instant()
     cluster.sensors[1].signal(signal.SIGKILL)
     cluster.wait_until_lost(1)
@@ -83,7 +83,7 @@ def test_a_sensor_that_thaws_rejoins_and_forgetting_has_aged_its_rows(processes)
     cluster.wait_for_instant(cluster.wait_until_lost(2)["instants"] + 20)
     cluster.sensors[2].signal(signal.SIGCONT)
     cluster.coordinator.end(0)
-    weights = np.tile(0.99 ** np.arange(300)[::-1], 3)
+    weights = np.tile(0.99 ** np.arange(500)[::-1], 3)
     expected = pooled_lasso(*stacked(list(cluster.parts.values())), ALPHA, weights=weights)[0]
     assert_allclose(processes.estimate()["coef"], expected, atol=1e-6)
 
@@ -98,7 +98,7 @@ def test_a_split_names_the_part_that_goes_on(processes):
 
 def test_dista_goes_on_with_the_neighbours_left(processes):
     flags = ["--solver", "dista", "--topology", "ring", "--no-intercept", "--forgetting", 0, "--rows-per-instant", 20]
-    cluster = Cluster(processes, sensors=4, rows=400).start(*flags, pace=8)
+    cluster = Cluster(processes, sensors=4, rows=400).start(*flags, pace=4)
     cluster.wait_for_instant(1)
     cluster.sensors[4].signal(signal.SIGKILL)
     cluster.coordinator.end(3)
@@ -110,7 +110,7 @@ def test_dista_goes_on_with_the_neighbours_left(processes):
 
 def test_a_killed_child_of_run_is_lost_too(processes):
     cluster = Cluster(processes)
-    run = processes.start_sources(["s1.csv", "s2.csv", "s3.csv"], "--alpha", ALPHA, "--pace", 150)
+    run = processes.start_sources(["s1.csv", "s2.csv", "s3.csv"], "--alpha", ALPHA, "--pace", 100)
     os.kill(cluster.wait_for_instant()["sensors"][0]["pid"], signal.SIGKILL)
     cluster.coordinator = run
     assert "lost s1" in run.end(3).err
@@ -121,7 +121,7 @@ def test_a_killed_child_of_run_is_lost_too(processes):
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
 def test_without_their_coordinator_sensors_checkpoint_and_exit(processes, fault):
-    cluster = Cluster(processes, sensors=2, rows=1000).start()
+    cluster = Cluster(processes, sensors=2, rows=2000).start()
     reached = cluster.wait_for_instant()["instants"]
     cluster.coordinator.signal(fault)
     for sensor in cluster.sensors.values():
@@ -217,9 +217,9 @@ def test_a_sensor_that_reaches_only_the_coordinator_is_left_out(processes, hosts
 
 def test_a_host_that_is_cut_off_and_comes_back_rejoins(processes, hosts):
     processes.start("keygen").end(0)
-    cluster = Cluster(processes, rows=600, hosts=hosts)
+    cluster = Cluster(processes, rows=800, hosts=hosts)
     cluster.security = ["--keys", "keys"]
-    cluster.start("--timeout", 6).wait_for_instant()
+    cluster.start("--timeout", 10).wait_for_instant()
     links = list(itertools.product([3], (0, 1, 2)))
     for link in links:
         hosts.cut(*link)

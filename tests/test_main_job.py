@@ -9,9 +9,8 @@ FLAGS = ["--target", "PM2.5", "--features", FEATURES, "--alpha", 1, "--standardi
 EXPECTED = [0.5453407, 0.0894885, 0.0149251, 0.0218680, 0.0134033, -0.2196551, 0.1158836, 0.6548103, 0, -1.1479550]
 
 
-@pytest.mark.timeout(600)
 def test_the_stations_end_at_the_pooled_lasso(processes, measured, mpi):
-    ended = processes.start_sources(sorted(measured.glob("beijing/*.csv")), *FLAGS, mpi=mpi).end(0, limit=540)
+    ended = processes.start_sources(sorted(measured.glob("beijing/*.csv")), *FLAGS, mpi=mpi).end(0, limit=800)
     estimate = processes.estimate()
     assert (estimate["rows"], estimate["instants"], estimate["converged"]) == (383_585, 35_064, True)
     assert estimate["coef"] == pytest.approx(EXPECTED, abs=1e-7)

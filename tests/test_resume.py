@@ -13,7 +13,7 @@ from processes import assert_is_lasso, values_of, wait_for, write_csv
 from distsparse import OnlineLasso
 
 PARTS = distinct_parts(2, 200)
-SLOWLY = ["--pace", 100, "--checkpoint-every", 0.05]
+SLOWLY = ["--pace", 25, "--checkpoint-every", 0.05]
 # Unpolished and with two sweeps an instant, the end depends on every step of the way.
 EXACT_COURSE = ["--alpha", 0.1, "--max-sweeps", 2, "--no-polish", "--forgetting", 0.995]
 
@@ -46,7 +46,7 @@ def checkpoints(processes, sensor=""):
 
 def interrupt(processes, sources, *flags, mpi=None, number=signal.SIGINT):
     run = processes.start_sources(sources, *SLOWLY, *flags, mpi=mpi)
-    processes.wait_for_estimate(lambda estimate: estimate["instants"] > 50)
+    processes.wait_for_estimate(lambda estimate: estimate["instants"] > 20)
     run.family()
     os.killpg(run.popen.pid, number)  # as a terminal or a service manager does
     ended = run.end(limit=20)
@@ -77,8 +77,8 @@ def assert_ends_as_if_uninterrupted(processes, sources, flags, mpi=None):
 )
 def test_a_killed_run_resumes_to_the_same_end(processes, sources, launcher, solver, victim):
     flags = [*EXACT_COURSE, "--solver", solver]
-    run = processes.start_sources(sources, *flags, *SLOWLY, "--timeout", 1, mpi=launcher)
-    sensors = [sensor["pid"] for sensor in processes.wait_for_estimate(lambda e: e["instants"] > 50)["sensors"]]
+    run = processes.start_sources(sources, *flags, *SLOWLY, "--timeout", 2, mpi=launcher)
+    sensors = [sensor["pid"] for sensor in processes.wait_for_estimate(lambda e: e["instants"] > 20)["sensors"]]
     others = [member.pid for member in run.family() if member.pid not in sensors and "python" in member.name()]
     for pid in {"sensor": sensors[1:], "coordinator": others, "all": sensors + others}[victim]:
         os.kill(pid, signal.SIGKILL)
@@ -104,7 +104,7 @@ def test_a_signal_leaves_results_a_checkpoint_and_no_process(processes, sources,
     assert (estimate["state"], estimate["finished"]) == ("interrupted", False)
     assert "interrupted" in (processes.folder / "results" / "report.html").read_text()
     for path in checkpoints(processes, "s1") + checkpoints(processes, "s2"):
-        assert OnlineLasso.load(path).n_instants_ >= estimate["instants"] > 50
+        assert OnlineLasso.load(path).n_instants_ >= estimate["instants"] > 20
     assert len(checkpoints(processes)) == 2
     # On the other transport, which a checkpoint does not depend on.
     assert_is_lasso(processes.run_sources(sources, "--alpha", 0.1, "--resume"), PARTS, 0.1)

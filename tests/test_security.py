@@ -91,7 +91,7 @@ def test_only_known_keys_get_in(processes, connect):
 
 
 def test_unfit_peers_are_turned_away_and_the_run_goes_on(processes, connect):
-    cluster = Cluster(processes, sensors=2, rows=500)
+    cluster = Cluster(processes, sensors=2, rows=1000)
     cluster.start_coordinator("--target", "y")
     cluster.start_sensor(1)
 

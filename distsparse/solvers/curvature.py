@@ -21,7 +21,7 @@ from distsparse.core.pooling import LATE, Pool, own_part, payload
 from distsparse.core.problem import Problem
 
 _DIAGONAL = 1 + 1e-4  # keeps H positive definite with duplicate columns or few rows
-_MOST_PASSES = 200
+_MOST_PASSES, _FEWEST_PASSES, _TRUSTED_SWEEPS = 200, 4, 3
 
 
 class Curvature(NamedTuple):
@@ -91,8 +91,12 @@ def read_rows(curvature: Curvature, pool: Pool, problem: Problem) -> bool:
 
 
 @kernel
-def respond_jointly(curvature: Curvature, problem: Problem, response: Values, reduction: float) -> None:
-    """Find x̂ by coordinate descent, until a pass moves only ``reduction`` times as far as the first."""
+def respond_jointly(curvature: Curvature, problem: Problem, response: Values, reduction: float, sweeps: int) -> None:
+    """Find x̂ by coordinate descent, until a pass moves only ``reduction`` times as far as the first.
+
+    A good model ends an instant in a few sweeps. After more ``sweeps`` than that with one H, as while rows
+    are fewer than columns, it is not worth solving well.
+    """
     state = problem.state[0]
     inverse_root, slope = curvature.inverse_root, curvature.slope
     size = len(slope)
@@ -102,7 +106,8 @@ def respond_jointly(curvature: Curvature, problem: Problem, response: Values, re
         slope[k] = scaled(problem.gradient[k], inverse_root[k])
 
     enough = 0.0
-    for number in range(_MOST_PASSES):
+    doubt = min(max(min(sweeps, curvature.state[0].extra_sweeps) + 1 - _TRUSTED_SWEEPS, 0), 16)
+    for number in range(max(_MOST_PASSES >> doubt, _FEWEST_PASSES)):
         largest = 0.0
         for k in range(size):
             unit = inverse_root[k]

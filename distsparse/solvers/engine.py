@@ -207,7 +207,8 @@ def _propose(engine: Engine) -> int:
     elif engine.curvature.state[0].known and progress.max_sweeps > 1:
         # Solve the model a little further than the gap has to fall, but no further than it is worth.
         reduction = min(max(0.1 * progress.tol / progress.gap, 1e-3), 0.3) if progress.gap > 0 else 1.0
-        curvature.respond_jointly(engine.curvature, engine.problem, engine.sweep.response, reduction)
+        sweeps = 0 if engine.state[0].exact else progress.sweeps  # no rows arrive, so H does not age
+        curvature.respond_jointly(engine.curvature, engine.problem, engine.sweep.response, reduction, sweeps)
     elif not parallel.respond(engine.sweep, engine.problem):
         return MULTIPLY
     return AIM
