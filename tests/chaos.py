@@ -1,6 +1,6 @@
 """Seeded chaos: kill, freeze and restart real processes and cut their links, then judge by scikit-learn.
 
-    python tests/chaos.py --trials 200 --jobs 3
+    python tests/chaos.py --trials 200 --jobs 5
 
 Cutting links needs root and iproute2. A seed fixes the faults and their delays, though not the scheduler.
 """
