@@ -17,7 +17,7 @@ from llvmlite import binding
 from distsparse.core.kernels import OPTIONS, Function
 
 _KERNEL_PACKAGES = ("core", "solvers")
-_LOCK_SECONDS = 180  # past this, compile rather than wait for a process that may be stopped
+_LOCK_SECONDS = 600  # past this, compile rather than wait for a process that may be stopped
 
 _loaded: dict[tuple[Callable[..., Any], Hashable], Any] = {}
 _listeners: list[Callable[[], None]] = []

@@ -14,7 +14,7 @@ from distsparse.report.record import RunRecord
 from distsparse.report.tables import Metrics
 from distsparse.report.terminal import Terminal
 
-_SECONDS_BETWEEN_WRITES = 0.2
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 1.0  # seconds between writes
 _LARGEST_ESTIMATE = 1e300
 
 
@@ -116,13 +116,14 @@ class Tally:
 
     def tick(self) -> None:
         """Show and write the record if it has changed, but not so often that this could hold anything up."""
-        started = time.monotonic()
-        if self._write_at is not None and started >= self._write_at:
+        if self._write_at is not None and time.monotonic() >= self._write_at:
             self._write_at = None
             left = list(self._instants_left.values())
             self._terminal.show_progress(self.record, None if None in left else max(filter(None, left), default=0))
+            started = time.monotonic()
             self._folder.write_record(self.record)
-            self._quiet_until = started + max(_SECONDS_BETWEEN_WRITES, 20 * (time.monotonic() - started))
+            now = time.monotonic()
+            self._quiet_until = now + min(max(20 * (now - started), _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
     def _changed(self) -> None:
         self._write_at = self._quiet_until
