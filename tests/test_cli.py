@@ -60,7 +60,15 @@ def test_bad_usage_gets_one_message(processes, arguments, words):
 
 
 def test_progress_is_plain_lines_or_on_a_terminal_a_bar(processes):
-    arguments = ["run", *processes.write_sources([sparse_data(800, 4)]), "--pace", "100", "--overwrite"]
+    arguments = [
+        "run",
+        *processes.write_sources([sparse_data(800, 4)]),
+        "--alpha",
+        "0.5",
+        "--pace",
+        "100",
+        "--overwrite",
+    ]
     plain = processes.start(*arguments)
     progress = r"instant [\d,]+, \d nonzero, gap \S+, [\d,.]+ instants/s, [\d.]+ s left"
     assert re.search(f"^{progress}$", plain.end(0).err, re.MULTILINE)
