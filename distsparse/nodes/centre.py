@@ -155,8 +155,9 @@ class Centre:
             with BlasThreads(self._task.settings.threads):
                 self._model.finish(Alone())
         self._report(ending)
+        last = Ask(0, self._model.estimate())
         for seat in self._roster.at(Stage.READY):
-            self._roster.send(seat, Ask(0, self._model.estimate()))
+            self._roster.send(seat, last)
         self.ending = ending
 
     def _checkpoint(self) -> None:

@@ -51,12 +51,13 @@ class Checkpoints:
         with writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)
         model.save(path, msgspec.to_builtins(owner))
+        files = self._files()
         # Later ones are from a course of the run that a resume has left.
-        earlier = [other for instant, _, other in self._files() if instant < model.instants]
-        whole = [other for instant, partial, other in self._files() if instant <= model.instants and not partial]
+        earlier = [other for instant, _, other in files if instant < model.instants]
+        whole = [other for instant, partial, other in files if instant <= model.instants and not partial]
         kept = {path, *earlier[: _KEPT - 1], *whole[:1]}
         drafts = self._folder.glob(f".{self._prefix}*{UNFINISHED}")
-        for other in [*drafts, *(other for _, _, other in self._files() if other not in kept)]:
+        for other in [*drafts, *(other for _, _, other in files if other not in kept)]:
             with contextlib.suppress(OSError):
                 other.unlink()
 

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from distsparse.arrays import Indices, Reals
 from distsparse.errors import InputError
+from distsparse.network.topology import grid_width
 
 _NOISE_VARIANCE = 0.2
 _SIGNAL_TO_NOISE = 10 ** (25 / 20)  # Fosson's 25 dB, as a ratio of amplitudes
@@ -76,7 +77,7 @@ def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) 
     """Fosson's target walking through a room of cells, and a grid of sensors that each measure its signal 4 times."""
     if 4 * sensors > ROOM**2:
         raise InputError(f"indoor has {ROOM**2} cells, so it takes at most {ROOM**2 // 4} sensors, not {sensors}")
-    width = math.isqrt(sensors - 1) + 1
+    width = grid_width(sensors)
     positions = (np.column_stack(np.divmod(np.arange(sensors), width)) + 0.5) * ROOM / width
     cells = np.column_stack(np.divmod(np.arange(ROOM**2), ROOM))
     metres = np.maximum(np.linalg.norm(positions[:, None] - (cells + 0.5), axis=2), 0.1)
