@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import Line
 from distsparse import RecursiveDecoder
 from distsparse.experiments.baselines.decoders import Fista, Rival
-from distsparse.experiments.windows import Windows
+from distsparse.experiments.sopasakis.windows import Windows
 
 ACCURACY = 1e-8  # of the optimality conditions, as a share of the penalty: the decoder's default
 TARGETS = {"FISTA": 10, "scikit-learn": 3}

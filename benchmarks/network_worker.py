@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import ALPHA, fastest, gaussian, seconds_of
-from distsparse.network.graph import GraphNetwork
+from distsparse.network.links import GraphNetwork
 from distsparse.network.protocol import Alone
 from distsparse.network.topology import Graph, named_edges
 from distsparse.settings import Settings

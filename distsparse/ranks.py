@@ -25,7 +25,7 @@ def checked_topology(topology: Any, size: int) -> str | tuple[Edge, ...]:
         return topology
     names = [str(rank) for rank in range(size)]
     if isinstance(topology, str | os.PathLike):
-        from distsparse.sources.graph import read_graph
+        from distsparse.sources.topology_file import read_graph
 
         edges, source = read_graph(os.fspath(topology), names, radius=None)[0], os.fspath(topology)
     else:

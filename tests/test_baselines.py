@@ -6,7 +6,7 @@ import reference
 from numpy.testing import assert_allclose
 
 from distsparse.experiments.baselines import decoders, recursive
-from distsparse.experiments.windows import Windows
+from distsparse.experiments.sopasakis.windows import Windows
 
 
 @pytest.mark.parametrize("rival", [decoders.Fista, decoders.Admm, decoders.InteriorPoint])

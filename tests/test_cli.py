@@ -51,6 +51,9 @@ def test_every_parameter_is_a_flag_with_the_same_default():
         ("sensor nothing.csv", ["nothing.csv", "No such file"]),
         ("coordinator --sensors 2 --keys nowhere", ["coordinator.key_secret", "keygen"]),
         ("simulate arx --columns 3 --out data", ["--columns"]),
+        ("reproduce figures", ["convergence", "radar"]),
+        ("reproduce drift --seed -1", ["--seed"]),
+        ("reproduce drift --out links.txt", ["cannot make the folder"]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -11,7 +11,8 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 from distsparse.errors import InputError
-from distsparse.experiments import catalog, fosson, paths
+from distsparse.experiments import catalog, paths
+from distsparse.experiments.fosson import algorithms
 from distsparse.network.topology import named_edges
 from distsparse.sources import scenarios
 
@@ -32,9 +33,9 @@ TINY = {
 }
 
 
-@pytest.mark.parametrize("name", catalog.NAMES)
+@pytest.mark.parametrize("name", catalog.MODULES)
 def test_a_tiny_run_shows_the_effect_and_draws_it(name, monkeypatch, tmp_path, capsys):
-    experiment, (size, expected) = importlib.import_module(f"distsparse.experiments.{name}"), TINY[name]
+    experiment, (size, expected) = importlib.import_module(catalog.MODULES[name]), TINY[name]
     monkeypatch.setattr(experiment, "QUICK", experiment.Size(**size))
     catalog.reproduce(name, tmp_path / "figures", full=False, seed=0)
 
@@ -57,12 +58,12 @@ def test_nodes_in_one_process_are_o_dista():
     settings = paths.published(solver="dista", alpha=0.01, forgetting=0.0, max_sweeps=5)
     parts = list(zip(simulation.features.reshape(4, -1, 20), simulation.targets.reshape(4, -1), strict=True))
     expected = reference.o_dista(parts, ring, 0.01, 5, rows_per_instant=3, forgetting=0.0)
-    assert_allclose(fosson.in_network(simulation, ring, settings)[-1], expected, atol=1e-10)
+    assert_allclose(algorithms.in_network(simulation, ring, settings)[-1], expected, atol=1e-10)
 
 
 def test_arx_rows_obey_the_truth_up_to_the_noise():
     simulation = scenarios.arx(np.random.default_rng(0))
-    features, targets = fosson.pooled(simulation)
+    features, targets = algorithms.pooled(simulation)
     misses = np.einsum("trk,tk->tr", features, simulation.truth) - targets
     assert np.median(misses.std(axis=1)) == pytest.approx(10 ** (-25 / 20), rel=0.15)
     assert_allclose(features.reshape(-1, 20)[1:, 0], targets.ravel()[:-1])
@@ -70,22 +71,11 @@ def test_arx_rows_obey_the_truth_up_to_the_noise():
 
 def test_indoor_measurements_point_to_the_targets_cell():
     simulation = scenarios.indoor(np.random.default_rng(0), instants=20)
-    features, targets = fosson.pooled(simulation)
+    features, targets = algorithms.pooled(simulation)
     assert_allclose(features[0] @ features[0].T, np.eye(144), atol=1e-12)
     assert_allclose((targets @ features[0]).argmax(axis=1), simulation.truth.argmax(axis=1))
     with pytest.raises(InputError, match="at most 156 sensors"):
         scenarios.indoor(np.random.default_rng(0), sensors=157)
-
-
-def test_bad_requests_are_refused_before_any_work(tmp_path):
-    (tmp_path / "file").touch()
-    for name, out, seed, message in [
-        ("figures", tmp_path, 0, "choose one of convergence"),
-        ("drift", tmp_path, -1, "seed must be"),
-        ("drift", tmp_path / "file", 0, "cannot make the folder"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            catalog.reproduce(name, out, full=False, seed=seed)
 
 
 def test_listing_the_experiments_loads_no_numpy():

@@ -150,6 +150,22 @@ def test_a_sensor_that_outlives_its_coordinator_follows_the_next_ones_flags(proc
     assert f"holds {np.count_nonzero(estimate['coef'])} nonzero" in cluster.sensors[1].end(0).err
 
 
+def test_a_quiet_pipe_that_outlives_its_coordinator_gets_the_next_ones_wait(processes):
+    cluster = Cluster(processes, sensors=2, rows=300)
+    cluster.start_coordinator("--timeout", 40, "--wait", 1000)
+    cluster.start_sensor(1)
+    pipe = processes.start("sensor", "-", "--connect", cluster.address, "--name", "s2", stdin=subprocess.PIPE)
+    pipe.popen.stdin.writelines((processes.folder / "s2.csv").read_bytes().splitlines(keepends=True)[:31])
+    pipe.popen.stdin.flush()
+    cluster.wait_for_instant(30)
+    cluster.coordinator.kill_family()
+    cluster.start_coordinator("--timeout", 40, "--wait", 0.1, "--resume", pace=10**6)
+    cluster.wait_for_instant(300)
+    pipe.popen.stdin.close()
+    cluster.coordinator.end(0)
+    assert processes.estimate()["rows"] == 330
+
+
 def test_a_pipe_that_shows_other_columns_late_is_turned_away(processes):
     cluster = Cluster(processes, sensors=2, rows=50)
     cluster.start_coordinator("--wait", 0.1)

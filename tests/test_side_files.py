@@ -9,7 +9,7 @@ from tables import Style, saved
 
 from distsparse.cli.main import distsparse
 from distsparse.errors import InputError
-from distsparse.sources.graph import read_graph
+from distsparse.sources.topology_file import read_graph
 from distsparse.sources.truth import Truth
 
 SENSORS = ["north", "south", "east"]

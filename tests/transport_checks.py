@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from distsparse.network.graph import GraphNetwork
+from distsparse.network.links import GraphNetwork
 from distsparse.network.topology import NAMED, Graph, named_edges
 
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from distsparse.cli import flags, runs
-from distsparse.cli.flags import COUNT, FOLDER, flag
+from distsparse.cli import runs
+from distsparse.cli.declaring import COUNT, FOLDER, flag
+from distsparse.cli.given import run_options
 from distsparse.errors import InputError
 from distsparse.experiments import catalog
 from distsparse.nodes.launcher import relaunch
@@ -50,7 +51,7 @@ def demo(
     if not quiet:
         click.echo(f"Simulated {sensors} sensors. Now: {_command(data, arguments)}", err=True)
     given = runs.run.make_context("run", [*arguments, "--", *sources]).params
-    return runs.start_run(job, flags.run_options(given), sources, transport)
+    return runs.start_run(job, run_options(given), sources, transport)
 
 
 @click.command(short_help="Write a CSV file for each simulated sensor, and the truth.")
@@ -83,7 +84,7 @@ def simulate(scenario: str, out: Path, seed: int, overwrite: bool, **sizes: int 
 
 
 @click.command(short_help="Run one of the papers' experiments.")
-@click.argument("name", metavar="NAME", type=click.Choice(catalog.NAMES))
+@click.argument("name", metavar="NAME", type=click.Choice(list(catalog.MODULES)))
 @flag("--out DIR", "The folder for the figures.", type=FOLDER, default="figures")
 @flag("--full", "The paper's size, which takes much longer than the default's minute.", is_flag=True)
 @flag("--seed N", "The same seed gives the same data.", type=_SEED, default=0)

@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 from distsparse.cli import flags
-from distsparse.cli.flags import FOLDER, Sectioned, flag
+from distsparse.cli.declaring import FOLDER, Sectioned, flag
+from distsparse.cli.given import text_format
 from distsparse.errors import printable
 
 
@@ -45,8 +46,8 @@ def predict(folder: Path, source: str, out: Path | None, **given: Any) -> None:
       distsparse predict results new.csv --out predictions.csv
     """
     from distsparse.files import replacing
-    from distsparse.nodes.prediction import write_predictions
     from distsparse.report.folder import Folder
+    from distsparse.report.prediction import write_predictions
 
     def tell(text: str) -> None:
         click.echo(printable(text), err=True)
@@ -57,4 +58,4 @@ def predict(folder: Path, source: str, out: Path | None, **given: Any) -> None:
     if out is not None and out.exists() and Path(source).exists() and out.samefile(source):
         raise click.BadParameter("it would replace the source.", param_hint="--out")
     with contextlib.nullcontext(sys.stdout.buffer) if out is None else replacing(out) as stream:
-        write_predictions(record, source, flags.text_format(given), stream, tell)
+        write_predictions(record, source, text_format(given), stream, tell)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from distsparse.cli import flags
-from distsparse.cli.flags import COUNT, FOLDER, Sectioned, flag
+from distsparse.cli.declaring import COUNT, FOLDER, Sectioned, flag
+from distsparse.cli.given import run_options, text_format
 from distsparse.errors import InputError, RunError, WriteError, listed
 from distsparse.nodes.launcher import relaunch
 
@@ -38,7 +39,7 @@ def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, 
       distsparse run north.csv south.csv --target PM2.5 --standardize --out results
       mpirun -n 3 distsparse run north.csv south.csv --target PM2.5 --out results
     """
-    return start_run(job, flags.run_options(given), sources, transport)
+    return start_run(job, run_options(given), sources, transport)
 
 
 def start_run(job: "MpiJob | None", options: "Options", sources: Sequence[str], transport: str | None) -> int:
@@ -79,7 +80,7 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
     from distsparse.network.keys import check_protected, coordinator_keys
     from distsparse.nodes.zmq_job import coordinate
 
-    options, address = flags.run_options(given), Address.parse(bind, "--bind")
+    options, address = run_options(given), Address.parse(bind, "--bind")
     check_protected(address, "--bind", keys is not None, insecure)
     return coordinate(options, sensors, address, None if keys is None else coordinator_keys(keys))
 
@@ -127,7 +128,7 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
         )
     for address, option in ((hub, "--connect"), (bind or hub, "--listen")):
         check_protected(address, option, keys is not None, insecure)
-    post = Post(source, name, flags.text_format(given), given["checkpoint_dir"])
+    post = Post(source, name, text_format(given), given["checkpoint_dir"])
     if not child:
         check_exists(source)
     own_keys = None if keys is None else sensor_keys(keys, name)

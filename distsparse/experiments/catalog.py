@@ -5,15 +5,18 @@ from pathlib import Path
 
 from distsparse.errors import InputError
 
-NAMES = ("convergence", "accuracy", "weights", "drift", "arx", "indoor", "stream", "spice", "radar")
+_BY_PAPER = {
+    "yang": ("convergence", "accuracy", "weights", "drift"),
+    "fosson": ("arx", "indoor"),
+    "sopasakis": ("stream",),
+    "zachariah": ("spice", "radar"),
+}
+# Each has a Size, the two sizes QUICK and FULL, and run(size, random, progress) -> Outcome.
+MODULES = {name: f"distsparse.experiments.{paper}.{name}" for paper, names in _BY_PAPER.items() for name in names}
 
 
 def reproduce(name: str, out: Path, full: bool, seed: int) -> None:
     """Run an experiment, draw its figures into ``out``, and print the paper's claims beside what was measured."""
-    if name not in NAMES:
-        raise InputError(f"there is no experiment {name!r}; choose one of {', '.join(NAMES)}")
-    if seed < 0:
-        raise InputError(f"seed must be a whole number from 0 up, not {seed}")
     try:
         out.mkdir(parents=True, exist_ok=True)  # now, and not after a long run
     except OSError as error:
@@ -24,8 +27,7 @@ def reproduce(name: str, out: Path, full: bool, seed: int) -> None:
 
     from distsparse.experiments import display, figures
 
-    # Each experiment has a Size, the two sizes QUICK and FULL, and run(size, random, progress) -> Outcome.
-    experiment = importlib.import_module(f"distsparse.experiments.{name}")
+    experiment = importlib.import_module(MODULES[name])
     with threadpool_limits(1):
         outcome = experiment.run(
             experiment.FULL if full else experiment.QUICK, np.random.default_rng(seed), display.progress

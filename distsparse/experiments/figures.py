@@ -1,6 +1,5 @@
 """One look for all the figures. No pyplot, so no window system and no global state."""
 
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -43,8 +42,6 @@ def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
 
 
 def save(figure: Figure, path: Path) -> Path:
-    picture = io.BytesIO()
-    FigureCanvasAgg(figure).print_figure(picture, dpi=100, format="png")
-    with replacing(path) as file:
-        file.write(picture.getvalue())
+    with replacing(path) as stream:
+        FigureCanvasAgg(figure).print_figure(stream, dpi=100, format="png")
     return path

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from distsparse.arrays import Reals
 from distsparse.network.doorbell import Doorbell
-from distsparse.network.graph import GraphNetwork
+from distsparse.network.links import GraphNetwork
 from distsparse.network.protocol import Network
 from distsparse.network.topology import Place
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from distsparse.arrays import Reals
 from distsparse.errors import InputError, listed
 
 Edge = tuple[int, int]
@@ -45,6 +46,12 @@ def named_edges(name: str, size: int) -> list[Edge]:
     across = [(k - 1, k) for k in range(1, size) if k % width]
     down = [(k - width, k) for k in range(width, size)]
     return across + down + ([(0, size - 1)] if name == "ring" and size > 2 else [])
+
+
+def edges_within(positions: Reals, radius: float) -> list[Edge]:
+    """The sensors at most ``radius`` apart, give or take rounding. ``positions`` has a row for each."""
+    distances = np.linalg.norm(positions[:, None] - positions, axis=2)
+    return [(int(a), int(b)) for a, b in np.argwhere(distances <= radius * (1 + 1e-12)) if a < b]
 
 
 class Graph:

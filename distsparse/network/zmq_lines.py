@@ -10,9 +10,9 @@ import zmq
 
 from distsparse.errors import InputError
 from distsparse.network.address import Address
-from distsparse.network.graph import GraphNetwork
 from distsparse.network.keys import Keys
 from distsparse.network.lines import CoordinatorLostError, Peer, Secrets
+from distsparse.network.links import GraphNetwork
 from distsparse.network.protocol import Network
 from distsparse.network.topology import Place
 from distsparse.network.zmq_links import ZmqLinks

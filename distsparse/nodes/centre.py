@@ -42,7 +42,6 @@ class Centre:
         saved = self._checkpoints.restore(self._model, None if any_live else whole, _Progress)
         self._has_missed_rows = self._model.instants > whole
         self._positions = saved.positions if saved else {}
-        self._saved_instant = self._model.instants
         self._incarnations: dict[str, str] = {}
         for name in roster.names:
             position = self._positions.get(name, Position())
@@ -54,7 +53,7 @@ class Centre:
         self._awaited: set[Seat] = set()
         self._offers: dict[Seat, Offer] = {}
         self._chunks: dict[Seat, tuple[Chunk, Rows]] = {}
-        self._instants = 0
+        self._most = self._instants = 0  # that were asked for, and that are being taken
         self._was_quiet = False
 
     def position_of(self, seat: Seat) -> Position:
@@ -161,8 +160,7 @@ class Centre:
         self.ending = ending
 
     def _checkpoint(self) -> None:
-        if self._task.checkpoint_every is not None and self._saved_instant != self._model.instants:
-            self._saved_instant = self._model.instants
+        if self._task.checkpoint_every is not None:
             self._checkpoints.save(self._model, _Progress(self._positions), partial=self._has_missed_rows)
         self._clock.saved()
 

@@ -25,12 +25,15 @@ class Checkpoints:
         plain = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
         # The checksum keeps apart names that differ only in case or in what was replaced.
         self._prefix = f"{plain}.{zlib.crc32(name.encode()):08x}.{run}."
+        self._saved_instant = 0
+        self._damaged: set[Path] = set()
 
     def whole_instants(self) -> list[int]:
         """Those at which a run can go on as if it had never stopped."""
         instants = []
         for instant, partial, path in self._files():
             if not _is_intact(path):
+                self._damaged.add(path)
                 self._warn(f"{path} is damaged; going on from an earlier checkpoint")
             elif not partial:
                 instants.append(instant)
@@ -39,14 +42,21 @@ class Checkpoints:
     def restore(self, model: Model, instant: int | None, owner: type[_Owner]) -> _Owner | None:
         """Load the checkpoint of ``instant``, or the newest, or failing that the one before. None if none is left."""
         for found, partial, path in self._files():
-            if (instant is None or (found <= instant and not partial)) and _is_intact(path):
+            if (instant is None or (found <= instant and not partial)) and path not in self._damaged:
                 try:
-                    return msgspec.convert(model.restore(path), owner)
+                    saved = msgspec.convert(model.restore(path), owner)
                 except DamagedError as error:
                     self._warn(f"{error}; going on from an earlier checkpoint")
+                else:
+                    self._saved_instant = model.instants
+                    return saved
         return None
 
-    def save(self, model: Model, owner: Any, partial: bool = False) -> None:
+    def save(self, model: Model, owner: Any, partial: bool) -> None:
+        """Does nothing if this instant has been saved, restored or tried before."""
+        if model.instants == self._saved_instant:
+            return
+        self._saved_instant = model.instants
         path = self._folder / f"{self._prefix}{model.instants:012d}{_PARTIAL * partial}.npz"
         with writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)

@@ -16,9 +16,9 @@ class Duty(ABC):
         self._feed = Feed(supply, plan.design, task.rows_per_instant, task.wait)
         self._bytes_elsewhere = self._rounds = 0  # to other sensors, and before a restart
 
-    @abstractmethod
     def prepare(self, task: Task, plan: Plan) -> None:
         """Before each Ready: the first, and each after a lost coordinator, whose successor may have other flags."""
+        self._task, self._feed.wait = task, task.wait
 
     @abstractmethod
     def estimate(self) -> Estimate | None:

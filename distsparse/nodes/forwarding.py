@@ -11,7 +11,7 @@ class Forwarding(Duty):
     _estimate: Estimate | None = None
 
     def prepare(self, task: Task, plan: Plan) -> None:
-        self._task = task
+        super().prepare(task, plan)
         self._feed.seek(plan.position)
         self._feed.check_start()
 

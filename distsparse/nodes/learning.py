@@ -1,6 +1,8 @@
 """A sensor that keeps its rows and learns with the others, through any change of membership."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,14 +43,17 @@ class Learning(Duty):
             self._feed.seek(saved.position)
             self._bytes_elsewhere, self._rounds = saved.bytes_sent, saved.rounds
         self._feed.check_start()
-        self._saved_instant = self._model.instants
-        self._is_partial = False
+        self._is_partial = False  # some instant went without all its sweeps
+        self._leaving = False
+        self._epoch = self._serial = 0
+        self._counted = (0, 0)  # the present network's bytes and rounds that are in the totals
 
     def estimate(self) -> Estimate:
         return self._model.estimate()
 
     def prepare(self, task: Task, plan: Plan) -> None:
-        self._task = self._model.task = task
+        super().prepare(task, plan)
+        self._model.task = task
         self._clock = rounds.Clock(task, self._n_features)
         if plan.under_way:  # the others should not have to wait for a compiler
             self._model.load_code()
@@ -74,13 +79,10 @@ class Learning(Duty):
                     self._count_traffic(network)
 
     def secure(self) -> None:
-        if self._task.checkpoint_every is None or self._saved_instant == self._model.instants:
-            return
-        counts = self._counts()
-        self._saved_instant = self._model.instants
-        self._checkpoints.save(
-            self._model, _Progress(self._feed.position, counts.bytes_sent, counts.rounds), self._is_partial
-        )
+        if self._task.checkpoint_every is not None:
+            counts = self._counts()
+            progress = _Progress(self._feed.position, counts.bytes_sent, counts.rounds)
+            self._checkpoints.save(self._model, progress, self._is_partial)
 
     def _take_part(self, network: Network) -> Ending:
         self._model.load_code()
@@ -123,13 +125,10 @@ class Learning(Duty):
         except InputError as error:  # on every sensor alike
             self._line.fail(error)
             return
-        started, before = time.monotonic(), self._model.instants
-        try:
-            self._is_partial = True
-            self._model.learn(self._feed.peek(instants), network)
-            self._is_partial = False
-        finally:
-            self._feed.advance(self._model.instants - before)
+        started, self._is_partial = time.monotonic(), True
+        with self._next_rows(instants) as chunk:
+            self._model.learn(chunk, network)
+        self._is_partial = False
         self._clock.ran(instants, started)
         self._report(network)
 
@@ -162,12 +161,18 @@ class Learning(Duty):
                 feed.offer(missed)
                 if feed.is_complex:
                     self._model.make_complex()
-                before = self._model.instants
-                try:
-                    self._model.absorb(feed.peek(missed))
-                finally:
-                    feed.advance(self._model.instants - before)
+                with self._next_rows(missed) as chunk:
+                    self._model.absorb(chunk)
             self._line.watch()
+
+    @contextlib.contextmanager
+    def _next_rows(self, instants: int) -> Iterator[Chunk]:
+        """The feed lets go of just the instants that the model has learned, also if a fault comes between."""
+        before = self._model.instants
+        try:
+            yield self._feed.peek(instants)
+        finally:
+            self._feed.advance(self._model.instants - before)
 
     def _checkpoint(self) -> None:
         try:

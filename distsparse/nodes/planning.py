@@ -17,7 +17,7 @@ def graph_of(options: Options, names: Sequence[str]) -> tuple[Graph, Reals | Non
     """The graph, and the sensors' positions if they are known."""
     if options.topology in NAMED:
         return Graph(len(names), named_edges(options.topology, len(names))), None
-    from distsparse.sources.graph import read_graph
+    from distsparse.sources.topology_file import read_graph
 
     edges, positions = read_graph(options.topology, names, options.radius)
     graph = Graph(len(names), edges)

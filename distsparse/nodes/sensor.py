@@ -38,6 +38,7 @@ class Sensor:
         self._line, self._post = Line(uplink, interruption), post
         self._greeting = Join(PROTOCOL, post.name, socket.gethostname(), os.getpid(), secrets.token_hex(8))
         self._job: Job | None = None
+        self._has_job = False  # on the present line
         self._supply: Supply | None = None
         self._duty: Duty | None = None
         call_before_compiling(lambda: self._line.send(Notice(COMPILING, is_warning=False)))

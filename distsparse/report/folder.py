@@ -15,6 +15,7 @@ from distsparse.report.record import FORMAT, Manifest, RunRecord
 from distsparse.report.tables import Metrics, Table
 
 _Content = TypeVar("_Content", Manifest, RunRecord)
+_CARRIED_OVER = ("gap", "rows", "instants", "sweeps", "seconds", "coordinator_bytes", "prediction_error", "notes")
 
 
 class Folder:
@@ -50,16 +51,7 @@ class Folder:
         with contextlib.suppress(InputError):
             earlier = self.read_record()
             record.set_estimate(earlier.values)
-            for name in (
-                "gap",
-                "rows",
-                "instants",
-                "sweeps",
-                "seconds",
-                "coordinator_bytes",
-                "prediction_error",
-                "notes",
-            ):
+            for name in _CARRIED_OVER:
                 setattr(record, name, getattr(earlier, name))
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
                 sensor.rows, sensor.skipped = was.rows, was.skipped

@@ -99,8 +99,11 @@ class Finder:
                 "rename one, or leave both out with --ignore"
             )
         if not places:
-            raise InputError(f'{self._label} has no column "{name}"; {self._advice(name)}')
+            raise InputError(self.why_absent(name))
         return places[0]
+
+    def why_absent(self, name: str) -> str:
+        return f'{self._label} has no column "{name}"; {self._advice(name)}'
 
     def places(self, names: Sequence[str]) -> list[int]:
         found: dict[int, str] = {}
@@ -146,7 +149,7 @@ def choose_design(sources: Mapping[str, Sequence[Column]], choice: Choice) -> De
     else:
         for name in choice.ignore:
             if not any(finder.matches(name) for finder in finders.values()):
-                first.place(name)
+                raise InputError(first.why_absent(name))
         inputs = []
         for name in _other_names(sources, finders, [target, *choice.ignore]):
             (left_out if is_text(name) else inputs).append(name)
@@ -162,12 +165,8 @@ def choose_design(sources: Mapping[str, Sequence[Column]], choice: Choice) -> De
     for finder in finders.values():
         for name in inputs if choice.features is None else ():
             if not finder.matches(name):
-                try:
-                    finder.place(name)
-                except InputError as error:
-                    raise InputError(
-                        f'{error} (another source has it; to go without, pass --ignore "{name}")'
-                    ) from None
+                cure = f'another source has it; to go without, pass --ignore "{name}"'
+                raise InputError(f"{finder.why_absent(name)} ({cure})")
         finder.places([*inputs, target])
     return design
 

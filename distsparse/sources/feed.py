@@ -47,8 +47,8 @@ class Feed:
     """``offer`` reads ahead, ``peek`` shows what was offered, and ``advance`` lets go of what was learned."""
 
     def __init__(self, supply: Supply, design: Design, rows_per_instant: int, wait: float) -> None:
-        self.live, self.position = supply.live, Position()
-        self._supply, self._design, self._step, self._wait = supply, design, rows_per_instant, wait
+        self.live, self.wait, self.position = supply.live, wait, Position()
+        self._supply, self._design, self._step = supply, design, rows_per_instant
         self._history = history_of(design)
         self._rows: Values = np.full((self._history, len(design.inputs) + 1), np.nan)  # the history, then new ones
         self._offered = 0
@@ -98,7 +98,7 @@ class Feed:
         if self.live and self._at_hand < self._step and not self._supply.ended:
             if self._waiting_since is None:
                 self._waiting_since = time.monotonic()
-            left = self._waiting_since + self._wait - time.monotonic()
+            left = self._waiting_since + self.wait - time.monotonic()
             if left > 0:
                 self._read(self._step, min(left, _LONGEST_WAIT))
                 if self._at_hand < self._step and not self._supply.ended:

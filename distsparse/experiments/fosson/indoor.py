@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsparse.arrays import Reals
-from distsparse.experiments import figures, fosson, paths, processes
+from distsparse.experiments import figures, paths
+from distsparse.experiments.fosson import algorithms, processes
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
-from distsparse.network.topology import Edge
+from distsparse.network.topology import Edge, edges_within
 from distsparse.settings import Settings
 from distsparse.sources import scenarios
 
@@ -30,12 +31,12 @@ _NEXT_CELL = 1.5  # metres
 
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     simulation, rows = scenarios.indoor(random, size.sensors, size.instants), _OWN_ROWS * size.sensors
-    algorithms: dict[str, Callable[[], Reals]] = {
-        "O-DR": lambda: fosson.at_centre(simulation, _settings("douglas-rachford", rows, size.sweeps, step=rows)),
-        "O-IST": lambda: fosson.at_centre(simulation, _settings("ist", rows, size.sweeps)),
+    trackers: dict[str, Callable[[], Reals]] = {
+        "O-DR": lambda: algorithms.at_centre(simulation, _settings("douglas-rachford", rows, size.sweeps, step=rows)),
+        "O-IST": lambda: algorithms.at_centre(simulation, _settings("ist", rows, size.sweeps)),
         "O-DISTA": lambda: _in_one_process(simulation, size.sweeps).mean(axis=1),
     }
-    tracks = {name: _places(algorithms[name]()) for name in progress(list(algorithms), "algorithms")}
+    tracks = {name: _places(trackers[name]()) for name in progress(list(trackers), "algorithms")}
     walk = _places(simulation.truth)
     near = {name: float(np.mean(_metres(track, walk) < _NEXT_CELL)) for name, track in tracks.items()}
     # An estimate is ready only when the target has moved on, so the paper scores it against the next position.
@@ -73,7 +74,7 @@ def _settings(solver: str, rows: int, sweeps: int, step: float | None = None) ->
 
 
 def _in_one_process(simulation: scenarios.Simulation, sweeps: int) -> Reals:
-    return fosson.in_network(simulation, _links(simulation), _settings("dista", _OWN_ROWS, sweeps))
+    return algorithms.in_network(simulation, _links(simulation), _settings("dista", _OWN_ROWS, sweeps))
 
 
 def _real_against_simulated(size: Size, random: np.random.Generator) -> float:
@@ -88,8 +89,7 @@ def _real_against_simulated(size: Size, random: np.random.Generator) -> float:
 def _links(simulation: scenarios.Simulation) -> list[Edge]:
     assert simulation.positions is not None
     assert simulation.radius is not None
-    linked = _metres(simulation.positions[:, None], simulation.positions) <= simulation.radius
-    return [(a, b) for a, b in np.argwhere(np.triu(linked, 1)).tolist()]
+    return edges_within(simulation.positions, simulation.radius)
 
 
 def _places(estimates: Reals) -> Reals:

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsparse.arrays import Reals
 from distsparse.errors import InputError, listed
-from distsparse.network.topology import NAMED, Edge
+from distsparse.network.topology import NAMED, Edge, edges_within
 from distsparse.sources.cells import CellError, Cells, Kind, split
 from distsparse.sources.columns import Column, Content, Finder, folded
 from distsparse.sources.format import WHITESPACE
@@ -24,8 +24,7 @@ def read_graph(path: str, names: Sequence[str], radius: float | None) -> tuple[l
     if radius is None:
         return _edges(path, lines, names), None
     positions = _positions(path, lines, names)
-    distances = np.linalg.norm(positions[:, None] - positions, axis=2)
-    return [(int(a), int(b)) for a, b in np.argwhere(distances <= radius * (1 + 1e-12)) if a < b], positions
+    return edges_within(positions, radius), positions
 
 
 def _read_lines(path: str) -> list[_Line]:

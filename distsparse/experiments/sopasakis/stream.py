@@ -9,7 +9,7 @@ from distsparse.arrays import Reals
 from distsparse.experiments import figures
 from distsparse.experiments.baselines.decoders import Admm, Fista, InteriorPoint
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
-from distsparse.experiments.windows import Windows
+from distsparse.experiments.sopasakis.windows import Windows
 from distsparse.sensing.decoder import RecursiveDecoder
 
 
@@ -60,7 +60,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         claims.append(
             Claim(f"10 times faster than {name}", f"{min(ratios):,.0f} to {max(ratios):,.0f} times", min(ratios) >= 10)
         )
-    averaging, picture = _averaging(Windows.simulate(random, longest, 2 * longest))
+    averaging, picture = _averaging(Windows.simulate(random, longest, 2 * longest), progress)
     note = (
         f"no rival's entry differs from Newton's by more than {max(race.disagreement for race in races.values()):.0e}"
     )
@@ -84,13 +84,12 @@ def _race(windows: Windows) -> _Race:
     return _Race(seconds, float(np.mean(iterations[1:])), disagreement)
 
 
-def _averaging(windows: Windows) -> tuple[Claim, Figure]:
+def _averaging(windows: Windows, progress: Progress) -> tuple[Claim, Figure]:
     """Each window's lasso against the averaged samples, on that window's own stretch of the stream."""
     decoder, length = RecursiveDecoder(windows.matrix, windows.penalty), windows.matrix.shape[1]
     stretches = np.lib.stride_tricks.sliding_window_view(windows.samples, length)
-    lasso = np.array(
-        [np.mean((decoder.update(y) - truth) ** 2) for y, truth in zip(windows.measurements, stretches, strict=True)]
-    )
+    pairs = progress(list(zip(windows.measurements, stretches, strict=True)), "averaging")
+    lasso = np.array([np.mean((decoder.update(y) - truth) ** 2) for y, truth in pairs])
     averaged = np.convolve((decoder.flush() - windows.samples) ** 2, np.full(length, 1 / length), "valid")
 
     figure, (axes,) = figures.panels([f"n = {length:,}"], 1, (7.5, 3.0))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from distsparse.arrays import Reals
-from distsparse.experiments import figures, gaussian, paths
+from distsparse.experiments import figures, paths
 from distsparse.experiments.baselines import recursive
 from distsparse.experiments.outcome import Claim, Outcome, Progress
+from distsparse.experiments.yang import gaussian
 
 
 @dataclass(frozen=True)

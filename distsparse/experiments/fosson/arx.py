@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsparse.arrays import Reals
-from distsparse.experiments import figures, fosson, paths
+from distsparse.experiments import figures, paths
+from distsparse.experiments.fosson import algorithms
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
 from distsparse.network.topology import named_edges
 from distsparse.settings import Settings
@@ -79,16 +80,16 @@ def _settings(solver: str, sweeps: int, step: float | None = None) -> Settings:
 
 
 def _trial(simulation: scenarios.Simulation, sweeps: int) -> dict[str, Reals]:
-    features, targets = fosson.pooled(simulation)
+    features, targets = algorithms.pooled(simulation)
     ring, truth = named_edges("ring", _SENSORS), simulation.truth
-    estimates = {"truth": truth, "exact": fosson.at_centre(simulation, _settings("newton", 20))}
+    estimates = {"truth": truth, "exact": algorithms.at_centre(simulation, _settings("newton", 20))}
     for suffix, count in (("", sweeps), (", half", sweeps // 2)):
-        nodes = fosson.in_network(simulation, ring, _settings("dista", count), frobenius=True)
+        nodes = algorithms.in_network(simulation, ring, _settings("dista", count), frobenius=True)
         estimates[f"O-DISTA{suffix}"] = nodes.mean(axis=1)
-        estimates[f"O-DR{suffix}"] = fosson.at_centre(simulation, _settings("douglas-rachford", count, step=1.0))
-        estimates[f"O-IST{suffix}"] = fosson.at_centre(simulation, _settings("ist", count), frobenius=True)
+        estimates[f"O-DR{suffix}"] = algorithms.at_centre(simulation, _settings("douglas-rachford", count, step=1.0))
+        estimates[f"O-IST{suffix}"] = algorithms.at_centre(simulation, _settings("ist", count), frobenius=True)
     for solver in _BY_DEFAULT:
-        estimates[solver] = fosson.at_centre(simulation, _settings(solver, sweeps))
+        estimates[solver] = algorithms.at_centre(simulation, _settings(solver, sweeps))
 
     def objective(path: Reals) -> Reals:
         misfit = paths.squared_error(np.einsum("trk,tk->tr", features, path), targets) / targets.shape[1]

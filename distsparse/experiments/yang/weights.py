@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distsparse.arrays import Reals
-from distsparse.experiments import figures, gaussian, paths
+from distsparse.experiments import figures, paths
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.experiments.yang import gaussian
 from distsparse.network.protocol import Alone
 from distsparse.solvers.pooled import PooledLearner
 

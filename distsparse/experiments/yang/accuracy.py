@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsparse.arrays import Indices, Reals
-from distsparse.experiments import figures, gaussian, paths
+from distsparse.experiments import figures, paths
 from distsparse.experiments.baselines import recursive
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.experiments.yang import gaussian
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,68 @@
+"""A short way to declare click options, and help that shows them under headings."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+_LONGEST_TIME = 1e6
+
+
+class Amount(click.FloatRange):
+    """A range alone would let NaN through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number: float = super().convert(value, param, ctx)
+        return self.fail(f"{value} is not a number.", param, ctx) if math.isnan(number) else number
+
+
+class Flag(click.Option):
+    """An option that the help shows under a heading, and without the ranges that click would add."""
+
+    def __init__(self, *arguments: Any, heading: str = "Options", **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.heading = heading
+
+    def get_help_extra(self, ctx: click.Context) -> Any:
+        return {key: value for key, value in super().get_help_extra(ctx).items() if key != "range"}
+
+
+class Sectioned(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+SECONDS, POSITIVE = Amount(0, _LONGEST_TIME), Amount(1e-6, 1e12)
+COUNT, FOLDER = click.IntRange(1, 10**9), click.Path(path_type=Path)
+
+
+def flag(names: str, meaning: str, **keywords: Any) -> Callable[[Command], Command]:
+    """``names`` are the spellings, then the value's name in capitals if it takes one."""
+    words = names.split()
+    metavar = None if words[-1].startswith("-") or words[-1].islower() else words.pop()
+    default = keywords.get("default")
+    shown = default is not None and not isinstance(default, bool)
+    return click.option(*words, cls=Flag, help=meaning, metavar=metavar, show_default=shown, **keywords)
+
+
+def section(heading: str, *flags: tuple[str, str, dict[str, Any]]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for names, meaning, keywords in reversed(flags):
+            command = flag(names, meaning, heading=heading, **keywords)(command)
+        return command
+
+    return decorate
+
+
+def switch(name: str, meaning: str, default: bool = False) -> tuple[str, str, dict[str, Any]]:
+    """It has both forms, so that a flag can undo a configuration file."""
+    return f"--{name}/--no-{name}", meaning, {"default": default}

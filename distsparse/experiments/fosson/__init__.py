@@ -1,0 +1,1 @@
+"""The experiments of Fosson, on O-IST, O-DR and O-DISTA."""

@@ -1,0 +1,1 @@
+"""The experiment of Sopasakis, Freris and Patrinos, on recursive compressed sensing."""

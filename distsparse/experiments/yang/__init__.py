@@ -1,0 +1,1 @@
+"""The experiments of Yang, Pesavento, Zhang and Palomar, on the online parallel lasso."""

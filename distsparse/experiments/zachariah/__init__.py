@@ -1,0 +1,1 @@
+"""The experiments of Zachariah and Stoica, on OL-SPICE."""
