@@ -3,21 +3,35 @@
 The names in ``__all__`` and the command line are the public interface. Every submodule is internal.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import typing as _typing
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from distsparse.estimator import OnlineLasso
     from distsparse.sensing.decoder import RecursiveDecoder
     from distsparse.sensing.sampler import RecursiveSampler
+    from distsparse.solvers.learner import Trace
 
-__all__ = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler"]
+    __version__: str
 
-_HOMES = {"OnlineLasso": "estimator", "RecursiveDecoder": "sensing.decoder", "RecursiveSampler": "sensing.sampler"}
+__all__ = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace"]
+
+_HOMES = {
+    "OnlineLasso": "estimator",
+    "RecursiveDecoder": "sensing.decoder",
+    "RecursiveSampler": "sensing.sampler",
+    "Trace": "solvers.learner",
+}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> _typing.Any:
     # Imported on first use: a sensor process and --help should not pay for scikit-learn.
     if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version(__name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

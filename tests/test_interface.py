@@ -1,0 +1,72 @@
+"""The public names. Programs are written against them, so these lists may grow, and never shrink."""
+
+import dataclasses
+import inspect
+
+import pytest
+
+import distsparse
+from distsparse.cli.main import distsparse as command_line
+
+SIGNATURES = {
+    "OnlineLasso": "alpha='auto', *, l2=0.0, decay=0.0, forgetting=1.0, positive=False, adaptive=False, "
+    "standardize=False, fit_intercept=True, solver='parallel', tol=0.0001, max_sweeps=100, time_budget=None, "
+    "step=None, share_curvature=True, comm=None, topology='complete', threads=1",
+    "OnlineLasso.fit": "self, X, y",
+    "OnlineLasso.partial_fit": "self, X, y",
+    "OnlineLasso.track": "self, X, y, rows_per_instant=1",
+    "OnlineLasso.predict": "self, X",
+    "OnlineLasso.score": "self, X, y, sample_weight=None",
+    "OnlineLasso.save": "self, path",
+    "OnlineLasso.load": "path, comm=None",
+    "RecursiveSampler": "A, first_window",
+    "RecursiveSampler.push": "self, sample",
+    "RecursiveDecoder": "A, penalty, tol=1e-08, threshold=None",
+    "RecursiveDecoder.update": "self, y",
+    "RecursiveDecoder.pop": "self",
+    "RecursiveDecoder.flush": "self",
+}
+TEXT = "missing delimiter decimal encoding header"
+SWITCHES = "regret quiet standardize positive adaptive intercept fit-intercept share-curvature polish fusion checkpoint"
+RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())} config out overwrite truth
+    report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
+    solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout"""
+FLAGS = {
+    "run": f"{RUN} transport",
+    "coordinator": f"{RUN} bind sensors keys insecure",
+    "sensor": f"{TEXT} connect name listen advertise checkpoint-dir resume quiet config keys insecure timeout "
+    "start-timeout",
+    "keygen": "out",
+    "demo": "out transport serve quiet overwrite",
+    "simulate": "out sensors instants columns seed overwrite",
+    "reproduce": "out full seed",
+    "report": "",
+    "predict": f"{TEXT} out",
+}
+
+
+def test_the_package_shows_its_public_names_and_no_others():
+    assert dir(distsparse) == ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "__version__"]
+    assert [field.name for field in dataclasses.fields(distsparse.Trace)] == [
+        *("coef", "intercept", "gap", "sweeps", "prediction")
+    ]
+    assert distsparse.__version__[0].isdigit()
+
+
+def test_the_classes_have_these_methods_and_arguments():
+    found = {}
+    for name in ("OnlineLasso", "RecursiveSampler", "RecursiveDecoder"):
+        kind = getattr(distsparse, name)
+        own = [method for method in vars(kind) if not method.startswith(("_", "set_"))]  # scikit-learn adds set_*
+        for label, call in [(name, kind), *((f"{name}.{method}", getattr(kind, method)) for method in own)]:
+            if callable(call):
+                bare = [p.replace(annotation=p.empty) for p in inspect.signature(call).parameters.values()]
+                found[label] = str(inspect.Signature(bare))[1:-1]
+    assert found == SIGNATURES
+
+
+@pytest.mark.parametrize("command", sorted({*FLAGS, *command_line.commands}))
+def test_each_command_has_these_flags(command):
+    shown = [option for option in command_line.commands[command].params if not getattr(option, "hidden", True)]
+    spellings = {spelling for option in shown for spelling in (*option.opts, *option.secondary_opts)}
+    assert spellings == {f"--{name}" for name in FLAGS[command].split()}
