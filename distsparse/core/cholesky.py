@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from distsparse.arrays import Indices, Reals
 from distsparse.core.blas import ADJOINT, LOWER, PLAIN, RIGHT, herk, trsm
-from distsparse.core.kernels import Record, aligned_zeros, local_kernel, record
+from distsparse.core.kernels import Record, aligned_zeros, local_kernel, padded, record
 
 # This share is added to the diagonal, so that dependent columns have a factor too.
 _DAMPING = 1e-11
@@ -28,7 +28,7 @@ class Factor(NamedTuple):
 
 
 def new_factor(width: int) -> Factor:
-    stride = 8 * (-(-width // 8) | 1)  # an odd number of cache lines, so that rows do not evict each other
+    stride = padded(width)
     return Factor(
         upper=aligned_zeros((width, stride), float),
         columns=np.zeros(width, np.int64),

@@ -8,21 +8,18 @@ whole and side by side, so that a product reads nothing else.
 It is valid for j ≥ i, and for every j where i is in front.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from distsparse.arrays import Columns, Indices, Values
-from distsparse.core.blas import ADJOINT, LOWER, PLAIN, gemm, gemv, herk
-from distsparse.core.kernels import Record, aligned_zeros, inner, local_kernel, modulus, record, scaled
+from distsparse.core.blas import ADJOINT, LOWER, PLAIN, gemm, herk
+from distsparse.core.kernels import Record, aligned_zeros, local_kernel, padded, record, scaled, short_local_kernel
 from distsparse.machine import has_small_matrix_kernels
 
 # Entries that forgetting has shrunk this far are flushed, well before they turn into slow denormals.
 _FORGOTTEN = 1e-200
-# Up to here a real product is faster without BLAS, which costs three calls and cannot skip zeros.
-_MOST_ENTRIES_BY_HAND = 100_000
 # Where BLAS multiplies small matrices without packing them, narrow panels beat one herk by 10 to 25%.
 _PANEL, _MOST_ENTRIES_IN_PANELS = 16, 50_000
 
@@ -33,7 +30,8 @@ class Gram(NamedTuple):
     column_at: Indices  # place -> column
     place_of: Indices  # column -> place
     used: NDArray[np.bool_]  # by place: part of a product since the last fold
-    packed: Values  # scratch: the vector, by place
+    across: Values  # the first ``transposed`` waiting rows once more, by column, for a product entry by entry
+    packed: Values  # scratch: the vector, by place; zero between products
     support: Columns  # scratch: its nonzero columns
     places: Columns  # scratch: their places, or the waiting rows' numbers
     product: Values  # scratch: the product, by place
@@ -43,8 +41,7 @@ class Gram(NamedTuple):
 
 def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
     """``short_lived`` rows are cleared every instant, so while they are few they are never folded."""
-    # An odd number of cache lines a row, so that rows are aligned and do not evict each other.
-    stride = 8 * (-(-width // 8) | 1)
+    stride = padded(width)
     # A longer block folds faster a row, but every product has to read it.
     block_rows = int(np.clip(8 * round(width**0.5 / 6), 16, 96))
     block_rows = max(block_rows, width // 2) if short_lived else block_rows
@@ -54,17 +51,17 @@ def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
         column_at=np.arange(width, dtype=np.int64),
         place_of=np.arange(width, dtype=np.int64),
         used=np.zeros(width, np.bool_),
-        packed=aligned_zeros(width, dtype),
+        across=aligned_zeros((width, 8 * -(-block_rows // 8)), dtype),
+        packed=aligned_zeros(stride, dtype),
         support=np.zeros(width, np.uint64),
         places=np.zeros(max(width, block_rows), np.uint64),
         product=aligned_zeros(stride, dtype),
-        projections=aligned_zeros(block_rows, dtype),
+        projections=aligned_zeros(padded(block_rows), dtype),
         state=record(
             waiting=np.int64,
             front=np.int64,
             folded=np.bool_,
-            unadded=np.int64,  # entries of a growing vector whose rows the product lacks so far
-            unadded_size=float,
+            transposed=np.int64,
             in_panels=np.bool_,
         ),
     )
@@ -86,133 +83,6 @@ def append(gram: Gram, row: Values) -> None:
 
 
 @local_kernel
-def multiply(gram: Gram, vector: Values, out: Values) -> None:
-    """out = A @ vector, in time proportional to the vector's nonzeros."""
-    count = 0
-    for column in range(len(vector)):
-        gram.support[count] = column
-        count += vector[column] != 0
-    multiply_within(gram, vector, gram.support[:count], out)
-
-
-@local_kernel
-def multiply_within(gram: Gram, vector: Values, support: Columns, out: Values) -> None:
-    """The same, for a vector that is zero outside ``support``."""
-    state, packed, places = gram.state[0], gram.packed, gram.places
-    count = 0
-    for column in support:
-        if vector[column] != 0:
-            place = _place_in_front(gram, column)
-            places[np.uint64(count)], packed[place] = place, vector[column]
-            count += 1
-
-    width, stride = gram.matrix.shape
-    front, waiting, product, projections = state.front, state.waiting, gram.product, gram.projections
-    start_product(gram)
-    if 3 * count < front or (vector.itemsize == 8 and count * width <= _MOST_ENTRIES_BY_HAND):
-        _add_rows(product, gram.matrix, places[: count if state.folded else 0], packed)
-        for row in range(waiting):
-            total, waiting_row = projections[row], gram.block[row]
-            for place in places[:count]:
-                total += waiting_row[place].conjugate() * packed[place]
-            projections[row] = total
-    elif count:
-        for k in range(front):
-            packed[k] = vector[np.uint64(gram.column_at[k])]
-        if state.folded:
-            gemv((PLAIN, width, front, 1.0, gram.matrix, stride, packed, 1, 1.0, product, 1))
-        if waiting:
-            gemv((ADJOINT, front, waiting, 1.0, gram.block, stride, packed, 1, 0.0, projections, 1))
-    finish_product(gram, out)
-
-
-@local_kernel
-def _add_rows(total: Values, rows: Values, chosen: Columns, factors: Values) -> None:
-    """total += Σ factors[i] · rows[i] over the chosen i. Four at a time, it is bound by reading them."""
-    last = len(chosen) - 1
-    for start in range(0, len(chosen), 4):
-        i, j, k, m = (
-            chosen[start],
-            chosen[min(start + 1, last)],
-            chosen[min(start + 2, last)],
-            chosen[min(start + 3, last)],
-        )
-        a, b, c, d = rows[i], rows[j], rows[k], rows[m]
-        p, q, r, s = (
-            factors[i],
-            factors[j] * (start < last),
-            factors[k] * (start + 1 < last),
-            factors[m] * (start + 2 < last),
-        )
-        for n in range(len(total)):
-            total[n] += p * a[n] + q * b[n] + r * c[n] + s * d[n]
-
-
-@local_kernel
-def start_product(gram: Gram) -> None:
-    """Begin A @ v for a v that ``add_to_product`` gives entry by entry. No other call may come between."""
-    for place in range(len(gram.product)):
-        gram.product[place] = 0
-    for row in range(gram.state[0].waiting):
-        gram.projections[row] = 0
-
-
-@local_kernel
-def add_to_product(gram: Gram, column: int, value: Any) -> float:
-    """Returns a bound on what ``product`` still lacks in any entry k, in units of √A_kk."""
-    state, product = gram.state[0], gram.product
-    old = gram.place_of[column]
-    if old >= state.front:
-        product[old], product[state.front] = product[state.front], product[old]
-    place = _place_in_front(gram, np.uint64(column))
-    if state.folded:
-        gram.places[state.unadded], gram.packed[place] = place, value
-        state.unadded += 1
-        state.unadded_size += modulus(value) * math.sqrt(abs(gram.matrix[place, place].real))
-        if state.unadded == 4:
-            _add_unadded(gram)
-    squared_norm = 0.0
-    for row in range(state.waiting):
-        gram.projections[row] += gram.block[row, place].conjugate() * value
-        squared_norm += inner(gram.projections[row], gram.projections[row])
-    return float(state.unadded_size + math.sqrt(squared_norm))
-
-
-@local_kernel
-def lacking_part(gram: Gram, column: int) -> Any:
-    """(A @ v)[column] is this plus ``product[place_of[column]]``, for the entries of v so far."""
-    place, total = np.uint64(gram.place_of[column]), gram.product.dtype.type(0)
-    for other in gram.places[: gram.state[0].unadded]:
-        total += gram.matrix[other, place] * gram.packed[other]
-    for row in range(gram.state[0].waiting):
-        total += gram.block[row, place] * gram.projections[row]
-    return total
-
-
-@local_kernel
-def _add_unadded(gram: Gram) -> None:
-    state = gram.state[0]
-    _add_rows(gram.product, gram.matrix, gram.places[: state.unadded], gram.packed)
-    state.unadded, state.unadded_size = 0, 0.0
-
-
-@local_kernel
-def finish_product(gram: Gram, out: Values) -> None:
-    width, stride = gram.matrix.shape
-    waiting = gram.state[0].waiting
-    if gram.state[0].unadded:
-        _add_unadded(gram)
-    if out.itemsize == 8 and waiting * width <= _MOST_ENTRIES_BY_HAND:
-        for row in range(waiting):
-            gram.places[row] = row
-        _add_rows(gram.product, gram.block, gram.places[:waiting], gram.projections)
-    elif waiting:
-        gemv((PLAIN, width, waiting, 1.0, gram.block, stride, gram.projections, 1, 1.0, gram.product, 1))
-    for column in range(width):
-        out[column] = gram.product[np.uint64(gram.place_of[column])]
-
-
-@local_kernel
 def fold(gram: Gram) -> None:
     """Move the waiting rows into the matrix."""
     state = gram.state[0]
@@ -224,30 +94,15 @@ def fold(gram: Gram) -> None:
     waiting, keep = state.waiting, 1.0 if state.folded else 0.0
     if state.in_panels:
         for start in range(0, width, _PANEL):
-            rows, panel, length = gram.block[0, start:], matrix[start, start:], width - start
-            gemm(
-                (
-                    PLAIN,
-                    ADJOINT,
-                    length,
-                    min(_PANEL, length),
-                    waiting,
-                    1.0,
-                    rows,
-                    stride,
-                    rows,
-                    stride,
-                    keep,
-                    panel,
-                    stride,
-                )
-            )
+            rows, panel, tall = gram.block[0, start:], matrix[start, start:], width - start
+            wide = min(_PANEL, tall)
+            gemm((PLAIN, ADJOINT, tall, wide, waiting, 1.0, rows, stride, rows, stride, keep, panel, stride))
     else:
         herk((LOWER, PLAIN, width, waiting, 1.0, gram.block, stride, keep, matrix, stride))
     for i in range(state.front):
         for j in range(i):
             matrix[i, j] = matrix[j, i].conjugate()
-    state.waiting = 0
+    state.waiting = state.transposed = 0
     state.folded = True
 
 
@@ -282,14 +137,14 @@ def flushed(value: Any, factor: float) -> Any:
 def clear(gram: Gram) -> None:
     """A = 0, without touching the matrix: the next fold overwrites it."""
     state = gram.state[0]
-    state.waiting = 0
+    state.waiting = state.transposed = 0
     state.front = 0
     state.folded = False
     gram.used[:] = False
 
 
-@local_kernel
-def _place_in_front(gram: Gram, column: np.uint64) -> np.uint64:
+@short_local_kernel
+def place_in_front(gram: Gram, column: np.uint64) -> np.uint64:
     state = gram.state[0]
     if gram.place_of[column] >= state.front:
         state.front += 1

@@ -20,6 +20,8 @@ Record = NDArray[Any]
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
 EPSILON = float(np.finfo(np.float64).eps)
 _CACHE_LINE = 64
+LINE_OF_DOUBLES = _CACHE_LINE // 8
+_REORDERED = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: Function) -> Function:
@@ -33,7 +35,12 @@ def kernel(function: Function) -> Function:
 
 def local_kernel(function: Function) -> Function:
     """Compile with reordering and fused multiply-add: for a sensor's own data, before it is summed."""
-    return cast(Function, register_jitable(fastmath={"reassoc", "contract", "nsz"}, **OPTIONS)(function))
+    return cast(Function, register_jitable(fastmath=_REORDERED, **OPTIONS)(function))
+
+
+def short_local_kernel(function: Function) -> Function:
+    """The same, but always inlined: a call passes every array of the state, which can cost more than the work."""
+    return cast(Function, register_jitable(fastmath=_REORDERED, forceinline=True, **OPTIONS)(function))
 
 
 def view_kernel(function: Function) -> Function:
@@ -44,6 +51,11 @@ def view_kernel(function: Function) -> Function:
 def record(**fields: DTypeLike) -> Record:
     """Zeroed scalars that kernels can change in place, as ``state[0].name``."""
     return np.zeros(1, np.dtype(list(fields.items()), align=True))
+
+
+def padded(width: int) -> int:
+    """A matrix row's length: an odd number of cache lines, so that rows are aligned and do not evict each other."""
+    return LINE_OF_DOUBLES * (-(-width // LINE_OF_DOUBLES) | 1)
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:

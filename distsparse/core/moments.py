@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.arrays import Reals, Values
-from distsparse.core.gram import Gram, append, clear, flushed, multiply, new_gram, rescale
+from distsparse.core.gram import Gram, append, clear, flushed, new_gram, rescale
 from distsparse.core.kernels import (
     Record,
     aligned_zeros,
@@ -26,6 +26,7 @@ from distsparse.core.kernels import (
     record,
     scaled,
 )
+from distsparse.core.product import multiply
 
 _SMALLEST_SCALE = 1e-30
 _NEGLIGIBLE_WEIGHT = 1e-100

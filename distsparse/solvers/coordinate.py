@@ -6,14 +6,12 @@ A sweep sets x_1, ..., x_K in turn to their exact minimisers. It needs all the m
 import math
 from typing import Any
 
-import numpy as np
-
 from distsparse.arrays import Values
-from distsparse.core.gram import add_to_product, lacking_part, start_product
 from distsparse.core.kernels import inner, kernel, local_kernel, modulus, scaled
 from distsparse.core.moments import Moments
 from distsparse.core.penalty import NOISE_FLOOR, shrink
 from distsparse.core.problem import Problem
+from distsparse.core.product import add_to_product, product_so_far, start_product
 
 
 @local_kernel
@@ -21,22 +19,20 @@ def respond(problem: Problem, moments: Moments, response: Values) -> None:
     """Leaves the product of the Gram matrix with the change for ``finish_product``."""
     state, gram, share = problem.state[0], moments.gram, 1 / moments.state[0].weight
     misfit, noise, floor = state.misfit, state.noise, NOISE_FLOOR * math.sqrt(problem.variance[-1])
-    reach = 0.0  # by Cauchy and Schwarz, what the product lacks moves a slope by at most √d_k times this
     start_product(gram)
     for k in range(len(problem.coef) - 1):
         old, variance, weight = problem.coef[k], problem.variance[k], problem.weights[k]
         response[k] = old
-        slope = problem.gradient[k] + scaled(gram.product[np.uint64(gram.place_of[k])], share)
-        margin = noise * weight - modulus(slope)
-        if variance == 0 or (old == 0 and margin > 0 and margin * margin > variance * reach * reach):
+        slope = problem.gradient[k] + scaled(product_so_far(gram, k), share)
+        if variance == 0 or (old == 0 and modulus(slope) < noise * weight):
             continue
-        slope, diagonal = slope + scaled(lacking_part(gram, k), share), variance + problem.ridge[k]
+        diagonal = variance + problem.ridge[k]
         if state.self_tuned:
             weight *= max(_noise_after(misfit, slope, diagonal, weight), floor)
         response[k] = scaled(shrink(scaled(old, diagonal) - slope, weight, state.positive), 1 / diagonal)
         change = response[k] - old
         if change != 0:
-            reach = add_to_product(gram, k, change) * math.sqrt(share)
+            add_to_product(gram, k, change)
             misfit += 2 * inner(change, slope) + diagonal * inner(change, change)
             noise = max(math.sqrt(max(misfit, 0.0)), floor) if state.self_tuned else 1.0
 

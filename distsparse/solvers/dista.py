@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.arrays import Reals, Values
-from distsparse.core.gram import multiply
 from distsparse.core.kernels import Record, aligned_zeros, inner, local_kernel, record, scaled, view_kernel
 from distsparse.core.moments import Moments, add_row, dot, forget, new_moments
 from distsparse.core.penalty import shrink
+from distsparse.core.product import multiply
 from distsparse.settings import Settings
 
 LAST_SWEEP = 0  # a message starts with the earliest end of the instant that its sender has heard of

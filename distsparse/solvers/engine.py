@@ -20,11 +20,12 @@ from numpy.typing import DTypeLike
 from distsparse.arrays import Indices, Reals, Values
 from distsparse.core import pooling
 from distsparse.core.certificate import objective
-from distsparse.core.gram import finish_product, multiply_within
 from distsparse.core.kernels import Record, kernel, record
+from distsparse.core.lanes import prefetch
 from distsparse.core.moments import Moments, add_row, dot, expire_gradient, follow_move, forget, new_moments
 from distsparse.core.penalty import level_at
 from distsparse.core.problem import Problem, active_columns, miss, new_problem
+from distsparse.core.product import finish_product, multiply_within
 from distsparse.settings import Settings
 from distsparse.solvers import coordinate, curvature, parallel, stopping
 
@@ -158,6 +159,8 @@ def _begin(engine: Engine, block: Block) -> int:
     for row in range(first, end):
         block.prediction[row] = dot(block.features[row], problem.coef) - mean_miss
         add_row(moments, block.features[row], block.targets[row], problem.coef)
+    if end < len(block.features):
+        prefetch(block.features[end])
     state.recentred = state.verified = False
     stopping.start_instant(engine.progress)
     return int(end - first)
