@@ -48,6 +48,7 @@ def test_every_parameter_is_a_flag_with_the_same_default():
         ("run a.csv b.csv c.csv --topology links.txt", ["disconnected", "[a, b]", "[c]"]),
         ("run a.csv --out links.txt/results", ["not a folder"]),
         ("run - -", ["standard input"]),
+        ("sensor wind", ["wind: No such file", "commas"]),
         ("sensor nothing.csv", ["nothing.csv", "No such file"]),
         ("coordinator --sensors 2 --keys nowhere", ["coordinator.key_secret", "keygen"]),
         ("simulate arx --columns 3 --out data", ["--columns"]),

@@ -22,6 +22,13 @@ def test_its_blocks_run_in_order(processes, page):
             processes.start_command(*launcher, sys.executable, "-W", "error", "-c", python).end(0)
 
 
+def test_pages_can_be_followed_in_one_folder():
+    scripts = (code for page in PAGES for language, code in BLOCK.findall(page.read_text()) if language == "sh")
+    folders = [name for code in scripts for name in set(re.findall(r"--out ([\w-]+)\s", code))]
+    assert len(folders) > 10
+    assert sorted({*folders} - {"results", "demo"}) == sorted(folders)  # launch/demo writes to those two
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_its_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):

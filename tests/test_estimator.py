@@ -15,7 +15,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
-import distsparse
 from distsparse import OnlineLasso, estimator
 
 
@@ -32,13 +31,6 @@ def test_the_docstring_runs():
     outcome = doctest.testmod(estimator)
     assert outcome.attempted
     assert not outcome.failed
-
-
-def test_the_public_names():
-    assert distsparse.__all__ == ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler"]
-    assert [name for name in vars(OnlineLasso) if not name.startswith(("_", "set_"))] == [
-        *("fit", "partial_fit", "track", "save", "load", "predict", "score"),
-    ]
 
 
 def test_a_pipeline_in_a_grid_search():

@@ -105,6 +105,12 @@ def test_a_newer_format_asks_for_an_upgrade(saved):
         OnlineLasso.load(path)
 
 
+@pytest.mark.parametrize("path", ["network", "network/estimate.json"])
+def test_a_runs_results_are_no_saved_model(path):
+    with pytest.raises(ValueError, match=r"checkpoint/\*\.npz"):
+        OnlineLasso.load(SAMPLES / path)
+
+
 def test_numpy_opens_a_saved_model_without_pickles():
     with np.load(SAMPLES / "parallel.npz", allow_pickle=False) as arrays:
         assert_array_equal(arrays["pooled.coef"][:-1], OnlineLasso.load(SAMPLES / "parallel.npz").coef_)

@@ -41,7 +41,7 @@ FLAGS = {
     "simulate": "out sensors instants columns seed overwrite",
     "reproduce": "out full seed",
     "report": "",
-    "predict": f"{TEXT} out",
+    "predict": f"{TEXT} out overwrite",
 }
 
 

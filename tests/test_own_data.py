@@ -112,6 +112,19 @@ def test_untidy_sources_with_lags_and_their_predictions(processes, launcher):
     processes.start("predict", "results", "new.csv").end().refused('new.csv has no column "y"')
 
 
+def test_a_users_own_files_are_replaced_only_when_asked(processes):
+    saved(processes.folder / "north.csv", GOOD)
+    precious = saved(processes.folder / "report.html", "<p>mine")
+    processes.start("run", "north.csv", "--out", ".").end().refused("report.html exists", "--overwrite")
+    processes.run_sources(["north.csv"])
+    predict = ["predict", "results", "north.csv", "--out", precious]
+    processes.start(*predict).end().refused("holds no predictions", "--overwrite")
+    assert precious.read_text() == "<p>mine"
+    assert "y had a deviation of 1\n" in processes.start(*predict, "--overwrite").end(0).err
+    processes.start(*predict).end(0)
+    assert precious.read_text().startswith("row,prediction\n")
+
+
 def test_predict_answers_each_live_row_and_needs_no_target(processes):
     X, y = sparse_data(60, 2, complex_=True)
     values = values_of(processes.run_sources(processes.write_sources([(X, y)]), "--alpha", 0.01))

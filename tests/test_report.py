@@ -62,7 +62,7 @@ def test_the_page_answers_first_and_keeps_names_as_text(processes, page):
 
     page.goto((processes.folder / "results" / "report.html").as_uri())
     expect(page.locator("h1")).to_have_text("4 of 4 columns explain y, from 300 rows of 2 sensors.")
-    expect(page.locator(".verdicts .good")).to_contain_text("certified gap")
+    expect(page.locator(".verdicts .good")).to_contain_text(["certified gap", "100.0% of the variance of y"])
     expect(page.locator("#coefficients th")).to_have_text([*HOSTILE, "(intercept)"])
     expect(page.locator("#sensors tbody th")).to_have_text(["<script>", "=cmd()"])
     expect(page.locator("figcaption b")).to_have_text(
@@ -73,13 +73,35 @@ def test_the_page_answers_first_and_keeps_names_as_text(processes, page):
             "Error against the truth",
             "Dynamic regret",
             "Nonzero coefficients",
-            "complete",
+            "Topology: complete",
         ]
     )
     assert page.locator("script").count() == 0
     assert page.locator("polyline").first.bounding_box()["width"] > 700
     page.set_viewport_size({"width": 380, "height": 700})
     assert_fits_its_width(page)
+
+
+def test_columns_rank_by_their_effect_and_uneven_units_get_a_warning(processes, page):
+    X, noise = sparse_data(400, 3)[0] * [100, 0.01, 1], np.random.default_rng(1).normal(size=400)
+    y = X @ [0.05, 100, 3] + noise
+    sources = processes.write_sources(split(X, y, [200, 200]))
+    ended = processes.start_sources(sources, "--alpha", 1e-4, "--l2", 1e-5).end(0)
+    assert "times as much as x2, so a numeric alpha favours it" in ended.err
+    estimate = processes.estimate()
+    assert estimate["effects"] == pytest.approx(np.abs(estimate["coef"]) * X.std(axis=0))
+    assert estimate["explained"] == pytest.approx(1 - np.var(y - X @ estimate["coef"]) / y.var())
+    assert estimate["target_deviation"] == pytest.approx(y.std())
+    page.goto((processes.folder / "results" / "report.html").as_uri())
+    expect(page.locator("#coefficients th")).to_have_text(["x1", "x3", "x2", "(intercept)"])
+
+
+def test_a_certified_model_of_noise_is_called_poor(processes):
+    X, noise = sparse_data(300, 3)[0] * [100, 0.01, 1], np.random.default_rng(1).normal(size=300)
+    ended = processes.start_sources(processes.write_sources([(X, noise)])).end(0)
+    assert "certified gap" in ended.out
+    assert "It accounts for only 0.0% of the variance of y" in ended.out
+    assert "warning" not in ended.err
 
 
 def test_the_live_view_follows_the_run_and_no_client_holds_it_up(processes, page):

@@ -120,6 +120,16 @@ def test_a_configuration_gives_defaults_and_flags_win(tmp_path, encoding, end):
     assert [given[name] for name in names] == ["größe", "0:3", 2, False, ("-200",)]
 
 
+def test_a_configurations_sources_are_looked_for_beside_it_first(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "set[1]").mkdir()
+    for name in ("a.csv", "b.tsv", "set[1]/c.csv"):
+        (tmp_path / name).touch()
+    saved(tmp_path / "set[1]/run.toml", 'sources = ["*.csv", "*.tsv", "-"]')
+    context = distsparse.commands["run"].make_context("run", ["--config", "set[1]/run.toml"], click.Context(distsparse))
+    assert context.params["sources"] == ("set[1]/c.csv", "b.tsv", "-")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

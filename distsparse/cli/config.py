@@ -14,7 +14,7 @@ import click
 from distsparse.errors import InputError
 from distsparse.sources.lines import Lines
 
-_BESIDE_THE_FILE = ("topology", "truth", "keys")  # such a path is looked for there first
+_BESIDE_THE_FILE = ("topology", "truth", "keys")  # such a path, like a source, is looked for there first
 
 
 def load_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -64,7 +64,7 @@ def _as_flag_value(parameter: click.Parameter, value: Any, negated: bool, folder
         return value != negated
     items = [str(item) for item in (value if isinstance(value, list) else [value])]
     if parameter.name == "sources":
-        return [path for item in items for path in sorted(glob.glob(item)) or [item]]  # noqa: PTH207 - may be absolute
+        return [path for item in items for path in _matches(item, folder)]
     if parameter.multiple:
         return items
     if isinstance(value, list):
@@ -73,3 +73,10 @@ def _as_flag_value(parameter: click.Parameter, value: Any, negated: bool, folder
         return line.getvalue()
     is_beside = parameter.name in _BESIDE_THE_FILE and (folder / items[0]).exists()
     return str(folder / items[0]) if is_beside else items[0]
+
+
+def _matches(pattern: str, folder: Path) -> list[str]:
+    for root in (folder, Path()):
+        if found := glob.glob(pattern, root_dir=root):  # noqa: PTH207 - it may be absolute
+            return [str(root / path) for path in sorted(found)]
+    return [pattern]

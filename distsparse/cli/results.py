@@ -34,8 +34,9 @@ def report(folder: Path) -> None:
 @click.argument("folder", metavar="DIR", type=FOLDER)
 @click.argument("source")
 @flag("--out FILE", "Write here, not to standard output.", type=FOLDER)
+@flag("--overwrite", "Also replace a file that holds no predictions.", is_flag=True)
 @flags.text_flags
-def predict(folder: Path, source: str, out: Path | None, **given: Any) -> None:
+def predict(folder: Path, source: str, out: Path | None, overwrite: bool, **given: Any) -> None:
     """Print a CSV with the prediction for each row of SOURCE, by the run in DIR.
 
     A row that lacks a cell or a lagged value gets an empty prediction. If SOURCE has the target too, the
@@ -47,7 +48,7 @@ def predict(folder: Path, source: str, out: Path | None, **given: Any) -> None:
     """
     from distsparse.files import replacing
     from distsparse.report.folder import Folder
-    from distsparse.report.prediction import write_predictions
+    from distsparse.report.prediction import check_replaceable, write_predictions
 
     def tell(text: str) -> None:
         click.echo(printable(text), err=True)
@@ -57,5 +58,7 @@ def predict(folder: Path, source: str, out: Path | None, **given: Any) -> None:
         tell(f"warning: the run in {folder} has not finished; this is its estimate at instant {record.instants:,}")
     if out is not None and out.exists() and Path(source).exists() and out.samefile(source):
         raise click.BadParameter("it would replace the source.", param_hint="--out")
+    if out is not None and not overwrite:
+        check_replaceable(out)
     with contextlib.nullcontext(sys.stdout.buffer) if out is None else replacing(out) as stream:
         write_predictions(record, source, text_format(given), stream, tell)

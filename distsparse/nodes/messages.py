@@ -65,6 +65,8 @@ class Estimate(msgspec.Struct, frozen=True, omit_defaults=True):
     objective: Finite | None = None
     regret: Finite | None = None
     path_length: Finite | None = None
+    explained: Finite | None = None
+    deviations: Numbers | None = None  # of the columns in use, then of the target
 
     @property
     def nonzeros(self) -> int:

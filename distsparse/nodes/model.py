@@ -17,6 +17,8 @@ from distsparse.solvers.regret import Regret
 from distsparse.sources.columns import Design
 from distsparse.sources.feed import Chunk
 
+_INSTANTS_TO_JUDGE_UNITS, _UNEVEN = 1000, 30  # one column's deviation over another's
+
 
 class Model:
     def __init__(self, task: Task, design: Design, place: tuple[int, int], warn: Callable[[str], None]) -> None:
@@ -62,7 +64,7 @@ class Model:
                 self._regret.optimum.absorb(chunk.features, chunk.targets, bounds)
         misses = np.minimum(np.abs(trace.prediction - chunk.targets), 1e100)
         self._errors = (self._errors[0] + float(misses @ misses), self._errors[1] + len(misses))
-        self._warn_of_trouble(ended=False)
+        self._warn_of_trouble(first, ended=False)
 
     def absorb(self, chunk: Chunk) -> None:
         self._learner.absorb(chunk.features, chunk.targets, chunk.bounds)
@@ -75,7 +77,7 @@ class Model:
             self._regret.realign(network, donor)
 
     def finish(self, network: Network) -> None:
-        self._warn_of_trouble(ended=True)
+        self._warn_of_trouble(self.instants, ended=True)
         if self.task.polish:
             self._learner.polish(POLISHED_GAP, network)
             if self._learner.gap > POLISHED_GAP:
@@ -87,10 +89,18 @@ class Model:
         return errors
 
     def estimate(self) -> Estimate:
-        learner, regret = self._learner, self._regret
-        figures = [learner.gap, learner.objective, *((regret.total, regret.path_length) if regret else ())]
-        values = Numbers.of(np.append(learner.coef, learner.intercept))
-        return Estimate(values, learner.sweeps, learner.converged, *(x if math.isfinite(x) else None for x in figures))
+        learner, regret, fit = self._learner, self._regret, self._learner.fit
+        return Estimate(
+            values=Numbers.of(np.append(learner.coef, learner.intercept)),
+            sweeps=learner.sweeps,
+            converged=learner.converged,
+            gap=_if_finite(learner.gap),
+            objective=_if_finite(learner.objective),
+            regret=_if_finite(regret.total) if regret else None,
+            path_length=_if_finite(regret.path_length) if regret else None,
+            explained=_if_finite(fit.explained) if fit else None,
+            deviations=Numbers.of(fit.deviations[np.append(np.flatnonzero(learner.coef), -1)]) if fit else None,
+        )
 
     def save(self, path: Path, owner: dict[str, Any]) -> None:
         rows, more = self._learner.count_rows(Alone()), None if self._regret is None else self._regret.snapshot()
@@ -112,14 +122,34 @@ class Model:
         self._learner = archive.learner
         return archive.header.owner
 
-    def _warn_of_trouble(self, ended: bool) -> None:
+    def _warn_of_trouble(self, first: int, ended: bool) -> None:
+        """``first`` is the instant before those just learned."""
         learner = self._learner
         warnings = {
             "diverged": learner.divergences and learner.divergence_warning,
             "stagnant": learner.stagnations and learner.stagnation_warning,
             "starved": learner.starved_penalty(ended),
+            "uneven": (ended or first < _INSTANTS_TO_JUDGE_UNITS <= self.instants) and self._uneven_units(),
         }
         for kind, text in warnings.items():
             if isinstance(text, str) and kind not in self._warned:
                 self._warned.add(kind)
                 self._warn(text)
+
+    def _uneven_units(self) -> str | None:
+        settings = self.task.settings
+        if settings.self_tuned or settings.standardize or not settings.alpha or (fit := self._learner.fit) is None:
+            return None
+        deviations = fit.deviations[:-1]
+        widest, narrowest = deviations.argmax(), np.where(deviations > 0, deviations, np.inf).argmin()
+        if not deviations[widest] > _UNEVEN * deviations[narrowest]:
+            return None
+        names = self._design.features
+        return (
+            f"{names[widest]} varies {deviations[widest] / deviations[narrowest]:,.0f} times as much as "
+            f"{names[narrowest]}, so a numeric alpha favours it; if their units differ, pass --standardize"
+        )
+
+
+def _if_finite(figure: float) -> float | None:
+    return figure if math.isfinite(figure) else None

@@ -60,6 +60,7 @@ class Tally:
     def check(self, status: Status, needs_estimate: bool) -> None:
         if status.estimate is not None:
             self._values(status.estimate)
+            _deviations(status.estimate)
         if needs_estimate != (status.estimate is not None) or status.squared_error < 0:
             raise MalformedError("its status contradicts its place in the network")
 
@@ -95,6 +96,7 @@ class Tally:
         nodes = np.array([self._values(estimate) for estimate in estimates.values()])
         values = nodes.mean(axis=0)
         record.set_estimate(values)
+        record.set_fit(first.explained, _deviations(first))
         if record.solver == "dista":
             record.disagreement = max(math.hypot(*np.abs(node - values)[:-1]) for node in nodes)
             for name, node in zip(estimates, nodes, strict=True):
@@ -140,3 +142,8 @@ class Tally:
             truth = self._truth(record.instants)
             record.truth_error = math.hypot(*np.abs(values[:-1] - truth)) / (math.hypot(*np.abs(truth)) or 1.0)
         self._folder.add_line(Metrics.of(record), values)
+
+
+def _deviations(estimate: Estimate) -> Values | None:
+    sent = estimate.deviations
+    return None if sent is None else sent.array(estimate.nonzeros + 1, _LARGEST_ESTIMATE).real

@@ -35,7 +35,11 @@ class Folder:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"--out {self.path}: no permission to write in {nearest}")
         self._take_lock()
-        if overwrite or not any(path.exists() for path in self._own_files):
+        if overwrite:
+            return None
+        if not any(path.exists() for path in self._own_files):
+            if self.page.exists():
+                raise InputError(f"{self.page} exists; choose another --out, or pass --overwrite")
             return None
         if not resume:
             raise InputError(f"{self.path} holds an earlier run; pass --resume to go on with it, or --overwrite")
@@ -87,7 +91,8 @@ class Folder:
     def read_record(self) -> RunRecord:
         record = _read(self.estimate, RunRecord)
         imaginary = record.coef if record.coef_imag is UNSET else record.coef_imag
-        if {len(record.coef), len(imaginary), record.run.design.n_features} != {len(record.features)}:
+        effects = record.coef if record.effects is None else record.effects
+        if {*map(len, (record.coef, imaginary, effects)), record.run.design.n_features} != {len(record.features)}:
             raise InputError(f"{self.estimate} is damaged: its features and coefficients differ in number")
         return record
 

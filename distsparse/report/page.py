@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 
 from distsparse.arrays import Reals, Values
-from distsparse.errors import printable
+from distsparse.errors import listed, printable
 from distsparse.files import replacing
 from distsparse.report import charts, wording
 from distsparse.report.charts import chart
@@ -28,9 +28,8 @@ def write_page(folder: Folder) -> None:
 
 def render_page(folder: Folder, live: bool) -> str:
     record = folder.read_record()
-    nonzero, values = record.nonzero, record.values
-    largest = float(np.abs(values[:-1]).max()) or 1.0
-    coefficients = [(record.features[k], values[k], abs(values[k]) / largest) for k in nonzero[:_FOLDED_AWAY]]
+    nonzero, values, shares = record.nonzero, record.values, record.sizes / (record.sizes.max() or 1.0)
+    coefficients = [(record.features[k], values[k], shares[k]) for k in nonzero[:_FOLDED_AWAY]]
     return _template().render(
         live=live,
         record=record,
@@ -92,7 +91,12 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=wording.number, bytes=wording.byte_count, duration=wording.duration, text=printable, count="{:,}".format
+        number=wording.number,
+        bytes=wording.byte_count,
+        duration=wording.duration,
+        text=printable,
+        listed=listed,
+        count="{:,}".format,
     )
     environment.globals.update(left=charts.LEFT, bottom=charts.BOTTOM)
     return environment.get_template("page.html")

@@ -1,14 +1,16 @@
 """A finished run's estimate applied to a new source, row by row and in bounded memory."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from distsparse.core.compiler import call_before_compiling
-from distsparse.errors import COMPILING
+from distsparse.errors import COMPILING, InputError
 from distsparse.report.record import RunRecord
 from distsparse.report.tables import number_line
 from distsparse.report.wording import counted
@@ -18,6 +20,18 @@ from distsparse.sources.format import TextFormat
 from distsparse.sources.table import label_of, open_table
 
 _CELLS_AT_ONCE = 1 << 20
+_HEADER = b"row,prediction\n"
+
+
+def check_replaceable(path: Path) -> None:
+    """Earlier predictions can be made again. Any other file may be the only copy."""
+    with contextlib.suppress(OSError):  # writing it will say what is wrong
+        if path.is_file():
+            with path.open("rb") as stream:
+                if stream.read(len(_HEADER)) not in (b"", _HEADER):
+                    raise InputError(
+                        f"{path} exists, and holds no predictions; choose another --out, or pass --overwrite"
+                    )
 
 
 def write_predictions(
@@ -31,7 +45,7 @@ def write_predictions(
         finder = Finder(label_of(source), table.columns)
         has_target = bool(design.target_lags or finder.matches(design.target))
         columns = finder.places([*design.inputs, *[design.target] * has_target]) if table.columns else []
-        out.write(b"row,prediction\n")
+        out.write(_HEADER)
         past = np.full((history, len(columns)), np.nan)
         count, scored, squared_error = 0, 0, 0.0
         step = _CELLS_AT_ONCE // design.n_features + 1
@@ -49,4 +63,6 @@ def write_predictions(
     finally:
         table.close()
     if scored:
-        tell(f"root mean square error {math.sqrt(squared_error / scored):.6g} over {counted(scored, 'row')}")
+        error, deviation = math.sqrt(squared_error / scored), record.target_deviation
+        baseline = "" if deviation is None else f"; in the run, {record.target} had a deviation of {deviation:.6g}"
+        tell(f"root mean square error {error:.6g} over {counted(scored, 'row')}{baseline}")

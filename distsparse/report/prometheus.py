@@ -41,6 +41,7 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
         "nonzeros": ("Nonzero coefficients", len(nonzero)),
         "objective": ("The objective at the estimate", record.objective),
         "gap": ("Bound on the objective's excess, as a share of its value at zero", record.gap),
+        "explained": ("Share of the target's variance that the estimate accounts for", record.explained),
         "prediction_error": ("Root mean square error on rows not yet learned", record.prediction_error),
         "truth_error": ("Distance from the truth, as a share of its length", record.truth_error),
         "disagreement": ("Furthest node's distance from the mean", record.disagreement),
@@ -51,7 +52,7 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
         if value is not None:
             yield GaugeMetricFamily(f"distsparse_{name}", meaning, value)
     family = GaugeMetricFamily(
-        "distsparse_coefficient", "The largest nonzero ones; moduli if complex", labels=["feature"]
+        "distsparse_coefficient", "Those that matter most; moduli if complex", labels=["feature"]
     )
     for k in nonzero[:_MOST_COEFFICIENTS]:
         family.add_metric([record.features[k]], abs(values[k]) if values.dtype.kind == "c" else values[k])

@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 from msgspec import UNSET, UnsetType
 
-from distsparse.arrays import Values
+from distsparse.arrays import Reals, Values
 from distsparse.errors import printable
 from distsparse.sources.columns import Design
 
@@ -66,6 +66,9 @@ class RunRecord(msgspec.Struct, kw_only=True):
     intercept_imag: float | UnsetType = UNSET
     gap: float | None = None
     objective: float | None = None
+    explained: float | None = None
+    target_deviation: float | None = None
+    effects: list[float] | None = None
     prediction_error: float | None = None
     truth_error: float | None = None
     disagreement: float | None = None
@@ -91,6 +94,15 @@ class RunRecord(msgspec.Struct, kw_only=True):
     def set_estimate(self, values: Values) -> None:
         _set_estimate(self, values)
 
+    def set_fit(self, explained: float | None, deviations: Values | None) -> None:
+        """``deviations`` are those of the columns in use, then the target's."""
+        self.explained, self.target_deviation, self.effects = explained, None, None
+        if deviations is not None:
+            effects = np.abs(self.values[:-1])
+            with np.errstate(over="ignore"):
+                effects[effects != 0] *= deviations[:-1]
+            self.target_deviation, self.effects = float(deviations[-1]), np.nan_to_num(effects).tolist()
+
     def add_note(self, text: str) -> None:
         self.notes = [*self.notes[1 - MOST_NOTES :], Note(self.instants, printable(text))]
 
@@ -99,10 +111,15 @@ class RunRecord(msgspec.Struct, kw_only=True):
         return [sensor.name for sensor in self.sensors if sensor.status == "lost"]
 
     @property
+    def sizes(self) -> Reals:
+        """How much each column matters: its effect, or where that is not known its coefficient's modulus."""
+        return np.abs(self.values[:-1]) if self.effects is None else np.array(self.effects)
+
+    @property
     def nonzero(self) -> list[int]:
-        """The columns in use, largest coefficient first."""
-        sizes = np.abs(self.values[:-1])
-        return [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
+        """The columns in use, the one that matters most first."""
+        values = self.values
+        return [int(k) for k in np.argsort(-self.sizes, kind="stable") if values[k]]
 
 
 def _set_estimate(record: RunRecord | SensorRecord, values: Values) -> None:

@@ -7,6 +7,8 @@ from distsparse.report.record import RunRecord
 
 Trust = Literal["good", "doubtful", "bad"]
 
+_LITTLE_EXPLAINED = 0.25
+
 
 def number(value: complex, digits: int = 7) -> str:
     return f"{value.real:.{digits}g}{value.imag:+.{digits}g}j" if value.imag else f"{value.real:.{digits}g}"
@@ -32,6 +34,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def finding(record: RunRecord) -> str:
+    if not record.rows:
+        return "No row has been learned."
     sensors = len(record.sensors) - (0 if record.run.options["fusion"] else len(record.lost))
     return (
         f"{len(record.nonzero):,} of {counted(len(record.features), 'column')} explain {record.target}, "
@@ -61,9 +65,21 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
         points.append(("good", f"It is the optimum for the pooled rows, to a certified gap of {record.gap:.1e}."))
     elif record.gap is not None:
         points.append(("doubtful", f"It has not converged: the gap to the pooled optimum may be {record.gap:.1e}."))
+    if record.explained is not None:
+        points.append(_fit(record, record.explained))
     skipped = sum(sensor.skipped for sensor in record.sensors)
     if skipped:
         share = skipped / (skipped + sum(sensor.rows for sensor in record.sensors))
         trust: Trust = "good" if share < 0.25 else "doubtful"
         points.append((trust, f"Skipped for a missing cell or lag: {counted(skipped, 'row')} ({share:.1%})."))
     return points
+
+
+def _fit(record: RunRecord, explained: float) -> tuple[Trust, str]:
+    """The certificate says only that the problem is solved. This says whether the model is of use."""
+    options = record.run.options
+    whole = f"the {'variance' if options['fit-intercept'] else 'mean square'} of {record.target} in those rows"
+    if explained >= _LITTLE_EXPLAINED:
+        return "good", f"It accounts for {explained:.1%} of {whole}."
+    cure = " If the model changes with time, try --forgetting." * (options["forgetting"] == 1)
+    return "doubtful", f"It accounts for only {max(explained, 0):.1%} of {whole}.{cure}"

@@ -68,6 +68,8 @@ def write_archive(
 
 
 def read_archive(path: Path) -> Archive:
+    if path.is_dir() or path.name == "estimate.json":
+        raise InputError(f"{path} is no saved model; a run keeps one for each sensor, as checkpoint/*.npz")
     with path.open("rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:

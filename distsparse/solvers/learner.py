@@ -29,6 +29,14 @@ class Trace:
     prediction: Values  # made before the row's instant was learned
 
 
+@dataclass(frozen=True)
+class Fit:
+    """How the estimate fits the pooled rows. Without an intercept, deviations are taken about zero."""
+
+    deviations: Reals  # of each column, then of the target
+    explained: float  # the share of the target's variance
+
+
 class Learner(ABC):
     """Sensors call the methods that take a network together, and with the same number of instants.
 
@@ -117,6 +125,11 @@ class Learner(ABC):
     def stagnations(self) -> int:
         """How many instants ended above their tolerance because sweeps no longer helped."""
         return 0
+
+    @property
+    def fit(self) -> Fit | None:
+        """None also while the target has not varied."""
+        return None
 
     def starved_penalty(self, ended: bool) -> str | None:
         """A warning if "auto" has, and will have, too few rows to keep a column."""

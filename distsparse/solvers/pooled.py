@@ -18,7 +18,7 @@ from distsparse.solvers import engine as stages
 from distsparse.solvers.central import Method
 from distsparse.solvers.curvature import new_curvature
 from distsparse.solvers.engine import Block, new_engine, resume
-from distsparse.solvers.learner import DIVERGED, Learner, Trace
+from distsparse.solvers.learner import DIVERGED, Fit, Learner, Trace
 
 _UNCAPPED = np.iinfo(np.int64).max
 _BUILT_IN = {"parallel": stages.PARALLEL, "coordinate": stages.COORDINATE}
@@ -126,6 +126,14 @@ class PooledLearner(Learner):
     @property
     def stagnations(self) -> int:
         return int(self.engine.state["stagnations"][0])
+
+    @property
+    def fit(self) -> Fit | None:
+        problem = self.engine.problem
+        if (variance := problem.variance[-1]) == 0:
+            return None
+        residual = problem.state["misfit"][0] - problem.ridge @ np.abs(problem.coef) ** 2
+        return Fit(np.sqrt(problem.variance), float(1 - residual / variance))
 
     def starved_penalty(self, ended: bool) -> str | None:
         if self.settings.alpha != "auto":

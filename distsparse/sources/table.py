@@ -78,5 +78,8 @@ def _advice(path: Path, error: OSError) -> str:
         return f"; give the files in it, as in {path / '*.csv'}"
     if isinstance(error, FileNotFoundError) and os.access(path.parent, os.R_OK):
         names = [other.name for other in path.parent.iterdir()]
-        return "".join(f"; did you mean {name}?" for name in difflib.get_close_matches(path.name, names, 1, 0.8))
+        if close := difflib.get_close_matches(path.name, names, 1, 0.8):
+            return f"; did you mean {close[0]}?"
+        if str(path).isidentifier():
+            return "; if this is a column, join it to the others with commas, as in --features A,B"
     return ""

@@ -161,6 +161,8 @@ class TextTable:
     def _cure_for_word(self, number: int, column: int, cell: str) -> str:
         if number == self._first_line and not self._layout.header_line:
             return f"; if this line is the header, pass --header {number}"
+        if self.columns[column].content is Content.TEXT:
+            return f"; the column holds text, so choose another, or if this marks a gap, pass --missing {_quoted(cell)}"
         cure = f"; if it marks a missing cell, pass --missing {_quoted(cell)}"
         if number == self._first_line and not any(map(str.isdigit, cell)):
             cure += f", and if this line holds units, pass --header {self._layout.header_line}"

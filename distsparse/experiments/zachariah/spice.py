@@ -26,7 +26,9 @@ _SPARSE, _DENSE, _RANDOM, _SINUSOIDS = "3 nonzero", "10% nonzero", "3 random non
 
 
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
-    counts = np.unique(np.geomspace(_HELD + 5, size.rows, 40).round().astype(np.int64))
+    # Closer where the curves cross, so that a claim's verdict does not rest on the spacing.
+    spaced = [*np.geomspace(_HELD + 5, size.rows, 40), *np.geomspace(100, min(400, size.rows), 35)]
+    counts = np.unique(np.round(spaced).astype(np.int64))
     swept_counts = np.array([min(_SWEPT_ROWS, size.rows)])
 
     def mean_errors(case: str, snr: float, at: Indices, label: str) -> dict[str, Reals]:
