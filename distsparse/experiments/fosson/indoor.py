@@ -24,7 +24,7 @@ class Size:
     sensors: int = 36
 
 
-QUICK, FULL = Size(500, 5, 50), Size(3000, 105, 100)
+QUICK, FULL = Size(500, 5, 50), Size(500, 105, 100)
 _PENALTY, _RIDGE, _OWN_ROWS = 1e-4, 1e-6, 4
 _NEXT_CELL = 1.5  # metres
 
@@ -53,7 +53,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         Claim(
             "O-DR is the most precise, and O-DISTA the least",
             "summed distance: " + listing(total, ".0f", " m"),
-            total["O-DR"] <= total["O-IST"] <= total["O-DISTA"],
+            total["O-DR"] < total["O-IST"] < total["O-DISTA"],
         ),
         Claim(
             f"O-DISTA runs in the network: {size.sensors} real processes agree with the nodes simulated here",
