@@ -7,7 +7,7 @@ import math
 
 from distsparse.core.kernels import inner, kernel, modulus, scaled
 from distsparse.core.penalty import NOISE_FLOOR, shrink
-from distsparse.core.problem import Problem, active_columns, any_resting_exceeds
+from distsparse.core.problem import Problem, active_columns, any_zero_exceeds
 
 
 @kernel
@@ -54,7 +54,7 @@ def _feasible_share(problem: Problem) -> float:
     worst = state.noise
     for k in active_columns(problem):
         worst = _worse(problem, k, worst, positive)
-    for k in range(len(problem.coef) - 1 if any_resting_exceeds(problem, worst) else 0):
+    for k in range(len(problem.coef) - 1 if not state.calm and any_zero_exceeds(problem, worst) else 0):
         worst = _worse(problem, k, worst, positive)
     return float(state.noise / worst)
 

@@ -43,7 +43,7 @@ def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
     """``short_lived`` rows are cleared every instant, so while they are few they are never folded."""
     stride = padded(width)
     # A longer block folds faster a row, but every product has to read it.
-    block_rows = int(np.clip(8 * round(width**0.5 / 6), 16, 96))
+    block_rows = int(np.clip(8 * round(width**0.5 / 5), 16, 96))
     block_rows = max(block_rows, width // 2) if short_lived else block_rows
     gram = Gram(
         matrix=aligned_zeros((width, stride), dtype),
@@ -62,6 +62,8 @@ def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
             front=np.int64,
             folded=np.bool_,
             transposed=np.int64,
+            unadded=np.int64,  # entries of a growing vector whose rows the product lacks so far
+            pinned=np.bool_,  # no column leaves the front
             in_panels=np.bool_,
         ),
     )
@@ -88,7 +90,8 @@ def fold(gram: Gram) -> None:
     state = gram.state[0]
     if not state.waiting:
         return
-    _shrink_front(gram)
+    if not state.pinned:
+        shrink_front(gram)
     matrix = gram.matrix
     width, stride = matrix.shape
     waiting, keep = state.waiting, 1.0 if state.folded else 0.0
@@ -139,7 +142,7 @@ def clear(gram: Gram) -> None:
     state = gram.state[0]
     state.waiting = state.transposed = 0
     state.front = 0
-    state.folded = False
+    state.folded = state.pinned = False
     gram.used[:] = False
 
 
@@ -155,8 +158,8 @@ def place_in_front(gram: Gram, column: np.uint64) -> np.uint64:
 
 
 @local_kernel
-def _shrink_front(gram: Gram) -> None:
-    """Send back the columns that no product has used since the last fold."""
+def shrink_front(gram: Gram) -> None:
+    """Send back the columns that no product has used since the last time."""
     state = gram.state[0]
     for place in range(state.front - 1, -1, -1):
         if not gram.used[place]:

@@ -19,7 +19,7 @@ Record = NDArray[Any]
 
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
 EPSILON = float(np.finfo(np.float64).eps)
-_CACHE_LINE = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 2 << 20
 LINE_OF_DOUBLES = _CACHE_LINE // 8
 _REORDERED = {"reassoc", "contract", "nsz"}
 
@@ -61,9 +61,23 @@ def padded(width: int) -> int:
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros that start on a cache line. Pages cost memory only once they are written."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return _aligned(np.zeros(size + _CACHE_LINE, np.uint8), _CACHE_LINE)[:size].view(dtype).reshape(shape)
+
+
+def empty_in_huge_pages(shape: tuple[int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """For an array that is about to be filled. First touching a small page takes as long as an instant does.
+
+    NumPy asks for huge pages from two of them on, and gets only those that lie whole within the array.
+    """
+    size = shape[0] * shape[1] * dtype.itemsize
+    if size < _HUGE_PAGE // 2:
+        return np.empty(shape, dtype)
+    raw = np.empty((-(-size // _HUGE_PAGE) + 1) * _HUGE_PAGE, np.uint8)
+    return _aligned(raw, _HUGE_PAGE)[:size].view(dtype).reshape(shape)
+
+
+def _aligned(raw: NDArray[np.uint8], boundary: int) -> NDArray[np.uint8]:
+    return raw[-raw.ctypes.data % boundary :]
 
 
 def inner(left: complex, right: complex) -> float:
@@ -97,4 +111,4 @@ def _with_real_shortcut(general: Callable[..., Any], real: Callable[..., Any]) -
 _with_real_shortcut(inner, lambda left, right: left * right)
 _with_real_shortcut(modulus, lambda value: abs(value))
 _with_real_shortcut(scaled, lambda value, factor: value * factor)
-_with_real_shortcut(with_modulus, lambda value, size: size if value > 0 else -size)
+_with_real_shortcut(with_modulus, lambda value, size: math.copysign(size, value))

@@ -52,6 +52,7 @@ def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) 
         weight=float,  # Σ w, divided by scale
         squared_weight=float,  # Σ w², as it is
         moves_left=np.int64,  # until the gradient is computed afresh
+        staleness=float,  # of the gradient outside the Gram matrix's front: see screening.py
         centred=np.bool_,
     )
     state["scale"], state["centred"] = 1.0, centred
@@ -118,7 +119,7 @@ def forget(moments: Moments, factor: float) -> None:
         clear(moments.gram)
         moments.squares[:] = 0
         moments.gradient[:] = 0
-        state.scale, state.weight, state.squared_weight = 1.0, 0.0, 0.0
+        state.scale, state.weight, state.squared_weight, state.staleness = 1.0, 0.0, 0.0, 0.0
 
 
 @local_kernel
@@ -141,7 +142,7 @@ def refresh_gradient(moments: Moments, coef: Values) -> None:
     state = moments.state[0]
     if state.moves_left <= 0:
         multiply(moments.gram, coef, moments.gradient)
-        state.moves_left = _MOVES_BETWEEN_REFRESHES
+        state.moves_left, state.staleness, moments.gram.state[0].pinned = _MOVES_BETWEEN_REFRESHES, 0.0, False
 
 
 @kernel  # reordering these subtractions would bring the cancellation back

@@ -76,6 +76,4 @@ def update_noise(problem: Problem) -> None:
 def shrink(value: Any, threshold: float, positive: bool) -> Any:
     """Soft thresholding: reduce the modulus and keep the phase. ``positive`` also clips at zero."""
     size = modulus(value)
-    if size <= threshold or (positive and value.real < 0):
-        return 0.0
-    return with_modulus(value, size - threshold)
+    return 0.0 if (size <= threshold) | (positive & (value.real < 0)) else with_modulus(value, size - threshold)

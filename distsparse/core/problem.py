@@ -17,7 +17,6 @@ from distsparse.core.kernels import Record, aligned_zeros, inner, kernel, record
 class Problem(NamedTuple):
     coef: Values  # x, then −1
     active: Columns  # the first n_active are in order and include every k with x_k ≠ 0
-    resting: Reals  # 0 for those, and 1 for the others
     gradient: Values  # q = G x − b, then bᴴx − κ
     variance: Reals  # d without the ridge, then κ; exactly 0 for a column that does not vary
     ridge: Reals
@@ -31,7 +30,6 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
     problem = Problem(
         coef=aligned_zeros(width, dtype),
         active=np.zeros(width, np.uint64),
-        resting=aligned_zeros(width, float),
         gradient=aligned_zeros(width, dtype),
         variance=aligned_zeros(width, float),
         ridge=aligned_zeros(width, float),
@@ -48,6 +46,7 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             weighted_norm=float,  # Σ weights_k |x_k|
             noise=float,  # σ for a self-tuned penalty, otherwise 1
             flat_level=float,  # what all the weights are, if they are all the same
+            calm=np.bool_,  # |q_k| ≤ μ_k for each zero column
             some_free=np.bool_,  # some μ_k is zero
             # The user's choices.
             alpha=float,  # for a self-tuned penalty, its factor
@@ -59,7 +58,7 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             positive=np.bool_,
         ),
     )
-    problem.coef[-1], problem.resting[:] = -1, 1
+    problem.coef[-1] = -1
     return problem
 
 
@@ -78,10 +77,10 @@ def miss(problem: Problem, row: Values) -> Any:
 
 
 @kernel
-def any_resting_exceeds(problem: Problem, factor: float) -> bool:
-    """Whether |q_k| > factor · weights_k for a column that is not active. Unlike a search, this vectorises."""
+def any_zero_exceeds(problem: Problem, factor: float) -> bool:
+    """Whether |q_k| > factor · weights_k for a column that is zero. Unlike a search, this vectorises."""
     count = 0
     for k in range(len(problem.coef) - 1):
         limit = factor * problem.weights[k]
-        count += problem.resting[k] * inner(problem.gradient[k], problem.gradient[k]) > limit * limit
+        count += (problem.coef[k] == 0) & (inner(problem.gradient[k], problem.gradient[k]) > limit * limit)
     return count > 0

@@ -7,11 +7,12 @@ import numpy as np
 from distsparse.arrays import Columns, Values
 from distsparse.core.blas import PLAIN, gemv
 from distsparse.core.gram import Gram, place_in_front
-from distsparse.core.kernels import LINE_OF_DOUBLES, local_kernel, short_local_kernel
+from distsparse.core.kernels import LINE_OF_DOUBLES, local_kernel, short_local_kernel, view_kernel
 from distsparse.core.lanes import add_scaled, inner_product
 
 # Up to here a product is faster without BLAS, which cannot skip zeros. Beyond, BLAS may have threads.
 _MOST_BYTES_BY_HAND = 1 << 20
+_SHORT_ROW, _LONG_ROW = 1500, 6000  # bytes
 
 
 @local_kernel
@@ -21,13 +22,13 @@ def multiply(gram: Gram, vector: Values, out: Values) -> None:
     for column in range(len(vector)):
         gram.support[count] = column
         count += vector[column] != 0
-    multiply_within(gram, vector, gram.support[:count], out)
+    multiply_within(gram, vector, gram.support[:count], out, np.bool_(False))  # a literal would compile it twice
 
 
 @local_kernel
-def multiply_within(gram: Gram, vector: Values, support: Columns, out: Values) -> None:
-    """The same, for a vector that is zero outside ``support``."""
-    state, packed, places, product = gram.state[0], gram.packed, gram.places, gram.product
+def multiply_within(gram: Gram, vector: Values, support: Columns, out: Values, front_only: bool | np.bool_) -> None:
+    """The same, for a vector that is zero outside ``support``. ``front_only`` leaves the other entries zero."""
+    state, packed, places = gram.state[0], gram.packed, gram.places
     count = 0
     for column in support:
         if vector[column] != 0:
@@ -35,29 +36,50 @@ def multiply_within(gram: Gram, vector: Values, support: Columns, out: Values) -
             places[np.uint64(count)], packed[place] = place, vector[column]
             count += 1
 
-    width, stride = gram.matrix.shape
-    front = state.front
+    front, stride = state.front, len(packed)
+    wanted = front if front_only else len(gram.matrix)
     for row in range(state.waiting):
         gram.projections[row] = inner_product(gram.block[row], packed, front)
-    product[:] = 0
-    if state.folded and (3 * count < front or count * product.nbytes <= _MOST_BYTES_BY_HAND):
-        add_rows(product, gram.matrix, places[:count], packed)
+    gram.product[:wanted] = 0
+    if state.folded and (3 * count < front or count * wanted * packed.itemsize <= _MOST_BYTES_BY_HAND):
+        _add_rows(gram.product[:wanted], gram.matrix, places[:count], packed)
     elif state.folded:
-        gemv((PLAIN, width, front, 1.0, gram.matrix, stride, packed, 1, 1.0, product, 1))
+        gemv((PLAIN, wanted, front, 1.0, gram.matrix, stride, packed, 1, 1.0, gram.product, 1))
     packed[:front] = 0
-    finish_product(gram, out)
+    if not front_only:
+        finish_product(gram, out)
+        return
+    _add_waiting_rows(gram, front)
+    out[:] = 0
+    for i in range(front):
+        out[np.uint64(gram.column_at[i])] = gram.product[i]
 
 
 @short_local_kernel
-def add_rows(total: Values, rows: Values, chosen: Columns, factors: Values) -> None:
-    """total += Σ factors[i] · rows[i] over the chosen i. Four at a time, it is bound by reading them."""
-    spare = len(chosen) % 4
-    for i in chosen[:spare]:
-        add_scaled(total, (rows[i],), (factors[i],), len(total))
-    for start in range(spare, len(chosen), 4):
-        i, j, k, m = chosen[start], chosen[start + 1], chosen[start + 2], chosen[start + 3]
-        four = (factors[i], factors[j], factors[k], factors[m])
-        add_scaled(total, (rows[i], rows[j], rows[k], rows[m]), four, len(total))
+def _add_rows(total: Values, rows: Values, chosen: Columns, factors: Values) -> None:
+    """total += Σ factors[i] · rows[i] over the chosen i, up to the end of total's last cache line."""
+    done, count = 0, len(total)
+    while len(chosen) - done >= 8 and _rows_at_once(total) == 8:
+        eight_rows = _four(rows, chosen, done) + _four(rows, chosen, done + 4)
+        add_scaled(total, eight_rows, _four(factors, chosen, done) + _four(factors, chosen, done + 4), count)
+        done += 8
+    while len(chosen) - done >= 4:
+        add_scaled(total, _four(rows, chosen, done), _four(factors, chosen, done), count)
+        done += 4
+    for i in chosen[done:]:
+        add_scaled(total, (rows[i],), (factors[i],), count)
+
+
+@view_kernel
+def _four(values: Values, chosen: Columns, start: int) -> tuple[Any, ...]:
+    return values[chosen[start]], values[chosen[start + 1]], values[chosen[start + 2]], values[chosen[start + 3]]
+
+
+@short_local_kernel
+def _rows_at_once(total: Values) -> int:
+    """Long rows come from further away, and reading more side by side hides the wait."""
+    size = len(total) * total.itemsize
+    return 1 if size < _SHORT_ROW else 4 if size < _LONG_ROW else 8
 
 
 @local_kernel
@@ -76,7 +98,8 @@ def start_product(gram: Gram) -> None:
 
 
 @short_local_kernel
-def add_to_product(gram: Gram, column: int, value: Any) -> None:
+def add_to_product(gram: Gram, column: int, value: Any) -> int:
+    """Returns how many of the last entries ``product_so_far`` lacks: their rows are read several at once."""
     state, product = gram.state[0], gram.product
     old = gram.place_of[column]
     if old >= state.front:
@@ -84,22 +107,50 @@ def add_to_product(gram: Gram, column: int, value: Any) -> None:
     place = place_in_front(gram, np.uint64(column))
     add_scaled(gram.projections, (gram.across[column],), (value,), state.waiting)
     if state.folded:
-        add_scaled(product, (gram.matrix[place],), (value,), len(product))
+        gram.places[np.uint64(state.unadded)], gram.packed[place] = place, value
+        state.unadded += 1
+        if state.unadded == _rows_at_once(product):
+            _add_unadded(gram)
+    return int(state.unadded)
 
 
 @short_local_kernel
 def product_so_far(gram: Gram, column: int) -> Any:
-    """(A @ v)[column], for the entries of v so far."""
+    """With ``lacking_part``, this is (A @ v)[column] for the entries of v so far."""
     folded_part = gram.product[np.uint64(gram.place_of[column])]
     return folded_part + inner_product(gram.across[column], gram.projections, gram.state[0].waiting)
 
 
+@short_local_kernel
+def lacking_part(gram: Gram, column: int) -> Any:
+    place, total = np.uint64(gram.place_of[column]), gram.product.dtype.type(0)
+    for other in gram.places[: gram.state[0].unadded]:
+        total += gram.matrix[other, place] * gram.packed[other]
+    return total
+
+
+@short_local_kernel
+def _add_unadded(gram: Gram) -> None:
+    places = gram.places[: gram.state[0].unadded]
+    _add_rows(gram.product, gram.matrix, places, gram.packed)
+    for place in places:
+        gram.packed[place] = 0
+    gram.state[0].unadded = 0
+
+
 @local_kernel
 def finish_product(gram: Gram, out: Values) -> None:
-    """Add the waiting rows' part, and put the entries back in the columns' order."""
-    waiting, product, place_of = gram.state[0].waiting, gram.product, gram.place_of
-    for row in range(waiting):
-        gram.places[row] = row
-    add_rows(product, gram.block, gram.places[:waiting], gram.projections)
+    """Add what is lacking, and put the entries back in the columns' order."""
+    product, place_of = gram.product, gram.place_of
+    _add_unadded(gram)
+    _add_waiting_rows(gram, len(place_of))
     for column in range(len(place_of)):
         out[column] = product[np.uint64(place_of[column])]
+
+
+@short_local_kernel
+def _add_waiting_rows(gram: Gram, wanted: int) -> None:
+    waiting = gram.state[0].waiting
+    for row in range(waiting):
+        gram.places[row] = row
+    _add_rows(gram.product[:wanted], gram.block, gram.places[:waiting], gram.projections)

@@ -49,7 +49,8 @@ def moments_snapshot(moments: Moments) -> Snapshot:
 
 def restore_moments(moments: Moments, saved: Saved) -> None:
     gram, width = moments.gram, len(moments.squares)
-    fill(_moment_fields(moments), saved)
+    fill(_moment_fields(moments), {"moments.staleness": np.zeros(1), **saved})
+    gram.state["pinned"] = moments.state["staleness"] > 0
     is_order = np.array_equal(np.sort(gram.column_at), np.arange(width))
     if not (is_order and 0 <= gram.state["front"][0] <= width and moments.state["scale"][0] >= 0):
         raise MismatchError("the moments contradict themselves")
@@ -64,7 +65,7 @@ def restore_moments(moments: Moments, saved: Saved) -> None:
 
 
 def _moment_fields(moments: Moments) -> Saved:
-    scalars = ("rows", "scale", "weight", "squared_weight", "moves_left")
+    scalars = ("rows", "scale", "weight", "squared_weight", "moves_left", "staleness")
     vectors = ("squares", "gradient", "last_row", "offset")
     return {
         **{f"moments.{name}": moments.state[name] for name in scalars},

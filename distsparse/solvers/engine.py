@@ -4,12 +4,12 @@
 there when called again. A sensor alone is the network of size one: its message already is the sum, so
 the same code runs on without returning.
 
-    BEGIN → POOL ⇒ POOLED → JUDGE → PROPOSE → AIM → MULTIPLY ⇒ STEP → JUDGE → … → FINISH      (⇒ is a sum)
+    BEGIN → POOL ⇒ POOLED → JUDGE → PROPOSE → MULTIPLY ⇒ STEP → JUDGE → … → FINISH      (⇒ is a sum)
 
 JUDGE may go by SHARE ⇒ SHARED first, and anything that makes the gradient stale goes back to POOL.
 
 Solvers differ only in the next estimate that they propose. Those that factor a matrix live outside, so
-that this stays quick to compile: ``resume`` returns RESPOND, and goes on at AIM.
+that this stays quick to compile: ``resume`` returns RESPOND, and goes on at MULTIPLY.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.arrays import Indices, Reals, Values
-from distsparse.core import pooling
+from distsparse.core import pooling, screening
 from distsparse.core.certificate import objective
 from distsparse.core.kernels import Record, kernel, record
 from distsparse.core.lanes import prefetch
@@ -29,7 +29,7 @@ from distsparse.core.product import finish_product, multiply_within
 from distsparse.settings import Settings
 from distsparse.solvers import coordinate, curvature, parallel, stopping
 
-BEGIN, POOL, POOLED, JUDGE, PROPOSE, AIM, MULTIPLY, STEP, SHARE, SHARED, FINISH = range(11)
+BEGIN, POOL, POOLED, JUDGE, PROPOSE, MULTIPLY, STEP, SHARE, SHARED, FINISH = range(10)
 DONE, PAUSED, RESPOND, ADAPT = 0, -1, -2, -3  # what ``resume`` returns when it has no message
 PARALLEL, COORDINATE, OUTSIDE, NO_SWEEPS = range(4)  # who proposes
 
@@ -83,6 +83,8 @@ def new_engine(n_features: int, dtype: DTypeLike, settings: Settings, alone: boo
             position=np.int64,  # of the instant in the block
             recentred=np.bool_,
             verified=np.bool_,
+            may_widen=np.bool_,  # the response may be nonzero outside the active columns
+            screened=np.bool_,  # the last product
             instants=np.int64,
             sweeps=np.int64,
             stagnations=np.int64,
@@ -117,14 +119,12 @@ def resume(engine: Engine, block: Block) -> int:
         elif stage == JUDGE:
             state.stage = _judge(engine)
         elif stage == PROPOSE:
-            state.stage = AIM
+            state.stage, state.may_widen = MULTIPLY, True
             if state.method == OUTSIDE:
                 return RESPOND
-            state.stage = _propose(engine)
-        elif stage == AIM:
-            parallel.aim(engine.sweep, engine.problem)
-            state.stage = MULTIPLY
+            state.may_widen = _propose(engine)
         elif stage == MULTIPLY:
+            parallel.aim(engine.sweep, engine.problem, state.may_widen)
             _multiply(engine)
             length = pooling.write_product(engine.pool, engine.moments, engine.sweep.direction)
             work += unit
@@ -161,6 +161,8 @@ def _begin(engine: Engine, block: Block) -> int:
         add_row(moments, block.features[row], block.targets[row], problem.coef)
     if end < len(block.features):
         prefetch(block.features[end])
+    if state.position < len(block.coef):
+        prefetch(block.coef[state.position])
     state.recentred = state.verified = False
     stopping.start_instant(engine.progress)
     return int(end - first)
@@ -176,7 +178,7 @@ def _take_moments(engine: Engine) -> int:
     if not precise and not state.recentred:
         state.recentred = True
         return POOL
-    if parallel.drop_constant_columns(engine.problem):
+    if parallel.drop_constant_columns(engine.problem) or _needs_fresh_gradient(engine):
         expire_gradient(engine.moments)
         return POOL
     # The paper's algorithm sweeps once whatever the gap, so it need not know it yet.
@@ -203,27 +205,43 @@ def _judge(engine: Engine) -> int:
 
 
 @kernel
-def _propose(engine: Engine) -> int:
-    progress = engine.progress[0]
+def _propose(engine: Engine) -> bool:
+    """Set the response. Returns whether it may be nonzero outside the active columns."""
+    problem, progress, response = engine.problem, engine.progress[0], engine.sweep.response
     if engine.state[0].method == COORDINATE:
-        coordinate.respond(engine.problem, engine.moments, engine.sweep.response)
-    elif engine.curvature.state[0].known and progress.max_sweeps > 1:
+        coordinate.respond(problem, engine.moments, response)
+        return True
+    if engine.curvature.state[0].known and progress.max_sweeps > 1:
         # Solve the model a little further than the gap has to fall, but no further than it is worth.
         reduction = min(max(0.1 * progress.tol / progress.gap, 1e-3), 0.3) if progress.gap > 0 else 1.0
         sweeps = 0 if engine.state[0].exact else progress.sweeps  # no rows arrive, so H does not age
-        curvature.respond_jointly(engine.curvature, engine.problem, engine.sweep.response, reduction, sweeps)
-    elif not parallel.respond(engine.sweep, engine.problem):
-        return MULTIPLY
-    return AIM
+        return curvature.respond_jointly(engine.curvature, problem, response, reduction, sweeps)
+    parallel.respond(engine.sweep, problem)
+    return not problem.state[0].calm
 
 
 @kernel
 def _multiply(engine: Engine) -> None:
-    gram, product = engine.moments.gram, engine.pool.product
-    if engine.state[0].method == COORDINATE:
-        finish_product(gram, product)
+    state, moments, direction = engine.state[0], engine.moments, engine.sweep.direction
+    state.screened = _may_screen(engine) and (
+        moments.state[0].staleness > 0 or screening.begin(moments, engine.problem, direction)
+    )
+    if state.method == COORDINATE:
+        finish_product(moments.gram, engine.pool.product)
     else:
-        multiply_within(gram, engine.sweep.direction, active_columns(engine.problem), product)
+        multiply_within(moments.gram, direction, active_columns(engine.problem), engine.pool.product, state.screened)
+
+
+@kernel
+def _may_screen(engine: Engine) -> bool:
+    return bool(engine.pool.state[0].alone and engine.state[0].method == PARALLEL and not engine.state[0].exact)
+
+
+@kernel
+def _needs_fresh_gradient(engine: Engine) -> bool:
+    """To be asked whenever the problem has changed, as it also finds out whether that is calm."""
+    screening.survey(engine.moments, engine.problem)
+    return bool(engine.moments.state[0].staleness > 0 and not (engine.problem.state[0].calm and _may_screen(engine)))
 
 
 @kernel
@@ -236,12 +254,17 @@ def _step(engine: Engine) -> int:
     # A solver outside may have a state of its own that moves while the estimate rests.
     progress.stagnant = not parallel.advance(engine.sweep, problem, step) and method != OUTSIDE
     follow_move(engine.moments, engine.pool.product, step)
+    if engine.state[0].screened:
+        screening.note_move(engine.moments, problem, engine.sweep.direction, engine.pool.product, step)
     progress.sweeps += 1
     engine.state[0].verified = False
     # Sweeps only descend, so after the first none can end above the objective at zero.
     if method == PARALLEL and progress.sweeps == 1 and parallel.reset_if_worse_than_zero(problem):
         expire_gradient(engine.moments)
         progress.stagnant = False
+        return POOL
+    if _needs_fresh_gradient(engine):
+        expire_gradient(engine.moments)
         return POOL
     return JUDGE
 

@@ -13,7 +13,7 @@ from distsparse.arrays import Values
 from distsparse.core.certificate import objective, objective_at_zero
 from distsparse.core.kernels import EPSILON, aligned_zeros, inner, kernel, modulus, scaled
 from distsparse.core.penalty import shrink, update_noise
-from distsparse.core.problem import Problem, active_columns, any_resting_exceeds
+from distsparse.core.problem import Problem, active_columns
 
 
 class Sweep(NamedTuple):
@@ -27,42 +27,48 @@ def new_sweep(width: int, dtype: DTypeLike) -> Sweep:
 
 
 @kernel
-def best_response(problem: Problem, k: int) -> Any:
+def best_response(problem: Problem, k: int, noise: float, positive: bool) -> Any:
     """The best x_k with all the others held: S_μ(d x − q) / d."""
-    state = problem.state[0]
-    diagonal = problem.variance[k] + problem.ridge[k]
+    variance = problem.variance[k]
+    diagonal = variance + problem.ridge[k]
     pull = scaled(problem.coef[k], diagonal) - problem.gradient[k]
-    response = scaled(shrink(pull, state.noise * problem.weights[k], state.positive), 1 / diagonal)
-    return response if problem.variance[k] > 0 else 0.0
+    response = scaled(shrink(pull, noise * problem.weights[k], positive), 1 / diagonal)
+    return response if variance > 0 else 0.0
 
 
 @kernel
-def respond(sweep: Sweep, problem: Problem) -> bool:
-    """Set the response. Returns False if the active columns stay the same: then the direction is set too."""
-    if any_resting_exceeds(problem, problem.state[0].noise):
+def respond(sweep: Sweep, problem: Problem) -> None:
+    state = problem.state[0]
+    noise, positive = state.noise, state.positive
+    if state.calm:
+        for k in active_columns(problem):
+            sweep.response[k] = best_response(problem, k, noise, positive)
+    else:
         for k in range(len(problem.coef) - 1):
-            sweep.response[k] = best_response(problem, k)
-        return True
-    idle = 0
-    for k in active_columns(problem):
-        sweep.response[k] = best_response(problem, k)
-        sweep.direction[k] = sweep.response[k] - problem.coef[k]
-        idle += (sweep.response[k] == 0) & (problem.coef[k] == 0)
-    # A column that has just left often comes back, so a few may stay.
-    return bool(idle > 4 + problem.state[0].n_active // 8)
+            sweep.response[k] = best_response(problem, k, noise, positive)
 
 
 @kernel
-def aim(sweep: Sweep, problem: Problem) -> None:
-    """Set the direction, and make every column that is or would become nonzero active."""
-    count = 0
-    for k in range(len(problem.coef) - 1):
-        sweep.direction[k] = sweep.response[k] - problem.coef[k]
-        problem.resting[k] = (sweep.response[k] == 0) & (problem.coef[k] == 0)
-    for k in range(len(problem.coef) - 1):
-        problem.active[np.uint64(count)] = k
-        count += problem.resting[k] == 0
+def aim(sweep: Sweep, problem: Problem, may_widen: bool) -> None:
+    """Set the direction, and make just those columns active that are or would become nonzero.
+
+    Without ``may_widen``, the response is zero outside the columns that are active now.
+    """
+    count = np.uint64(0)
+    if may_widen:
+        for k in range(len(problem.coef) - 1):
+            count = _aim_at(sweep, problem, np.uint64(k), count)
+    else:
+        for column in active_columns(problem):
+            count = _aim_at(sweep, problem, column, count)
     problem.state[0].n_active = count
+
+
+@kernel
+def _aim_at(sweep: Sweep, problem: Problem, k: np.uint64, count: np.uint64) -> np.uint64:
+    new, old = sweep.response[k], problem.coef[k]
+    sweep.direction[k], problem.active[count] = new - old, k
+    return count + np.uint64((new != 0) | (old != 0))
 
 
 @kernel
@@ -126,5 +132,5 @@ def drop_constant_columns(problem: Problem) -> bool:
 def drop_fading_entries(problem: Problem) -> None:
     """Zero the entries that are only on their way to zero, for a result with an exact support."""
     for k in active_columns(problem):
-        if best_response(problem, k) == 0:
+        if best_response(problem, k, problem.state[0].noise, problem.state[0].positive) == 0:
             problem.coef[k] = 0

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from distsparse.arrays import Indices, Pieces, Snapshot, Values, checksum
 from distsparse.core import penalty
 from distsparse.core.compiler import compiled
+from distsparse.core.kernels import empty_in_huge_pages
 from distsparse.core.pooling import LATE
 from distsparse.core.snapshot import Saved, checked, fill, moments_snapshot, restore_moments, split_among
 from distsparse.network.agreement import adopt, all_equal
@@ -172,7 +173,6 @@ class PooledLearner(Learner):
         problem = self.engine.problem
         active = np.flatnonzero(problem.coef[:-1])
         problem.active[: len(active)], problem.state["n_active"] = active, len(active)
-        problem.resting[:] = problem.coef == 0
         self.engine.sweep.response[:] = self.engine.sweep.direction[:] = 0
 
     def _empty_block(self) -> Block:
@@ -185,7 +185,7 @@ class PooledLearner(Learner):
             targets=np.ascontiguousarray(targets, dtype),
             bounds=np.ascontiguousarray(bounds, np.int64),
             prediction=np.empty(len(targets), dtype),
-            coef=np.empty((instants if keep_path else 0, self.n_features), dtype),
+            coef=empty_in_huge_pages((instants if keep_path else 0, self.n_features), dtype),
             intercept=np.empty(instants, dtype),
             gap=np.empty(instants),
             sweeps=np.empty(instants, np.int64),
