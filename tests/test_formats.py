@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import shutil
 import zipfile
 
@@ -22,14 +23,28 @@ PARTS = [
 ]
 
 
+def unpickled(path):
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.mark.parametrize(("suffix", "load"), [("npz", OnlineLasso.load), ("pickle", unpickled)])
 @pytest.mark.parametrize("solver", ["parallel", "douglas-rachford", "dista"])
-def test_a_saved_model_learns_on(solver):
+def test_a_saved_model_learns_on(solver, suffix, load):
     """Each has tracked north.csv."""
-    model = OnlineLasso.load(SAMPLES / f"{solver}.npz")
+    model = load(SAMPLES / f"{solver}.{suffix}")
     assert (model.solver, model.alpha, model.n_samples_seen_) == (solver, 0.1, 40)
     assert_allclose(model.coef_, pooled_lasso(*PARTS[0], 0.1)[0], atol=0.05)
     model.set_params(tol=1e-12, max_sweeps=5000).partial_fit(*PARTS[1])
     assert_allclose(model.coef_, pooled_lasso(*stacked(PARTS), 0.1)[0], atol=1e-6)
+
+
+def test_a_pickled_sampler_and_decoder_go_on():
+    """A is north.csv's features. They have taken 21 samples of its targets, the small ones set to zero."""
+    samples = PARTS[0][1] * (np.abs(PARTS[0][1]) > 1)
+    sampler, decoder = unpickled(SAMPLES / "sensing.pickle")
+    for sample in samples[21:]:
+        decoder.update(sampler.push(sample))
+    assert_allclose(decoder.flush(), samples, atol=1e-9)
 
 
 @pytest.mark.parametrize("run", ["network", "fusion"])
