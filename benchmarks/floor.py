@@ -1,4 +1,4 @@
-"""`track` beside the least that any exact method must do: one `syrk` of the rows, and one read of G's active rows."""
+"""`track` beside the least that keeps the whole gradient: one `syrk` of the rows, and one read of G's active rows."""
 
 import numpy as np
 from scipy.linalg.blas import dgemv, dsyrk
