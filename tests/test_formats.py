@@ -101,6 +101,7 @@ def test_a_damaged_file_is_refused_or_is_unharmed(saved, data):
         ("gram.column_at", np.array([0, 1, 2, 3, 4, 99])),
         ("gram.front", np.array([7])),
         ("gram.matrix", np.zeros(3)),
+        ("moments.staleness", np.array([-1.0])),
         ("pooled.coef", np.full(6, np.nan)),
         ("pooled.coef", np.array([print] * 6, object)),
     ],

@@ -52,7 +52,8 @@ def restore_moments(moments: Moments, saved: Saved) -> None:
     fill(_moment_fields(moments), {"moments.staleness": np.zeros(1), **saved})
     gram.state["pinned"] = moments.state["staleness"] > 0
     is_order = np.array_equal(np.sort(gram.column_at), np.arange(width))
-    if not (is_order and 0 <= gram.state["front"][0] <= width and moments.state["scale"][0] >= 0):
+    has_signs = moments.state["scale"][0] >= 0 and moments.state["staleness"][0] >= 0
+    if not (is_order and has_signs and 0 <= gram.state["front"][0] <= width):
         raise MismatchError("the moments contradict themselves")
     gram.place_of[gram.column_at] = np.arange(width)
     split_among(_stored_entries(gram), saved, "gram.matrix")
