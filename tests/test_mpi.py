@@ -12,8 +12,11 @@ def test_the_estimator_across_ranks(processes, name, size):
     mpi = Mpi.find(name)
     # Through mpi4py's runner and with -x, so that one rank's failure ends them all.
     suite = [sys.executable, "-m", "mpi4py", "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider"]
+    # Ranks that clear away old temporary folders at once trip over each other, so they get none to clear.
+    suite += ["-o", f"tmp_path_retention_count={size}"]
+    environment = {**mpi.environment, "PYTEST_DEBUG_TEMPROOT": str(processes.folder)}
     process = processes.start_command(
-        *mpi.command, "-n", size, *suite, ROOT / "tests" / "ranks" / "test_comm.py", environment=mpi.environment
+        *mpi.command, "-n", size, *suite, ROOT / "tests" / "ranks" / "test_comm.py", environment=environment
     )
     assert process.end(0, limit=240).out.count(" passed") == size
 
