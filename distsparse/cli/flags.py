@@ -103,6 +103,8 @@ _network_flags = section(
     ("--radius X", "The file has positions: link sensors this close.", {"type": POSITIVE}),
     switch("blocks", "Instants whose rows are waiting share each sum. On by default.", True),
     switch("fusion", "Send rows to the coordinator, and get the estimate back."),
+    switch("relay", "Linked sensors that cannot connect talk through the coordinator. On by default.", True),
+    switch("open", "Further sensors may join a running or resumed run."),
 )
 _result_flags = section(
     "Results",

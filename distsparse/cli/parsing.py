@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import itertools
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +13,7 @@ from distsparse.base.errors import InputError
 from distsparse.settings import Settings
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.time.options import Timing, parse_duration
+from distsparse.sources.time.options import SECOND, Timing, parse_duration
 
 if TYPE_CHECKING:
     from distsparse.nodes.config import CoordinatorConfig
@@ -35,6 +36,15 @@ def timing_of(given: dict[str, Any]) -> Timing:
         name: parse_duration(f"--{name.replace('_', '-')}", given.get(name)) for name in ("every", "half_life")
     }
     return Timing(**{**_fields_of(Timing, given), **durations})
+
+
+def reconnect_seconds(text: str | None) -> float | None:
+    if text is None or text.strip().lower() == "forever":
+        return None if text is None else math.inf
+    try:
+        return (parse_duration("--reconnect", text) or 0) / SECOND
+    except InputError:
+        raise InputError(f"--reconnect must be a duration such as 30s, 15min or 7d, or forever, not {text!r}") from None
 
 
 def time_columns(given: dict[str, Any]) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from distsparse.base.errors import USER_ERRORS, InputError, listed
 from distsparse.base.logs import log_to_stderr
 from distsparse.cli import flags
 from distsparse.cli.options import COUNT, FOLDER, Sectioned, flag
-from distsparse.cli.parsing import run_options, text_format
+from distsparse.cli.parsing import reconnect_seconds, run_options, text_format
 from distsparse.nodes.launch.launcher import relaunch
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
     config, address = run_options(given), Address.parse(bind, "--bind")
     log_to_stderr(config.run.log_level, "coordinator")
     check_protected(address, "--bind", keys is not None, insecure)
-    return coordinate(config, sensors, address, None if keys is None else coordinator_keys(keys))
+    return coordinate(config, sensors, address, None if keys is None else coordinator_keys(keys, config.run.open))
 
 
 @click.command(cls=Sectioned, short_help="Take part in a coordinator's run with one source.")
@@ -114,6 +114,10 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
     "--checkpoint-dir DIR",
     "Where to keep checkpoints.  [default: with the results if they are on this host, else ./checkpoint]",
     type=FOLDER,
+)
+@flag(
+    "--reconnect DURATION|FOREVER",
+    "How long to try to reach a lost or stopped coordinator.  [default: half of --timeout; forever for MQTT]",
 )
 @flag("--resume", "Implied: a sensor goes on from its checkpoint of the coordinator's run.", is_flag=True)
 @flag("--quiet", "Print only errors.", is_flag=True)
@@ -154,7 +158,9 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
         )
     for address, option in ((hub, "--connect"), (bind or hub, "--listen")):
         check_protected(address, option, keys is not None, insecure)
-    sensor_config = SensorConfig(source, name, text_format(given), given["checkpoint_dir"])
+    sensor_config = SensorConfig(
+        source, name, text_format(given), given["checkpoint_dir"], reconnect_seconds(given["reconnect"])
+    )
     if not child:
         check_exists(source)
     own_keys = None if keys is None else sensor_keys(keys, name)
@@ -164,10 +170,13 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
             click.echo(f"{name}: {text}", err=True)
 
     tell(f"connecting to tcp://{hub}")
-    uplink = ZmqUplink(Sockets(given["timeout"]), hub, own_keys, given["start_timeout"], bind, advertise)
+    if bind and bind.is_name_for_loopback:
+        tell(f"here {bind.host} is {bind.resolved().host}, which other hosts cannot reach; for them, listen on 0.0.0.0")
+    is_protected = keys is not None or insecure
+    uplink = ZmqUplink(Sockets(given["timeout"]), hub, own_keys, given["start_timeout"], bind, advertise, is_protected)
     with contextlib.closing(uplink):
         try:
-            estimate = Sensor(uplink, sensor_config, interruption).run()
+            estimate = Sensor(uplink, sensor_config, interruption, tell=tell).run()
         except USER_ERRORS:
             if child:
                 return 1

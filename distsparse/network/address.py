@@ -1,5 +1,6 @@
 """Addresses as users write them, and whether they stay on this machine."""
 
+import contextlib
 import ipaddress
 import re
 import socket
@@ -43,12 +44,18 @@ class Address:
         except OSError:
             return False
 
+    @property
+    def is_name_for_loopback(self) -> bool:
+        """As a host's own name is on Debian, which maps it to 127.0.1.1. Other hosts know it by another address."""
+        return self.is_loopback and self.resolved().host != self.host and not self.is_ipv6
+
     def resolved(self) -> "Address":
-        """With a number for a host. Raises OSError."""
+        """With a number for a host: one of IPv4, if the name has any. Raises OSError."""
         try:
-            return Address(str(socket.getaddrinfo(self.host, None, self.family)[0][4][0]), self.port)
+            found = socket.getaddrinfo(self.host, None, type=socket.SOCK_STREAM)
         except UnicodeError:
             raise OSError(0, "this is not a host name") from None
+        return Address(str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0]), self.port)
 
     def own_side(self) -> "Address":
         """Any free port on the interface through which this machine reaches the address."""
@@ -63,4 +70,7 @@ class Address:
 
     @property
     def family(self) -> socket.AddressFamily:
-        return socket.AF_INET6 if self.is_ipv6 else socket.AF_INET
+        """IPv4 also for a name that cannot be resolved just now."""
+        with contextlib.suppress(OSError):
+            return socket.AF_INET6 if self.is_ipv6 or self.resolved().is_ipv6 else socket.AF_INET
+        return socket.AF_INET

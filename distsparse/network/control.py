@@ -1,6 +1,6 @@
 """The control connections, between the coordinator and each sensor. Messages arrive whole and in order."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -28,6 +28,18 @@ class Secrets:
 
     token: bytes
     link_keys: tuple[bytes, bytes] | None  # public and secret, where the run uses CURVE
+
+
+class Relay(Protocol):
+    """The way through the coordinator, for neighbours that cannot connect."""
+
+    @property
+    def ranks(self) -> Collection[int]: ...
+
+    def send(self, rank: int, frame: bytes) -> None: ...
+
+    def receive(self, timeout: float) -> bytes | None:
+        """The next frame from any of them."""
 
 
 class Hub(Protocol):
@@ -61,13 +73,19 @@ class Uplink(Protocol):
     def set_timeout(self, seconds: float) -> None:
         """Give up on a silent process or link within this time."""
 
-    def reconnect(self) -> None:
-        """Open a new connection after the old one broke."""
+    def reconnect(self, seconds: float) -> None:
+        """Open a new connection after the old one broke, and give it this long to be established."""
 
-    def open_inbox(self, secrets: Secrets) -> str:
+    def open_inbox(self, secrets: Secrets, most_links: int) -> str:
         """Returns the address at which other sensors reach this one."""
 
+    def probe(self, addresses: Mapping[int, str]) -> None:
+        """Keep trying to connect to these sensors, and no longer to any others, without sending them anything."""
+
+    def reached(self) -> list[int]:
+        """The keys of the probes that have got through since the last call."""
+
     def form(
-        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None]
+        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
     ) -> Network:
         """The network of one view. While it waits it calls ``watch``, and it raises LinkError."""

@@ -31,6 +31,7 @@ class RunConfig:
     log_level: str | None = None  # for the sensors that the coordinator starts
     blocks: bool = True
     timing: Timing = field(default_factory=Timing)
+    open: bool = False  # further sensors may join
 
     def __post_init__(self) -> None:
         if self.timing.every is not None and self.rows_per_instant != 1:
@@ -59,6 +60,7 @@ class CoordinatorConfig:
     start_timeout: float
     remarks: list[str] = field(default_factory=list)  # warnings about what one option implies for another
     tables: tuple[str, ...] = ()  # under --sensor-column, the sources that every sensor reads
+    relay: bool = True
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:

@@ -24,7 +24,7 @@ from distsparse.sources.doubts import Doubt
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import Upcoming
 
-PROTOCOL = 2
+PROTOCOL = 3
 LONGEST_NAME = 200
 LARGEST_ESTIMATE = 1e300
 
@@ -33,6 +33,8 @@ Interval = Annotated[int, Meta(ge=-(2**53), le=2**53)]  # under --every, counted
 Finite = Annotated[float, Meta(ge=-1e308, le=1e308)]
 Name = Annotated[str, Meta(max_length=LONGEST_NAME)]
 Ending = Literal["finished", "stopped"]
+# A dismissed sensor's exit status. The last is for one that reconnects: it should wait for the run to be resumed.
+BAD_INPUT, OTHER_FAILURE, STAND_BY = 2, 1, -1
 
 
 class MalformedError(ValueError):
@@ -146,6 +148,10 @@ class Join(Message, frozen=True):
     host: Annotated[str, Meta(max_length=255)]
     pid: Count
     incarnation: Name  # tells a process that reconnects from another one with its name
+    machine: Annotated[str, Meta(max_length=255)] = ""  # two hosts may have the same name
+    # How long it tries to reach a lost coordinator, in seconds. None for half the timeout; it then also exits when
+    # the run is stopped.
+    reconnect: Annotated[float, Meta(ge=0)] | None = None
 
 
 class Description(Message, frozen=True):
@@ -187,6 +193,13 @@ class LinkFailure(Message, frozen=True):
     unreachable: list[Count]  # ranks whose link was never established
 
 
+class LinksWork(Message, frozen=True):
+    """It has connected to these of a View's ``probes``."""
+
+    epoch: Count
+    numbers: list[Count]
+
+
 class Offer(Message, frozen=True):
     ballot: Ballot
     upcoming: Upcoming | None = None
@@ -220,6 +233,17 @@ class Failed(Message, frozen=True):
     bad_input: bool
 
 
+# In both directions.
+
+
+class Relayed(Message, frozen=True):
+    """A frame between neighbours that cannot connect. The coordinator passes it on as it is."""
+
+    epoch: Count
+    to: Count  # a rank
+    frame: bytes
+
+
 # From the coordinator.
 
 
@@ -228,8 +252,9 @@ class Job(Message, frozen=True):
     name: str
     config: RunConfig
     secrets: Secrets
-    host: str
-    checkpoint_folder: bytes  # on that host
+    checkpoint_folder: bytes  # on the coordinator's host
+    # The nearest folder above that which exists, and its ``folder_id``. They show whether it is the same folder here.
+    landmark: tuple[bytes, str]
     is_guest: bool  # the coordinator did not start this sensor
     # For an MPI rank, which has no command line of its own; and the long tables of --sensor-column.
     sources: list[bytes] = []
@@ -243,6 +268,7 @@ class Plan(Message, frozen=True):
     restore: Count | None  # a checkpoint's instant, or None for the newest
     position: Position  # under fusion, where the centre has got to
     under_way: bool  # the others are already learning
+    most_links: Count = 0  # that it may have at one time
 
 
 class View(Message, frozen=True):
@@ -251,6 +277,8 @@ class View(Message, frozen=True):
     epoch: Count
     local: LocalTopology | None  # None for a sensor that is cut off from those who go on
     addresses: dict[int, str]  # of the ranks to connect to
+    relayed: list[Count] = []  # the ranks to talk to through the coordinator
+    probes: dict[int, str] = {}  # the addresses behind its cut links, by the members' numbers
 
 
 class Stop(Message, frozen=True):
@@ -277,8 +305,10 @@ class _JoinOfAnyVersion(msgspec.Struct, tag="Join"):
     protocol: int
 
 
-FromSensor = Join | Description | Ready | Status | LinkFailure | Offer | Rows | Notice | Doubts | Failed
-FromCoordinator = Job | Plan | View | Stop | Ask | Take | Dismiss
+FromSensor = (
+    Join | Description | Ready | Status | LinkFailure | LinksWork | Relayed | Offer | Rows | Notice | Doubts | Failed
+)
+FromCoordinator = Job | Plan | View | Relayed | Stop | Ask | Take | Dismiss
 
 encode = msgspec.msgpack.Encoder().encode
 _from_sensor = msgspec.msgpack.Decoder(FromSensor)

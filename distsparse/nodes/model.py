@@ -39,8 +39,9 @@ class Model:
         """``rank_and_size`` are this one's number among all the models of the run, and their count."""
         self.config, self._design, self._warn = config, design, warn
         self._rank_and_size, self._on_this_host = rank_and_size, on_this_host
+        self._is_alone = rank_and_size[1] == 1 and (config.fusion or not config.open)
         self._check_memory(item_size=8)
-        self._learner = new_learner(config.settings, design.n_features, float, alone=rank_and_size[1] == 1)
+        self._learner = new_learner(config.settings, design.n_features, float, self._is_alone)
         self._regret = Regret(self._learner) if config.regret else None
         self._warned: set[str] = set()
         self.reports = Reports()
@@ -85,6 +86,14 @@ class Model:
             self._learner = self._learner.as_complex()
             if self._regret is not None:
                 self._regret.make_complex()
+
+    def make_shared(self) -> None:
+        """A run of one sensor is resumed with room for more."""
+        self._is_alone = False
+        if self._learner.alone:
+            self._learner = self._learner.as_shared()
+        if self._regret is not None and self._regret.optimum.alone:
+            self._regret.make_shared()
 
     def longest_block(self, rows_an_instant: int) -> int:
         return self._learner.longest_block(rows_an_instant) if self.config.blocks else 1
@@ -195,7 +204,7 @@ class Model:
         return batch if self.origin is None else batch._replace(stamps=batch.stamps - self.origin + 1)
 
     def _check_memory(self, item_size: int) -> None:
-        config, alone = self.config, self._rank_and_size[1] == 1
+        config, alone = self.config, self._is_alone
         check_memory(config.settings, self._design.n_features, item_size, alone, config.regret, self._on_this_host)
 
     def _follow_regret(self, regret: Regret, start: Values, batch: Batch, results: Results, network: Network) -> Reals:

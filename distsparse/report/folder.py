@@ -33,7 +33,7 @@ class Folder:
 
     def claim(self, resume: bool, overwrite: bool) -> Manifest | None:
         """Returns the earlier run, if it is to go on. Nothing is changed yet."""
-        nearest = next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
+        nearest = self.nearest_existing()
         if not nearest.is_dir():
             raise InputError(f"--out {self.path}: {nearest} is not a folder")
         if not os.access(nearest, os.W_OK | os.X_OK):
@@ -53,6 +53,9 @@ class Folder:
             with contextlib.suppress(InputError):
                 return self.read_record().run
             raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
+
+    def nearest_existing(self) -> Path:
+        return next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
 
     def carry_over(self, record: RunRecord) -> None:
         """Start from the earlier record, so that a resumed run never shows less than was found before."""
@@ -79,13 +82,16 @@ class Folder:
                 ]
             for path in [self.page, *stale]:
                 path.unlink(missing_ok=True)
-        if not self._manifest.exists():
-            _write(self._manifest, record.run, durable=True)
+        _write(self._manifest, record.run, durable=True)
         time = ["time"] if record.run.timing.every else []
         self._metrics = CsvLog(self.metrics, [*Metrics._fields, *time])
         self._coefficients = CsvLog(self.coefficients, ["instant", *record.features, "intercept", *time])
         self.write_record(record)
         self.is_open = True
+
+    def update_manifest(self, manifest: Manifest) -> None:
+        if self.is_open:
+            _write(self._manifest, manifest, durable=True)
 
     def add_lines(self, lines: Sequence[tuple[Metrics, Values, list[str]]]) -> None:
         """Each has an instant's metrics, its coefficients followed by the intercept, and its time if it has one."""

@@ -17,7 +17,7 @@ MOST_NOTES = 100
 
 
 class Manifest(msgspec.Struct):
-    """What makes a run this run. ``--resume`` refuses a change of any of it."""
+    """What makes a run this run. ``--resume`` refuses a change of any of it, but for new sensors under --open."""
 
     format: int
     id: str
@@ -104,6 +104,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     sensors: list[SensorRecord]
     pooled_sensors: list[str] | None = None  # whose rows are behind the estimate
     cut_links: list[tuple[str, str]] = []
+    relayed_links: list[tuple[str, str]] = []
     doubts: list[str] = []  # about the rows behind the estimate
     notes: list[Note] = []
     missing: list[str] = []

@@ -212,5 +212,13 @@ class Learner(ABC):
         learner.restore(self.snapshot())
         return learner
 
+    def as_shared(self) -> "Learner":
+        """A learner that goes on from here in a network of any size."""
+        learner = type(self)(self.settings, self.n_features, self.dtype, False)
+        saved = self.snapshot()
+        # Alone, the gradient may be exact only for the columns in use. This has it computed anew.
+        learner.restore({**saved, "moments.moves_left": np.zeros(1, np.int64)})
+        return learner
+
     def _scalar(self, value: complex) -> float | complex:
         return complex(value) if self.dtype.kind == "c" else float(value.real)

@@ -57,6 +57,9 @@ class Regret:
     def make_complex(self) -> None:
         self.optimum = cast(PooledLearner, self.optimum.as_complex())
 
+    def make_shared(self) -> None:
+        self.optimum = cast(PooledLearner, self.optimum.as_shared())
+
     def realign(self, network: Network, donor: int) -> None:
         self.optimum.realign(network, donor, skipped_sweeps=False)  # it is solved anew at the next instant anyway
         adopt(network, donor, [self._totals])

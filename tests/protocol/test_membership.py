@@ -27,11 +27,11 @@ VALUES = Numbers.of(np.ones(2))
 class Rig:
     """Three members in a line, in their first view."""
 
-    def __init__(self):
+    def __init__(self, relays=False):
         self.time = 0.0
         self.members = [Member(name, stage=Stage.READY, peer=name) for name in "abc"]
         config = SimpleNamespace(timeout=10.0, settings=Settings())
-        self.membership = Membership(self.members, Graph(3, named_edges("line", 3)), 1, config, self)
+        self.membership = Membership(self.members, Graph(3, named_edges("line", 3)), 1, config, self, relays)
         assert self.ranks_after(0) == {"a": 0, "b": 1, "c": 2}
 
     def now(self):
@@ -45,6 +45,9 @@ class Rig:
         self.time += seconds
         self.last = self.handle(Tick())
         return {i.peer: i.message.local and i.message.local.rank for i in self.last if isinstance(i, Send)}
+
+    def warnings(self):
+        return [instruction.text for instruction in self.last if isinstance(instruction, Warn)]
 
     def leave(self, number):
         self.members[number].stage = Stage.LOST
@@ -70,7 +73,7 @@ def test_a_link_is_given_up_at_its_third_break_and_tried_again_after_a_return():
         rig.handle(Said(rig.members[0], LinkFailure(epoch, [1], [])))
         rig.handle(Said(rig.members[1], LinkFailure(epoch, [0], [])))  # the same break, from its other end
         assert rig.ranks_after(1) == expected
-    assert Warn("no connection between a and b") in rig.last
+    assert "no connection between a and b; if a firewall" in rig.warnings()[0]
     rig.handle(Arrived(rig.members[0]))
     assert rig.ranks_after(1) == {"a": 0, "b": 1, "c": 2}
 

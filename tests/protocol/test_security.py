@@ -150,7 +150,7 @@ def inbox(connect):
     """Links in epoch 5 that expect rank 1, and a way to send them frames."""
     sockets = Sockets(timeout=60)
     links = ZmqLinks(sockets, Address(LOOPBACK, 0), Secrets(TOKEN, None))
-    links.form(5, 0, {1: str(links.address)}, watch=lambda: None)
+    links.form(5, 0, {1: links.address}, watch=lambda: None)
     sender = connect(zmq.PUSH, f"tcp://{links.address}")
 
     def send(values, token=TOKEN, epoch=5, rank=1, serial=0):

@@ -228,11 +228,11 @@ class Pipe:
 class Socket:
     """As much of a ROUTER, DEALER, PUSH or PULL socket as the transport uses."""
 
-    rcvtimeo = math.inf
+    rcvtimeo, rcvmore = math.inf, False
 
     def __init__(self, owner):
         self.owner, self.process = owner, owner.clock
-        self.arrived, self.pipes = deque(), {}
+        self.arrived, self.pipes, self._unsent = deque(), {}, []
 
     def poll(self, milliseconds):
         if not self.arrived:
@@ -249,13 +249,13 @@ class Socket:
         return self.arrived.popleft()
 
     def send(self, frame, flags):
-        (pipe,) = self.pipes.values()
-        pipe.send(1, bytes(frame))
-
-    def send_multipart(self, frames, flags):
-        if self.pipes[frames[0]].is_broken:
+        """Only a ROUTER's. The first frame names the peer."""
+        if not self._unsent and self.pipes[frame].is_broken:
             raise zmq.ZMQError(zmq.EHOSTUNREACH)
-        self.pipes[frames[0]].send(0, frames[1])
+        self._unsent.append(bytes(frame))
+        if not flags & zmq.SNDMORE:
+            (peer, *pieces), self._unsent = self._unsent, []
+            self.pipes[peer].send(0, b"".join(pieces))
 
     def close(self, linger=0):
         for pipe in self.pipes.values():
@@ -272,6 +272,9 @@ class Connection:
         self.socket, self.close = socket, socket.close
         self._pipe = socket.pipes[b""] = Pipe(socket, address)
         self.established = self.broken = False
+
+    def send(self, message):
+        self._pipe.send(1, bytes(message))
 
     def refresh(self):
         self.established, self.broken = self._pipe.is_established, self._pipe.is_broken

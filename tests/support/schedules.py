@@ -120,7 +120,9 @@ def random_config(dice, folder):
         timing=timing,
     )
     topology = "complete" if run.fusion else dice.choice(["complete", "ring", "line", "star", "grid"])
-    return CoordinatorConfig(run, folder, topology, None, None, True, False, None, True, START_TIMEOUT)
+    return CoordinatorConfig(
+        run, folder, topology, None, None, True, False, None, True, START_TIMEOUT, relay=dice.random() < 0.6
+    )
 
 
 class Schedule:

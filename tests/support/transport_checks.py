@@ -69,7 +69,7 @@ def over_zmq(rank, size):
     addresses = meet("address", str(links.address))
     for epoch, graph in enumerate(graphs(size), 1):
         local = graph.local_topologies()[rank]
-        links.form(epoch, rank, {peer: addresses[peer] for peer in local.neighbours}, watch=lambda: None)
+        links.form(epoch, rank, {k: Address.parse(addresses[k], "") for k in local.neighbours}, watch=lambda: None)
         check(GraphNetwork(links, local), graph)
         meet(f"done-{epoch}")
     links.close()

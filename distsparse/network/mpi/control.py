@@ -10,7 +10,7 @@ from typing import cast
 
 from mpi4py import MPI
 
-from distsparse.network.control import CoordinatorLostError, Peer, Secrets
+from distsparse.network.control import CoordinatorLostError, Peer, Relay, Secrets
 from distsparse.network.mpi.links import mpi_network, wait
 from distsparse.network.protocol import Network
 from distsparse.network.topology import LocalTopology
@@ -113,14 +113,20 @@ class MpiUplink:
     def set_timeout(self, seconds: float) -> None:
         """MPI cannot tell a silent rank from a busy one."""
 
-    def reconnect(self) -> None:
+    def reconnect(self, seconds: float) -> None:
         raise CoordinatorLostError("the coordinator has ended")
 
-    def open_inbox(self, secrets: Secrets) -> str:
+    def open_inbox(self, secrets: Secrets, most_links: int) -> str:
         return ""
 
+    def probe(self, addresses: Mapping[int, str]) -> None:
+        """No link of an MPI job is ever out of use."""
+
+    def reached(self) -> list[int]:
+        return []
+
     def form(
-        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None]
+        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
     ) -> Network:
         return mpi_network(self._sensors, local)
 

@@ -8,16 +8,17 @@ from typing import cast
 import zmq
 
 from distsparse.base.errors import InputError
-from distsparse.network.address import Address
-from distsparse.network.control import CoordinatorLostError, Peer, Secrets
+from distsparse.base.machine import allow_open_files
+from distsparse.network.address import EVERYWHERE, Address
+from distsparse.network.control import CoordinatorLostError, Peer, Relay, Secrets
 from distsparse.network.protocol import Network
 from distsparse.network.topology import LocalTopology
 from distsparse.network.tree import GraphNetwork
 from distsparse.network.zmq.keys import Keys
 from distsparse.network.zmq.links import ZmqLinks
-from distsparse.network.zmq.sockets import Connection, Sockets
+from distsparse.network.zmq.sockets import DESCRIPTORS_A_LINK, Connection, Sockets, receive_whole, send_in_pieces
 
-LONGEST_MESSAGE, LONGEST_WITH_ROWS = 64 << 20, 1 << 30
+LONGEST_MESSAGE, LONGEST_WITH_ROWS = 64 << 20, 1 << 30  # the second also for a copy of the moments
 _PING = b""  # a ROUTER only says that a peer is gone when asked to send to it
 _PING_SECONDS = 0.1
 _LINGER_SECONDS = 2.0
@@ -46,7 +47,8 @@ class ZmqHub:
 
     def send(self, peer: Peer, message: bytes) -> None:
         try:
-            self._router.send_multipart([cast(bytes, peer), message], zmq.NOBLOCK)
+            self._router.send(cast(bytes, peer), zmq.NOBLOCK | zmq.SNDMORE)
+            send_in_pieces(self._router, message)
             self._known[peer] = None
         except zmq.ZMQError:
             self._known.pop(peer, None)
@@ -91,8 +93,10 @@ class ZmqUplink:
         start_timeout: float,
         bind: Address | None = None,
         advertise: Address | None = None,
+        may_leave_loopback: bool = False,
     ) -> None:
         """``bind`` is for the inbox, and ``advertise`` is where others reach it if that is elsewhere."""
+        self._may_leave_loopback = may_leave_loopback
         self._coordinator, self._keys, self._bind, self._advertise = coordinator, keys, bind, advertise
         self._sockets = sockets
         self._links: ZmqLinks | None = None
@@ -104,7 +108,7 @@ class ZmqUplink:
             raise InputError(f"an instant's rows take {len(message) >> 20:,} MiB; lower --rows-per-instant")
         self.bytes_sent += len(message)
         try:
-            self._connection.socket.send(message, zmq.NOBLOCK)
+            self._connection.send(message)
         except zmq.Again:
             self._check_connection()
             raise CoordinatorLostError(f"lost the coordinator at {self._coordinator}") from None
@@ -120,7 +124,7 @@ class ZmqUplink:
                 else min(max(deadline - self._sockets.clock.now(), 0), _PING_SECONDS)
             )
             if self._connection.socket.poll(round(1000 * wait)):
-                if (message := self._connection.socket.recv()) != _PING:
+                if (message := receive_whole(self._connection.socket)) != _PING:
                     return message
                 continue
             self._check_connection()
@@ -130,26 +134,39 @@ class ZmqUplink:
     def set_timeout(self, seconds: float) -> None:
         self._sockets.timeout = seconds
 
-    def reconnect(self) -> None:
+    def reconnect(self, seconds: float) -> None:
         self._connection.close()
-        self._connect(self._sockets.timeout / 2)
+        self._connect(seconds)
 
-    def open_inbox(self, secrets: Secrets) -> str:
+    def open_inbox(self, secrets: Secrets, most_links: int) -> str:
+        allow_open_files(DESCRIPTORS_A_LINK * most_links, f"this sensor's {most_links} links")
         if self._links is not None and self._links.secrets != secrets:
             self._links.close()
             self._links = None
+        # On the coordinator's own host the route may be loopback, which does not show how other hosts get here.
+        is_beside_coordinator = self._may_leave_loopback and self._coordinator.is_name_for_loopback
         if self._links is None:
-            self._links = ZmqLinks(self._sockets, self._bind or self._coordinator.own_side(), secrets)
+            usual = Address(EVERYWHERE, 0) if is_beside_coordinator else None
+            self._links = ZmqLinks(self._sockets, self._bind or usual or self._coordinator.own_side(), secrets)
         bound = self._links.address
         if self._advertise is not None:
             return str(Address(self._advertise.host, self._advertise.port or bound.port))
-        return str(Address(self._coordinator.own_side().host, bound.port) if bound.is_everywhere else bound)
+        if bound.is_everywhere and not is_beside_coordinator:
+            return str(Address(self._coordinator.own_side().host, bound.port))
+        return str(bound)
+
+    def probe(self, addresses: Mapping[int, str]) -> None:
+        assert self._links is not None
+        self._links.probe(self._parsed(addresses))
+
+    def reached(self) -> list[int]:
+        return [] if self._links is None else self._links.reached()
 
     def form(
-        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None]
+        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
     ) -> Network:
         assert self._links is not None
-        self._links.form(epoch, local.rank, addresses, watch)
+        self._links.form(epoch, local.rank, self._parsed(addresses), watch, relay)
         return GraphNetwork(self._links, local)
 
     def close(self) -> None:
@@ -158,8 +175,15 @@ class ZmqUplink:
         self._connection.close(_LINGER_SECONDS if self._connection.established and not self._connection.broken else 0)
         self._sockets.close()
 
+    def _parsed(self, addresses: Mapping[int, str]) -> dict[int, Address]:
+        """A sensor that names no interface is on the coordinator's host."""
+        parsed = {key: Address.parse(text, "a peer") for key, text in addresses.items()}
+        return {key: Address(self._coordinator.host, at.port) if at.is_everywhere else at for key, at in parsed.items()}
+
     def _connect(self, timeout: float) -> None:
-        self._connection: Connection = self._sockets.client(zmq.DEALER, self._coordinator, self._keys, LONGEST_MESSAGE)
+        self._connection: Connection = self._sockets.client(
+            zmq.DEALER, self._coordinator, self._keys, LONGEST_WITH_ROWS
+        )
         self._connect_timeout, self._connect_by = timeout, self._sockets.clock.now() + timeout
 
     def _check_connection(self) -> None:

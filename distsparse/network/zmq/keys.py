@@ -1,5 +1,6 @@
 """CURVE keys on disk, in ZeroMQ's certificate format: NAME.key is public and NAME.key_secret is not."""
 
+import contextlib
 import os
 import re
 from collections.abc import Sequence
@@ -23,6 +24,16 @@ class Keys:
     public: bytes
     secret: bytes
     trusted: frozenset[bytes]  # a server's clients, or a client's one server
+    folder: Path | None = None  # in which the keys of further clients may appear
+
+    def trusts(self, key: bytes) -> bool:
+        if key in self.trusted or self.folder is None or key == self.public:
+            return key in self.trusted
+        for path in self.folder.glob("*.key"):
+            with contextlib.suppress(InputError):  # it may be half copied
+                if _read(path)[0] == key:
+                    return True
+        return False
 
 
 def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
@@ -39,12 +50,13 @@ def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
     return fresh
 
 
-def coordinator_keys(folder: Path) -> Keys:
+def coordinator_keys(folder: Path, is_open: bool = False) -> Keys:
+    """An open run also trusts the keys that are put into the folder later."""
     pair = _pair(folder / f"{COORDINATOR}.key_secret")
     sensors = frozenset(_read(path)[0] for path in folder.glob("*.key")) - {pair[0]}
     if not sensors:
         raise InputError(f"{folder} has no sensor's public key; make some with distsparse keygen --out {folder}")
-    return Keys(*pair, sensors)
+    return Keys(*pair, sensors, folder if is_open else None)
 
 
 def sensor_keys(folder: Path, name: str) -> Keys:

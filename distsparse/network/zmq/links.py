@@ -1,6 +1,7 @@
 """Vectors from sensor to sensor over ZeroMQ: each has one inbox, and a connection to each neighbour's.
 
-A frame is the run's token, the epoch, the sender's rank and a serial number, then little-endian doubles.
+A frame is the run's token, the epoch, the sender's rank and a serial number, then little-endian doubles. Between
+neighbours that cannot connect, the same frames go through the coordinator.
 """
 
 import struct
@@ -12,9 +13,9 @@ import zmq
 
 from distsparse.base.arrays import Reals
 from distsparse.network.address import Address
-from distsparse.network.control import LinkError, Secrets
+from distsparse.network.control import LinkError, Relay, Secrets
 from distsparse.network.zmq.keys import Keys
-from distsparse.network.zmq.sockets import Connection, Sockets
+from distsparse.network.zmq.sockets import Connection, Sockets, receive_whole
 
 HEADER = struct.Struct("<8sIIQ")
 LONGEST_FRAME = 8 << 20  # twice what phase 1 needs at the most columns
@@ -31,27 +32,50 @@ class ZmqLinks:
         self._inbox, self.address = sockets.server(zmq.PULL, bind, self._keys, LONGEST_FRAME)
         self._inbox.rcvtimeo = round(1000 * _FAULT_CHECK_SECONDS)
         self._outboxes: dict[int, Connection] = {}
+        self._probes: dict[int, Connection] = {}
         self._epoch = 0
         # Frames that arrived while another sender's was awaited, by epoch and sender.
         self._early: dict[tuple[int, int], deque[bytes]] = defaultdict(deque)
         self._early_bytes = 0
 
-    def form(self, epoch: int, rank: int, addresses: Mapping[int, str], watch: Callable[[], None]) -> None:
+    def form(
+        self,
+        epoch: int,
+        rank: int,
+        addresses: Mapping[int, Address],
+        watch: Callable[[], None],
+        relay: Relay | None = None,
+    ) -> None:
         """Start afresh with these peers. Whatever is still under way from an earlier epoch will be dropped."""
-        self._disconnect()
-        self._epoch, self._rank, self._watch = epoch, rank, watch
+        _close_all(self._outboxes)
+        self._epoch, self._rank, self._watch, self._relay = epoch, rank, watch, relay
         for key in [key for key in self._early if key[0] < epoch]:
             self._early_bytes -= sum(map(len, self._early.pop(key)))
-        for peer, address in addresses.items():
-            self._outboxes[peer] = self._sockets.client(zmq.PUSH, Address.parse(address, "a peer"), self._keys, 1024)
-        self._sent, self._received = dict.fromkeys(addresses, 0), dict.fromkeys(addresses, 0)
+        self._connect_all(self._outboxes, addresses)
+        peers = [*addresses, *(relay.ranks if relay else ())]
+        self._sent, self._received = dict.fromkeys(peers, 0), dict.fromkeys(peers, 0)
         self._formed_at = self._checked_at = self._sockets.clock.now()
+
+    def probe(self, addresses: Mapping[int, Address]) -> None:
+        _close_all(self._probes)
+        self._connect_all(self._probes, addresses)
+
+    def reached(self) -> list[int]:
+        for probe in self._probes.values():
+            probe.refresh()
+        reached = [key for key, probe in self._probes.items() if probe.established]
+        for key in reached:
+            self._probes.pop(key).close()
+        return reached
 
     def send(self, peer: int, values: Reals) -> None:
         header = HEADER.pack(self.secrets.token, self._epoch, self._rank, self._sent[peer])
         self._sent[peer] += 1
+        if self._relay is not None and peer not in self._outboxes:
+            self._relay.send(peer, header + values.data)
+            return
         try:
-            self._outboxes[peer].socket.send(header + values.data, zmq.NOBLOCK)
+            self._outboxes[peer].send(header + values.data)
         except zmq.Again:  # the queue has no limit, so ZeroMQ has given up on the peer
             raise LinkError([peer], []) from None
 
@@ -71,17 +95,23 @@ class ZmqLinks:
         """``send`` copies."""
 
     def close(self) -> None:
-        self._disconnect()
+        _close_all(self._outboxes)
+        _close_all(self._probes)
         self._inbox.close()
+
+    def _connect_all(self, connections: dict[int, Connection], addresses: Mapping[int, Address]) -> None:
+        for key, address in addresses.items():
+            connections[key] = self._sockets.client(zmq.PUSH, address, self._keys, 1024)
 
     def _next_frame(self, peer: int) -> bytes:
         wanted = (self._epoch, peer)
         if waiting := self._early.get(wanted):
             self._early_bytes -= len(waiting[0])
             return waiting.popleft()
+        relay = None if peer in self._outboxes else self._relay
         while True:
             try:
-                frame = self._inbox.recv()
+                frame = receive_whole(self._inbox) if relay is None else relay.receive(_FAULT_CHECK_SECONDS) or b""
             except zmq.Again:
                 frame = b""
             if len(frame) >= HEADER.size:
@@ -105,6 +135,7 @@ class ZmqLinks:
         if broken or unreachable:
             raise LinkError(broken, unreachable)
 
-    def _disconnect(self) -> None:
-        while self._outboxes:
-            self._outboxes.popitem()[1].close()
+
+def _close_all(connections: dict[int, Connection]) -> None:
+    while connections:
+        connections.popitem()[1].close()

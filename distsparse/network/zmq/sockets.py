@@ -1,17 +1,19 @@
 """ZeroMQ sockets set up so that nothing waits without bound, and only known keys get in."""
 
 import contextlib
+import errno
 import itertools
 import struct
 import time
 from collections.abc import Callable, Iterator
+from socket import AF_INET6
 from typing import Any
 
 import zmq
 
 from distsparse.base.clock import SYSTEM_CLOCK
-from distsparse.base.errors import InputError
-from distsparse.network.address import Address
+from distsparse.base.errors import InputError, RunError
+from distsparse.network.address import LOOPBACK, Address
 from distsparse.network.zmq.keys import Keys
 
 Socket = zmq.Socket[bytes]
@@ -21,6 +23,10 @@ _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | sum(REFUSALS)
 _MOST_SOCKETS, _LONGEST_QUEUE = 16_384, 1_000_000
 _REBIND_SECONDS = 1.0
 _LONGEST_TIME_TO_LIVE = 6_553_500  # ms; the protocol has no room for more
+# libzmq resets its heartbeat timers only after a whole frame, and a heartbeat waits behind the frame that is being
+# sent. So a long message goes as several frames, each of which takes 0.16 s at 400 kbit/s.
+PIECE = 8192
+DESCRIPTORS_A_LINK = 5  # a socket and its two monitor sockets, and a TCP connection each way
 _monitor_numbers = itertools.count()  # pyzmq would name them by descriptors, which are reused too soon
 
 
@@ -55,10 +61,14 @@ class Sockets:
         return socket, Address(address.host, int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2]))
 
     def client(self, kind: int, address: Address, keys: Keys | None, longest: int) -> "Connection":
-        socket = self._new(kind, address, keys, longest)
-        if keys is not None:
-            (socket.curve_serverkey,) = keys.trusted
-        return Connection(socket, address)
+        try:
+            socket = self._new(kind, address, keys, longest)
+            if keys is not None:
+                (socket.curve_serverkey,) = keys.trusted
+            return Connection(socket, address)
+        except zmq.ZMQError as error:
+            cure = "; raise the limit with ulimit -n" if error.errno == errno.EMFILE else ""
+            raise RunError(f"cannot open a socket to {address}: {error.strerror}{cure}") from None
 
     def close(self) -> None:
         if self._authenticator is not None:
@@ -67,7 +77,9 @@ class Sockets:
 
     def _new(self, kind: int, address: Address, keys: Keys | None, longest: int) -> Socket:
         socket: Socket = self._context.socket(kind)
-        socket.linger, socket.ipv6, socket.maxmsgsize, socket.sndhwm = 0, address.is_ipv6, longest, 0
+        socket.linger, socket.ipv6, socket.maxmsgsize, socket.sndhwm = 0, address.family == AF_INET6, longest, 0
+        # Otherwise the system would try a silent host at ever longer intervals, and miss that it is back.
+        socket.connect_timeout = max(round(400 * self.timeout), 1000)
         # A full queue would also hold up the heartbeats, and so make a busy reader look dead.
         socket.rcvhwm = _LONGEST_QUEUE
         # Silence is noticed within 0.4 of the timeout, which leaves as long again to try other links.
@@ -88,6 +100,19 @@ class Sockets:
         self._authenticator.configure_curve_callback("*", _KeyCheck(keys, on_unknown_key))
 
 
+def send_in_pieces(socket: Socket, message: bytes) -> None:
+    """Without waiting. The pieces arrive together or not at all."""
+    view, last = memoryview(message), max(len(message) - 1, 0) // PIECE * PIECE
+    for start in range(0, last, PIECE):
+        socket.send(view[start : start + PIECE], zmq.NOBLOCK | zmq.SNDMORE)
+    socket.send(view[last:] if last else message, zmq.NOBLOCK)
+
+
+def receive_whole(socket: Socket) -> bytes:
+    first = socket.recv()
+    return b"".join([first, *socket.recv_multipart()]) if len(first) == PIECE and socket.rcvmore else first
+
+
 def _bind(socket: Socket, address: Address) -> None:
     """libzmq closes sockets in the background, so a port that was just given up may need a moment."""
     endpoint, deadline = f"tcp://{address.resolved()}", time.monotonic() + _REBIND_SECONDS
@@ -104,12 +129,13 @@ def _bind(socket: Socket, address: Address) -> None:
 
 class _KeyCheck:
     def __init__(self, keys: Keys, on_unknown_key: Callable[[], None] | None) -> None:
-        self._trusted, self._on_unknown_key = keys.trusted, on_unknown_key
+        self._keys, self._on_unknown_key = keys, on_unknown_key
 
     def callback(self, domain: str, key: bytes) -> bool:
-        if key not in self._trusted and self._on_unknown_key is not None:
+        is_trusted = self._keys.trusts(key)
+        if not is_trusted and self._on_unknown_key is not None:
             self._on_unknown_key()
-        return key in self._trusted
+        return is_trusted
 
 
 class Connection:
@@ -119,9 +145,17 @@ class Connection:
         self.socket = socket
         self.established = self.broken = False
         self.refusals: list[int] = []
+        self._is_local = address.host == LOOPBACK
         self._monitor = socket.get_monitor_socket(_EVENTS, f"inproc://monitor-{next(_monitor_numbers)}")
         with contextlib.suppress(zmq.ZMQError):  # a host that cannot exist is one that never answers
             socket.connect(f"tcp://{address}")
+
+    def send(self, message: bytes) -> None:
+        """Raises zmq.Again once ZeroMQ has given up on the peer."""
+        if self._is_local or len(message) <= PIECE:
+            self.socket.send(message, zmq.NOBLOCK)
+        else:
+            send_in_pieces(self.socket, message)
 
     def refresh(self) -> None:
         for event in self._events():

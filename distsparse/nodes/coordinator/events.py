@@ -142,6 +142,14 @@ class RecordPlan:
 
 
 @dataclass(frozen=True)
+class RecordNewSensor:
+    """It is the manifest's last."""
+
+    manifest: Manifest
+    positions: Reals | None
+
+
+@dataclass(frozen=True)
 class RecordArrival:
     name: str
     join: Join
@@ -157,7 +165,8 @@ class RecordMembers:
     """These take part, and all others are lost."""
 
     names: Sequence[str]
-    cut_links: list[tuple[str, str]]
+    cut_links: Sequence[tuple[str, str]] = ()
+    relayed_links: Sequence[tuple[str, str]] = ()
 
 
 @dataclass(frozen=True)
@@ -184,6 +193,7 @@ Recording = (
     Inform
     | Warn
     | RecordPlan
+    | RecordNewSensor
     | RecordArrival
     | RecordLoss
     | RecordMembers

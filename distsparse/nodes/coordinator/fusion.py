@@ -82,6 +82,8 @@ class FusionCentre:
         match event:
             case events.Arrived(member):
                 self.ending, settings = None, self._config.settings
+                self._counts.setdefault(member.name, Counts(0, 0, 0, 0, None))
+                self._has_missed_rows |= member.name not in self._positions and self.instant > 0 and self._config.open
                 if (
                     self._has_missed_rows
                     and (settings.forgetting < 1 or settings.decay)
@@ -123,7 +125,7 @@ class FusionCentre:
             return
         ready = self._ready()
         self._awaited, self._asked = set(ready), self._timer.instants
-        yield events.RecordMembers([member.name for member in ready], [])
+        yield events.RecordMembers([member.name for member in ready])
         ask = Ask(self._asked, None if self._was_quiet else self._model.estimate())
         for member in ready:
             yield from tell(member, ask)

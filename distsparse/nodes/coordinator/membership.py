@@ -6,7 +6,7 @@ older epoch is dropped. The sensors then bring each other to the same instant by
 """
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from distsparse.base.clock import Clock
@@ -14,24 +14,33 @@ from distsparse.base.errors import listed
 from distsparse.network.topology import Edge, Graph
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import events
-from distsparse.nodes.coordinator.events import Instructions, Warn, tell
+from distsparse.nodes.coordinator.cuts import Cuts, edge_of
+from distsparse.nodes.coordinator.events import Inform, Instructions, Warn, tell
 from distsparse.nodes.coordinator.roster import Member, Stage
-from distsparse.nodes.messages import Ending, LinkFailure, MalformedError, Report, Status, Stop, View
+from distsparse.nodes.messages import (
+    Ending,
+    LinkFailure,
+    LinksWork,
+    MalformedError,
+    Relayed,
+    Report,
+    Status,
+    Stop,
+    View,
+)
 from distsparse.sources.position import Position
 
 _SETTLE_SECONDS = 0.1  # several sensors report one fault; wait for them all before acting
-# A link that breaks this often within this many timeouts is taken out of use, even if it keeps coming back.
-_BREAKS_THAT_CUT, _TIMEOUTS_REMEMBERED = 3, 6
 _log = logging.getLogger(__name__)
 
 
 class Membership:
     def __init__(
-        self, members: Sequence[Member], graph: Graph, n_features: int, config: RunConfig, clock: Clock
+        self, members: Sequence[Member], graph: Graph, n_features: int, config: RunConfig, clock: Clock, relays: bool
     ) -> None:
-        """``graph`` has a node for each of the ``members``, by its number among them."""
-        self._members, self._graph, self._n_features = members, graph, n_features
-        self._config, self._clock = config, clock
+        """``graph`` has a node for each of the ``members``, by its number among them. Both may grow."""
+        self._members, self.graph, self._n_features = members, graph, n_features
+        self._config, self._clock, self._relays = config, clock, relays
         self.ending: Ending | None = None
         self.instant = 0
         self._epoch = 0
@@ -40,9 +49,8 @@ class Membership:
         self._all_left_at: float | None = None
         self._statuses: dict[int, dict[Member, Status]] = defaultdict(dict)  # by serial number, until all have come
         self._last_reported = 0
-        self._cut: set[Edge] = set()
-        self._breaks: dict[Edge, list[float]] = defaultdict(list)  # when each link broke
-        self._announced_cut: set[Edge] = set()
+        self._cuts = Cuts(config.timeout, clock)
+        self._announced_links: set[Edge] = set()
         self._announced_apart: list[str] = []
         self._is_stopping = self._has_progress = False
 
@@ -55,10 +63,10 @@ class Membership:
     def handle(self, event: events.DriverEvent) -> Instructions:
         match event:
             case events.Arrived(member):
-                self._forget_link_faults_of(member)
+                self._cuts.forget(self._members.index(member))
                 self._schedule_view()
             case events.Left(member):
-                self._forget_link_faults_of(member)
+                self._cuts.forget(self._members.index(member))
                 if member in self._view:
                     self._schedule_view()
                 if not self._ready():
@@ -70,6 +78,15 @@ class Membership:
                     yield from self._take_status(member, message)
                 else:
                     self._take_link_failure(member, message)
+            case events.Said(member, Relayed() as message):
+                if message.epoch == self._epoch and member in self._view:
+                    if not (self._relays and message.to < len(self._view)):
+                        raise MalformedError("it has no such relayed link")
+                    if self._view[message.to].stage is Stage.READY:
+                        yield from tell(self._view[message.to], message)
+            case events.Said(member, LinksWork(epoch, numbers)):
+                for number in numbers if epoch == self._epoch else ():
+                    self._cuts.got_through(self._members.index(member), number)
             case events.Said(_, message):
                 raise MalformedError(f"{type(message).__name__} came out of turn")
             case events.StopRequested():
@@ -79,6 +96,7 @@ class Membership:
                 for member in self._view:
                     yield from tell(member, Stop())
             case events.Tick():
+                yield from self._restore_links()
                 yield from self._tick()
 
     def _tick(self) -> Instructions:
@@ -145,58 +163,79 @@ class Membership:
     # Links.
 
     def _take_link_failure(self, member: Member, failure: LinkFailure) -> None:
-        ranks, now = failure.broken + failure.unreachable, self._clock.now()
+        ranks = failure.broken + failure.unreachable
         if max(ranks, default=0) >= len(self._view):
             raise MalformedError("it named a sensor that there is not")
         for rank in ranks:
             if (other := self._view[rank]).stage is not Stage.READY:
                 continue  # the sensor has failed, not the link
             _log.info("the link from %s to %s has failed", member.name, other.name)
-            first, second = sorted((self._members.index(member), self._members.index(other)))
-            breaks = self._breaks[first, second]
-            breaks[:] = [at for at in breaks if now - at < _TIMEOUTS_REMEMBERED * self._config.timeout]
-            if not breaks or self._next_view_at is None:  # otherwise this is the other end's report of the same break
-                breaks.append(now)
-            if rank in failure.unreachable or len(breaks) >= _BREAKS_THAT_CUT:
-                self._cut.add((first, second))
+            ends = self._members.index(member), self._members.index(other)
+            self._cuts.failed(*ends, rank not in failure.unreachable, is_repeat=self._next_view_at is not None)
         self._schedule_view()
 
-    def _forget_link_faults_of(self, member: Member) -> None:
-        """When a sensor leaves or comes back, its links' failures are explained, and they get another chance."""
-        number = self._members.index(member)
-        self._cut = {edge for edge in self._cut if number not in edge}
-        for edge in [edge for edge in self._breaks if number in edge]:
-            del self._breaks[edge]
+    def _restore_links(self) -> Instructions:
+        if self.ending is None and not self._is_stopping and (restored := self._cuts.restore()):
+            yield Inform(f"the connection between {self._pairs(restored)} works again")
+            self._schedule_view()
+
+    def _unusable(self, ready: list[int]) -> set[Edge]:
+        """Sensors on two private networks may have the same address. A frame for one could then reach the other."""
+        addresses = Counter(self._members[number].address for number in ready)
+        twins = {number for number in ready if (address := self._members[number].address) and addresses[address] > 1}
+        return self._cuts.edges | ({edge for edge in self.graph.edges if twins.intersection(edge)} if twins else set())
 
     # Views.
 
     def _change_view(self, ready: list[int]) -> Instructions:
-        largest_part = self._graph.among(ready, without=self._cut).parts()[0]
-        numbers = [ready[k] for k in largest_part]
+        unusable = self._unusable(ready)
+        avoided = set() if self._relays else unusable
+        numbers = [ready[k] for k in self.graph.among(ready, without=avoided).parts()[0]]
         self._epoch, self._view = self._epoch + 1, [self._members[number] for number in numbers]
         self._statuses.clear()
         _log.info("view %d: %s", self._epoch, listed([member.name for member in self._view]))
-        # A sensor connects only to the neighbours that it needs. But one that has had a link failure connects to
-        # them all, so that its other bad links are found at once, and not by one new spanning tree after another.
-        suspects = {rank for rank, number in enumerate(numbers) if any(number in edge for edge in self._breaks)}
-        topologies = self._graph.among(numbers, without=self._cut).local_topologies()
-        for member, local in zip(self._view, topologies, strict=True):
+        # A sensor connects only to the neighbours that it needs. But without a relay, one that has had a link failure
+        # connects to them all, so that its other bad links are found at once, and not by one tree after another.
+        suspects = {k for k, number in enumerate(numbers) if not self._relays and self._cuts.has_had_failure(number)}
+        relayed: set[Edge] = set()
+        for number, local in zip(numbers, self.graph.among(numbers, without=avoided).local_topologies(), strict=True):
             if self._config.settings.traits.neighbours_only or local.rank in suspects:
                 peers = set(local.neighbours)
             else:
                 peers = {*local.tree_links, *suspects.intersection(local.neighbours)}
-            yield from tell(member, View(self._epoch, local, {peer: self._view[peer].address for peer in peers}))
-        apart = [self._members[number] for number in ready if number not in numbers]
-        for member in apart:
-            yield from tell(member, View(self._epoch, None, {}))
-        yield from self._announce([member.name for member in apart])
+            indirect = sorted(peer for peer in peers if edge_of(number, numbers[peer]) in unusable)
+            relayed.update(edge_of(number, numbers[peer]) for peer in indirect)
+            addresses = {peer: self._view[peer].address for peer in peers.difference(indirect)}
+            view = View(self._epoch, local, addresses, indirect, self._probes(number, ready))
+            yield from tell(self._members[number], view)
+        apart = [number for number in ready if number not in numbers]
+        for number in apart:
+            yield from tell(self._members[number], View(self._epoch, None, {}, [], self._probes(number, ready)))
+        yield from self._announce(relayed, avoided, [self._members[number].name for number in apart])
 
-    def _announce(self, apart: list[str]) -> Instructions:
+    def _probes(self, number: int, ready: list[int]) -> dict[int, str]:
+        others = sorted(sum(edge) - number for edge in self._cuts.edges if number in edge)
+        return {other: self._members[other].address for other in others if other in ready}
+
+    def _announce(self, relayed: set[Edge], cut: set[Edge], apart: list[str]) -> Instructions:
         going_on = [member.name for member in self._view]
-        cut = {(a, b): (self._members[a].name, self._members[b].name) for a, b in sorted(self._cut)}
-        if newly_cut := [" and ".join(names) for edge, names in cut.items() if edge not in self._announced_cut]:
-            yield Warn(f"no connection between {listed(newly_cut)}")
+        if new := relayed - self._announced_links:
+            yield Warn(
+                f"no connection between {self._pairs(new)}, perhaps because of a firewall; their vectors go through "
+                "the coordinator, which can read them; to connect directly, let in a port and give it to --listen"
+            )
+        if new := cut - self._announced_links:
+            yield Warn(
+                f"no connection between {self._pairs(new)}; if a firewall is in the way, let in a port and give it "
+                "to --listen, or leave out --no-relay"
+            )
         if apart and apart != self._announced_apart:
             yield Warn(f"the network is split: the part with {listed(going_on)} goes on without {listed(apart)}")
-        self._announced_cut, self._announced_apart = set(cut), apart
-        yield events.RecordMembers(going_on, list(cut.values()))
+        self._announced_links, self._announced_apart = relayed | cut, apart
+        yield events.RecordMembers(going_on, self._names_of(cut), self._names_of(relayed))
+
+    def _names_of(self, edges: Iterable[Edge]) -> list[tuple[str, str]]:
+        return [(self._members[a].name, self._members[b].name) for a, b in sorted(edges)]
+
+    def _pairs(self, edges: Iterable[Edge]) -> str:
+        return listed([" and ".join(names) for names in self._names_of(edges)])

@@ -82,7 +82,10 @@ def check_same_options(earlier: Manifest, config: CoordinatorConfig) -> None:
 
 def check_same_sensors(earlier: Manifest, config: CoordinatorConfig, names: Sequence[str]) -> None:
     gone, new = [n for n in earlier.sensors if n not in names], [n for n in names if n not in earlier.sensors]
-    changes = [f"{listed(group)} {verb}" for group, verb in ((gone, "is missing"), (new, "is new")) if group]
+    if config.run.open and not gone:
+        return
+    groups = ((gone, "is missing"), (new, "is new (--open admits it)"))
+    changes = [f"{listed(group)} {verb}" for group, verb in groups if group]
     if changes or list(names) != earlier.sensors:
         _refuse_change(config, f"of its sensors, {' and '.join(changes) or 'the order was ' + listed(earlier.sensors)}")
 
@@ -99,7 +102,7 @@ def check_same_plan(earlier: Manifest, now: Manifest, config: CoordinatorConfig)
         "features": (list(was.inputs), list(design.inputs)),
     }
     changed = [f"{name} was {old}, and is now {new}" for name, (old, new) in pairs.items() if old != new]
-    if earlier.edges != now.edges:
+    if earlier.edges != now.edges and earlier.sensors == now.sensors:
         changed.append(f"topology was {earlier.topology}, and now has other links")
     _refuse_change(config, "; ".join(changed))
 

@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import logging
+import os
 import secrets
-import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import USER_ERRORS, InputError
+from distsparse.base.machine import folder_id
 from distsparse.network.control import Hub
 from distsparse.nodes import messages
 from distsparse.nodes.config import CoordinatorConfig
@@ -37,19 +38,24 @@ class CoordinatorProcess:
     ) -> None:
         """Checks all that can be checked before a sensor is started. ``members`` are the sensors that it starts."""
         self._config, self._terminal, self._clock = config, terminal, clock
-        if size > 1 and not config.run.fusion:
+        if (size > 1 or config.run.open) and not config.run.fusion:
             config.run.settings.check_distributed()
         self._folder = Folder(config.out)
         self._earlier = self._folder.claim(config.resume, config.overwrite)
         if self._earlier is not None:
             planning.check_same_options(self._earlier, config)
-            if not members and size != len(self._earlier.sensors):
-                raise InputError(f"the run in {config.out} has {len(self._earlier.sensors)} sensors, not {size}")
+            if not members and size != len(self._earlier.sensors) and not config.run.open:
+                raise InputError(
+                    f"the run in {config.out} has {len(self._earlier.sensors)} sensors, not {size}, and no --open"
+                )
             members = members or [Member(name) for name in self._earlier.sensors]
+            if config.run.open:  # the earlier sensors keep their numbers
+                numbers = {name: number for number, name in enumerate(self._earlier.sensors)}
+                members = sorted(members, key=lambda member: numbers.get(member.name, len(numbers)))
             planning.check_same_sensors(self._earlier, config, [member.name for member in members])
         if members:
             planning.graph_of(config, [member.name for member in members])
-        self._size, self._members = size, members
+        self._size, self._members = max(size, len(members)), members
         self._exit: events.Exit | None = None
         # The first failed instruction. The state machine hears of it too, unless that came with its last ones.
         self._failure: Exception | None = None
@@ -86,6 +92,7 @@ class CoordinatorProcess:
             return self._recorder.close(self._exit.finished, self._exit.failure or self._failure)
 
     def _context(self, hub: Hub) -> Context:
+        landmark = self._folder.nearest_existing().absolute()
         return Context(
             config=self._config,
             clock=self._clock,
@@ -93,8 +100,8 @@ class CoordinatorProcess:
             earlier=self._earlier,
             transport=hub.transport,
             secrets=hub.secrets,
-            host=socket.gethostname(),
             checkpoint_folder=self._folder.checkpoints.absolute(),
+            landmark=(os.fsencode(landmark), folder_id(landmark)),
             graph_of=functools.partial(planning.graph_of, self._config),
         )
 

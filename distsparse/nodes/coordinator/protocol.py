@@ -28,9 +28,21 @@ from distsparse.nodes.coordinator.events import (
 )
 from distsparse.nodes.coordinator.roster import Member, RefusedError, Roster, Stage
 from distsparse.nodes.coordinator.run import Context, Run
-from distsparse.nodes.messages import Description, Dismiss, Failed, FromSensor, Job, Join, MalformedError, Notice, Ready
+from distsparse.nodes.messages import (
+    BAD_INPUT,
+    OTHER_FAILURE,
+    STAND_BY,
+    Description,
+    Dismiss,
+    Failed,
+    FromSensor,
+    Job,
+    Join,
+    MalformedError,
+    Notice,
+    Ready,
+)
 
-_BAD_INPUT, _OTHER_FAILURE = 2, 1  # a dismissed sensor's exit status
 _log = logging.getLogger(__name__)
 
 
@@ -38,8 +50,8 @@ class Coordinator:
     def __init__(self, context: Context, size: int, members: Sequence[Member] = ()) -> None:
         """Without ``members``, the first ``size`` names to join become them."""
         self._context, self._config, self._clock = context, context.config.run, context.clock
-        self._roster = Roster(size, members)
         self._started_them = any(member.source is not None for member in members)
+        self._roster = Roster(size, members, self._config.open and not self._started_them)
         self._run: Run | None = None  # None while the sensors gather
         self._failure: Exception | None = None
         self._stop_deadline: float | None = None  # set once the run is stopping
@@ -99,7 +111,7 @@ class Coordinator:
         except MalformedError as error:
             _log.debug("received a malformed message: %s", error)
             if member is not None:  # going on without its message could leave everyone waiting
-                yield from self._turn_away(member, f"it sent a malformed message ({error})", _OTHER_FAILURE)
+                yield from self._turn_away(member, f"it sent a malformed message ({error})", OTHER_FAILURE)
 
     def _admit(self, peer: Peer, join: Join, holder_is_connected: bool | None = None) -> Instructions:
         """``holder_is_connected`` is the answer to a Probe, if there has been one."""
@@ -117,11 +129,12 @@ class Coordinator:
                         "pass another --name"
                     )
         except RefusedError as refusal:
-            yield Send(peer, Dismiss(_BAD_INPUT, f"turned away: {refusal}"))
+            yield Send(peer, Dismiss(BAD_INPUT, f"turned away: {refusal}"))
             yield Warn(f"turned away {join.name or 'a sensor'}: {refusal}")
             return
         if member.peer is not None:
             yield from self._lose(member, "it connected anew")
+            member = self._roster.find_or_add(peer, join)  # one that had not taken part has just been forgotten
         _log.info("%s joined from %s as process %d", member.name, join.host, join.pid)
         self._roster.connect(member, peer, join)
         yield Send(peer, self._job_for(member))
@@ -135,7 +148,7 @@ class Coordinator:
             name=member.name,
             config=self._config,
             secrets=context.secrets,
-            host=context.host,
+            landmark=context.landmark,
             checkpoint_folder=os.fsencode(context.checkpoint_folder),
             is_guest=not self._started_them,
             sources=list(map(os.fsencode, context.config.tables or ([member.source] if member.source else []))),
@@ -157,8 +170,13 @@ class Coordinator:
                 if not self._config.fusion and self._context.transport == "zmq":
                     _check_address(address)
                 _log.info("%s is ready", member.name)
-                member.stage, member.address = Stage.READY, address
-                yield from run.arrived(member)
+                try:
+                    yield from run.enrol(member) if member.is_new else ()
+                except InputError as error:
+                    yield from self._turn_away(member, str(error))
+                else:
+                    member.stage, member.address = Stage.READY, address
+                    yield from run.arrived(member)
             case messages.Doubts() if run is not None and member.stage is Stage.READY:
                 yield events.RecordDoubts(member.name, message)
             case _ if run is not None and member.stage is Stage.READY:
@@ -169,7 +187,7 @@ class Coordinator:
     def _take_failure(self, member: Member, failed: Failed) -> Instructions:
         # A sensor that started by itself with a bad file is turned away, and the run waits for another. But between
         # the plan and the beginning, a failure means that a source no longer fits its checkpoint. That ends the run.
-        is_starting_up = self._run is not None and not self._run.has_begun
+        is_starting_up = self._run is not None and not self._run.has_begun and not member.is_new
         if member.is_joining and not is_starting_up and not self._started_them:
             yield from self._turn_away(member, failed.text)
             return
@@ -178,25 +196,28 @@ class Coordinator:
 
     def _take_description(self, member: Member, description: Description) -> Instructions:
         earlier, member.description, member.stage = member.description, description, Stage.DESCRIBED
-        if not self._started_them:
-            manifest = self._context.earlier if self._run is None else self._run.manifest
-            others = [other for other in self._roster.members if other is not member]
-            try:
+        try:
+            if not self._started_them:
+                manifest = self._context.earlier if self._run is None else self._run.manifest
+                others = [other for other in self._roster.members if other is not member]
                 planning.check_columns(member, others, self._config, manifest.design if manifest else None)
-            except InputError as error:
-                member.description = earlier
-                yield from self._turn_away(member, str(error))
-                return
-        if self._run is not None:
-            yield from self._run.send_plan(member)
+            if self._run is not None:
+                yield from self._run.send_plan(member)
+            elif member.is_new:
+                self._context.graph_of(self._roster.names)
+        except InputError as error:
+            member.description = earlier
+            yield from self._turn_away(member, str(error))
 
-    def _turn_away(self, member: Member, reason: str, status: int = _BAD_INPUT) -> Instructions:
+    def _turn_away(self, member: Member, reason: str, status: int = BAD_INPUT) -> Instructions:
         yield from tell(member, Dismiss(status, f"turned away: {reason}"))
-        if self._run is not None:
+        if self._run is not None and not member.is_new:
             yield from self._lose(member, reason)
             return
         yield Warn(f"turned away {member.name}: {reason}")
         self._roster.withdraw(member)
+        if self._run is not None:
+            return
         self._turned_away += 1
         if self._turned_away >= max(self._roster.size, 2) and not self._roster.at(Stage.JOINED, Stage.DESCRIBED):
             raise InputError(f"every sensor so far was turned away; the last because {reason}")
@@ -206,7 +227,9 @@ class Coordinator:
         self._roster.disconnect(member)
         self._waiting_since = self._clock.now()
         is_stopping = self._stop_deadline is not None
-        if self._run is not None:
+        if member.is_new:
+            self._roster.withdraw(member)
+        if self._run is not None and not member.is_new:
             yield from self._run.left(member, None if is_stopping else cause)
         elif not is_stopping:
             yield Warn(f"lost {member.name}: {cause}")
@@ -223,9 +246,10 @@ class Coordinator:
             yield from self._gather()
         elif not run.has_begun and roster.at(Stage.READY) and not any(member.is_joining for member in roster.members):
             yield OpenResults()
-        if len(roster.at(Stage.LOST)) == roster.size:
+        if len(roster.at(Stage.LOST)) == len(roster.members) >= roster.size:
             # Sensors that started by themselves may be restarted, or may only have lost their connections.
-            patience = 0 if self._started_them else self._config.timeout
+            retries = [member.join.reconnect or 0 for member in roster.members if member.join]
+            patience = 0 if self._started_them else self._config.timeout + max(retries, default=0)
             if self._clock.now() - self._waiting_since > patience:
                 raise RunError("all sensors are lost; go on with --resume")
 
@@ -236,8 +260,10 @@ class Coordinator:
         if overdue and roster.at(Stage.DESCRIBED) and self._context.transport == "zmq":
             for member in roster.at(Stage.AWAITED):
                 yield from self._lose(member, "it never joined")
-        present = [member.name for member in roster.members if member.stage is not Stage.AWAITED]
-        if len(present) < roster.size:
+        # One that has left may have had a mistyped name, so its place is kept free until the time is up.
+        absent = (Stage.AWAITED,) if roster.is_settled or overdue else (Stage.AWAITED, Stage.LOST)
+        present = [member.name for member in roster.members if member.stage not in absent]
+        if len(present) < roster.size or roster.at(Stage.AWAITED):
             if overdue:
                 who = f": {listed(present)}" if present else ""
                 raise RunError(f"only {len(present)} of {roster.size} sensors joined within {timeout:g} s{who}")
@@ -248,7 +274,9 @@ class Coordinator:
         if not any(columns) and None in columns:
             yield Inform("waiting for a live source's first row")
             return
-        roster.is_closed = True
+        roster.is_settled = True
+        for member in roster.members:
+            member.is_new = False
         self._run = Run(self._context, roster)
         yield from self._run.start()
 
@@ -283,15 +311,22 @@ class Coordinator:
         _log.info("the run has %s", "finished" if finished else "stopped")
         for member in self._roster.members:
             if run is None or not finished:
-                status = _BAD_INPUT if isinstance(failure, InputError) else _OTHER_FAILURE
+                status = BAD_INPUT if isinstance(failure, InputError) else OTHER_FAILURE
+                if self._stands_by(member):
+                    status = STAND_BY
                 dismissal = Dismiss(status, f"the run has failed: {failure}" if failure else "the run was stopped")
             elif run.driver.takes_part(member):
                 dismissal = Dismiss(0, "")
             else:
                 reason = "the run has finished without this sensor, which the others could not reach"
-                dismissal = Dismiss(_OTHER_FAILURE, reason)
+                dismissal = Dismiss(OTHER_FAILURE, reason)
             yield from tell(member, dismissal)
         yield Exit(finished, failure)
+
+    def _stands_by(self, member: Member) -> bool:
+        """Whether it should wait for the next coordinator. Bad input before the beginning may well be its own."""
+        is_refused = isinstance(self._failure, InputError) and not (self._run is not None and self._run.has_begun)
+        return not (self._started_them or is_refused or member.join is None or member.join.reconnect is None)
 
 
 def _check_address(text: str) -> None:

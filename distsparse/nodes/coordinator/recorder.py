@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distsparse.base.arrays import Values
+from distsparse.base.arrays import Reals, Values
 from distsparse.base.clock import Clock
 from distsparse.base.errors import COMPILING, InputError, RunError, WriteError, printable
 from distsparse.nodes.config import CoordinatorConfig
@@ -14,7 +14,7 @@ from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
 from distsparse.nodes.messages import Counts, Join, Report
 from distsparse.report.folder import Folder
-from distsparse.report.record import Reading, RunRecord, SensorRecord
+from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord
 from distsparse.report.tables import Metrics
 from distsparse.report.terminal import Terminal
 from distsparse.report.traffic import traffic_advice
@@ -38,6 +38,7 @@ class Recorder:
         self._transport, self._resumes = transport, resumes
         self._is_planned = self._has_advised = False
         self._truth: Truth | None = None
+        self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
         self._incarnations: dict[str, str] = {}
         self._earlier_traffic: dict[str, tuple[int, int]] = {}
@@ -55,12 +56,16 @@ class Recorder:
                     return
             case events.RecordPlan():
                 self._start_record(instruction)
+            case events.RecordNewSensor(manifest, positions):
+                self._add_sensors(manifest, positions)
+                self.record.run, self.record.sensors = manifest, list(self._sensors.values())
+                self._folder.update_manifest(manifest)
             case events.RecordArrival(name, join):
                 self._record_arrival(name, join)
             case events.RecordLoss(name):
                 self._set_lost(name, True)
-            case events.RecordMembers(names, cut_links):
-                self.record.cut_links = cut_links
+            case events.RecordMembers(names, cut_links, relayed_links):
+                self.record.cut_links, self.record.relayed_links = list(cut_links), list(relayed_links)
                 for name in self._sensors:
                     self._set_lost(name, name not in names)
             case events.RecordProgress():
@@ -127,10 +132,7 @@ class Recorder:
 
     def _start_record(self, plan: events.RecordPlan) -> None:
         run, design = self._config.run, plan.manifest.design
-        self._sensors = {name: SensorRecord(name) for name in plan.manifest.sensors}
-        if plan.positions is not None:
-            for sensor, position in zip(self._sensors.values(), plan.positions, strict=True):
-                sensor.position = position.tolist()
+        self._add_sensors(plan.manifest, plan.positions)
         self.record = record = RunRecord(
             solver=run.settings.solver,
             transport=self._transport,
@@ -162,6 +164,12 @@ class Recorder:
             from distsparse.sources import truth
 
             self._truth = truth.Truth(self._config.truth, design.features)
+
+    def _add_sensors(self, manifest: Manifest, positions: Reals | None) -> None:
+        for number, name in enumerate(manifest.sensors):
+            sensor = self._sensors.setdefault(name, SensorRecord(name))
+            if positions is not None:
+                sensor.position = positions[number].tolist()
 
     def _record_arrival(self, name: str, join: Join) -> None:
         self._sensors[name].host, self._sensors[name].pid = join.host, join.pid

@@ -33,6 +33,7 @@ class Member:
     join: Join | None = None  # the last one, kept also while it is lost
     description: Description | None = None
     address: str = ""
+    is_new: bool = False  # it has come to an open run, and is not yet one of its sensors
 
     @property
     def is_joining(self) -> bool:
@@ -44,10 +45,13 @@ class RefusedError(Exception):
 
 
 class Roster:
-    def __init__(self, size: int, members: Sequence[Member] = ()) -> None:
-        """Without ``members``, the first ``size`` names to join become them, sorted by name."""
-        self.size, self.members = size, list(members)
-        self.is_closed = bool(members)  # no further name is admitted
+    def __init__(self, size: int, members: Sequence[Member] = (), is_open: bool = False) -> None:
+        """Without ``members``, the first ``size`` names to join become them, sorted by name.
+
+        An open roster also admits further names, which come after those.
+        """
+        self.size, self.members, self._is_open = size, list(members), is_open
+        self.is_settled = bool(members)  # the members so far keep their places
         self._by_peer: dict[Peer, Member] = {}
 
     @property
@@ -82,19 +86,23 @@ class Roster:
         member.stage, member.peer = Stage.LOST, None
 
     def withdraw(self, member: Member) -> None:
-        """Forget a sensor that was turned away before the run began, so that another can join instead."""
+        """Forget a sensor that has not taken part, so that another can join instead."""
         self.disconnect(member)
         member.stage, member.description = Stage.AWAITED, None
-        if not self.is_closed:
+        if member.is_new or not self.is_settled:
             self.members.remove(member)
 
     def _add(self, name: str) -> Member:
-        if not self.is_closed and len(self.members) == self.size and (lost := self.at(Stage.LOST)):
+        if not self.is_settled and len(self.members) >= self.size and (lost := self.at(Stage.LOST)):
             self.members.remove(lost[0])
-        if self.is_closed or len(self.members) == self.size:
-            raise RefusedError(f'"{name}" is not one of this run\'s {self.size} sensors: {listed(self.names)}')
-        member = Member(name)
-        self.members = sorted([*self.members, member], key=lambda member: natural_order(member.name))
+        if not self._is_open and (self.is_settled or len(self.members) == self.size):
+            raise RefusedError(
+                f'"{name}" is not one of this run\'s {self.size} sensors: {listed(self.names)}; '
+                "a coordinator with --open admits further ones"
+            )
+        self.members.append(member := Member(name, is_new=self.is_settled))
+        if not self.is_settled:
+            self.members.sort(key=lambda member: natural_order(member.name))
         return member
 
 

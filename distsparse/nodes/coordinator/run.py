@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
+
 from distsparse.base.arrays import Reals
 from distsparse.base.clock import Clock
 from distsparse.base.errors import printable
@@ -19,6 +21,7 @@ from distsparse.nodes.messages import Plan
 from distsparse.report.record import FORMAT, Manifest
 from distsparse.sources.lags import history_of
 
+_LINKS_IN_A_TREE = 3  # at most, where all may talk to all
 _log = logging.getLogger(__name__)
 
 
@@ -32,21 +35,23 @@ class Context:
     earlier: Manifest | None  # of the run that is resumed
     transport: str
     secrets: Secrets
-    host: str
     checkpoint_folder: Path
+    landmark: tuple[bytes, str]  # as in a Job
     graph_of: Callable[[Sequence[str]], tuple[Graph, Reals | None]]  # for these names; it may read a topology file
 
 
 class Run:
     def __init__(self, context: Context, roster: Roster) -> None:
         """Raises InputError if the sources do not go together, or do not fit the run that is resumed."""
-        self._roster, config = roster, context.config
+        self._context, config = context, context.config
+        # Unlike the roster's, these do not include a new sensor until it is ready.
+        self.members = list(roster.members)
         self.has_begun = False
         self._columns = planning.columns_of(roster.members)
         self._missing, self._selection = config.run.text.missing, self._columns.resolved(config.run.selection)
         design = self._columns.design(self._selection, context.earlier.design.empty if context.earlier else ())
-        graph, self._positions = context.graph_of(roster.names)
-        edges = None if graph.is_complete else graph.edges
+        self._graph, self._positions = context.graph_of(roster.names)
+        edges = None if self._graph.is_complete else self._graph.edges
         options, topology = planning.defining_options(config), printable(config.topology)
         self.manifest = Manifest(
             FORMAT, context.run_id, roster.names, design, options, topology, edges, config.run.timing
@@ -59,13 +64,15 @@ class Run:
         if config.run.fusion:
             from distsparse.nodes.coordinator.fusion import FusionCentre  # only this needs the solvers
 
-            self.driver = FusionCentre(roster.members, design, context)
+            self.driver = FusionCentre(self.members, design, context)
         else:
-            self.driver = Membership(roster.members, graph, design.n_features, config.run, context.clock)
+            self.driver = Membership(
+                self.members, self._graph, design.n_features, config.run, context.clock, config.relay
+            )
 
     def start(self) -> Instructions:
         design = self.manifest.design
-        _log.info("planned %d columns for %d sensors", design.n_features, self._roster.size)
+        _log.info("planned %d columns for %d sensors", design.n_features, len(self.members))
         yield events.RecordPlan(self.manifest, self._positions, self._selection)
         # Leaving out a column that --features asked for is more than a notice.
         yield from map(Inform if self._selection.features is None else Warn, self._columns.notices(design))
@@ -76,12 +83,15 @@ class Run:
                 "a lag counts a sensor's rows in order of time, however far apart they are; "
                 "with --every and --average it counts intervals"
             )
-        for member in self._roster.at(Stage.DESCRIBED):
-            yield from self.send_plan(member)
+        for member in self.members:
+            if member.stage is Stage.DESCRIBED:
+                yield from self.send_plan(member)
 
     def send_plan(self, member: Member) -> Instructions:
-        members = self._roster.members
-        hosts = [other.join.host if other.join else None for other in members]
+        """Raises InputError if the topology has no place for a new sensor."""
+        members = [*self.members, member] if member.is_new else self.members
+        graph = self._context.graph_of([other.name for other in members])[0] if member.is_new else self._graph
+        hosts = [other.join.machine if other.join else None for other in members]
         number, member.stage = members.index(member), Stage.PLANNED
         plan = Plan(
             design=self.manifest.design,
@@ -91,14 +101,29 @@ class Run:
             restore=None if self.has_begun else self._restore,
             position=self.driver.position_of(member),
             under_way=self.has_begun,
+            most_links=self._most_links(graph, number),
         )
         yield from tell(member, plan)
+
+    def enrol(self, member: Member) -> Instructions:
+        """Make a new sensor one of the run's. Raises InputError as ``send_plan`` does."""
+        names = [*self.manifest.sensors, member.name]
+        self._graph, positions = self._context.graph_of(names)
+        edges = None if self._graph.is_complete else self._graph.edges
+        self.manifest = msgspec.structs.replace(self.manifest, sensors=names, edges=edges)
+        self.members.append(member)
+        if isinstance(self.driver, Membership):
+            self.driver.graph = self._graph
+        yield events.RecordNewSensor(self.manifest, positions)
 
     def arrived(self, member: Member) -> Instructions:
         assert member.join is not None
         yield events.RecordArrival(member.name, member.join)
         if self.has_begun:
-            yield Warn(f"{member.name} rejoined near instant {self.driver.instant:,}")
+            yield Warn(
+                f"{member.name} {'is new' if member.is_new else 'rejoined'} near instant {self.driver.instant:,}"
+            )
+        member.is_new = False
         yield from self.driver.handle(events.Arrived(member))
 
     def left(self, member: Member, cause: str | None) -> Instructions:
@@ -109,3 +134,10 @@ class Run:
             yield Warn(f"lost {member.name} near instant {self.driver.instant:,}: {cause}")
             yield events.RecordLoss(member.name)
         yield from self.driver.handle(events.Left(member))
+
+    def _most_links(self, graph: Graph, number: int) -> int:
+        config = self._context.config
+        if not graph.is_complete:
+            return sum(number in edge for edge in graph.edges)
+        uses_only_tree = config.relay and not config.run.settings.traits.neighbours_only
+        return min(graph.size - 1, _LINKS_IN_A_TREE) if uses_only_tree else graph.size - 1

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 
+from distsparse.base.machine import allow_open_files
 from distsparse.network.address import LOOPBACK, Address
 from distsparse.network.zmq.control import ZmqHub
 from distsparse.network.zmq.keys import Keys
@@ -14,10 +15,18 @@ from distsparse.nodes.launch.children import Children
 from distsparse.nodes.launch.signals import catch_signals
 from distsparse.report.terminal import Terminal
 
+_DESCRIPTORS_A_CHILD = 3  # its connection, and the two pipes by which each knows that the other has ended
+
 
 def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: Keys | None) -> int:
     with Terminal(config.quiet) as terminal:
+        allow_open_files(size, f"{size:,} sensors")
         coordinator = CoordinatorProcess(config, terminal, size)
+        if bind.is_name_for_loopback:
+            terminal.warn(
+                f"here {bind.host} is {bind.resolved().host}, which other hosts cannot reach; "
+                f"for them, pass --bind tcp://0.0.0.0:{bind.port}"
+            )
         with contextlib.closing(_hub(config, terminal, bind, keys)) as hub:
             tell = terminal.inform if bind.port else terminal.announce  # a port that the system chose must be shown
             tell(f"waiting for {size} sensor{'' if size == 1 else 's'} at tcp://{hub.address}")
@@ -25,6 +34,7 @@ def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: Keys |
 
 
 def run_on_loopback(config: CoordinatorConfig, members: Sequence[Member]) -> int:
+    allow_open_files(_DESCRIPTORS_A_CHILD * len(members), f"{len(members):,} sensors")
     interruption = catch_signals()
     with Children(members, config.run.timeout) as children, Terminal(config.quiet) as terminal:
         coordinator = CoordinatorProcess(config, terminal, len(members), members)

@@ -2,13 +2,26 @@
 
 import logging
 import queue
+from collections import deque
 from typing import TypeVar
 
 from distsparse.base.errors import InputError, RunError, printable
 from distsparse.network.control import Uplink
+from distsparse.network.protocol import Network
 from distsparse.nodes import messages
 from distsparse.nodes.launch.signals import Interruption
-from distsparse.nodes.messages import Dismiss, Failed, FromCoordinator, MalformedError, Message, Notice, Stop
+from distsparse.nodes.messages import (
+    Dismiss,
+    Failed,
+    FromCoordinator,
+    LinksWork,
+    MalformedError,
+    Message,
+    Notice,
+    Relayed,
+    Stop,
+    View,
+)
 
 _Expected = TypeVar("_Expected", bound=Message)
 _POLL_SECONDS = 0.1
@@ -37,6 +50,8 @@ class CoordinatorClient:
         self.uplink, self._interruption = uplink, interruption
         self._notices: queue.SimpleQueue[Notice] = queue.SimpleQueue()
         self._unread: FromCoordinator | None = None
+        self._view: View | None = None
+        self._relayed: deque[bytes] = deque()  # frames from neighbours
         self._told_to_stop = self.has_failed = False
         self.is_guest = False  # started by itself, not by the coordinator
 
@@ -87,13 +102,37 @@ class CoordinatorClient:
         if self.wants_to_leave and self._interruption.older_than(_LEAVE_SECONDS):
             raise LeavingError
 
-    def reconnect(self) -> None:
+    def reconnect(self, seconds: float) -> None:
         _log.info("lost the coordinator; connecting again")
-        self.uplink.reconnect()
-        self._unread, self._told_to_stop = None, False
+        self.uplink.reconnect(seconds)
+        self._unread, self._told_to_stop, self._view = None, False, None
+
+    def enter(self, view: View) -> Network | None:
+        """The view's network, or None if this sensor is left out of it."""
+        self._view = view
+        self._relayed.clear()
+        self.uplink.probe(view.probes)
+        if view.local is None:
+            return None
+        return self.uplink.form(view.epoch, view.local, view.addresses, self.watch, _Relay(self, view))
+
+    def relay(self, message: Relayed) -> None:
+        before = self.uplink.bytes_sent
+        self.send(message)
+        self.uplink.bytes_sent = before  # the network counts these
+
+    def next_relayed(self, timeout: float) -> bytes | None:
+        if not self._relayed:
+            self._receive(timeout)
+        if self._relayed:
+            return self._relayed.popleft()
+        self.watch()
+        return None
 
     def _receive(self, timeout: float) -> None:
         self._send_notices()
+        if self._view is not None and self._view.probes and (reached := self.uplink.reached()):
+            self._send(LinksWork(self._view.epoch, reached))
         while self._unread is None and (data := self.uplink.receive(timeout)) is not None:
             try:
                 message = messages.from_coordinator(data)
@@ -106,6 +145,9 @@ class CoordinatorClient:
                 raise DismissedError(message)
             if isinstance(message, Stop):
                 self._told_to_stop = True
+            elif isinstance(message, Relayed):
+                self._relayed.append(message.frame)
+                timeout = 0
             else:
                 self._unread = message
 
@@ -117,3 +159,14 @@ class CoordinatorClient:
         if _log.isEnabledFor(logging.DEBUG):
             _log.debug("sending %s", messages.summary(message))
         self.uplink.send(messages.encode(message))
+
+
+class _Relay:
+    def __init__(self, client: CoordinatorClient, view: View) -> None:
+        self._client, self._epoch, self.ranks = client, view.epoch, view.relayed
+
+    def send(self, rank: int, frame: bytes) -> None:
+        self._client.relay(Relayed(self._epoch, rank, frame))
+
+    def receive(self, timeout: float) -> bytes | None:
+        return self._client.next_relayed(timeout)

@@ -92,6 +92,8 @@ class Learning(Role):
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         super().prepare(config, plan)
         self._model.config = config
+        if plan.sensors > 1 or config.open:
+            self._model.make_shared()
         self._timer = rounds.RoundTimer(config, self._n_features, self._clock)
         if plan.under_way:  # the others should not have to wait while this sensor compiles
             self._model.load_code()
@@ -100,12 +102,11 @@ class Learning(Role):
         with BlasThreads(self._threads):
             while True:
                 view = self._client.expect(View)
-                if view.local is None:
+                if (network := self._client.enter(view)) is None:
                     _log.info("left out of view %d; waiting for another", view.epoch)
                     self.checkpoint()
                     continue
-                _log.info("rank %d of %d in view %d", view.local.rank, view.local.size, view.epoch)
-                network = self._client.uplink.form(view.epoch, view.local, view.addresses, self._client.watch)
+                _log.info("rank %d of %d in view %d", network.rank, network.size, view.epoch)
                 self._epoch, self._serial, self._counted = view.epoch, 0, (0, 0)
                 try:
                     ending = self._take_part(network)
