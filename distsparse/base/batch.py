@@ -37,8 +37,7 @@ class Batch(NamedTuple):
     @classmethod
     def merged(cls, batches: Sequence["Batch"]) -> "Batch":
         """Several sensors' rows for the same instants as one batch. Each instant keeps the sensors' order."""
-        instant_of_row = [np.repeat(np.arange(batch.instants), np.diff(batch.bounds)) for batch in batches]
-        order = np.argsort(np.concatenate(instant_of_row), kind="stable")
+        order = _merging_order(batches)
 
         def in_order(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
             joined = np.concatenate(parts)
@@ -48,6 +47,13 @@ class Batch(NamedTuple):
         if any(map(len, weights)):
             weights = tuple(batch.weights if len(batch.weights) else np.ones(len(batch.targets)) for batch in batches)
         return cls(in_order(features), in_order(targets), np.sum(bounds, axis=0), in_order(weights), stamps[0])
+
+    @staticmethod
+    def unmerged(batches: Sequence["Batch"], values: Values) -> list[Values]:
+        """Each batch's own, of one value for each row of the merged batch."""
+        own = np.empty_like(values)
+        own[_merging_order(batches)] = values
+        return np.split(own, np.cumsum([len(batch.targets) for batch in batches[:-1]], dtype=int))
 
     @property
     def instants(self) -> int:
@@ -77,3 +83,8 @@ class Batch(NamedTuple):
             contiguous(self.weights, np.float64),
             contiguous(self.stamps, np.int64),
         )
+
+
+def _merging_order(batches: Sequence[Batch]) -> Indices:
+    instant_of_row = [np.repeat(np.arange(batch.instants), np.diff(batch.bounds)) for batch in batches]
+    return np.argsort(np.concatenate(instant_of_row), kind="stable")

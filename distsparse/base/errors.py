@@ -9,6 +9,14 @@ class InputError(ValueError):
     """Bad data or usage. The message names the place, the cause and, where there is one, the cure."""
 
 
+class LineError(InputError):
+    """The fault is in one line or row, and those after it could still be read."""
+
+    def __init__(self, where: str, number: int, cause: str) -> None:
+        super().__init__(f"{where} {number}: {cause}")
+        self.number = number
+
+
 class RunError(RuntimeError):
     """A failure that is not the input's fault and needs no traceback, such as a lost coordinator."""
 

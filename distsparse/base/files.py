@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, TypedDict
@@ -37,13 +38,56 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
             with draft.open("wb") as stream:
                 yield stream
                 if durable:
-                    stream.flush()
-                    os.fsync(stream.fileno())
+                    sync_file(stream)
             draft.replace(path)
+            if durable:
+                sync_folder(path.parent)
         except BaseException:
             with contextlib.suppress(OSError):
                 draft.unlink()
             raise
+
+
+def sync_file(stream: BinaryIO) -> None:
+    stream.flush()
+    os.fsync(stream.fileno())
+
+
+def sync_folder(path: Path) -> None:
+    """Make a new or renamed file's name survive a power cut. Windows and some file systems cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def lock_folder(path: Path) -> int | None:
+    """A descriptor that holds the lock until it is closed or the process ends, or None where there are no locks.
+
+    Raises BlockingIOError if another has it.
+    """
+    if os.name != "posix":
+        return None
+    import fcntl
+
+    descriptor = None
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # some cluster file systems have no locks
+        if descriptor is not None:
+            os.close(descriptor)
+        if isinstance(error, BlockingIOError):
+            raise
+        return None
+    return descriptor
+
+
+def file_stem(name: str) -> str:
+    """For the files of a sensor. The checksum keeps apart names that differ only in case or in what was replaced."""
+    return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:60]}.{zlib.crc32(name.encode()):08x}"
 
 
 class NewerFormatError(InputError):

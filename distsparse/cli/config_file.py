@@ -16,7 +16,7 @@ from distsparse.sources.formats.opening import open_path
 from distsparse.sources.formats.text.lines import LineReader
 
 # These options are paths. Like the sources, they are looked for in the configuration file's folder first.
-_PATH_OPTIONS = ("topology", "truth", "keys")
+_PATH_OPTIONS = ("topology", "truth", "keys", "mqtt_ca")
 
 
 def load_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:

@@ -31,6 +31,20 @@ timeout_flags = section(
     ("--timeout SECONDS", "Go on without a silent sensor within this.", {"type": Amount(0.1, 1e5), "default": 10.0}),
     ("--start-timeout SECONDS", "How long to wait for the others to start.", {"type": SECONDS, "default": 300.0}),
 )
+live_flags = section(
+    "Live sources",
+    (
+        "--journal-limit MB",
+        "The most that a sensor keeps on disk of rows not yet checkpointed.  [default: 1000]",
+        {"type": Amount(0.01, 1e9)},
+    ),
+    ("--mqtt-ca FILE", "The certificate of a private authority, for mqtts.", {}),
+)
+reconnect_flag = flag(
+    "--reconnect DURATION|FOREVER",
+    "How long a sensor tries to reach a lost or stopped coordinator.  [default: half of --timeout; forever for MQTT]",
+    heading="Faults",
+)
 log_flag = flag(
     "--log-level LEVEL",
     "Trace the protocol on standard error: info for its states, debug for each message.",
@@ -114,6 +128,7 @@ _result_flags = section(
     switch("regret", "Add dynamic regret and path length, at the cost of an exact solve an instant."),
     ("--report-every N", "Instants between lines of metrics.  [default: 1, then 10, then 100]", {"type": COUNT}),
     ("--serve [HOST:]PORT", "Show the run live, with Prometheus metrics at /metrics.", {}),
+    ("--publish URL", "Send each report's estimate to mqtt://[USER@]HOST[:PORT]/TOPIC, as retained JSON.", {}),
     switch("quiet", "Print only warnings and errors."),
 )
 _fault_flags = section(
@@ -121,11 +136,12 @@ _fault_flags = section(
     ("--resume", "Go on from the checkpoints in --out.", {"is_flag": True}),
     ("--checkpoint-every SECONDS", "Time between checkpoints.", {"type": SECONDS, "default": 30.0}),
     switch("checkpoint", "Write checkpoints. On by default.", True),
+    switch("keep-lost", "A lost sensor's rows go on counting, up to its last checkpoint."),
 )
 
 
 def run_flags(command: Command) -> Command:
     sections = (_result_flags, _column_flags, stamp_flags, _ageing_flags, _model_flags, _solver_flags, _network_flags)
-    for decorate in reversed((config_flag, log_flag, *sections, _fault_flags, timeout_flags, text_flags)):
+    for decorate in reversed((config_flag, log_flag, *sections, _fault_flags, timeout_flags, live_flags, text_flags)):
         command = decorate(command)
     return command

@@ -47,13 +47,18 @@ def reconnect_seconds(text: str | None) -> float | None:
         raise InputError(f"--reconnect must be a duration such as 30s, 15min or 7d, or forever, not {text!r}") from None
 
 
+def journal_limit(given: dict[str, Any]) -> int | None:
+    return None if given["journal_limit"] is None else round(given["journal_limit"] * 1e6)
+
+
 def time_columns(given: dict[str, Any]) -> tuple[str, ...]:
     return _names("--time", given["time"]) or ()
 
 
 def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
     from distsparse.network.address import Address
-    from distsparse.nodes.config import CoordinatorConfig, RunConfig
+    from distsparse.network.mqtt import Topic
+    from distsparse.nodes.config import JOURNAL_LIMIT, CoordinatorConfig, RunConfig
 
     _let_flags_win(given)
     timing = timing_of(given)
@@ -80,6 +85,9 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
         )
     given["checkpoint_every"] = given["checkpoint_every"] if given["checkpoint"] else None
     given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
+    given["publish"] = None if given["publish"] is None else Topic.parse(given["publish"], wildcards=False)
+    given["journal_limit"] = journal_limit(given) or JOURNAL_LIMIT
+    given["reconnect"] = reconnect_seconds(given.get("reconnect"))
     run = RunConfig(settings, selection, text_format(given), timing=timing, **_fields_of(RunConfig, given))
     return CoordinatorConfig(run, remarks=remarks, **_fields_of(CoordinatorConfig, given))
 

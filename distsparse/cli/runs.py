@@ -12,7 +12,7 @@ from distsparse.base.errors import USER_ERRORS, InputError, listed
 from distsparse.base.logs import log_to_stderr
 from distsparse.cli import flags
 from distsparse.cli.options import COUNT, FOLDER, Sectioned, flag
-from distsparse.cli.parsing import reconnect_seconds, run_options, text_format
+from distsparse.cli.parsing import journal_limit, reconnect_seconds, run_options, text_format
 from distsparse.nodes.launch.launcher import relaunch
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ transport_flag = flag(
 )
 
 
-@click.command(cls=Sectioned, short_help="Learn from files or pipes, with a process for each.")
+@click.command(cls=Sectioned, short_help="Learn from files, pipes or MQTT, with a process for each.")
 @click.argument("sources", nargs=-1, required=True)
 @transport_flag
 @flags.run_flags
@@ -35,8 +35,8 @@ transport_flag = flag(
 def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, **given: Any) -> int:
     """Start a sensor for each source, and a coordinator.
 
-    A source is a file of delimited text, JSON Lines, Parquet or .npy; a folder of them; a named pipe; or - for
-    standard input.
+    A source is a file of delimited text, JSON Lines, Parquet or .npy; a folder of them; a named pipe; - for
+    standard input; or mqtt://[USER@]HOST[:PORT]/TOPIC, with any password in DISTSPARSE_MQTT_PASSWORD.
 
     \b
     Example:
@@ -87,6 +87,7 @@ def _sensors(config: "CoordinatorConfig", sources: Sequence[str]) -> tuple["Coor
 )
 @flags.key_flags
 @flags.run_flags
+@flags.reconnect_flag
 def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **given: Any) -> int:
     """Wait for sensors, tell them the settings and their peers, and collect the results.
 
@@ -115,10 +116,6 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
     "Where to keep checkpoints.  [default: with the results if they are on this host, else ./checkpoint]",
     type=FOLDER,
 )
-@flag(
-    "--reconnect DURATION|FOREVER",
-    "How long to try to reach a lost or stopped coordinator.  [default: half of --timeout; forever for MQTT]",
-)
 @flag("--resume", "Implied: a sensor goes on from its checkpoint of the coordinator's run.", is_flag=True)
 @flag("--quiet", "Print only errors.", is_flag=True)
 @flag("--child", "Started by distsparse run, which prints its errors.", is_flag=True, hidden=True)
@@ -126,6 +123,8 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
 @flags.log_flag
 @flags.key_flags
 @flags.timeout_flags
+@flags.reconnect_flag
+@flags.live_flags
 @flags.text_flags
 def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: bool, **given: Any) -> int:
     """Read SOURCE, and learn with the other sensors. It may start before or after them and the coordinator.
@@ -141,6 +140,7 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     interruption = catch_signals(ignore_ctrl_c=child)
 
     from distsparse.network.address import Address
+    from distsparse.network.mqtt import is_mqtt
     from distsparse.network.zmq.control import ZmqUplink
     from distsparse.network.zmq.keys import check_protected, sensor_keys
     from distsparse.network.zmq.sockets import Sockets
@@ -158,8 +158,9 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
         )
     for address, option in ((hub, "--connect"), (bind or hub, "--listen")):
         check_protected(address, option, keys is not None, insecure)
+    reconnect = reconnect_seconds(given["reconnect"] or ("forever" if is_mqtt(source) and not child else None))
     sensor_config = SensorConfig(
-        source, name, text_format(given), given["checkpoint_dir"], reconnect_seconds(given["reconnect"])
+        source, name, text_format(given), given["checkpoint_dir"], reconnect, journal_limit(given), given["mqtt_ca"]
     )
     if not child:
         check_exists(source)

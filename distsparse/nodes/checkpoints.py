@@ -4,14 +4,13 @@ import contextlib
 import logging
 import re
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
-from distsparse.base.files import UNFINISHED, writing
+from distsparse.base.files import UNFINISHED, file_stem, writing
 from distsparse.nodes.model import Model
 from distsparse.solvers.archive import DamagedError
 
@@ -26,9 +25,7 @@ _log = logging.getLogger(__name__)
 class Checkpoints:
     def __init__(self, folder: Path, name: str, run: str, warn: Callable[[str], None]) -> None:
         self._folder, self._warn = folder, warn
-        plain = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
-        # The checksum keeps apart names that differ only in case or in what was replaced.
-        self._prefix = f"{plain}.{zlib.crc32(name.encode()):08x}.{run}."
+        self._prefix = f"{file_stem(name)}.{run}."
         self._saved = (0, 0)  # the instant, and the rows by then; late rows do not start a new instant
         self.restored_partial = False
         self._damaged: set[Path] = set()
@@ -58,10 +55,13 @@ class Checkpoints:
                     return saved
         return None
 
-    def save(self, model: Model, owner: Any, partial: bool) -> None:
-        """Does nothing if this instant has been saved, restored or tried before."""
-        if (model.instants, model.own_rows) == self._saved:
-            return
+    def save(self, model: Model, owner: Any, partial: bool, is_needed: bool = False) -> bool:
+        """Does nothing, and returns False, if this instant has been saved, restored or tried before.
+
+        ``is_needed`` overrides that: rows that were skipped change only ``owner``.
+        """
+        if (model.instants, model.own_rows) == self._saved and not is_needed:
+            return False
         self._saved = (model.instants, model.own_rows)
         path = self._folder / f"{self._prefix}{model.instants:012d}{_PARTIAL if partial else ''}.npz"
         with writing(self._folder):
@@ -77,6 +77,7 @@ class Checkpoints:
         for other in [*drafts, *(other for _, _, other in files if other not in kept)]:
             with contextlib.suppress(OSError):
                 other.unlink()
+        return True
 
     def _files(self) -> list[tuple[int, bool, Path]]:
         """Instant, whether partial, and path. The newest come first, and of one instant the whole one."""

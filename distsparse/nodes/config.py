@@ -5,6 +5,7 @@ from pathlib import Path
 
 from distsparse.base.errors import InputError
 from distsparse.network.address import Address
+from distsparse.network.mqtt import Topic
 from distsparse.network.topology import NAMED
 from distsparse.settings import Settings
 from distsparse.sources.columns import ColumnSelection
@@ -12,6 +13,7 @@ from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.time.options import Timing
 
 POLISHED_GAP = 1e-10
+JOURNAL_LIMIT = 10**9
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,18 @@ class RunConfig:
     blocks: bool = True
     timing: Timing = field(default_factory=Timing)
     open: bool = False  # further sensors may join
+    keep_lost: bool = False
+    reconnect: float | None = None  # as in a Join, for the sensors that name none
+    journal_limit: int = JOURNAL_LIMIT  # bytes
+    mqtt_ca: str | None = None
 
     def __post_init__(self) -> None:
         if self.timing.every is not None and self.rows_per_instant != 1:
             raise InputError("give either --every or --rows-per-instant, not both")
+        if self.keep_lost and self.settings.traits.neighbours_only:
+            raise InputError(f'--keep-lost needs pooled sums, which solver "{self.settings.solver}" does not have')
+        if self.keep_lost and self.checkpoint_every is None:
+            raise InputError("--keep-lost copies a sensor's moments at its checkpoints; leave out --no-checkpoint")
         given = [name for name in ("time_format", "timezone", "repeated_hour") if getattr(self.timing, name)]
         if given and not self.selection.time:
             raise InputError(f"--{given[0].replace('_', '-')} needs --time, to name the column with the stamps")
@@ -61,6 +71,7 @@ class CoordinatorConfig:
     remarks: list[str] = field(default_factory=list)  # warnings about what one option implies for another
     tables: tuple[str, ...] = ()  # under --sensor-column, the sources that every sensor reads
     relay: bool = True
+    publish: Topic | None = None
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:

@@ -101,6 +101,7 @@ class Counts(msgspec.Struct, frozen=True, array_like=True):
     instants_left: Count | None
     late: Count = 0
     spans: Annotated[tuple[tuple[Interval, Interval], ...], Meta(max_length=100)] = ()  # as in a Position
+    prediction_error: Finite | None = None  # of its latest rows
 
 
 class ReportedEstimate(msgspec.Struct, frozen=True, array_like=True):
@@ -228,6 +229,35 @@ class Doubts(Message, frozen=True):
     ranges: list[tuple[Finite, Finite] | None] | None = None
 
 
+class Backlog(Message, frozen=True):
+    """Of a live source."""
+
+    waiting: Count  # rows that have arrived and are not learned
+    seconds: Annotated[float, Meta(ge=0, le=1e308)]  # since the oldest of them arrived
+    lost: Count
+    malformed: Count
+
+
+class Copy(Message, frozen=True):
+    """A sensor's own moments at a checkpoint, for --keep-lost. The fields are those of a Summary, and are stored."""
+
+    instant: Count
+    origin: Interval | None
+    rows: Count
+    weight: Annotated[float, Meta(ge=0, le=1e308)]
+    squared_weight: Annotated[float, Meta(ge=0, le=1e308)]
+    shift: Numbers
+    offset: Numbers
+    triangle: Numbers
+
+    def check(self, n_features: int) -> None:
+        width = n_features + 1
+        for numbers, count in ((self.shift, width), (self.offset, width), (self.triangle, width * (width + 1) // 2)):
+            numbers.array(count, LARGEST_ESTIMATE)
+        if self.weight and not self.squared_weight:
+            raise MalformedError("its weights contradict each other")
+
+
 class Failed(Message, frozen=True):
     text: str
     bad_input: bool
@@ -258,6 +288,7 @@ class Job(Message, frozen=True):
     is_guest: bool  # the coordinator did not start this sensor
     # For an MPI rank, which has no command line of its own; and the long tables of --sensor-column.
     sources: list[bytes] = []
+    takes_over: bool = False  # --resume found no run, so a journal from before any began is this run's
 
 
 class Plan(Message, frozen=True):
@@ -279,6 +310,7 @@ class View(Message, frozen=True):
     addresses: dict[int, str]  # of the ranks to connect to
     relayed: list[Count] = []  # the ranks to talk to through the coordinator
     probes: dict[int, str] = {}  # the addresses behind its cut links, by the members' numbers
+    copies: list[Copy] = []  # of absent members' moments, which this one alone adds to its own
 
 
 class Stop(Message, frozen=True):
@@ -288,6 +320,7 @@ class Stop(Message, frozen=True):
 class Ask(Message, frozen=True):
     most: Count  # instants to offer; 0 with the last estimate, which needs no answer
     estimate: Estimate | None  # None after a round in which no source had rows
+    first_needed: Count = 1  # the line of its journal from which the centre's checkpoints would go on
 
 
 class Take(Message, frozen=True):
@@ -306,7 +339,20 @@ class _JoinOfAnyVersion(msgspec.Struct, tag="Join"):
 
 
 FromSensor = (
-    Join | Description | Ready | Status | LinkFailure | LinksWork | Relayed | Offer | Rows | Notice | Doubts | Failed
+    Join
+    | Description
+    | Ready
+    | Status
+    | LinkFailure
+    | LinksWork
+    | Relayed
+    | Offer
+    | Rows
+    | Notice
+    | Doubts
+    | Backlog
+    | Copy
+    | Failed
 )
 FromCoordinator = Job | Plan | View | Relayed | Stop | Ask | Take | Dismiss
 

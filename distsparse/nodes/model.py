@@ -8,23 +8,22 @@ import numpy as np
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
+from distsparse.core.summary import Summary
 from distsparse.network.protocol import Alone, Network
 from distsparse.nodes.config import POLISHED_GAP, RunConfig
-from distsparse.nodes.messages import Estimate, Numbers
+from distsparse.nodes.keeper import Keeper, copy_of, summary_of
+from distsparse.nodes.messages import Copy, Estimate, Numbers
+from distsparse.nodes.model_warnings import ModelWarnings
 from distsparse.nodes.reports import Reports
 from distsparse.nodes.round_results import RoundResults, finite_or_none
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit
 from distsparse.solvers.memory import check_memory
+from distsparse.solvers.pooled import PooledLearner
 from distsparse.solvers.regret import Regret
 from distsparse.solvers.results import Results
 from distsparse.sources.columns import Design
-from distsparse.sources.time.options import iso
-
-# After this many instants, warn if one column's deviation is this many times another's.
-_INSTANTS_TO_JUDGE_UNITS, _UNEVEN = 1000, 30
-_FORGOTTEN = 1e-6  # a weight
 
 
 class Model:
@@ -43,7 +42,8 @@ class Model:
         self._check_memory(item_size=8)
         self._learner = new_learner(config.settings, design.n_features, float, self._is_alone)
         self._regret = Regret(self._learner) if config.regret else None
-        self._warned: set[str] = set()
+        self._keeper: Keeper | None = None
+        self._warnings = ModelWarnings(design, warn)
         self.reports = Reports()
         self.origin: int | None = None  # under --every, the interval of instant 1
 
@@ -57,7 +57,7 @@ class Model:
         if interval is None or (self.origin is not None and self.origin <= interval):
             return
         if self.origin is not None and self.instants:
-            for learner in (self._learner, *([self._regret.optimum] if self._regret else [])):
+            for learner in (self._learner, *self._followers):
                 learner.renumber(self.origin - interval)
         self.origin = interval
 
@@ -86,6 +86,8 @@ class Model:
             self._learner = self._learner.as_complex()
             if self._regret is not None:
                 self._regret.make_complex()
+            if self._keeper is not None:
+                self._keeper.make_complex()
 
     def make_shared(self) -> None:
         """A run of one sensor is resumed with room for more."""
@@ -104,7 +106,7 @@ class Model:
         If the network raises, the instants that were finished before are still reported.
         """
         learner, first, batch = self._learner, self.instants, self._numbered(batch)
-        taken, followed = learner.taken, self._regret.optimum.taken if self._regret else 0
+        taken, followed = learner.taken, [follower.taken for follower in self._followers]
         held, results = np.append(learner.coef, learner.intercept), learner.results_for(batch)
         learned = RoundResults(batch, results, sensors, first, learner.own_rows, learner.sweeps)
         try:
@@ -113,18 +115,36 @@ class Model:
                 learned.regrets = self._follow_regret(self._regret, held, batch, results, network)
         finally:
             self.reports.add_round(self.config, learned, self.origin)
-            if self._regret is not None:  # after a fault it must still have learned the same rows
-                self._regret.optimum.absorb(batch.between(self._regret.optimum.taken - followed, learner.taken - taken))
-        self._warn_of_trouble(first, ended=False)
-        self._warn_of_leap(learned)
+            for follower, before in zip(self._followers, followed, strict=True):  # also after a fault
+                follower.absorb(batch.between(follower.taken - before, learner.taken - taken))
+        self._warnings.check(learner, first, ended=False)
+        self._warnings.check_for_leap(learned, self.config, self.origin)
         return learned
 
     def absorb(self, batch: Batch) -> None:
         """Take in the rows of instants that the other sensors have already solved."""
         batch = self._numbered(batch)
-        self._learner.absorb(batch)
-        if self._regret is not None:
-            self._regret.optimum.absorb(batch)
+        for learner in (self._learner, *self._followers):
+            learner.absorb(batch)
+
+    def copy(self) -> Copy:
+        """Of its own moments."""
+        return copy_of(self._keeper.own if self._keeper else self._pooled[0], self.origin)
+
+    def instant_of(self, copy: Copy) -> int:
+        """As this model numbers them."""
+        return copy.instant if copy.origin is None or self.origin is None else copy.instant + copy.origin - self.origin
+
+    def add_copies(self, copies: Sequence[Copy]) -> None:
+        """Other sensors' moments count in this one's sums from now on, aged to the present instant."""
+        if copies:
+            ageing = [self.config.settings.forgetting ** (self.instants - self.instant_of(copy)) for copy in copies]
+            self._keeper = Keeper(self._pooled, list(map(Summary.aged, map(summary_of, copies), ageing)))
+
+    def drop_copies(self) -> None:
+        if self._keeper is not None:
+            self._keeper.give_back(self._pooled)
+            self._keeper = None
 
     def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
         self._learner.realign(network, donor, skipped_sweeps)
@@ -133,7 +153,7 @@ class Model:
 
     def finish(self, network: Network) -> None:
         """Polish, once the streams have ended."""
-        self._warn_of_trouble(self.instants, ended=True)
+        self._warnings.check(self._learner, self.instants, ended=True)
         if self.config.polish:
             self._learner.polish(POLISHED_GAP, network)
             if self._learner.gap > POLISHED_GAP:
@@ -183,7 +203,8 @@ class Model:
         ]
 
     def save(self, path: Path, owner: dict[str, Any]) -> None:
-        rows, more = self._learner.count_rows(Alone()), None if self._regret is None else self._regret.snapshot()
+        own = self._keeper.snapshot() if self._keeper else {}
+        rows, more = self._learner.count_rows(Alone()), {**own, **(self._regret.snapshot(own) if self._regret else {})}
         owner = owner if self.origin is None else {**owner, "origin": self.origin}
         write_archive(path, self._learner, self._rank_and_size, rows, self._design.features, owner, more)
 
@@ -199,6 +220,17 @@ class Model:
                 self._regret = regret
         self._learner, self.origin = archive.learner, archive.header.owner.get("origin")
         return archive.header.owner
+
+    @property
+    def _followers(self) -> list[PooledLearner]:
+        """The further learners, which must have taken the same instants."""
+        return [*([self._regret.optimum] if self._regret else []), *([self._keeper.own] if self._keeper else [])]
+
+    @property
+    def _pooled(self) -> list[PooledLearner]:
+        """Those that take part in the sums."""
+        assert isinstance(self._learner, PooledLearner)
+        return [self._learner, *([self._regret.optimum] if self._regret else [])]
 
     def _numbered(self, batch: Batch) -> Batch:
         return batch if self.origin is None else batch._replace(stamps=batch.stamps - self.origin + 1)
@@ -216,51 +248,6 @@ class Model:
                 network.sum(estimate.view(float))
             held /= network.size
         return regret.follow(held, batch, network)
-
-    def _warn_of_trouble(self, first: int, ended: bool) -> None:
-        """Give each kind of warning once. ``first`` is the instant before those just learned."""
-        learner = self._learner
-        warnings = {"too few rows": learner.too_few_rows_warning(ended)}
-        if learner.divergences:
-            warnings["diverged"] = learner.divergence_warning
-        if learner.stagnations:
-            warnings["stagnated"] = learner.stagnation_warning
-        if ended or first < _INSTANTS_TO_JUDGE_UNITS <= self.instants:
-            warnings["uneven units"] = self._uneven_units()
-        for kind, text in warnings.items():
-            if text is not None and kind not in self._warned:
-                self._warned.add(kind)
-                self._warn(text)
-
-    def _warn_of_leap(self, learned: RoundResults) -> None:
-        """Once. A wrong clock that lasts, or a sensor that has no other, cannot be told from an outage."""
-        timing, forgetting = self.config.timing, self.config.settings.forgetting
-        if self.origin is None or timing.every is None or "leap" in self._warned or forgetting < _FORGOTTEN:
-            return
-        numbers = np.append(learned.instants_before, learned.numbers)
-        for at in np.flatnonzero((forgetting ** np.diff(numbers) < _FORGOTTEN) & (numbers[:-1] > 0))[:1]:
-            start, end = (
-                iso((self.origin + int(number)) * timing.every) for number in (numbers[at], numbers[at + 1] - 1)
-            )
-            self._warned.add("leap")
-            self._warn(
-                f"no sensor has a row from {start} to {end}, so earlier rows have lost their weight; "
-                "if that was no outage, a clock is wrong"
-            )
-
-    def _uneven_units(self) -> str | None:
-        settings = self.config.settings
-        if settings.self_tuned or settings.standardize or not settings.alpha or (fit := self._learner.fit) is None:
-            return None
-        deviations = fit.deviations[:-1]
-        widest, narrowest = deviations.argmax(), np.where(deviations > 0, deviations, np.inf).argmin()
-        if not deviations[widest] > _UNEVEN * deviations[narrowest]:
-            return None
-        names = self._design.features
-        return (
-            f"{names[widest]} varies {deviations[widest] / deviations[narrowest]:,.0f} times as much as "
-            f"{names[narrowest]}, so a numeric alpha favours it; if their units differ, pass --standardize"
-        )
 
 
 def _deviations(fit: Fit | None, coef: Values) -> Numbers | None:

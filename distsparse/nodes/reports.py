@@ -1,6 +1,7 @@
 """Picking out of each round's results the instants that the tables of results show."""
 
 import bisect
+import math
 
 import numpy as np
 
@@ -9,7 +10,21 @@ from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Estimate, Report, ReportedEstimate
 from distsparse.nodes.round_results import RoundResults
 
-_LARGEST_ERROR = 1e100  # so that a sum of squared errors stays finite, whatever a diverging solver predicts
+_RECENT_ROWS = 200
+
+
+class RecentErrors:
+    """Of the predictions for one sensor's latest rows."""
+
+    def __init__(self) -> None:
+        self._errors: Reals = np.zeros(0)
+
+    def add(self, errors: Reals) -> None:
+        self._errors = np.concatenate([self._errors, errors[-_RECENT_ROWS:]])[-_RECENT_ROWS:]
+
+    @property
+    def root_mean_square(self) -> float | None:
+        return math.sqrt(self._errors @ self._errors / len(self._errors)) if len(self._errors) else None
 
 
 class Reports:
@@ -25,9 +40,7 @@ class Reports:
         while (position := bisect.bisect_left(numbers, config.next_report(instant))) < len(numbers):
             instant = numbers[position]
             counts.append(position + 1)
-        bounds, rows = learned.batch.bounds, learned.batch.bounds[learned.finished]
-        errors = np.abs(learned.results.prediction[:rows] - learned.batch.targets[:rows])
-        *reported, rest = np.split(np.minimum(errors, _LARGEST_ERROR), bounds[counts])
+        *reported, rest = np.split(learned.errors, learned.batch.bounds[counts])
         for count, since_last, estimate in zip(counts, reported, learned.estimates_after(counts), strict=True):
             self._count(since_last)
             self._add(numbers[count - 1], learned.own_rows_after(count), estimate, origin)

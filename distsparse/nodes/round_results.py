@@ -11,6 +11,8 @@ from distsparse.base.batch import Batch
 from distsparse.nodes.messages import Numbers, ReportedEstimate
 from distsparse.solvers.results import Results
 
+_LARGEST_ERROR = 1e100  # so that a sum of squared errors stays finite, whatever a diverging solver predicts
+
 
 @dataclass
 class RoundResults:
@@ -31,6 +33,13 @@ class RoundResults:
     def numbers(self) -> Indices:
         """Of the finished instants."""
         return self.batch.numbers(self.instants_before)[: self.finished]
+
+    @property
+    def errors(self) -> Reals:
+        """The moduli, for the rows of the finished instants. Each was predicted before it was learned."""
+        rows = self.batch.bounds[self.finished]
+        errors: Reals = np.abs(self.results.prediction[:rows] - self.batch.targets[:rows])
+        return np.minimum(errors, _LARGEST_ERROR)
 
     def own_rows_after(self, count: int) -> int:
         return self.own_rows_before + int(self.batch.bounds[count])

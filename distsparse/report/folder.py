@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -11,7 +12,7 @@ from msgspec import UNSET
 
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
-from distsparse.base.files import UNFINISHED, check_format, replacing, writing
+from distsparse.base.files import UNFINISHED, check_format, lock_folder, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, RunRecord
 from distsparse.report.tables import CsvLog, Metrics
 
@@ -67,7 +68,9 @@ class Folder:
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
                 sensor.rows, sensor.skipped, sensor.doubts = was.rows, was.skipped, was.doubts
                 sensor.bytes_sent, sensor.rounds = was.bytes_sent, was.rounds
-                sensor.late, sensor.had_data = was.late, was.had_data
+                sensor.late, sensor.had_data, sensor.prediction_error = was.late, was.had_data, was.prediction_error
+                sensor.waiting, sensor.lost_rows, sensor.malformed = was.waiting, was.lost_rows, was.malformed
+                sensor.kept_until, sensor.seconds_behind = was.kept_until, was.seconds_behind
 
     def open(self, record: RunRecord, overwrite: bool) -> None:
         with writing(self.path):
@@ -78,10 +81,14 @@ class Folder:
                 stale += [
                     *self._own_files,
                     *self.checkpoints.glob("*.*.*.*.npz"),
+                    *self.checkpoints.glob("*.*.*.copy"),
                     *self.checkpoints.glob(f".*{UNFINISHED}"),
                 ]
             for path in [self.page, *stale]:
                 path.unlink(missing_ok=True)
+            for journal in self.checkpoints.glob("*.*.*.*.journal") if overwrite else ():
+                if f".{record.run.id}." not in journal.name:
+                    shutil.rmtree(journal)
         _write(self._manifest, record.run, durable=True)
         time = ["time"] if record.run.timing.every else []
         self._metrics = CsvLog(self.metrics, [*Metrics._fields, *time])
@@ -117,17 +124,12 @@ class Folder:
 
     def _take_lock(self) -> None:
         """Held until the process ends, however it ends."""
-        if self._lock is not None or not self.path.is_dir() or os.name != "posix":
+        if self._lock is not None or not self.path.is_dir():
             return
-        import fcntl
-
         try:
-            self._lock = os.open(self.path, os.O_RDONLY)
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._lock = lock_folder(self.path)
         except BlockingIOError:
             raise InputError(f"another run is writing to {self.path}; stop it, or choose another --out") from None
-        except OSError:
-            pass  # some cluster file systems have no locks
 
 
 def _write(path: Path, content: msgspec.Struct, durable: bool) -> None:

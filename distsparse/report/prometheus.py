@@ -47,6 +47,7 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
         "objective": ("The objective at the estimate", record.objective),
         "gap": ("Duality gap as a share of the objective at zero, or a gradient norm; see certified", record.gap),
         "certified": ("1 if the gap is a true bound, and is within the tolerance", record.certified),
+        "relayed_links": ("Links that go through the coordinator", len(record.relayed_links)),
         "doubts": ("Findings that make the rows doubtful, such as a gap code taken as data", len(record.doubts)),
         "explained": ("Share of the target's variance that the estimate accounts for", record.explained),
         "prediction_error": ("Root mean square error on rows not yet learned", record.prediction_error),
@@ -71,9 +72,20 @@ def _of_the_sensors(record: RunRecord) -> Iterator[Metric]:
     rows = CounterMetricFamily("distsparse_sensor_rows", "Rows learned", labels=["sensor"])
     skipped = CounterMetricFamily("distsparse_sensor_skipped_rows", "Rows with a missing cell", labels=["sensor"])
     sent = CounterMetricFamily("distsparse_sensor_sent_bytes", "Payload handed to the transport", labels=["sensor"])
+    waiting = GaugeMetricFamily("distsparse_sensor_waiting_rows", "Rows read but not learned", labels=["sensor"])
+    behind = GaugeMetricFamily("distsparse_sensor_behind_seconds", "The age of the oldest of them", labels=["sensor"])
+    late = CounterMetricFamily("distsparse_sensor_late_rows", "Rows that came after their instant", labels=["sensor"])
+    lost = CounterMetricFamily("distsparse_sensor_lost_rows", "Rows that are known to be lost", labels=["sensor"])
+    error = GaugeMetricFamily("distsparse_sensor_prediction_error", "On its latest rows", labels=["sensor"])
     for sensor in record.sensors:
+        waiting.add_metric([sensor.name], sensor.waiting)
+        behind.add_metric([sensor.name], sensor.seconds_behind or 0)
+        late.add_metric([sensor.name], sensor.late)
+        lost.add_metric([sensor.name], sensor.lost_rows)
+        if sensor.prediction_error is not None:
+            error.add_metric([sensor.name], sensor.prediction_error)
         up.add_metric([sensor.name], sensor.status != "lost")
         rows.add_metric([sensor.name], sensor.rows)
         skipped.add_metric([sensor.name], sensor.skipped)
         sent.add_metric([sensor.name], sensor.bytes_sent)
-    yield from (up, rows, skipped, sent)
+    yield from (up, rows, skipped, sent, waiting, behind, late, lost, error)

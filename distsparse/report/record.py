@@ -54,8 +54,15 @@ class SensorRecord(msgspec.Struct):
     bytes_sent: int = 0
     rounds: int = 0
     doubts: list[Doubt] = []
+    prediction_error: float | None = None
+    late: int = 0
+    kept_until: int | None = None  # the instant of the copy that stands in for it, under --keep-lost
+    # Of a live source.
+    waiting: int = 0
+    seconds_behind: float | None = None  # None for a file
+    lost_rows: int = 0
+    malformed: int = 0  # among those skipped
     # Only under --every.
-    late: int | UnsetType = UNSET
     had_data: list[tuple[str, str]] | UnsetType = UNSET
     position: list[float] | UnsetType = UNSET
     coef: list[float] | UnsetType = UNSET
@@ -146,6 +153,14 @@ class RunRecord(msgspec.Struct, kw_only=True):
     @property
     def lost(self) -> list[str]:
         return [sensor.name for sensor in self.sensors if sensor.status == "lost"]
+
+    @property
+    def backlog(self) -> tuple[int, float] | None:
+        """The rows that wait at live sources, and the age of the oldest. None if all sources are files."""
+        live = [sensor for sensor in self.sensors if sensor.seconds_behind is not None]
+        if not live:
+            return None
+        return sum(sensor.waiting for sensor in live), max(sensor.seconds_behind or 0.0 for sensor in live)
 
     @property
     def sizes(self) -> Reals:

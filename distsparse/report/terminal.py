@@ -70,6 +70,8 @@ class Terminal:
             parts.insert(1, wording.moment(record.time))
         if record.gap is not None:
             parts.append(f"gap {record.gap:.0e}")
+        if (backlog := record.backlog) is not None:
+            parts.append(wording.backlog(*backlog))
         if rate:
             decimals = 1 if rate < 10 else 0
             parts.append(f"{rate:,.{decimals}f} instants/s")

@@ -9,6 +9,7 @@ from distsparse.settings import SOLVERS
 Trust = Literal["good", "doubtful", "bad"]
 
 _LITTLE_EXPLAINED = 0.25
+_LONG_WAIT = 60  # seconds
 
 
 def number(value: complex, digits: int = 7) -> str:
@@ -32,6 +33,10 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def backlog(rows: int, seconds: float) -> str:
+    return f"{counted(rows, 'row')} waiting" + (f" for up to {duration(seconds)}" if rows else "")
 
 
 def moment(time: str) -> str:
@@ -77,6 +82,8 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
         points.append(("doubtful", f"The run has not finished: this is the estimate at {at}."))
     if record.lost:
         points.append(("doubtful", f"Lost: {listed(record.lost)}. {_fate_of_lost_rows(record)}."))
+    if record.relayed_links:
+        points.append(("good", f"Relayed through the coordinator: {counted(len(record.relayed_links), 'link')}."))
     points += [("doubtful", f"Doubtful: {text}") for text in record.doubts]
     if record.solver in SOLVERS and SOLVERS[record.solver].neighbours_only:
         spread = f"No node is further than {record.disagreement or 0:.2g} from their mean, which is shown."
@@ -89,13 +96,26 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
             points.append(("doubtful", f"By their weights, its rows count only as {left:.2g} would: too few to trust."))
     if record.explained is not None:
         points.append(_fit(record, record.explained))
-    skipped = sum(sensor.skipped for sensor in record.sensors)
-    if skipped:
+    return points + _rows_not_learned(record)
+
+
+def _rows_not_learned(record: RunRecord) -> list[tuple[Trust, str]]:
+    points: list[tuple[Trust, str]] = []
+    if losers := [sensor.name for sensor in record.sensors if sensor.lost_rows]:
+        lost = counted(sum(sensor.lost_rows for sensor in record.sensors), "row")
+        points.append(("bad", f"Lost before they could be learned: {lost} of {listed(losers)}."))
+    if (waiting := record.backlog) is not None and record.state == "running":
+        points.append(("good" if waiting[1] < _LONG_WAIT else "doubtful", f"Live sources have {backlog(*waiting)}."))
+    elif waiting is not None and waiting[0]:
+        points.append(("doubtful", f"Read, and not yet learned: {counted(waiting[0], 'row')}."))
+    if malformed := sum(sensor.malformed for sensor in record.sensors):
+        points.append(("doubtful", f"Skipped as malformed: {counted(malformed, 'row')}."))
+    if skipped := sum(sensor.skipped for sensor in record.sensors) - malformed:
         share = skipped / (skipped + sum(sensor.rows for sensor in record.sensors))
         trust: Trust = "good" if share < 0.25 else "doubtful"
         cause = "a missing cell or lag, or a bad stamp" if record.run.design.time else "a missing cell or lag"
         points.append((trust, f"Skipped for {cause}: {counted(skipped, 'row')} ({share:.1%})."))
-    if late := sum(sensor.late or 0 for sensor in record.sensors):
+    if late := sum(sensor.late for sensor in record.sensors):
         fate = (
             "left out if their interval's mean had been learned"
             if record.run.timing.average
@@ -109,7 +129,13 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
 def _fate_of_lost_rows(record: RunRecord) -> str:
     if record.run.options["fusion"]:
         return "Only rows that had reached the centre count"
-    if set(record.lost) & set(record.pooled_sensors or ()):
+    pooled = [
+        sensor for sensor in record.sensors if sensor.status == "lost" and sensor.name in (record.pooled_sensors or ())
+    ]
+    if pooled and all(sensor.kept_until is not None for sensor in pooled):
+        kept = listed([f"{sensor.name} up to instant {sensor.kept_until:,}" for sensor in pooled])
+        return f"Of those rows, only these still count: {kept}"
+    if pooled:
         return "This estimate is from before the loss"
     return "Those rows do not count"
 
@@ -134,6 +160,8 @@ def _optimality(record: RunRecord, gap: float) -> tuple[Trust, str]:
 def _whose_rows(record: RunRecord) -> str:
     if record.run.options["fusion"] and record.lost:
         return "the rows that reached the centre"
+    if any(sensor.kept_until is not None and sensor.name in (record.pooled_sensors or ()) for sensor in record.sensors):
+        return "the rows that still count"
     pooled = record.pooled_sensors or record.run.sensors
     return "the pooled rows" if len(pooled) == len(record.sensors) else f"the rows of {listed(pooled)} only"
 

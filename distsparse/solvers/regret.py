@@ -64,8 +64,9 @@ class Regret:
         self.optimum.realign(network, donor, skipped_sweeps=False)  # it is solved anew at the next instant anyway
         adopt(network, donor, [self._totals])
 
-    def snapshot(self) -> Snapshot:
-        return {_PREFIX + name: array for name, array in {**self.optimum.snapshot(), "totals": self._totals}.items()}
+    def snapshot(self, replaced: Snapshot) -> Snapshot:
+        arrays = {**self.optimum.snapshot(), **replaced, "totals": self._totals}
+        return {_PREFIX + name: array for name, array in arrays.items()}
 
     def restore(self, saved: Snapshot) -> None:
         own = {name.removeprefix(_PREFIX): saved[name] for name in saved if name.startswith(_PREFIX)}

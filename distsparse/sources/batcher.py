@@ -14,8 +14,8 @@ from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import InputError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
-from distsparse.sources.lags import history_of, lagged
-from distsparse.sources.position import Position
+from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
+from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
 
 _LONGEST_WAIT = 0.1  # seconds in one call, so that the caller notices signals and faults in time
@@ -34,6 +34,7 @@ class Batcher(ABC):
         self.live, self.wait, self.position = source.live, wait, Position()
         self._failure: InputError | None = None
         self._ever_seen = np.zeros(len(design.columns), bool)
+        self._last_line = 0  # of a journal's rows that have been read
 
     @property
     def ended(self) -> bool:
@@ -49,6 +50,16 @@ class Batcher(ABC):
         """The columns that were missing in every row."""
         pairs = zip(self._design.columns, self._ever_seen, strict=True)
         return [name for name, seen in pairs if not seen and self.position.skipped]
+
+    @property
+    def waiting(self) -> int:
+        """The rows that the source has given or holds back, and that have not been learned."""
+        return self._buffered + self._source.held
+
+    @property
+    @abstractmethod
+    def oldest_line(self) -> int | None:
+        """That of the first row that waits here, in a journal."""
 
     @property
     @abstractmethod
@@ -81,10 +92,23 @@ class Batcher(ABC):
 
     def _next_chunk(self, timeout: float) -> Chunk | None:
         try:
-            return self._source.next_chunk(timeout)
+            chunk = self._source.next_chunk(timeout)
         except InputError as error:  # kept until the rows before it are used up
             self._failure = error
             return None
+        if chunk is not None and len(chunk.numbers):
+            self._last_line = int(chunk.numbers[-1])
+        return chunk
+
+    def _bookmark(self) -> Bookmark:
+        return self._source.bookmark(self.oldest_line or self._last_line + 1, self._last_line)
+
+    def _resume(self, position: Position) -> Bookmark | None:
+        if position.bookmark is None or not self._source.is_journaled:
+            return None
+        bookmark = self._source.resume(position.bookmark)
+        self._last_line = bookmark.first - 1
+        return bookmark
 
     def _batch(self, features: Values, rows: Values, ends: Indices) -> tuple[Batch, NDArray[np.bool_]]:
         """The complete rows, and which those are. ``ends`` are the instants' bounds among all of them."""
@@ -109,6 +133,7 @@ class RowBatcher(Batcher):
         self._rows_per_instant, self._history = rows_per_instant, history_of(design)
         # Earlier rows for lags, then unlearned ones.
         self._rows: Values = np.full((self._history, len(design.columns)), np.nan)
+        self._lines: Indices = np.zeros(0, np.int64)  # of the unlearned rows, if they are from a journal
         self._offered = 0  # rows
         self._usable = np.zeros(0, bool)  # for each row of the last peek: whether it is complete
         self._waiting_since: float | None = None
@@ -116,6 +141,10 @@ class RowBatcher(Batcher):
     @property
     def is_complex(self) -> bool:
         return bool(self._rows.dtype.kind == "c")
+
+    @property
+    def oldest_line(self) -> int | None:
+        return int(self._lines[0]) if len(self._lines) else None
 
     @property
     def instants_left(self) -> int | None:
@@ -171,7 +200,10 @@ class RowBatcher(Batcher):
         count = min(instants * self._rows_per_instant, len(self._usable))
         usable = int(self._usable[:count].sum())
         rows, skipped = self.position.rows + usable, self.position.skipped + count - usable
-        self.position = Position(rows, skipped, self._drop(count))
+        self.position = Position(rows, skipped, self._drop(count), bookmark=self.position.bookmark)
+        if count and self._source.is_journaled:
+            bookmark = replace(self._bookmark(), history=as_bytes(self._rows[: self._history]))
+            self.position = replace(self.position, bookmark=bookmark)
         self._usable, self._offered = self._usable[count:], self._offered - count
         if count:
             self._waiting_since = None
@@ -186,13 +218,22 @@ class RowBatcher(Batcher):
                 self.position, left = replace(self.position, checksum=self._drop(count)), left - count
             if self.position.checksum != position.checksum:
                 raise self._changed(f"its first {position.rows + position.skipped:,} rows differ from those learned")
+        elif (bookmark := self._resume(position)) is not None:
+            self._rows, position = from_bytes(bookmark.history, self._rows), replace(position, bookmark=bookmark)
+            self._read_again(bookmark)
         self.position = position
+
+    def _read_again(self, bookmark: Bookmark) -> None:
+        """Up to its last row, so that no later bookmark falls short of it."""
+        while self._last_line < bookmark.last and self._read(self._buffered + 1, timeout=0):
+            pass
 
     @property
     def _buffered(self) -> int:
         return len(self._rows) - self._history
 
-    def _read(self, wanted: int, timeout: float) -> None:
+    def _read(self, wanted: int, timeout: float) -> bool:
+        """Returns whether there were any more rows."""
         chunks, count = [self._rows], self._buffered
         while count < wanted and self._failure is None:
             if (chunk := self._next_chunk(timeout if len(chunks) == 1 else 0)) is None:
@@ -201,15 +242,18 @@ class RowBatcher(Batcher):
                 self._waiting_since = None
             chunks.append(chunk.values)
             count += len(chunk.values)
+            if self._source.is_journaled:
+                self._lines = np.concatenate([self._lines, chunk.numbers])
         if len(chunks) > 1:
             self._rows = np.concatenate(chunks)
+        return len(chunks) > 1
 
     def _drop(self, count: int) -> int:
         """Drop the oldest buffered rows. Returns the checksum of all rows so far, those included."""
         gone = self._rows[self._history : self._history + count]
         missing = np.isnan(gone)
         self._ever_seen |= ~missing.all(axis=0)
-        self._rows = self._rows[count:]
+        self._rows, self._lines = self._rows[count:], self._lines[count:]
         # A value must have the same bytes however it was read: always complex, missing as infinity, and no −0.
         values = np.where(missing, np.inf, gone).astype("<c16") + 0j
         return zlib.crc32(values.data, self.position.checksum) if count else self.position.checksum

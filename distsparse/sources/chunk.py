@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsparse.base.arrays import LARGEST_VALUE, Indices, Values, why_unusable
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, LineError
 
 Texts = NDArray[np.bytes_]  # one column's cells as UTF-8, for stamps and sensors' names
 CHUNK_CELLS = 1 << 16  # about the most in one chunk
@@ -29,8 +29,8 @@ class Chunk(NamedTuple):
         texts, stamps = tuple(cells[rows] for cells in self.texts), self.stamps
         return Chunk(self.values[rows], self.numbers[rows], self.where, texts, stamps[rows] if len(stamps) else stamps)
 
-    def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.where} {self.numbers[row]}: {cause}")
+    def error(self, row: int, cause: str) -> LineError:
+        return LineError(self.where, int(self.numbers[row]), cause)
 
     def spread(self, positions: Sequence[int], width: int) -> "Chunk":
         """With its columns at these positions among ``width``, and all others missing."""

@@ -20,6 +20,18 @@ def lagged(rows: Values, design: Design) -> Values:
     return features
 
 
+def as_bytes(history: Values) -> bytes:
+    return history.astype("<c16" if history.dtype.kind == "c" else "<f8").tobytes()
+
+
+def from_bytes(data: bytes, like: Values) -> Values:
+    """Earlier rows of the shape of ``like``, which it returns if the bytes are none such."""
+    for dtype in (np.dtype("<f8"), np.dtype("<c16")):
+        if data and len(data) == like.size * dtype.itemsize:
+            return np.frombuffer(data, dtype).reshape(like.shape).copy()
+    return like
+
+
 def history_of(design: Design) -> int:
     """How many earlier rows a row's lags reach back to."""
     return max(design.input_lags[-1], design.target_lags)

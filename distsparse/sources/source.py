@@ -1,48 +1,72 @@
 """A sensor's rows as chunks of numbers: from a file as they are needed, or from a pipe as they arrive."""
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from distsparse.base.errors import InputError, listed
+from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design
 from distsparse.sources.folder import FolderReader, files_in
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import STANDARD_INPUT, Reader, design_chunks, is_live, label_of, open_reader
-from distsparse.sources.live.pipe import PipeSource
+from distsparse.sources.position import Bookmark
 
 
-class Source(Protocol):
+class Source(ABC):
     """Ask for ``columns``, call ``start`` once with the design chosen from them, and then call ``next_chunk``."""
 
     label: str  # its name in messages
-    live: bool  # whether rows arrive in their own time, and cannot be read a second time
-    ended: bool  # whether ``next_chunk`` has reached the end
-    set_aside: int  # rows that it has left out, for their stamps
+    live = False  # whether rows arrive in their own time
+    is_journaled = False  # if so, its chunks' numbers are lines of the journal
+    ended = False  # whether ``next_chunk`` has reached the end
+    set_aside = 0  # rows that it has left out, for their stamps
+    held = 0  # rows that it holds back for now
 
+    @abstractmethod
     def columns(self, timeout: float) -> list[Column] | None:
         """None if a live source has not sent its first row within ``timeout`` seconds."""
 
+    @abstractmethod
     def start(self, design: Design, needs_target: bool = True) -> None:
         """Choose the columns of the chunks. A target that is not needed may be absent, and is then missing."""
 
+    @abstractmethod
     def next_chunk(self, timeout: float) -> Chunk | None:
         """The next rows. None at the end, or if a live source sends nothing within ``timeout`` seconds."""
 
+    @abstractmethod
     def expected_rows(self) -> int | None:
         """An estimate of the total number of rows, for showing progress. None while a live source is open."""
 
+    @abstractmethod
     def close(self) -> None: ...
 
+    def passed(self) -> int | None:
+        """A stamp that no further row will be earlier than, if that is known without one."""
+        return None
 
-class SourceFilter:
+    def forgive(self, error: LineError) -> bool:
+        """Whether this bad line is counted and skipped, instead of ending the run."""
+        return False
+
+    def bookmark(self, first: int, last: int) -> Bookmark:
+        """Only if it is journaled. ``last`` must be the line of the last row that it has given."""
+        raise NotImplementedError
+
+    def resume(self, bookmark: Bookmark) -> Bookmark:
+        """Only if it is journaled: give the rows from ``bookmark.first`` on. Returns where it really goes on."""
+        raise NotImplementedError
+
+
+class SourceFilter(Source):
     """A ``Source`` that changes or looks at the chunks of another."""
 
     def __init__(self, source: Source) -> None:
         self._source, self.label, self.live = source, source.label, source.live
-        self.ended, self.set_aside = False, 0
+        self.is_journaled = source.is_journaled
 
     def columns(self, timeout: float) -> list[Column] | None:
         return self._source.columns(timeout)
@@ -61,6 +85,18 @@ class SourceFilter:
     def close(self) -> None:
         self._source.close()
 
+    def passed(self) -> int | None:
+        return self._source.passed()
+
+    def forgive(self, error: LineError) -> bool:
+        return self._source.forgive(error)
+
+    def bookmark(self, first: int, last: int) -> Bookmark:
+        return self._source.bookmark(first, last)
+
+    def resume(self, bookmark: Bookmark) -> Bookmark:
+        return self._source.resume(bookmark)
+
 
 def open_source(
     paths: Sequence[str],
@@ -76,6 +112,8 @@ def open_source(
     """
     label = listed(list(map(label_of, paths)), 3)
     if is_live(paths[0]):
+        from distsparse.sources.live.pipe import PipeSource  # which imports this module
+
         return PipeSource(label, lambda: open_reader(paths[0], text, selection.named, notify, selection.names_all))
     reader = open_files(paths, text, selection, notify, joins)
     columns = reader.columns
@@ -127,14 +165,11 @@ def _unseen_in_use(columns: list[Column], selection: ColumnSelection) -> list[in
     return [k for k in unseen if k in named]
 
 
-class _FileSource:
+class _FileSource(Source):
     """A regular file. Reading it never waits for a writer, so the timeouts are not used."""
-
-    live, set_aside = False, 0
 
     def __init__(self, label: str, reader: Reader, columns: list[Column]) -> None:
         self.label, self._columns = label, columns
-        self.ended = False
         self._reader = reader
         self._rows_read = 0
         self._chunks: Iterator[Chunk] = iter(())

@@ -31,7 +31,7 @@ class Rig:
         self.time = 0.0
         self.members = [Member(name, stage=Stage.READY, peer=name) for name in "abc"]
         config = SimpleNamespace(timeout=10.0, settings=Settings())
-        self.membership = Membership(self.members, Graph(3, named_edges("line", 3)), 1, config, self, relays)
+        self.membership = Membership(self.members, Graph(3, named_edges("line", 3)), 1, config, self, relays, {})
         assert self.ranks_after(0) == {"a": 0, "b": 1, "c": 2}
 
     def now(self):

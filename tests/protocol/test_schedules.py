@@ -6,8 +6,9 @@ import sys
 
 import numpy as np
 import pytest
+from judges import Hang, WrongResult, WrongRows
 from processes import ROOT
-from schedules import Hang, WrongResult, WrongRows, schedule_of
+from schedules import schedule_of
 
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.sensor.learning import Learning
@@ -31,7 +32,7 @@ def test_a_seed_replays_exactly_in_another_process(compiled):
 from schedules import schedule_of
 for seed in range(8):
     with schedule_of(seed) as schedule:
-        print(schedule.play(), schedule.faults, schedule.world.time, schedule.world.digest, schedule.record.coef)
+        print(schedule.play(), schedule.faults, schedule.world.time, schedule.world.digest, schedule.judge.record.coef)
 """
     command, folder = [sys.executable, "-c", code], ROOT / "tests" / "support"
     first, second = (subprocess.check_output(command, cwd=folder, timeout=120).splitlines() for _ in range(2))

@@ -22,7 +22,9 @@ from unittest import mock
 
 import numpy as np
 from in_memory import Sockets, World
-from reference import moments, pooled_lasso, sparse_data
+from judges import ALPHA, Hang, Judge, WrongResult
+from reference import sparse_data
+from simulated_sources import COLUMNS, ArraySource, Publisher, SimulatedFeed
 
 from distsparse.base.errors import USER_ERRORS
 from distsparse.network.address import Address
@@ -32,92 +34,52 @@ from distsparse.nodes.coordinator.process import CoordinatorProcess
 from distsparse.nodes.coordinator.recorder import Recorder
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.nodes.sensor.process import Sensor, SensorConfig
-from distsparse.report.folder import Folder
 from distsparse.report.terminal import Terminal
 from distsparse.settings import Settings
-from distsparse.sources.chunk import Chunk
-from distsparse.sources.columns import Column, ColumnSelection, Content
+from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.time.options import SECOND, Timing, seconds_of
+from distsparse.sources.time.options import SECOND, Timing
 
-ALPHA, COLUMNS, TIMEOUT, START_TIMEOUT = 0.1, 4, 2.0, 3.0
+TIMEOUT, START_TIMEOUT, RECONNECT = 2.0, 3.0, 15.0
 PATIENCE = 300  # simulated seconds without a fault, after which a process that has not ended counts as hung
-START = 1_700_000_000  # seconds since 1970
 HUB = Address("hub", 5555)
 FAULTS = [
-    *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off"),
+    *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall"),
     *("kill coordinator", "freeze coordinator", "terminate coordinator"),
 ]
 _log = logging.getLogger("distsparse.schedules")
 
 
-class Hang(AssertionError):
-    pass
-
-
-class WrongRows(AssertionError):
-    pass
-
-
-class WrongResult(AssertionError):
-    pass
-
-
-class ArraySource:
-    """A file's rows, in chunks of uneven length."""
-
-    live, set_aside = False, 0
-
-    def __init__(self, label, X, y, seconds, readings_a_row):
-        self.label, self.ended, self._length = label, False, len(y)
-        stamps = (START + seconds).astype("S")
-        rows = Chunk(np.column_stack([X, y]), np.arange(len(y)), label, (stamps,))
-        rows = rows.take(np.arange(len(y)).repeat(readings_a_row))
-        self._chunks = (rows.take(part) for part in np.split(np.arange(len(rows.values)), np.arange(1, 12) ** 2))
-
-    def columns(self, timeout):
-        return [Column(name, Content.NUMBERS) for name in ["t", *(f"x{k}" for k in range(COLUMNS)), "y"]]
-
-    def start(self, design):
-        assert (design.target, design.n_features) == ("y", COLUMNS)
-
-    def next_chunk(self, timeout):
-        chunk = next(self._chunks, None)
-        self.ended = chunk is None
-        return chunk
-
-    def expected_rows(self):
-        return self._length
-
-    def close(self):
-        self._chunks = None
-
-
-def random_config(dice, folder):
+def random_config(dice, folder, has_live):
     mode = dice.choice(["parallel"] * 6 + ["fusion"] * 2 + ["dista", "regret"])
     timing = dice.choice([Timing(), Timing(), Timing(), Timing(every=SECOND), Timing(every=SECOND, average=True)])
     settings = Settings(
         ALPHA,
         solver="dista" if mode == "dista" else "parallel",
         max_sweeps=dice.choice([1, 2]) if mode == "dista" else dice.choice([1, 3, 100, 100, 100]),
-        # Under fusion, rows without stamps that come late would get other weights, which is warned of.
-        forgetting=1.0 if mode == "fusion" and not timing.every else dice.choice([1.0, 1.0, 0.95]),
+        # Rows without stamps would get weights by when they come: live ones, and late ones under fusion.
+        forgetting=1.0 if (mode == "fusion" or has_live) and not timing.every else dice.choice([1.0, 1.0, 0.95]),
     )
+    checkpoint_every = dice.choice([0.1, 0.5, 30.0] if has_live else [None, 0.1, 0.5, 30.0])
     run = RunConfig(
         settings,
         ColumnSelection(time=("t",)) if timing.every else ColumnSelection(ignore=("t",)),
         TextFormat(),
         rows_per_instant=1 if timing.every else dice.choice([1, 1, 3]),
-        wait=1.0,
+        wait=dice.choice([0.05, 1.0]),
         pace=dice.choice([None, None, 100.0]),
         polish=dice.random() < 0.6,
         fusion=mode == "fusion",
         regret=mode == "regret",
         report_every=dice.choice([None, 7]),
-        checkpoint_every=dice.choice([None, 0.1, 0.5, 30.0]),
+        checkpoint_every=checkpoint_every,
         timeout=TIMEOUT,
         blocks=dice.random() < 0.8,
         timing=timing,
+        open=dice.random() < 0.2,
+        keep_lost=mode != "dista" and checkpoint_every is not None and dice.random() < 0.4,
+        reconnect=dice.choice([None, RECONNECT]),
+        journal_limit=dice.choice([4000, 10**9]),
     )
     topology = "complete" if run.fusion else dice.choice(["complete", "ring", "line", "star", "grid"])
     return CoordinatorConfig(
@@ -128,7 +90,8 @@ def random_config(dice, folder):
 class Schedule:
     def __init__(self, seed, folder):
         self.dice = dice = random.Random(seed)
-        self.config = random_config(dice, folder)
+        has_live = dice.random() < 0.4
+        self.config = random_config(dice, folder, has_live)
         self.world = World(dice, latency=dice.choice([1e-4, 1e-3, 4e-3]))
         # Each sensor's rows follow a model of their own, so that counting any twice, or not at all, shows.
         longest, self.parts = 20 if self.config.run.regret else 70, {}
@@ -140,19 +103,29 @@ class Schedule:
             # A sensor may start late, have several rows in an interval, and leave others empty.
             steps = dice.choices([1, 1, 1, 2, 7, 1 if self.config.run.timing.average else 0], k=rows)
             self.seconds[f"s{k}"] = dice.choice([0, 0, 5, 40]) + np.cumsum(steps, dtype=int)
+        self._readings = 2 if self.config.run.timing.average else 1
+        self.live = {
+            name: Publisher(dice, X, y, self.seconds[name], self._readings)
+            for name, (X, y) in self.parts.items()
+            if has_live and len(y) > 1 and np.isrealobj(X) and dice.random() < 0.7
+        }
+        self.judge = Judge(self.config, self.parts, self.seconds, self.live)
         self.running = {}  # the last process on each host
-        self.faults, self.record = [], None
+        self.faults = []
+        self._newcomers = list(self.parts)[-1:] if self.config.run.open else []
 
     def play(self):
         """Run with faults, and resume until it finishes. Returns how it ended."""
         for attempt in range(3):
-            self._start_all()
+            self._start_all(but=self._newcomers if attempt == 0 else [])
             for _ in range(self.dice.randint(1, 4) if attempt == 0 else self.dice.randint(0, 2 - attempt)):
                 self._wait_for_a_moment()
                 self._inflict()
             status = self._wait_for("hub")
             if status in (0, 3):
-                self._judge_result(status)
+                self.judge.judge_result(status)
+            if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall"} and status != 0:
+                raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
             self._repair()
             if status == 0 or (status == 3 and self.dice.random() < 0.5):
                 break
@@ -165,28 +138,34 @@ class Schedule:
 
     # The operator.
 
-    def _start_all(self):
+    def _start_all(self, but):
         for host in self.dice.sample(["hub", *self.parts], len(self.parts) + 1):
-            if host not in self.running or not self.running[host].is_alive:
+            if host in but:
+                self._start(host, delay=self.dice.uniform(0, 1.5))
+            elif host not in self.running or not self.running[host].is_alive:
                 self._start(host)
                 self.world.run(self.dice.choice([0, 0, 0.2]) * self.dice.random())
 
-    def _start(self, host):
-        self.running[host] = process = self.world.start(host, self._coordinate if host == "hub" else self._sense)
+    def _start(self, host, delay=0):
+        work = self._coordinate if host == "hub" else lambda process: self._sense(process, delay)
+        self.running[host] = process = self.world.start(host, work)
         process.interruption = Interruption(process)
 
     def _coordinate(self, process):
-        coordinator = CoordinatorProcess(self.config, Terminal(quiet=True), len(self.parts), clock=process)
+        size = len(self.parts) - len(self._newcomers)
+        coordinator = CoordinatorProcess(self.config, Terminal(quiet=True), size, clock=process)
         with contextlib.closing(ZmqHub(Sockets(process, TIMEOUT), HUB, None, self.config.run.fusion, print)) as hub:
             return coordinator.run(hub, process.interruption)
 
-    def _sense(self, process):
+    def _sense(self, process, delay):
         name = process.host
+        process.sleep(delay)
         uplink = ZmqUplink(Sockets(process, TIMEOUT), HUB, None, START_TIMEOUT, bind=Address(name, 0))
-        readings = 2 if self.config.run.timing.average else 1
-        source = lambda *_: ArraySource(name, *self.parts[name], self.seconds[name], readings)  # noqa: E731
+        source = lambda *_: ArraySource(name, *self.parts[name], self.seconds[name], self._readings)  # noqa: E731
+        feed = lambda _, journal, __, notices: SimulatedFeed(process, self.live[name], journal, notices)  # noqa: E731
+        config = SensorConfig(f"mqtt://broker/{name}" if name in self.live else name, name)
         with contextlib.closing(uplink):
-            Sensor(uplink, SensorConfig(name, name), process.interruption, process, source).run()
+            Sensor(uplink, config, process.interruption, process, source, feed).run()
         return 0
 
     def _wait_for(self, host):
@@ -206,7 +185,12 @@ class Schedule:
         for process in self.running.values():
             process.thaw()
         has_begun = (self.config.out / "checkpoint" / "run.json").exists()
-        if self.running["hub"].outcome == "killed" and has_begun and self.dice.random() < 0.5:
+        was_killed, stand_by = self.running["hub"].outcome == "killed", self.config.run.reconnect is not None
+        if (
+            (was_killed or (stand_by and isinstance(self.running["hub"].outcome, Exception)))
+            and has_begun
+            and self.dice.random() < 0.6
+        ):
             for process in self.running.values():
                 if process.interruption.requested:
                     self._wait_for(process.host)
@@ -232,14 +216,17 @@ class Schedule:
     def _inflict(self):
         dice, world = self.dice, self.world
         fault, (victim, other), recovers = dice.choice(FAULTS), dice.sample(list(self.parts), 2), dice.random() < 0.6
-        pause = dice.choice([0.02, 0.5, 1.5]) * TIMEOUT * dice.random()
+        pause = dice.choice([0.02, 0.5, 1.5, 4]) * TIMEOUT * dice.random()
         process = self.running["hub" if "coordinator" in fault else victim]
         if not (self.running["hub"].is_alive and process.is_alive):
             return
         self.faults.append(fault)
         world.current_host = "operator"
         _log.info("%s: %s (%s), recovers: %s after %.3f s", fault, process.host, other, recovers, pause)
-        if "cut" in fault:
+        if fault == "firewall":  # it can only call out, to the coordinator
+            for host in [host for host in self.parts if host != victim]:
+                world.cut(victim, host)
+        elif "cut" in fault:
             for host in [other] if fault == "cut" else [host for host in self.running if host != victim]:
                 world.cut(victim, host)
                 if recovers:
@@ -257,64 +244,6 @@ class Schedule:
         if self.running[process.host] is process and not process.is_alive and coordinator.is_alive:
             self._start(process.host)
 
-    # The judges.
-
-    def rows_behind(self, record):
-        """X, y and the weights of the rows that the record says its estimate is for. Raises if that cannot be."""
-        run, sensors, parts = self.config.run, {sensor.name: sensor for sensor in record.sensors}, []
-        for name in record.pooled_sensors:
-            (X, y), rows = self.parts[name], sensors[name].rows
-            ages = record.instants - 1 - np.arange(len(y)) // run.rows_per_instant
-            if run.timing.every:
-                ages = (round(seconds_of(record.time)) if record.instants else 0) - START - 1 - self.seconds[name]
-            due = np.count_nonzero(ages >= 0)
-            if rows > due or (rows < due and not run.fusion):  # a fusion centre gets a rejoiner's rows late
-                raise WrongRows(f"{name} counts {rows} rows at instant {record.instants}, and should count {due}")
-            parts.append((X[:rows], y[:rows], run.settings.forgetting ** ages[:rows]))
-        X, y, weights = map(np.concatenate, zip(*parts, strict=True))
-        if len(y) != record.rows:
-            raise WrongRows(f"the run counts {record.rows} rows, and its sensors {len(y)}")
-        return X, y, weights
-
-    def judge_progress(self, record):
-        """The recorded gap must be the one that those rows give, each counted once."""
-        self.record = record
-        X, y, weights = self.rows_behind(record)
-        if record.gap is None or len(y) < 2:
-            return
-        G, b, kappa = moments(X, y, weights, centred=True)
-        x = record.values[:-1]
-        gradient = G @ x - b
-        mean_square = kappa + np.vdot(x, gradient - b).real
-        feasible = min(1, ALPHA / max(np.abs(gradient).max(), 1e-300))
-        dual = feasible * (kappa - np.vdot(b, x).real) - feasible**2 * mean_square / 2
-        gap = (mean_square / 2 + ALPHA * np.abs(x).sum() - dual) / (kappa / 2)
-        if abs(gap - record.gap) > 1e-9 + 1e-6 * gap:
-            raise WrongResult(f"at instant {record.instants} the gap is {gap:.3g}, and {record.gap:.3g} is claimed")
-
-    def _judge_result(self, status):
-        record, run = Folder(self.config.out).read_record(), self.config.run
-        X, y, weights = self.rows_behind(record)
-        counted = {sensor.name: sensor.rows for sensor in record.sensors if sensor.status == "finished"}
-        if counted != {name: len(self.parts[name][1]) for name in counted} or (status == 3) != bool(record.lost):
-            raise WrongRows(f"it ended with status {status}, having lost {record.lost} and counted {counted}")
-        if not run.fusion and record.pooled_sensors != list(counted):
-            raise WrongRows(f"{list(counted)} have finished, but the estimate is for {record.pooled_sensors}")
-        if run.timing.every and not record.lost:
-            first = min(seconds[0] for seconds in self.seconds.values() if len(seconds))
-            if seconds_of(record.start) != START + first:
-                raise WrongResult(f"the first instant starts at {record.start}, and the first row is of second {first}")
-        instants = [int(line.partition(",")[0]) for line in Folder(self.config.out).metrics.read_text().split()[1:]]
-        if instants != sorted(set(instants)) or instants[-1] != record.instants:
-            raise WrongResult(f"metrics.csv has the instants {instants}")
-        if run.polish and run.settings.traits.has_certificate:
-            if not (record.certified and record.gap <= 1e-10):
-                raise WrongResult(f"the polished result has the gap {record.gap}")
-            if not np.iscomplexobj(X) and len(y) > 2 * COLUMNS:
-                coef, intercept = pooled_lasso(X, y, ALPHA, weights=weights)
-                if not np.allclose(record.values, [*coef, intercept], rtol=0, atol=1e-5):
-                    raise WrongResult(f"it ended at {record.values}, and scikit-learn at {coef}, {intercept}")
-
 
 @contextlib.contextmanager
 def schedule_of(seed):
@@ -323,12 +252,12 @@ def schedule_of(seed):
 
     def record_and_judge(recorder, progress):
         record_progress(recorder, progress)
-        schedule.judge_progress(recorder.record)
+        schedule.judge.judge_progress(recorder.record)
 
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(Recorder, "_record_progress", record_and_judge),
-        mock.patch.object(Folder, "_take_lock"),  # it is held until the real process ends
+        mock.patch("fcntl.flock"),  # a lock is held until the real process ends
         mock.patch("os.fsync"),
         mock.patch("distsparse.report.page.write_page"),
         contextlib.redirect_stderr(io.StringIO()),

@@ -29,16 +29,16 @@ SIGNATURES = {
 TEXT = "missing delimiter decimal encoding header"
 TIME = "time time-format timezone repeated-hour every average no-average"
 SWITCHES = "regret quiet standardize positive adaptive intercept fit-intercept share-curvature polish fusion checkpoint"
-SWITCHES += " blocks"
+SWITCHES += " blocks relay open keep-lost"
 RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())} config log-level out overwrite truth
     report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout
-    {TIME} half-life weights sensor-column"""
+    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca"""
 FLAGS = {
     "run": f"{RUN} transport",
-    "coordinator": f"{RUN} bind sensors keys insecure",
+    "coordinator": f"{RUN} bind sensors keys insecure reconnect",
     "sensor": f"{TEXT} connect name listen advertise checkpoint-dir resume quiet config keys insecure timeout "
-    "start-timeout log-level",
+    "start-timeout log-level reconnect journal-limit mqtt-ca",
     "keygen": "out",
     "demo": "out transport serve quiet overwrite",
     "simulate": "out sensors instants columns seed overwrite",

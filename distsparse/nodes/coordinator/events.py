@@ -1,13 +1,13 @@
 """The events that the coordinator's state machine takes, and the instructions that it returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from distsparse.base.arrays import Reals
 from distsparse.network.control import Peer
 from distsparse.nodes.coordinator.roster import Member
-from distsparse.nodes.messages import Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
+from distsparse.nodes.messages import Backlog, Copy, Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
 from distsparse.report.record import Manifest
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.position import Position
@@ -174,6 +174,7 @@ class RecordProgress:
     instant: int
     counts: Mapping[str, Counts]  # of exactly the sensors whose rows are behind the estimates
     estimates: Mapping[str, Estimate]  # one, unless each sensor has its own
+    kept: Mapping[str, Copy] = field(default_factory=dict)  # of further sensors, which are lost
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,18 @@ class RecordDoubts:
     doubts: Doubts
 
 
+@dataclass(frozen=True)
+class RecordBacklog:
+    name: str
+    backlog: Backlog
+
+
+@dataclass(frozen=True)
+class RecordCopy:
+    name: str
+    copy: Copy
+
+
 Recording = (
     Inform
     | Warn
@@ -200,6 +213,8 @@ Recording = (
     | RecordProgress
     | RecordReports
     | RecordDoubts
+    | RecordBacklog
+    | RecordCopy
 )
 Instruction = Send | Probe | OpenResults | Exit | Recording
 Instructions = Iterator[Instruction]

@@ -4,9 +4,11 @@ A round is Ask and Offer, and then Take and Rows if any sensor has offered rows.
 model and writes its own checkpoints, which must fall exactly between two rounds.
 """
 
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from distsparse.base.arrays import Indices
@@ -21,6 +23,7 @@ from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.coordinator.run import Context
 from distsparse.nodes.messages import Ask, Counts, Ending, FromSensor, MalformedError, Offer, Rows, Take
 from distsparse.nodes.model import Model
+from distsparse.nodes.reports import RecentErrors
 from distsparse.sources.columns import Design
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import NEVER, Upcoming
@@ -46,12 +49,15 @@ class FusionCentre:
         )
 
         # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
-        # checkpoint from before any sensor missed a round. A live source's rows cannot be read again.
+        # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
         last_whole = max(self._checkpoints.whole_instants(), default=0)
         any_live = any(member.description is not None and member.description.live for member in members)
         saved = self._checkpoints.restore(self._model, None if any_live else last_whole, _Progress)
         self._has_missed_rows = self._model.instants > last_whole
         self._positions = saved.positions if saved else {}
+        # As in the last two checkpoints. The older stands in if the newer is damaged.
+        self._saved_positions = deque([dict(self._positions)] * 2, maxlen=2)
+        self._errors: dict[str, RecentErrors] = defaultdict(RecentErrors)
         self._counts: dict[str, Counts] = {}
         for member in members:
             position = self._positions.get(member.name, Position())
@@ -126,13 +132,17 @@ class FusionCentre:
         ready = self._ready()
         self._awaited, self._asked = set(ready), self._timer.instants
         yield events.RecordMembers([member.name for member in ready])
-        ask = Ask(self._asked, None if self._was_quiet else self._model.estimate())
+        estimate = None if self._was_quiet else self._model.estimate()
+        safe = self._positions if self._config.checkpoint_every is None else self._saved_positions[0]
         for member in ready:
-            yield from tell(member, ask)
+            yield from tell(member, Ask(self._asked, estimate, safe.get(member.name, Position()).first_needed))
 
     def _answer_offers(self) -> Instructions:
         offers, self._offers = self._offers, {}
         outcome = rounds.count(offer.ballot for offer in offers.values())
+        if outcome.checkpoint:  # a journal is short of room
+            self._checkpoint(is_needed=True)
+            self._saved_positions.append(self._saved_positions[-1])
         self._taking = min(rounds.instants_of(outcome), self._asked)
         if upcoming := [offer.upcoming for offer in offers.values() if offer.upcoming is not None]:
             agreed = timetable.merge(upcoming, self._model.interval)
@@ -165,13 +175,18 @@ class FusionCentre:
         if len(delivered) < len(self._members) and not self._has_missed_rows:
             self._checkpoint()  # the last whole one, for --resume to go back to
             self._has_missed_rows = True
-        batch = Batch.merged([delivered[member][0] for member in self._members if member in delivered])
+        senders = [member for member in self._members if member in delivered]
+        batch = Batch.merged([delivered[member][0] for member in senders])
         if batch.is_complex:
             self._model.make_complex()
         with BlasThreads(self._config.settings.threads):
-            self._model.learn(batch, Alone(), sensors=len(delivered))
-        for member, (_, rows) in delivered.items():
-            self._positions[member.name], self._counts[member.name] = rows.position, rows.counts
+            learned = self._model.learn(batch, Alone(), sensors=len(delivered))
+        errors = Batch.unmerged([delivered[member][0] for member in senders], learned.errors)
+        for member, own in zip(senders, errors, strict=True):
+            rows, recent = delivered[member][1], self._errors[member.name]
+            recent.add(own)
+            self._positions[member.name] = rows.position
+            self._counts[member.name] = msgspec.structs.replace(rows.counts, prediction_error=recent.root_mean_square)
         self._timer.ran(self._taking, started)
         self._timer.showed(self._taking, started)
         yield from self._record()
@@ -189,9 +204,13 @@ class FusionCentre:
             yield from tell(member, last)
         self.ending = ending
 
-    def _checkpoint(self) -> None:
-        if self._config.checkpoint_every is not None:
-            self._checkpoints.save(self._model, _Progress(self._positions), partial=self._has_missed_rows)
+    def _checkpoint(self, is_needed: bool = False) -> None:
+        is_partial = self._has_missed_rows and not any(position.bookmark for position in self._positions.values())
+        progress = _Progress(dict(self._positions))
+        if self._config.checkpoint_every is not None and self._checkpoints.save(
+            self._model, progress, is_partial, is_needed
+        ):
+            self._saved_positions.append(progress.positions)
         self._timer.saved()
 
     def _record(self) -> Instructions:

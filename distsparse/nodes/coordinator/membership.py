@@ -7,7 +7,7 @@ older epoch is dropped. The sensors then bring each other to the same instant by
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from distsparse.base.clock import Clock
 from distsparse.base.errors import listed
@@ -18,6 +18,7 @@ from distsparse.nodes.coordinator.cuts import Cuts, edge_of
 from distsparse.nodes.coordinator.events import Inform, Instructions, Warn, tell
 from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.messages import (
+    Copy,
     Ending,
     LinkFailure,
     LinksWork,
@@ -36,7 +37,14 @@ _log = logging.getLogger(__name__)
 
 class Membership:
     def __init__(
-        self, members: Sequence[Member], graph: Graph, n_features: int, config: RunConfig, clock: Clock, relays: bool
+        self,
+        members: Sequence[Member],
+        graph: Graph,
+        n_features: int,
+        config: RunConfig,
+        clock: Clock,
+        relays: bool,
+        copies: Mapping[str, Copy],
     ) -> None:
         """``graph`` has a node for each of the ``members``, by its number among them. Both may grow."""
         self._members, self.graph, self._n_features = members, graph, n_features
@@ -50,6 +58,8 @@ class Membership:
         self._statuses: dict[int, dict[Member, Status]] = defaultdict(dict)  # by serial number, until all have come
         self._last_reported = 0
         self._cuts = Cuts(config.timeout, clock)
+        self._copies = dict(copies)  # the latest of each member's moments
+        self._kept: dict[str, Copy] = {}  # those that count in the present view
         self._announced_links: set[Edge] = set()
         self._announced_apart: list[str] = []
         self._is_stopping = self._has_progress = False
@@ -84,6 +94,10 @@ class Membership:
                         raise MalformedError("it has no such relayed link")
                     if self._view[message.to].stage is Stage.READY:
                         yield from tell(self._view[message.to], message)
+            case events.Said(member, Copy() as copy) if self._config.keep_lost:
+                copy.check(self._n_features)
+                self._copies[member.name] = copy
+                yield events.RecordCopy(member.name, copy)
             case events.Said(member, LinksWork(epoch, numbers)):
                 for number in numbers if epoch == self._epoch else ():
                     self._cuts.got_through(self._members.index(member), number)
@@ -142,6 +156,7 @@ class Membership:
             first.instant,
             {name: status.counts for name, status in statuses.items()},
             {name: status.estimate for name, status in statuses.items() if status.estimate is not None},
+            self._kept,
         )
         # The view may have gone back to an older checkpoint, and the last report may repeat an instant.
         # Their lines replace those that were written before.
@@ -193,6 +208,8 @@ class Membership:
         numbers = [ready[k] for k in self.graph.among(ready, without=avoided).parts()[0]]
         self._epoch, self._view = self._epoch + 1, [self._members[number] for number in numbers]
         self._statuses.clear()
+        present = {member.name for member in self._view}
+        self._kept = {name: copy for name, copy in self._copies.items() if name not in present}
         _log.info("view %d: %s", self._epoch, listed([member.name for member in self._view]))
         # A sensor connects only to the neighbours that it needs. But without a relay, one that has had a link failure
         # connects to them all, so that its other bad links are found at once, and not by one tree after another.
@@ -206,7 +223,8 @@ class Membership:
             indirect = sorted(peer for peer in peers if edge_of(number, numbers[peer]) in unusable)
             relayed.update(edge_of(number, numbers[peer]) for peer in indirect)
             addresses = {peer: self._view[peer].address for peer in peers.difference(indirect)}
-            view = View(self._epoch, local, addresses, indirect, self._probes(number, ready))
+            copies = list(self._kept.values()) if local.rank == 0 else []
+            view = View(self._epoch, local, addresses, indirect, self._probes(number, ready), copies)
             yield from tell(self._members[number], view)
         apart = [number for number in ready if number not in numbers]
         for number in apart:

@@ -15,6 +15,7 @@ from distsparse.network.control import Hub
 from distsparse.nodes import messages
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events, planning
+from distsparse.nodes.coordinator.copies import read_copies
 from distsparse.nodes.coordinator.protocol import Coordinator
 from distsparse.nodes.coordinator.recorder import Recorder
 from distsparse.nodes.coordinator.roster import Member
@@ -71,6 +72,7 @@ class CoordinatorProcess:
                 from distsparse.report.server import serving
 
                 self._terminal.announce(f"live view at {stack.enter_context(serving(config.serve, self._folder))}")
+            self._recorder.connect()
             for remark in config.remarks:
                 self._terminal.warn(remark)
             while self._exit is None:
@@ -102,8 +104,15 @@ class CoordinatorProcess:
             secrets=hub.secrets,
             checkpoint_folder=self._folder.checkpoints.absolute(),
             landmark=(os.fsencode(landmark), folder_id(landmark)),
+            copies=self._earlier_copies(),
             graph_of=functools.partial(planning.graph_of, self._config),
         )
+
+    def _earlier_copies(self) -> dict[str, messages.Copy]:
+        if (earlier := self._earlier) is None or not self._config.run.keep_lost:
+            return {}
+        folder, warn = self._folder.checkpoints, self._config.remarks.append
+        return read_copies(folder, earlier.sensors, earlier.id, earlier.design.n_features, warn)
 
     def _handle(self, event: events.Event) -> None:
         """One event, and then the answers to its instructions."""

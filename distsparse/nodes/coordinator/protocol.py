@@ -150,6 +150,7 @@ class Coordinator:
             secrets=context.secrets,
             landmark=context.landmark,
             checkpoint_folder=os.fsencode(context.checkpoint_folder),
+            takes_over=context.config.resume and context.earlier is None,
             is_guest=not self._started_them,
             sources=list(map(os.fsencode, context.config.tables or ([member.source] if member.source else []))),
         )
@@ -179,6 +180,8 @@ class Coordinator:
                     yield from run.arrived(member)
             case messages.Doubts() if run is not None and member.stage is Stage.READY:
                 yield events.RecordDoubts(member.name, message)
+            case messages.Backlog() if run is not None and member.stage is Stage.READY:
+                yield events.RecordBacklog(member.name, message)
             case _ if run is not None and member.stage is Stage.READY:
                 yield from run.driver.handle(events.Said(member, message))
             case _:
@@ -248,7 +251,7 @@ class Coordinator:
             yield OpenResults()
         if len(roster.at(Stage.LOST)) == len(roster.members) >= roster.size:
             # Sensors that started by themselves may be restarted, or may only have lost their connections.
-            retries = [member.join.reconnect or 0 for member in roster.members if member.join]
+            retries = [self._reconnect_of(member) or 0 for member in roster.members]
             patience = 0 if self._started_them else self._config.timeout + max(retries, default=0)
             if self._clock.now() - self._waiting_since > patience:
                 raise RunError("all sensors are lost; go on with --resume")
@@ -326,7 +329,10 @@ class Coordinator:
     def _stands_by(self, member: Member) -> bool:
         """Whether it should wait for the next coordinator. Bad input before the beginning may well be its own."""
         is_refused = isinstance(self._failure, InputError) and not (self._run is not None and self._run.has_begun)
-        return not (self._started_them or is_refused or member.join is None or member.join.reconnect is None)
+        return not (self._started_them or is_refused or self._reconnect_of(member) is None)
+
+    def _reconnect_of(self, member: Member) -> float | None:
+        return (member.join.reconnect if member.join else None) or self._config.reconnect
 
 
 def _check_address(text: str) -> None:

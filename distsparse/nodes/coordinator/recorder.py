@@ -11,8 +11,10 @@ from distsparse.base.clock import Clock
 from distsparse.base.errors import COMPILING, InputError, RunError, WriteError, printable
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events
+from distsparse.nodes.coordinator.backlogs import BacklogWatch
+from distsparse.nodes.coordinator.copies import write_copy
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
-from distsparse.nodes.messages import Counts, Join, Report
+from distsparse.nodes.messages import Backlog, Counts, Join, Report
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord
 from distsparse.report.tables import Metrics
@@ -21,6 +23,7 @@ from distsparse.report.traffic import traffic_advice
 from distsparse.sources.time.options import iso
 
 if TYPE_CHECKING:
+    from distsparse.report.publisher import Publisher
     from distsparse.sources.truth import Truth
 
 FINISHED_WITHOUT_SOME = 3  # an exit status
@@ -38,6 +41,8 @@ class Recorder:
         self._transport, self._resumes = transport, resumes
         self._is_planned = self._has_advised = False
         self._truth: Truth | None = None
+        self._publisher: Publisher | None = None
+        self._backlogs = BacklogWatch(config.run, clock)
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
         self._incarnations: dict[str, str] = {}
@@ -72,10 +77,23 @@ class Recorder:
                 self._record_progress(instruction)
                 self._advise_on_traffic()
             case events.RecordReports(lines):
-                self._folder.add_lines([self._line(reports) for reports in lines])
+                self._record_lines([self._line(reports) for reports in lines])
+            case events.RecordBacklog(name, backlog):
+                self._record_backlog(self._sensors[name], backlog)
+            case events.RecordCopy(name, copy):
+                write_copy(self._folder.checkpoints, name, self.record.run.id, copy)
             case events.RecordDoubts(name, doubts):
                 self._doubts.take(self._sensors[name], doubts)
         self._has_changed = True
+
+    def connect(self) -> None:
+        """To the broker of --publish, before the run begins, so that a refusal costs nothing."""
+        if self._config.publish is not None:
+            from distsparse.report.publisher import Publisher
+
+            self._publisher = Publisher(
+                self._config.publish, self._config.run.mqtt_ca, lambda text: self.carry_out(events.Warn(text))
+            )
 
     def count_received(self, size: int) -> None:
         if self._is_planned:
@@ -86,6 +104,8 @@ class Recorder:
 
     def write_if_due(self) -> None:
         """Show and write the record if it has changed, but not so often that this could hold anything up."""
+        if self._publisher is not None:
+            self._publisher.flush()
         if not self._folder.is_open or self._clock.now() < self._next_write_at:
             return
         if not (self._has_changed or self._doubts.has_warnings_waiting):
@@ -104,6 +124,8 @@ class Recorder:
         """Write the last files. Returns the exit status, or raises."""
         if self._truth is not None:
             self._truth.close()
+        if self._publisher is not None:
+            self._publisher.close()
         if not self._folder.is_open:
             raise failure or RunError("interrupted before the run began")
         record = self.record
@@ -190,7 +212,9 @@ class Recorder:
 
     def _record_counts(self, name: str, counts: Counts) -> None:
         sensor = self._sensors[name]
-        sensor.rows, sensor.skipped = counts.rows, counts.skipped
+        sensor.rows, sensor.skipped, sensor.kept_until = counts.rows, counts.skipped + sensor.malformed, None
+        if counts.prediction_error is not None:
+            sensor.prediction_error = counts.prediction_error
         earlier_bytes, earlier_rounds = self._earlier_traffic.get(name, (0, 0))
         sensor.bytes_sent, sensor.rounds = earlier_bytes + counts.bytes_sent, earlier_rounds + counts.rounds
         if every := self._config.run.timing.every:
@@ -198,12 +222,27 @@ class Recorder:
         if sensor.status != "lost":
             self._instants_left[name] = counts.instants_left
 
+    def _record_backlog(self, sensor: SensorRecord, backlog: Backlog) -> None:
+        sensor.waiting, sensor.seconds_behind, sensor.lost_rows = backlog.waiting, backlog.seconds, backlog.lost
+        sensor.skipped, sensor.malformed = sensor.skipped - sensor.malformed + backlog.malformed, backlog.malformed
+        if text := self._backlogs.warning(sensor.name, backlog):
+            self.carry_out(events.Warn(text))
+
+    def _record_lines(self, lines: Sequence[tuple[Metrics, Values, list[str]]]) -> None:
+        self._folder.add_lines(lines)
+        if self._publisher is not None:
+            for metrics, values, time in lines:
+                self._publisher.publish(self.record.features, values, metrics.instant, time[0] if time else None)
+
     def _record_progress(self, progress: events.RecordProgress) -> None:
         record, first = self.record, next(iter(progress.estimates.values()))
         for name, counts in progress.counts.items():
             self._record_counts(name, counts)
-        record.pooled_sensors = list(progress.counts)
-        record.rows = sum(counts.rows for counts in progress.counts.values())
+        for name, copy in progress.kept.items():
+            shift = 0 if copy.origin is None or first.origin is None else copy.origin - first.origin
+            self._sensors[name].rows, self._sensors[name].kept_until = copy.rows, copy.instant + shift
+        record.pooled_sensors = [name for name in self._sensors if name in progress.counts or name in progress.kept]
+        record.rows = sum(self._sensors[name].rows for name in record.pooled_sensors)
 
         estimates = np.array([estimate.values.unchecked() for estimate in progress.estimates.values()])
         record.set_estimate(estimates.mean(axis=0))

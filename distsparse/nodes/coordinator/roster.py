@@ -10,6 +10,7 @@ from pathlib import PurePath
 from distsparse.base.errors import InputError, listed, printable
 from distsparse.base.files import natural_order
 from distsparse.network.control import Peer
+from distsparse.network.mqtt import Topic, is_mqtt
 from distsparse.nodes.messages import LONGEST_NAME, PROTOCOL, Description, Join
 
 _DATA_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|npy|parquet|jsonl|ndjson|gz|pipe|fifo))+$", re.IGNORECASE)
@@ -123,7 +124,9 @@ def names_for(sources: Sequence[str]) -> list[str]:
 
 
 def _folder_or_path(source: str) -> str:
-    """A folder that is given as "." still has a name."""
+    """A folder that is given as "." still has a name, and a topic goes by its levels that are no wildcards."""
+    if is_mqtt(source):
+        return "/".join(level for level in Topic.parse(source).name.split("/") if level not in "+#") or "mqtt"
     return os.path.abspath(source) if PurePath(source).name in ("", "..") else source  # noqa: PTH100 - it keeps links
 
 

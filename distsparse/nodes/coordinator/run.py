@@ -17,7 +17,7 @@ from distsparse.nodes.coordinator import events, planning
 from distsparse.nodes.coordinator.events import Driver, Inform, Instructions, Warn, tell
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Roster, Stage
-from distsparse.nodes.messages import Plan
+from distsparse.nodes.messages import Copy, Plan
 from distsparse.report.record import FORMAT, Manifest
 from distsparse.sources.lags import history_of
 
@@ -37,6 +37,7 @@ class Context:
     secrets: Secrets
     checkpoint_folder: Path
     landmark: tuple[bytes, str]  # as in a Job
+    copies: dict[str, Copy]  # that the run which is resumed has left
     graph_of: Callable[[Sequence[str]], tuple[Graph, Reals | None]]  # for these names; it may read a topology file
 
 
@@ -67,7 +68,7 @@ class Run:
             self.driver = FusionCentre(self.members, design, context)
         else:
             self.driver = Membership(
-                self.members, self._graph, design.n_features, config.run, context.clock, config.relay
+                self.members, self._graph, design.n_features, config.run, context.clock, config.relay, context.copies
             )
 
     def start(self) -> Instructions:

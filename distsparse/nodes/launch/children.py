@@ -18,6 +18,7 @@ from distsparse.network.zmq.sockets import Sockets
 from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.launch.launcher import ONE_THREAD
 from distsparse.nodes.launch.signals import catch_signals
+from distsparse.sources.formats.reader import is_live
 
 CAN_FORK = sys.platform == "linux"  # on macOS the system's own libraries do not survive a fork
 _EXIT_SECONDS = 5.0  # for a dismissed sensor to write its checkpoint
@@ -80,7 +81,10 @@ class Children:
 
     def __exit__(self, *_: object) -> None:
         for member in self._members:
-            if member.name in self._running and member.stage < Stage.READY:  # it has learned nothing
+            has_journal = member.peer is not None and is_live(member.source or "")
+            if (
+                member.name in self._running and member.stage < Stage.READY and not has_journal
+            ):  # it has nothing to save
                 self._running[member.name].kill()
         deadline = time.monotonic() + _EXIT_SECONDS
         for child in self._running.values():

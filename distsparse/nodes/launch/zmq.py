@@ -47,4 +47,4 @@ def _hub(config: CoordinatorConfig, terminal: Terminal, bind: Address, keys: Key
     def on_unknown_key() -> None:
         terminal.warn("turned away a peer with an unknown key")
 
-    return ZmqHub(Sockets(config.run.timeout), bind, keys, config.run.fusion, on_unknown_key)
+    return ZmqHub(Sockets(config.run.timeout), bind, keys, config.run.fusion or config.run.keep_lost, on_unknown_key)

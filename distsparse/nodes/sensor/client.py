@@ -3,6 +3,7 @@
 import logging
 import queue
 from collections import deque
+from collections.abc import Callable
 from typing import TypeVar
 
 from distsparse.base.errors import InputError, RunError, printable
@@ -25,6 +26,7 @@ from distsparse.nodes.messages import (
 
 _Expected = TypeVar("_Expected", bound=Message)
 _POLL_SECONDS = 0.1
+_MOST_UNSENT = 1000  # warnings
 _LEAVE_SECONDS = 2.0  # after a signal, how long to try for a checkpoint at the same instant as the others
 _log = logging.getLogger(__name__)
 
@@ -46,8 +48,10 @@ class LeavingError(RunError):
 
 
 class CoordinatorClient:
-    def __init__(self, uplink: Uplink, interruption: Interruption) -> None:
-        self.uplink, self._interruption = uplink, interruption
+    def __init__(self, uplink: Uplink, interruption: Interruption, tell: Callable[[str], None]) -> None:
+        """``tell`` is for what the sensor's operator should know, and the coordinator cannot be told."""
+        self.uplink, self._interruption, self.tell = uplink, interruption, tell
+        self.is_admitted = False  # on the present connection
         self._notices: queue.SimpleQueue[Notice] = queue.SimpleQueue()
         self._unread: FromCoordinator | None = None
         self._view: View | None = None
@@ -71,7 +75,14 @@ class CoordinatorClient:
 
     def warn(self, text: str) -> None:
         """Safe from any thread."""
-        self._notices.put(Notice(printable(text)))
+        if self._notices.qsize() < _MOST_UNSENT:
+            self._notices.put(Notice(printable(text)))
+        if not self.is_admitted:
+            self.tell(f"warning: {printable(text)}")
+
+    def inform(self, text: str) -> None:
+        """Likewise."""
+        self._notices.put(Notice(printable(text), is_warning=False))
 
     def fail(self, error: Exception) -> None:
         """Tell the coordinator, and vote to stop from now on."""
@@ -152,7 +163,7 @@ class CoordinatorClient:
                 self._unread = message
 
     def _send_notices(self) -> None:
-        while not self._notices.empty():
+        while self.is_admitted and not self._notices.empty():
             self._send(self._notices.get())
 
     def _send(self, message: Message) -> None:

@@ -13,6 +13,7 @@ from distsparse.sources.batcher import RowBatcher
 
 class Forwarding(Role):
     _estimate: Estimate | None = None
+    _trimmed_to = 1
 
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         super().prepare(config, plan)
@@ -22,9 +23,13 @@ class Forwarding(Role):
     def serve(self) -> None:
         while True:
             request: Ask | Take = self._client.expect(Ask, Take)  # type: ignore[assignment]
+            self.has_begun = True
             if isinstance(request, Take):
                 self._send_rows(request)
                 continue
+            if self._live is not None and request.first_needed > self._trimmed_to:
+                self._trimmed_to = request.first_needed
+                self._live.journal.trim(request.first_needed)
             if request.estimate is None:  # no source had rows last time, so do not ask them again at once
                 self._batcher.listen(QUIET_SECONDS)
             self._estimate = request.estimate or self._estimate
@@ -55,6 +60,7 @@ class Forwarding(Role):
             self._warn_if_all_skipped()
         numbers = Numbers.of(batch.features), Numbers.of(batch.targets)
         weights = Numbers.of(batch.weights) if len(batch.weights) else None
+        self._send_backlog(is_due=True)
         try:
             self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, self._counts(), weights))
         except InputError as error:

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -20,7 +20,7 @@ from distsparse.network.protocol import Network
 from distsparse.nodes import rounds, timetable
 from distsparse.nodes.checkpoints import Checkpoints
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.messages import Ballot, Counts, Ending, Estimate, LinkFailure, Plan, Status, View
+from distsparse.nodes.messages import Ballot, Copy, Counts, Ending, Estimate, LinkFailure, Plan, Status, View
 from distsparse.nodes.model import Model
 from distsparse.nodes.round_results import RoundResults
 from distsparse.nodes.sensor.client import CoordinatorClient, LeavingError, Preempted
@@ -75,6 +75,9 @@ class Learning(Role):
             self._batcher.seek(saved.position)
             self._other_bytes, self._collectives = saved.bytes_sent, saved.rounds
         self._batcher.check_start()
+        # Where its last two checkpoints go on in the journal. The older stands in if the newer is damaged.
+        self._first_needed = deque([self._batcher.position.first_needed] * 2, maxlen=2)
+        self._rows_copied = 0  # when the coordinator was last sent its moments
         # The model has rows of an instant whose sweeps were skipped or cut short.
         self._is_partial = checkpoints.restored_partial
         self._leaving = False
@@ -91,7 +94,7 @@ class Learning(Role):
 
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         super().prepare(config, plan)
-        self._model.config = config
+        self._model.config, self._rows_copied = config, 0
         if plan.sensors > 1 or config.open:
             self._model.make_shared()
         self._timer = rounds.RoundTimer(config, self._n_features, self._clock)
@@ -102,6 +105,7 @@ class Learning(Role):
         with BlasThreads(self._threads):
             while True:
                 view = self._client.expect(View)
+                self.has_begun = True
                 if (network := self._client.enter(view)) is None:
                     _log.info("left out of view %d; waiting for another", view.epoch)
                     self.checkpoint()
@@ -109,7 +113,7 @@ class Learning(Role):
                 _log.info("rank %d of %d in view %d", network.rank, network.size, view.epoch)
                 self._epoch, self._serial, self._counted = view.epoch, 0, (0, 0)
                 try:
-                    ending = self._take_part(network)
+                    ending = self._take_part(network, view.copies)
                     self._model.report_last(network.size)
                     self._send_status(network, ending)
                 except LinkError as error:
@@ -124,12 +128,13 @@ class Learning(Role):
         if self._config.checkpoint_every is not None:
             counts = self._counts()
             progress = _Progress(self._batcher.position, counts.bytes_sent, counts.rounds)
-            self._checkpoints.save(self._model, progress, self._is_partial)
+            if self._checkpoints.save(self._model, progress, self._is_partial, self._is_short_of_room):
+                self._first_needed.append(progress.position.first_needed)
 
-    def _take_part(self, network: Network) -> Ending:
+    def _take_part(self, network: Network, copies: Sequence[Copy]) -> Ending:
         """Learn in one view, until the streams end or the sensors vote to stop."""
         self._model.load_code()
-        if not self._synchronise(network):
+        if not self._synchronise(network, copies):
             return "stopped"
         self._send_status(network)
         while True:
@@ -193,6 +198,9 @@ class Learning(Role):
             blocks = Blocks(self._model.longest_block(self._rows_an_instant), at_least=min(wanted, instants))
             learned = self._model.learn(batch, network, network.size, blocks)
         self._is_partial = False
+        self._errors.add(learned.errors)
+        if self._live is not None and self._config.checkpoint_every is None:
+            self._live.journal.trim(self._batcher.position.first_needed)
         self._timer.ran(learned.finished, started)
         self._count_traffic(network)
         self._unshown.extend(self._paced_moments(learned, before))
@@ -207,8 +215,13 @@ class Learning(Role):
             rows = int(learned.batch.bounds[end])
             skipped = min(before.skipped + max(end * self._config.rows_per_instant - rows, 0), after.skipped)
             left = None if before.instants_left is None else max(before.instants_left - end, 0)
-            counts = Counts(
-                before.rows + rows, skipped, after.bytes_sent, after.rounds, left, before.late, before.spans
+            counts = msgspec.structs.replace(
+                after,
+                rows=before.rows + rows,
+                skipped=skipped,
+                instants_left=left,
+                late=before.late,
+                spans=before.spans,
             )
             yield _Moment(int(learned.numbers[end - 1]), step, counts, estimate)
 
@@ -228,28 +241,33 @@ class Learning(Role):
             self._client.fail(error)
         return not any_of(network, self._client.has_failed)[0]
 
-    def _synchronise(self, network: Network) -> bool:
+    def _synchronise(self, network: Network, copies: Sequence[Copy]) -> bool:
         """Bring all sensors to the same instant and estimate, wherever a fault or a restart left each.
 
         Returns False if one of them failed to get there.
         """
+        model = self._model
+        model.drop_copies()
+        for copy in copies:
+            model.start_by(copy.origin)
         if isinstance(self._batcher, IntervalBatcher):
             self._agree_on_numbering(network, self._batcher)
         # The instant is the high digit and the reversed rank the low one, so that a single max-reduce finds both
         # the furthest instant and the lowest rank that has reached it.
-        furthest = np.array([self._model.instants * network.size + (network.size - 1 - network.rank)], float)
+        reached = max([model.instants, *map(model.instant_of, copies)])  # the others may have gone back behind a copy
+        furthest = np.array([reached * network.size + (network.size - 1 - network.rank)], float)
         network.maximum(furthest)
         instant, reversed_rank = divmod(int(furthest[0]), network.size)
         try:
             self._catch_up(instant)
         except InputError as error:
             self._client.fail(error)
-        failed, is_complex, is_partial = any_of(
-            network, self._client.has_failed, self._model.is_complex, self._is_partial
-        )
+        is_complex = model.is_complex or any(copy.triangle.is_complex for copy in copies)
+        failed, is_complex, is_partial = any_of(network, self._client.has_failed, is_complex, self._is_partial)
         if failed or (is_complex and not self._make_complex(network)):
             return False
-        self._model.realign(network, donor=network.size - 1 - reversed_rank, skipped_sweeps=is_partial)
+        model.add_copies(copies)
+        model.realign(network, donor=network.size - 1 - reversed_rank, skipped_sweeps=is_partial)
         return True
 
     def _agree_on_numbering(self, network: Network, batcher: IntervalBatcher) -> None:
@@ -314,10 +332,21 @@ class Learning(Role):
 
     def _checkpoint_or_fail(self) -> None:
         try:
+            is_short_of_room = self._is_short_of_room
             self.checkpoint()
-        except WriteError as error:
+            if self._live is not None:
+                self._live.journal.trim(self._first_needed[-1 if is_short_of_room or self._batcher.ended else 0])
+            self._send_copy()
+        except (InputError, WriteError) as error:
             self._client.fail(error)
         self._timer.saved()
+
+    def _send_copy(self) -> None:
+        """Only after new rows, since whoever uses it can age it."""
+        rows = self._batcher.position.rows
+        if self._config.keep_lost and self._client.uplink.survives_faults and rows > self._rows_copied:
+            self._client.send(self._model.copy())
+            self._rows_copied = rows
 
     def _send_status(self, network: Network, ending: Ending | None = None) -> None:
         """Show all that has been learned."""
@@ -326,6 +355,7 @@ class Learning(Role):
         self._send(network, self._present(), ending)
 
     def _send(self, network: Network, moment: _Moment, ending: Ending | None = None) -> None:
+        self._send_backlog(is_due=True)
         reports = self._model.reports.take(up_to=moment.instant)
         sends_estimate = network.rank == 0 or self._config.settings.traits.neighbours_only
         # A view's first reports are from before the fault, and rank 0 may not have them.

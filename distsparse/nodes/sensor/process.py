@@ -18,6 +18,7 @@ from distsparse.jit.compiler import call_before_compiling
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.control import CoordinatorLostError, Uplink
 from distsparse.nodes.checkpoints import Checkpoints
+from distsparse.nodes.config import RunConfig
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.nodes.messages import (
     BAD_INPUT,
@@ -33,10 +34,15 @@ from distsparse.nodes.messages import (
 )
 from distsparse.nodes.sensor.client import CoordinatorClient, DismissedError
 from distsparse.nodes.sensor.forwarding import Forwarding
+from distsparse.nodes.sensor.journals import open_journal, path_for_run, start_feed
 from distsparse.nodes.sensor.learning import Learning
 from distsparse.nodes.sensor.role import Role
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
+from distsparse.sources.formats.reader import is_live
+from distsparse.sources.live.feed import Feed, Notices
+from distsparse.sources.live.journal import Journal
+from distsparse.sources.live.journal_source import JournalSource
 from distsparse.sources.source import Source, open_source
 
 SourceOpener = Callable[[Sequence[str], TextFormat, ColumnSelection, Callable[[str], None], bool], Source]
@@ -55,6 +61,8 @@ class SensorConfig:
     text: TextFormat = field(default_factory=TextFormat)
     checkpoint_folder: Path | None = None
     reconnect: float | None = None  # as in a Join
+    journal_limit: int | None = None
+    mqtt_ca: str | None = None
 
 
 class Sensor:
@@ -65,16 +73,12 @@ class Sensor:
         interruption: Interruption,
         clock: Clock = SYSTEM_CLOCK,
         opener: SourceOpener = open_source,
+        feed_starter: Callable[[str, Journal, RunConfig, Notices], Feed] = start_feed,
         tell: Callable[[str], None] = lambda _: None,
     ) -> None:
-        """``tell`` is for what its operator should know, and the coordinator cannot be told."""
-        self._tell = tell
-        self._client, self._config, self._clock, self._open_source = (
-            CoordinatorClient(uplink, interruption),
-            config,
-            clock,
-            opener,
-        )
+        self._client, self._config, self._clock = CoordinatorClient(uplink, interruption, tell), config, clock
+        self._open_source, self._start_feed = opener, feed_starter
+        self._feed: Feed | None = None  # it outlasts connections and roles
         self._join = Join(
             PROTOCOL,
             config.name,
@@ -85,16 +89,26 @@ class Sensor:
             config.reconnect,
         )
         self._job: Job | None = None
-        self._was_admitted = False  # on the present connection
         self._source: Source | None = None
         self._role: Role | None = None
         call_before_compiling(lambda: self._client.send(Notice(COMPILING, is_warning=False)))
 
     def run(self) -> Estimate | None:
-        """Returns the estimate, if the run finished. However it ends, what was learned is in a checkpoint."""
-        give_up_at = 0.0
+        """Returns the estimate, if the run finished. However it ends, each row is in a checkpoint or the journal."""
+        was_refused = False
+        try:
+            return self._serve_coordinators()
+        except InputError:
+            was_refused = self._client.has_failed or not (self._role and self._role.has_begun)
+            raise
+        finally:
+            if self._feed is not None:
+                # If nothing could be learned from it, the command will be mended and repeated, with its writer.
+                self._feed.close(remove=was_refused and not self._feed.journal.heads)
+
+    def _serve_coordinators(self) -> Estimate | None:
+        client, give_up_at = self._client, 0.0
         while True:
-            self._was_admitted = False
             try:
                 self._join_and_serve()
             except DismissedError as end:
@@ -102,17 +116,20 @@ class Sensor:
                 _log.info("dismissed with status %d", status)
                 if status == 0:
                     return self._role.estimate() if self._role else None
-                if status != STAND_BY or self._client.has_failed:
+                if status != STAND_BY or client.has_failed:
                     raise (InputError(cause) if status == BAD_INPUT else RunError(cause)) from None
             except CoordinatorLostError as error:
                 cause = str(error)
                 if self._job is None and self._config.reconnect is None:
                     raise
             finally:
+                was_admitted, client.is_admitted = client.is_admitted, False
                 if self._role is not None:
                     self._role.checkpoint()
-            if self._was_admitted or not give_up_at:
+            if was_admitted or not give_up_at:
                 give_up_at = self._start_outage(cause)
+            else:  # a coordinator that is just exiting still takes connections
+                self._clock.sleep(_POLL_SECONDS)
             self._reconnect(give_up_at)
 
     def _start_outage(self, cause: str) -> float:
@@ -120,13 +137,14 @@ class Sensor:
         seconds, now = self._config.reconnect, self._clock.now()
         if seconds is None:
             assert self._job is not None
-            return now + self._job.config.timeout / 2
-        self._tell(f"{cause}; trying again {'until it answers' if math.isinf(seconds) else f'for {seconds:g} s'}")
+            if (seconds := self._job.config.reconnect) is None:
+                return now + self._job.config.timeout / 2
+        self._client.tell(
+            f"{cause}; trying again {'until it answers' if math.isinf(seconds) else f'for {seconds:g} s'}"
+        )
         return now + seconds
 
     def _reconnect(self, give_up_at: float) -> None:
-        if not self._was_admitted:  # a coordinator that is just exiting still takes connections
-            self._clock.sleep(_POLL_SECONDS)
         if (left := give_up_at - self._clock.now()) <= 0:
             raise CoordinatorLostError(
                 "lost the coordinator, and could not reach it again; if the run still goes on, start this sensor "
@@ -155,24 +173,25 @@ class Sensor:
             log_to_stderr(job.config.log_level, job.name)
         _log.info("admitted to run %s as %s", job.run, job.name)
         if earlier is not None:
-            self._tell("connected again")
+            self._client.tell("connected again")
         if earlier is not None and earlier.run != job.run and self._role is not None:
             raise RunError("the coordinator has started another run; start this sensor again to take part in it")
-        # After a reconnection a file is read again from a checkpoint in two cases: under fusion, where rows that were
-        # under way may be lost, and for a new coordinator, which chooses the checkpoint. Each makes new secrets.
-        starts_anew = earlier is not None and (job.config.fusion or job.secrets != earlier.secrets)
-        if self._source is not None and starts_anew and not self._source.live:
+        if earlier is not None and earlier.run != job.run and self._feed is not None:
+            self._feed.journal.rename(path_for_run(self._feed.journal.folder, job.run))
+        # After a reconnection a source is read again from a checkpoint in two cases: under fusion, where rows that
+        # were under way may be lost; and a file for a new coordinator, which chooses the checkpoint.
+        is_new_coordinator = earlier is not None and job.secrets != earlier.secrets
+        is_read_again = job.config.fusion or (is_new_coordinator and (self._feed is None or self._role is None))
+        if self._source is not None and is_read_again:
             (self._role or self._source).close()
             self._source = self._role = None
-        self._was_admitted, self._client.is_guest = True, job.is_guest
+        self._client.is_admitted, self._client.is_guest = True, job.is_guest
         self._client.uplink.set_timeout(job.config.timeout)
 
     def _get_ready(self, job: Job) -> tuple[Role, str]:
         """Returns the role, and the address at which other sensors reach this one."""
-        config, client = replace(job.config, text=self._config.text.over(job.config.text)), self._client
-        if self._source is None:
-            paths = list(map(os.fsdecode, job.sources)) if not job.is_guest else [self._config.source or ""]
-            self._source = self._open_source(paths, config.text, config.selection, client.warn, config.timing.average)
+        config, client = self._own_config(job), self._client
+        self._source = self._source or self._open(job, config)
         checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn)
         plan = self._get_plan(self._source, checkpoints, config.wait)
         if self._role is None and config.fusion:
@@ -181,6 +200,29 @@ class Sensor:
             self._role = Learning(client, config, plan, self._source, job.name, self._clock, checkpoints)
         self._role.prepare(config, plan)
         return self._role, "" if config.fusion else client.uplink.open_inbox(job.secrets, plan.most_links)
+
+    def _own_config(self, job: Job) -> RunConfig:
+        own, config = self._config, job.config
+        return replace(
+            config,
+            text=own.text.over(config.text),
+            journal_limit=own.journal_limit or config.journal_limit,
+            mqtt_ca=own.mqtt_ca if job.is_guest else config.mqtt_ca,  # a path on another host means nothing here
+        )
+
+    def _open(self, job: Job, config: RunConfig) -> Source:
+        client = self._client
+        paths = [self._config.source or ""] if job.is_guest else list(map(os.fsdecode, job.sources))
+        if self._feed is None and not is_live(paths[0]):
+            return self._open_source(paths, config.text, config.selection, client.warn, config.timing.average)
+        if self._feed is None:
+            journal = open_journal(self._checkpoint_folder(job), job, config, client)
+            try:
+                self._feed = self._start_feed(paths[0], journal, config, client)
+            except InputError:
+                journal.close(remove=not journal.size)
+                raise
+        return JournalSource(self._feed, config.text, config.selection, client.warn)
 
     def _get_plan(self, source: Source, checkpoints: Checkpoints, wait: float) -> Plan:
         """Describe the source, and wait for the plan. A live source whose header comes late is described twice."""

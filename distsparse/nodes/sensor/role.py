@@ -4,20 +4,22 @@ import math
 from abc import ABC, abstractmethod
 
 from distsparse.base.clock import Clock
-from distsparse.base.errors import InputError, listed, printable
+from distsparse.base.errors import InputError, WriteError, listed, printable
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.messages import Ballot, Counts, Doubts, Estimate, Notice, Plan
+from distsparse.nodes.messages import Backlog, Ballot, Counts, Doubts, Estimate, Notice, Plan
+from distsparse.nodes.reports import RecentErrors
 from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.doubts import Doubt, newest_first
 from distsparse.sources.filters import filtered
 from distsparse.sources.inspection import Inspection
 from distsparse.sources.lags import history_of
+from distsparse.sources.live.journal_source import JournalSource
 from distsparse.sources.source import Source
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.ordered import StampedSource
 
-_SECONDS_BETWEEN_DOUBTS = 0.5
+_SECONDS_BETWEEN_DOUBTS = _SECONDS_BETWEEN_BACKLOGS = 0.5
 
 
 class Role(ABC):
@@ -28,6 +30,11 @@ class Role(ABC):
         self._source, self._design = source, plan.design
         self._inspection = Inspection(source.label, [*plan.design.inputs, plan.design.target], config.timing.average)
         self._batcher = self._new_batcher(name)
+        self._live = source if isinstance(source, JournalSource) else None
+        self._backlog: Backlog | None = None  # as last sent
+        self._backlog_at = -math.inf
+        self.has_begun = False
+        self._errors = RecentErrors()
         # What the uplink does not count: traffic to other sensors, and from before a restart.
         self._other_bytes = self._collectives = 0
         self._doubts: list[Doubt] | None = None  # as last sent
@@ -51,7 +58,7 @@ class Role(ABC):
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         """Called before each Ready. After a reconnection the coordinator may be a new one, with other flags."""
         self._config, self._batcher.wait = config, config.wait
-        self._doubts, self._rows_in_ranges = None, 0
+        self._doubts, self._rows_in_ranges, self._backlog = None, 0, None
 
     @abstractmethod
     def estimate(self) -> Estimate | None:
@@ -76,8 +83,11 @@ class Role(ABC):
         else:
             limit = most
         stop = self._client.wants_to_stop
+        self._send_backlog()
         self._send_doubts(is_last=stop or checkpoint or batcher.ended)
-        return Ballot(instants, limit, wanted, not batcher.ended, batcher.is_complex, checkpoint, stop)
+        return Ballot(
+            instants, limit, wanted, not batcher.ended, batcher.is_complex, checkpoint or self._is_short_of_room, stop
+        )
 
     def _offer(self, most: int) -> int | None:
         client, batcher = self._client, self._batcher
@@ -85,15 +95,38 @@ class Role(ABC):
             while not (client.wants_to_stop or client.wants_to_leave):
                 if (instants := batcher.offer(most)) is not None:
                     return instants
+                self._send_backlog()
                 client.watch()
         except InputError as error:
             if client.is_guest and batcher.live and not (batcher.position.rows or batcher.position.skipped):
                 # Its header came after the run began, so the coordinator could not check it. It must not end the
                 # others' run, so only this sensor exits.
                 client.send(Notice(printable(f"turned away a sensor: {error}")))
+                client.has_failed = True
                 raise
             client.fail(error)
+        except WriteError as error:
+            client.fail(error)
         return None
+
+    @property
+    def _is_short_of_room(self) -> bool:
+        """Whether the journal is filling up, and a checkpoint would free a good part of it."""
+        if self._live is None or 2 * (journal := self._live.journal).size < journal.limit:
+            return False
+        freed = journal.trimmable(self._batcher.position.first_needed)
+        return 8 * freed >= journal.limit or (freed > 0 and journal.size >= journal.limit)
+
+    def _send_backlog(self, is_due: bool = False) -> None:
+        live, now = self._live, self._clock.now()
+        if live is None or not (is_due or now - self._backlog_at >= _SECONDS_BETWEEN_BACKLOGS):
+            return
+        waiting = self._batcher.waiting + live.unparsed
+        seconds = live.seconds_since(self._batcher.oldest_line)
+        backlog = Backlog(waiting, round(seconds, 2) if waiting else 0.0, live.lost, live.malformed)
+        if backlog != self._backlog:
+            self._client.send(backlog)
+        self._backlog, self._backlog_at = backlog, now
 
     def _send_doubts(self, is_last: bool) -> None:
         """If they have changed. Judging a wide source takes longer than a round, so it is not done for each."""
@@ -115,7 +148,16 @@ class Role(ABC):
     def _counts(self) -> Counts:
         batcher, sent = self._batcher, self._other_bytes + self._client.uplink.bytes_sent
         position, left = batcher.position, batcher.instants_left
-        return Counts(position.rows, batcher.skipped, sent, self._collectives, left, position.late, position.spans)
+        return Counts(
+            position.rows,
+            batcher.skipped,
+            sent,
+            self._collectives,
+            left,
+            position.late,
+            position.spans,
+            self._errors.root_mean_square,
+        )
 
     def _warn_if_all_skipped(self) -> None:
         if self._batcher.position.skipped and not self._batcher.position.rows:

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from distsparse.base.arrays import LARGEST_VALUE, why_unusable
-from distsparse.base.errors import InputError, listed
+from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import CHUNK_CELLS, Chunk, as_texts
 from distsparse.sources.columns import Column, Content, example_of, folded
 from distsparse.sources.formats.gap_codes import GapCodes
@@ -57,7 +57,7 @@ class JsonReader:
         self._cells = Cells(source.text.decimal, source.text.missing)
         self._keys: dict[str, _Key] = {}
         self._key_at: dict[Path, _Key] = {}
-        self._first: list[tuple[int, dict[str, Any]]] = []  # a live source's lines that have been read
+        self._count = 0  # of the objects that have given rows
         if source.live:
             self._look_at_first_lines()
         else:
@@ -68,20 +68,19 @@ class JsonReader:
 
     def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
         names = [self.columns[k].name for k in (*used, *texts)]
-        objects, count = itertools.chain(self._first, _objects(self._lines)), 0
+        objects = _objects(self._lines)
         while True:
             numbers, rows, words, failure = [], [], [], None
             try:
                 for number, message in objects:
-                    count += 1
+                    self._count += 1
                     if self._source.live:
-                        self._follow_keys(number, message, names, count)
+                        self._follow_keys(number, message, names)
                     cells = [_lookup(message, self._paths[name]) for name in names]
                     rows.append([self._value(number, k, cell) for k, cell in zip(used, cells, strict=False)])
                     words.append(["" if cell is None else str(cell).strip() for cell in cells[len(used) :]])
                     numbers.append(number)
-                    is_waiting = count >= len(self._first) and not self._lines.has_line
-                    if len(rows) * len(names) >= CHUNK_CELLS or is_waiting:
+                    if len(rows) * len(names) >= CHUNK_CELLS or not self._lines.has_line:
                         break
             except InputError as error:
                 failure = error
@@ -89,7 +88,7 @@ class JsonReader:
                 values = np.array(rows).reshape(len(rows), len(used))
                 self._gap_codes.blank(values, used)
                 columns = tuple(map(as_texts, zip(*words, strict=True)))
-                yield Chunk(values, np.array(numbers), f"{self._lines.label}, line", columns)
+                yield Chunk(values, np.array(numbers), self._lines.where, columns)
             if failure:
                 raise failure
             if not rows:
@@ -126,13 +125,21 @@ class JsonReader:
                         return
 
     def _look_at_first_lines(self) -> None:
-        for number, message in _objects(self._lines):
-            self._first.append((number, message))
-            self._note(number, message)
-            if not self._lines.has_line or len(self._first) == _FIRST_LINES:
-                break
+        """Those that have arrived, and at least one object. They are put back."""
+        lines, seen, objects = self._lines, [], 0
+        while (not objects or (lines.has_line and objects < _FIRST_LINES)) and (line := lines.next()) is not None:
+            seen.append(line)
+            try:
+                if line.strip():
+                    self._note(lines.number - 1, _object(lines.where, lines.number - 1, line.strip()))
+                    objects += 1
+            except InputError:
+                if not objects:
+                    raise
+                break  # it is met again, after the rows before it have been learned
+        lines.put_back(seen)
         known = set(map(folded, self._keys))
-        for name in (name for name in self._source.wanted if self._first and folded(name) not in known):
+        for name in (name for name in self._source.wanted if objects and folded(name) not in known):
             self._keys[name] = _Key()
 
     def _note(self, number: int, message: dict[str, Any]) -> None:
@@ -153,7 +160,7 @@ class JsonReader:
             elif kind is Kind.WORD:
                 key.words, key.example = key.words + 1, key.example or example_of(value)
 
-    def _follow_keys(self, number: int, message: dict[str, Any], names: list[str], count: int) -> None:
+    def _follow_keys(self, number: int, message: dict[str, Any], names: list[str]) -> None:
         """A live source may show a key long after its first line."""
         awaited = {folded(name): name for name in names if not self._paths[name]}
         if not awaited and self._source.wants_no_others:
@@ -170,12 +177,12 @@ class JsonReader:
                 self._paths[name] = [path]
                 if len(self._paths) <= len(self.columns) + 5:
                     self._tell(number, f"{name} came after the columns were chosen; to learn it, name it in --features")
-        if count == _LINES_TO_SHOW_A_KEY and (lacking := [name for name in names if not self._paths[name]]):
+        if self._count == _LINES_TO_SHOW_A_KEY and (lacking := [name for name in names if not self._paths[name]]):
             seen = [name for name, paths in self._paths.items() if paths]
             self._tell(number, f"no line so far has {listed(lacking)}; they have {listed(seen, 20)}")
 
     def _tell(self, number: int, text: str) -> None:
-        self._source.notify(f"{self._lines.label}, line {number}: {text}")
+        self._source.notify(f"{self._lines.where} {number}: {text}")
 
     def _value(self, number: int, column: int, cell: Any) -> float | complex:
         if type(cell) is float and abs(cell) <= LARGEST_VALUE:
@@ -195,27 +202,42 @@ class JsonReader:
         raise self._lines.error(number, f'"{shown}" in {self.columns[column].name} {cause}{cure}')
 
 
+def is_object(line: bytes) -> bool:
+    try:
+        check_object("", 0, line)
+    except LineError:
+        return False
+    return True
+
+
+def check_object(where: str, number: int, line: bytes) -> None:
+    _object(where, number, line.decode().strip("\ufeff \n"))
+
+
 def _objects(lines: LineReader) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each with its line's number."""
     while (line := lines.next()) is not None:
-        number = lines.number - 1
-        if not (line := line.strip()):
-            continue
-        if line.count("{") + line.count("[") > DEEPEST and _is_too_deep(line):
-            raise lines.error(number, f"objects and arrays are nested more than {DEEPEST} deep")
+        if line := line.strip():
+            yield lines.number - 1, _object(lines.where, lines.number - 1, line)
+
+
+def _object(where: str, number: int, line: str) -> dict[str, Any]:
+    if line.count("{") + line.count("[") > DEEPEST and _is_too_deep(line):
+        raise LineError(where, number, f"objects and arrays are nested more than {DEEPEST} deep")
+    is_line = where.endswith("line")  # and not a message
+    try:
         try:
-            try:
-                message = msgspec.json.decode(line)
-            except msgspec.MsgspecError:
-                message = json.loads(line)  # which also takes the NaN that Python writes
-        except ValueError as error:
-            cause = f"{error.msg} at character {error.pos + 1}" if isinstance(error, json.JSONDecodeError) else error
-            raise lines.error(
-                number, f"this is not one whole JSON object ({cause}); each needs a line of its own"
-            ) from None
-        if not isinstance(message, dict):
-            raise lines.error(number, "this is JSON, but not an object; give one object a line, as jq -c '.[]' does")
-        yield number, message
+            message = msgspec.json.decode(line)
+        except msgspec.MsgspecError:
+            message = json.loads(line)  # which also takes the NaN that Python writes
+    except ValueError as error:
+        cause = f"{error.msg} at character {error.pos + 1}" if isinstance(error, json.JSONDecodeError) else error
+        cure = "; each needs a line of its own" if is_line else ""
+        raise LineError(where, number, f"this is not one whole JSON object ({cause}){cure}") from None
+    if not isinstance(message, dict):
+        cure = "; give one object a line, as jq -c '.[]' does" if is_line else ""
+        raise LineError(where, number, f"this is JSON, but not an object{cure}")
+    return message
 
 
 def _is_too_deep(line: str) -> bool:

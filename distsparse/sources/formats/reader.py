@@ -1,6 +1,7 @@
 """What a reader of a file format must do, and choosing the reader for a source."""
 
 import difflib
+import io
 import os
 import re
 import stat
@@ -12,6 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from distsparse.base.errors import InputError
+from distsparse.network.mqtt import Topic, is_mqtt
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnIndex, Design
 from distsparse.sources.formats.jsonl import JsonReader
@@ -57,8 +59,11 @@ def _parquet_reader(source: OpenedSource) -> Reader:
 
 
 def _line_reader(source: OpenedSource) -> Reader:
+    return reader_of_lines(source, LineReader(source.stream, source.label, source.text.encoding))
+
+
+def reader_of_lines(source: OpenedSource, lines: LineReader) -> Reader:
     """JSON Lines or delimited text. The first line tells which, since a pipe has no suffix."""
-    lines = LineReader(source.stream, source.label, source.text.encoding)
     start: list[str] = []
     while len(start) < _MOST_BLANK_LINES and (line := lines.next()) is not None:
         start.append(line)
@@ -86,6 +91,8 @@ def label_of(source: str) -> str:
 
 def is_live(source: str) -> bool:
     """Whether rows arrive in their own time, and cannot be read twice."""
+    if is_mqtt(source):
+        return True
     try:
         mode = _status(source).st_mode
     except OSError:
@@ -96,7 +103,16 @@ def is_live(source: str) -> bool:
 def check_exists(source: str) -> None:
     """Raise if there is no such source. It is not opened, because opening a named pipe waits for its writer."""
     try:
-        _status(source)
+        Topic.parse(source) if is_mqtt(source) else _status(source)
+    except OSError as error:
+        raise _unreadable(source, error) from None
+
+
+def open_stream(source: str) -> io.BufferedReader:
+    if is_mqtt(source):
+        raise InputError(f"{Topic.parse(source).url} can only be a sensor's source; pipe it in with mosquitto_sub")
+    try:
+        return open_standard_input() if source == STANDARD_INPUT else open_path(Path(source))
     except OSError as error:
         raise _unreadable(source, error) from None
 
@@ -113,11 +129,7 @@ def open_reader(
 
     The other arguments are described in ``OpenedSource``.
     """
-    path, live = Path(source), is_live(source)
-    try:
-        stream = open_standard_input() if source == STANDARD_INPUT else open_path(path)
-    except OSError as error:
-        raise _unreadable(source, error) from None
+    path, live, stream = Path(source), is_live(source), open_stream(source)
     try:
         make_reader = _line_reader if live else _FORMATS.get(path.suffix.lower(), _line_reader)
         opened = OpenedSource(path, stream, label_of(source), live, text, wanted, notify, wants_no_others)

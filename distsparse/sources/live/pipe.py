@@ -1,4 +1,4 @@
-"""A pipe as a source: standard input, a named pipe or a device."""
+"""A pipe as a source without a journal, for predicting."""
 
 import queue
 import threading
@@ -10,18 +10,19 @@ import numpy as np
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, Design
 from distsparse.sources.formats.reader import Reader, design_chunks
+from distsparse.sources.source import Source
 
 _CHUNKS_AHEAD = 8  # when this many are unread, the thread stops reading and the pipe's writer has to wait
 
 
-class PipeSource:
+class PipeSource(Source):
     """A ``Source`` whose methods never wait longer than their timeout.
 
-    Opening a pipe, reading its header and reading its rows can each chunk for ever, so a thread does all three
+    Opening a pipe, reading its header and reading its rows can each block for ever, so a thread does all three
     and passes the chunks on through a queue. An error in that thread is raised again in the caller's.
     """
 
-    live, set_aside = True, 0
+    live = True
 
     def __init__(self, label: str, open_reader: Callable[[], Reader]) -> None:
         self.label = label
@@ -52,6 +53,10 @@ class PipeSource:
         if self.ended and self._failure:
             raise self._failure
         return chunk
+
+    def passed(self) -> int | None:
+        now = time.time_ns() // 1000
+        return now if self._chunks.empty() else None
 
     def expected_rows(self) -> int | None:
         return 0 if self.ended else None

@@ -12,13 +12,15 @@ from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.sources.batcher import Batcher
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
-from distsparse.sources.position import Position
+from distsparse.sources.position import Bookmark, Position, Spans
 from distsparse.sources.time.means import Entries, Past
 from distsparse.sources.time.options import Timing, iso
 from distsparse.sources.time.ordered import StampedSource
+from distsparse.sources.time.spans import with_intervals, within
 from distsparse.sources.time.upcoming import NEVER, Upcoming
 
 _MOST_SPANS = 40
+_MOST_GAPS_TO_FILL = 200  # under --average, a row is left out if it falls before so many gaps between means
 _MOST_LIVE_CELLS = 1 << 20  # that are read in one call
 
 
@@ -51,6 +53,8 @@ class IntervalBatcher(Batcher):
         self._wanted, self._is_full = 1, False  # intervals to read ahead, and whether that stopped the reading
         self._passed: deque[tuple[float, int]] = deque([(-np.inf, -NEVER)])  # when it got to each interval
         self._peeked = (np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
+        self._instants: Indices = np.zeros(0, np.int64)  # of that peek
+        self._learned: Spans = ()  # as in a Bookmark
         self._reached: int | None = None  # the last instant that was peeked at
         self._has_told_of_late_rows = False
 
@@ -62,6 +66,14 @@ class IntervalBatcher(Batcher):
     @property
     def is_complex(self) -> bool:
         return bool(self._waiting.sums.dtype.kind == "c")
+
+    @property
+    def waiting(self) -> int:
+        return int(self._waiting.rows.sum()) + self._source.held
+
+    @property
+    def oldest_line(self) -> int | None:
+        return int(self._waiting.numbers.min()) if self._buffered else None
 
     @property
     def instants_left(self) -> int | None:
@@ -114,6 +126,7 @@ class IntervalBatcher(Batcher):
             batch = batch._replace(weights=aged * batch.weights if len(batch.weights) else aged)
         is_late = (ages > 0) | (entries.intervals <= (-NEVER if after is None else after))
         self._peeked, self._reached = (at, usable, is_late & self.live), int(instants[-1])
+        self._instants = instants
         return batch._replace(stamps=instants)
 
     def advance(self, instants: int) -> None:
@@ -121,10 +134,18 @@ class IntervalBatcher(Batcher):
         count = int(np.searchsorted(at, instants))
         self._peeked = at[count:] - instants, usable[count:], is_late[count:]
         late, learned = int(self._waiting.rows[:count][is_late[:count]].sum()), int(usable[:count].sum())
-        spans = _with_intervals(self.position.spans, self._waiting.intervals[:count][usable[:count]])
+        intervals = self._waiting.intervals[:count]
+        spans = with_intervals(self.position.spans, intervals[usable[:count]], _MOST_SPANS)
         position = self._drop(count)
         rows, skipped = position.rows + learned, position.skipped + count - learned
         self.position = replace(position, rows=rows, skipped=skipped, late=position.late + late, spans=spans)
+        if instants and self._source.is_journaled:
+            if self._average:
+                self._learned = with_intervals(self._learned, intervals, _MOST_GAPS_TO_FILL, keeps_latest=True)
+            else:
+                self._learned = ((-NEVER, int(self._instants[instants - 1]) + 1),)
+            self._move_bookmark()
+        self._instants = self._instants[instants:]
 
     def seek(self, position: Position) -> None:
         rest = None
@@ -141,6 +162,21 @@ class IntervalBatcher(Batcher):
         self.position = position
         if rest is not None:
             self._add([rest])
+        if (bookmark := self._resume(position)) is not None:
+            self._read_again(bookmark)
+
+    def _read_again(self, bookmark: Bookmark) -> None:
+        """The rows up to its last, but for those that have been learned."""
+        self.position, self._learned = replace(self.position, bookmark=bookmark), bookmark.learned
+        self._past.resume(bookmark)
+        self._newest = -NEVER if self.position.last is None else self.position.last
+        while self._last_line < bookmark.last and (chunk := self._next_chunk(0)) is not None:
+            is_learned = (chunk.numbers <= bookmark.last) & within(bookmark.learned, chunk.stamps // self._every)
+            self._add([chunk.take(~is_learned)])
+
+    def _move_bookmark(self) -> None:
+        bookmark = replace(self._past.noted_in(self._bookmark()), learned=self._learned)
+        self.position = replace(self.position, bookmark=bookmark)
 
     def take_all(self) -> tuple[Indices, Values, Values]:
         """For predicting: the intervals, features and columns of what ``offer`` has found, incomplete or not."""
@@ -191,21 +227,30 @@ class IntervalBatcher(Batcher):
             self._add(chunks)
 
     def _add(self, chunks: list[Chunk]) -> None:
+        late = self.position.late
         parts = [self._without_late_rows(Entries.of(chunk, self._every, self._average)) for chunk in chunks]
         self._waiting = Entries.merged([self._waiting, *parts], self._average)
         if self._buffered:
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))
+        if self.position.late > late and self._source.is_journaled:
+            self._move_bookmark()
 
     def _without_late_rows(self, entries: Entries) -> Entries:
         """A mean that has been learned cannot be changed."""
         position = self.position
-        if not self._average or position.last is None or not (is_late := entries.intervals <= position.last).any():
+        if not self._average or position.last is None:
+            return entries
+        if self._source.is_journaled:
+            is_late = within(self._learned, entries.intervals)
+        else:
+            is_late = entries.intervals <= position.last
+        if not is_late.any():
             return entries
         if not self._has_told_of_late_rows:
             self._has_told_of_late_rows = True
             start = iso(int(entries.intervals[is_late][0]) * self._every)
             self._notify(
-                f"{self._source.label}: rows for the interval from {start} came after its mean or a later one was "
+                f"{self._source.label}: rows for the interval from {start} came after its mean was "
                 "learned; such rows are left out, and counted as late"
             )
         late = entries.take(is_late)
@@ -229,16 +274,3 @@ def _past(position: Position, entries: Entries) -> Position:
     checksum = (position.checksum + int(entries.checksums.sum())) % 2**63
     last = int(entries.intervals[-1]) if position.last is None else max(position.last, int(entries.intervals[-1]))
     return replace(position, read=position.read + int(entries.rows.sum()), checksum=checksum, last=last)
-
-
-def _with_intervals(spans: tuple[tuple[int, int], ...], intervals: Indices) -> tuple[tuple[int, int], ...]:
-    """The stretches that hold these intervals too. The shortest gaps are closed, so that they stay few."""
-    if not len(intervals):
-        return spans
-    pairs = np.concatenate([np.array(spans, np.int64).reshape(-1, 2), np.column_stack([intervals, intervals + 1])])
-    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
-    starts, ends = pairs[:, 0], np.maximum.accumulate(pairs[:, 1])
-    gaps = starts[1:] - ends[:-1]
-    widest = np.sort(np.argsort(-gaps, kind="stable")[: _MOST_SPANS - 1])
-    widest = widest[gaps[widest] > 0]
-    return tuple(zip(starts[np.append(0, widest + 1)].tolist(), ends[np.append(widest, -1)].tolist(), strict=True))

@@ -1,6 +1,7 @@
 """Rows that wait for their instant, each as it is or as a part of its interval's mean."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from distsparse.base.arrays import Indices, Values
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
-from distsparse.sources.lags import history_of, lagged
+from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
+from distsparse.sources.position import Bookmark
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwards
 
@@ -19,6 +21,7 @@ class Entries(NamedTuple):
 
     intervals: Indices  # counted from 1970
     rows: Indices  # how many of the source's are in it
+    numbers: Indices  # of the first of those
     checksums: NDArray[np.uint64]  # summed over those rows, so that it does not matter how they were grouped
     sums: Values
     # Of each column's readings, only under --average. The mean of equal readings must be exactly that reading.
@@ -30,7 +33,7 @@ class Entries(NamedTuple):
     def of(cls, chunk: Chunk, every: int, average: bool) -> "Entries":
         """Not yet in order."""
         values, count = chunk.values, len(chunk.values)
-        common = chunk.stamps // every, np.ones(count, np.int64), _checksums(chunk)
+        common = chunk.stamps // every, np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
         if not average:
             return cls(*common, values, np.empty((count, 0), np.int64), np.empty((count, 0)), np.empty((count, 0)))
         is_present = ~np.isnan(values)
@@ -44,7 +47,7 @@ class Entries(NamedTuple):
         if not (average and len(entries.intervals)):
             return entries
         starts = np.flatnonzero(np.append(True, np.diff(entries.intervals) != 0))
-        operations = (np.minimum, np.add, np.add, np.add, np.add, np.fmin, np.fmax)
+        operations = (np.minimum, np.add, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
         reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, entries, strict=True)]
         return cls(*reduced)
 
@@ -71,10 +74,10 @@ class Past:
 
     def features(self, intervals: Indices, values: Values) -> Values:
         """Of the entries that come next."""
-        design, rows = self._design, np.concatenate([self._values, values])
+        design = self._design
         if not (self._average and self._history):
-            return lagged(rows, design)
-        known, inputs = np.concatenate([self._intervals, intervals]), len(design.inputs)
+            return lagged(np.concatenate([self._values, values]), design)
+        (known, rows), inputs = self._with(intervals, values), len(design.inputs)
 
         def earlier(lags: range, columns: slice) -> Values:
             wanted = intervals[:, np.newaxis] - np.array(lags, np.int64)
@@ -89,8 +92,25 @@ class Past:
 
     def add(self, intervals: Indices, values: Values) -> None:
         if self._history:
-            self._values = np.concatenate([self._values, values])[-self._history :]
-            self._intervals = np.concatenate([self._intervals, intervals])[-self._history :]
+            self._intervals, self._values = (part[-self._history :] for part in self._with(intervals, values))
+
+    def noted_in(self, bookmark: Bookmark) -> Bookmark:
+        return replace(
+            bookmark, history=as_bytes(self._values), history_intervals=self._intervals.astype("<i8").tobytes()
+        )
+
+    def resume(self, bookmark: Bookmark) -> None:
+        if len(bookmark.history_intervals) == self._intervals.nbytes:
+            self._values = from_bytes(bookmark.history, self._values)
+            self._intervals = np.frombuffer(bookmark.history_intervals, "<i8")
+
+    def _with(self, intervals: Indices, values: Values) -> tuple[Indices, Values]:
+        """A live source may give a mean after a later one."""
+        intervals, values = np.concatenate([self._intervals, intervals]), np.concatenate([self._values, values])
+        if not self._average or (np.diff(intervals) >= 0).all():
+            return intervals, values
+        order = np.argsort(intervals, kind="stable")
+        return intervals[order], values[order]
 
 
 def _checksums(chunk: Chunk) -> NDArray[np.uint64]:

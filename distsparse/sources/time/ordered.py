@@ -1,18 +1,21 @@
 """Sources whose chunks have stamps: a file's rows sorted by time, and a live source's as they come."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC
 
 import numpy as np
 
 from distsparse.base.arrays import Indices
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, LineError
 from distsparse.sources.chunk import Chunk
+from distsparse.sources.live.tally import Tally
+from distsparse.sources.position import Bookmark
 from distsparse.sources.source import Source, SourceFilter
-from distsparse.sources.time.options import DAY, SECOND, Timing, iso
+from distsparse.sources.time.options import DAY, Timing, iso
 from distsparse.sources.time.patterns import Parsed
 from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Rows, Sorter, Spool, Stored
+from distsparse.sources.time.spans import within
 from distsparse.sources.time.stamps import StampReader
 from distsparse.sources.time.wild import FileJudge, LiveJudge
 from distsparse.sources.time.zones import InUtc, LivePasses, in_utc, second_pass
@@ -33,7 +36,6 @@ class StampedSource(SourceFilter):
         self.last_stamp: int | None = None  # likewise
 
     def passed(self) -> int | None:
-        """A stamp that no further row will be earlier than, if that is known without one."""
         return None
 
     def see_other_rows(self, chunk: Chunk) -> None:
@@ -49,7 +51,7 @@ class StampedSource(SourceFilter):
         rows, is_local = Rows(keys, chunk.values), parsed.is_local
         if not parsed.is_valid.all():
             self._tell_once("missing", rows.take(~parsed.is_valid), "rows without a stamp, like this one, are skipped")
-            self.set_aside += count - int(parsed.is_valid.sum())
+            self._leave_out(rows.take(~parsed.is_valid))
             rows, is_local = rows.take(parsed.is_valid), is_local[parsed.is_valid]
         written = np.ascontiguousarray(rows.stamps)
         if self._zone is UTC or not is_local.any():
@@ -68,6 +70,9 @@ class StampedSource(SourceFilter):
         if self._wild <= _MOST_TOLD < self._wild + len(rows.keys):
             self._notify(f"{self.label}: more rows have such stamps; they are counted among those skipped")
         self._wild += len(rows.keys)
+        self._leave_out(rows)
+
+    def _leave_out(self, rows: Rows) -> None:
         self.set_aside += len(rows.keys)
 
     def _tell_once(self, kind: str, rows: Rows, text: str) -> None:
@@ -79,7 +84,8 @@ class StampedSource(SourceFilter):
         return f"{list(self._files)[rows.keys[row, FILE]]} {rows.keys[row, LINE]}"
 
     def _chunk(self, rows: Rows) -> Chunk:
-        return Chunk(rows.values, rows.keys[:, ROW], f"{self.label}, row", (), rows.stamps)
+        numbers = rows.keys[:, LINE if self.is_journaled else ROW]
+        return Chunk(rows.values, numbers, f"{self.label}, row", (), rows.stamps)
 
 
 class SortedFile(StampedSource):
@@ -197,19 +203,62 @@ class StampedPipe(StampedSource):
     def __init__(self, source: Source, timing: Timing, notify: Callable[[str], None], stamps: StampReader) -> None:
         super().__init__(source, timing, notify)
         self._stamps, self._passes, self._judge = stamps, LivePasses(), LiveJudge(timing.every, self._set_aside)
+        self._left_out = Tally()
+        self._resumed_at = Bookmark("", 1, 0)
 
     def next_chunk(self, timeout: float) -> Chunk | None:
         passed: list[Rows] = []
         while not passed and (chunk := self._source.next_chunk(timeout)) is not None:
-            if (parsed := self._stamps.read(chunk)) is None:
-                raise self._stamps.doubt()
-            rows, times = self._rows(chunk, parsed)
+            rows, times = self._rows(*self._parsed(chunk))
             rows.keys[:, STAMP] = self._passes.choose(times)
-            passed, timeout = self._judge.filter(rows), 0
+            is_old = rows.keys[:, LINE] <= self._resumed_at.last
+            passed, timeout = [*self._as_judged_before(rows.take(is_old)), *self._judge.filter(rows.take(~is_old))], 0
         if not passed and self._source.ended:
             passed = self._judge.finish()
             self.ended = not passed
+        self.held = self._judge.held
         return self._chunk(Rows.joined(passed)) if passed else None
+
+    def bookmark(self, first: int, last: int) -> Bookmark:
+        set_aside = self._left_out.before(first)
+        wild = tuple(stretch for stretch in self._left_out.stretches if stretch[0] <= last)
+        stamp, gap = self._judge.state
+        return replace(super().bookmark(first, last), set_aside=set_aside, wild=wild, stamp=stamp, gap=gap)
+
+    def resume(self, bookmark: Bookmark) -> Bookmark:
+        self._resumed_at = bookmark = super().resume(bookmark)
+        self.set_aside, self._left_out = bookmark.set_aside, Tally(bookmark.set_aside)
+        self._passes = LivePasses(bookmark.stamp)
+        self._judge = LiveJudge(self._timing.every, self._set_aside, bookmark.stamp, bookmark.gap)
+        return bookmark
+
+    def _parsed(self, chunk: Chunk) -> tuple[Chunk, Parsed]:
+        """Without the rows whose bad stamps are forgiven."""
+        while True:
+            try:
+                parsed = self._stamps.read(chunk)
+            except LineError as error:
+                if not self.forgive(error):
+                    raise
+                chunk = chunk.take(chunk.numbers != error.number)
+                if not len(chunk.numbers):
+                    return chunk, Parsed(chunk.numbers, np.zeros(0, bool), np.zeros(0, bool))
+            else:
+                if parsed is None:
+                    raise self._stamps.doubt()
+                return chunk, parsed
+
+    def _as_judged_before(self, rows: Rows) -> list[Rows]:
+        if not len(rows.keys):
+            return []
+        is_wild = within(self._resumed_at.wild, rows.keys[:, LINE])
+        self._leave_out(rows.take(is_wild))
+        return [] if is_wild.all() else [rows.take(~is_wild)]
+
+    def _leave_out(self, rows: Rows) -> None:
+        super()._leave_out(rows)
+        for line in rows.keys[:, LINE].tolist() if self.is_journaled else ():
+            self._left_out.add(line)
 
 
 class PipeByArrival(StampedSource):
@@ -218,11 +267,10 @@ class PipeByArrival(StampedSource):
     _passed: int | None = None
 
     def next_chunk(self, timeout: float) -> Chunk | None:
-        now = int(time.time() * SECOND)
         chunk = self._source.next_chunk(timeout)
         self.ended = self._source.ended
         if chunk is None:
-            self._passed = now
+            self._passed = self._source.passed() or self._passed
         return chunk
 
     def passed(self) -> int | None:

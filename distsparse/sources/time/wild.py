@@ -23,9 +23,12 @@ _GAPS_REMEMBERED, _MOST_FIRST_ROWS = 64, 5  # of a live source
 
 def far(gaps: Indices, span: int, every: int | None) -> int:
     """How long a silence must be to set a stamp apart. ``span`` is the time that most rows lie within."""
+    return max(_USUAL_GAPS * _usual(gaps), min(span, _LONGEST_SPAN), _INTERVALS * (every or 0), HOUR)
+
+
+def _usual(gaps: Indices) -> int:
     gaps = np.sort(gaps[gaps > 0])
-    usual = int(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0
-    return max(_USUAL_GAPS * usual, min(span, _LONGEST_SPAN), _INTERVALS * (every or 0), HOUR)
+    return int(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0
 
 
 def _possible_times() -> tuple[int, int]:
@@ -91,11 +94,20 @@ class FileJudge:
 class LiveJudge:
     """Holds back the rows after a jump, until the next ones confirm it or come back."""
 
-    def __init__(self, every: int | None, set_aside: SetAside) -> None:
+    def __init__(self, every: int | None, set_aside: SetAside, last: int | None = None, gap: int = 0) -> None:
+        """``last`` and ``gap`` are the ``state`` of one to go on from."""
         self._every, self._set_aside = every, set_aside
-        self._gaps: deque[int] = deque(maxlen=_GAPS_REMEMBERED)
-        self._last: int | None = None  # of the rows that were passed on
+        self._gaps: deque[int] = deque([gap] * _GAPS_REMEMBERED if gap else [], maxlen=_GAPS_REMEMBERED)
+        self._last = last  # of the rows that were passed on
         self._held: list[Rows] = []  # one row each
+
+    @property
+    def state(self) -> tuple[int | None, int]:
+        return self._last, _usual(np.array(self._gaps, np.int64))
+
+    @property
+    def held(self) -> int:
+        return len(self._held)
 
     def filter(self, rows: Rows) -> list[Rows]:
         if self._last is not None and not self._held and len(rows.keys):

@@ -56,8 +56,8 @@ def _is_turn(back: int, usual: int) -> bool:
 class LivePasses:
     """The same for rows as they arrive: they are from the first pass until the time goes back."""
 
-    def __init__(self) -> None:
-        self._last: int | None = None  # in UTC
+    def __init__(self, last: int | None = None) -> None:
+        self._last = last  # in UTC
         self._step = 0
 
     def choose(self, times: InUtc) -> Indices:

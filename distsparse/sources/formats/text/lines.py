@@ -7,7 +7,7 @@ import itertools
 import zlib
 from collections.abc import Iterator
 
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, LineError
 from distsparse.sources.formats.options import LONGEST_LINE
 
 _READ_SIZE = 1 << 18
@@ -65,7 +65,7 @@ class LineReader:
     """
 
     def __init__(self, stream: io.BufferedReader, label: str, encoding: str | None) -> None:
-        self.label = label
+        self.label, self.where = label, f"{label}, line"
         self.buffer, self.offset, self.number = b"", 0, 1
         self._pieces = _with_line_feeds(_decoded(stream, encoding))
         self._unfinished: list[bytes] = []  # the start of a line whose end has not been read yet
@@ -74,6 +74,11 @@ class LineReader:
     def has_line(self) -> bool:
         """Whether the buffer holds an unread line, so that ``next`` will not wait for the stream."""
         return self.offset < len(self.buffer)
+
+    @property
+    def has_unfinished(self) -> bool:
+        """Whether it has read the start of a line beyond the buffer."""
+        return any(self._unfinished)
 
     def fill(self) -> bool:
         """Read until the buffer holds an unread line. Returns False at the end of the stream."""
@@ -107,13 +112,19 @@ class LineReader:
         # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
         return line.strip("\ufeff\x1a")
 
+    def take_all(self) -> bytes:
+        """The buffer's unread lines."""
+        text, self.offset = self.buffer[self.offset :], len(self.buffer)
+        self.number += text.count(b"\n")
+        return text
+
     def put_back(self, lines: list[str]) -> None:
         """Undo the last ``len(lines)`` calls of ``next``."""
         self.buffer = "".join(line + "\n" for line in lines).encode() + self.buffer[self.offset :]
         self.offset, self.number = 0, self.number - len(lines)
 
-    def error(self, number: int, cause: str) -> InputError:
-        return InputError(f"{self.label}, line {number}: {cause}")
+    def error(self, number: int, cause: str) -> LineError:
+        return LineError(self.where, number, cause)
 
     def _next_piece(self) -> bytes | None:
         try:

@@ -36,6 +36,7 @@ class TextReader:
         # The buffer that was last scanned, and the offset in it at which the scanner must stop.
         self._scan_buffer, self._scan_end = b"", 0
         self._has_reported_comment = False
+        self._reported_columns: list[int] = []  # left out as text, and found to hold a number
         self._cells = Cells(source.text.decimal, source.text.missing)
         # Finding a layout takes longer than reading a day's rows, so the files of a folder share theirs.
         if (layout := known_layout(lines, source.layouts)) is None:
@@ -58,6 +59,7 @@ class TextReader:
         slots = np.full(len(self.columns), scanner.UNUSED, np.int64)
         spacers = [k for k, column in enumerate(self.columns) if k > 0 and column.content is Content.INDEX]
         slots[[*watched, *spacers]] = scanner.WATCHED
+        slots[self._reported_columns] = scanner.UNUSED
         slots[[*used, *texts]] = range(len(used) + len(texts))
         lines = self._lines
         while lines.fill():
@@ -93,7 +95,7 @@ class TextReader:
             values = values[:count].copy() if 2 * count < len(values) else values[:count]
             self._layout.gap_codes.blank(values, used)
             if count:
-                yield Chunk(values, numbers[:count].copy(), f"{lines.label}, line", tuple(map(np.concatenate, words)))
+                yield Chunk(values, numbers[:count].copy(), lines.where, tuple(map(np.concatenate, words)))
             if failure:
                 raise failure
 
@@ -165,6 +167,7 @@ class TextReader:
             if is_number and not self._layout.gap_codes.covers(int(k), cells[k]):
                 self._report_number_in_text(number, int(k), cells[k])
                 slots[k] = scanner.UNUSED  # report each column only once
+                self._reported_columns.append(int(k))
         return cells
 
     def _repeats_header(self, cells: list[str]) -> bool:
@@ -240,7 +243,7 @@ class TextReader:
         self._tell(number, cause)
 
     def _tell(self, number: int, text: str) -> None:
-        self._notify(f"{self._lines.label}, line {number}: {text}")
+        self._notify(f"{self._lines.where} {number}: {text}")
 
     def _why_wrong_width(self, cells: list[str]) -> str:
         layout, width = self._layout, len(self.columns)

@@ -1,0 +1,48 @@
+"""The sensors' copies of their moments on the coordinator's disk, for --keep-lost. See docs/formats.md."""
+
+import zipfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import msgspec
+
+from distsparse.base.files import NewerFormatError, check_format, file_stem, replacing
+from distsparse.nodes.messages import Copy
+
+FORMAT = 1
+_HEADER = "header.json"
+_SCALARS, _VECTORS = ("instant", "origin", "rows", "weight", "squared_weight"), ("shift", "offset", "triangle")
+
+
+def write_copy(folder: Path, name: str, run: str, copy: Copy) -> None:
+    header = {"format": FORMAT, "is_complex": copy.triangle.is_complex, **{key: getattr(copy, key) for key in _SCALARS}}
+    with replacing(_path(folder, name, run), durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_HEADER, msgspec.json.encode(header))
+        for key in _VECTORS:
+            archive.writestr(key, getattr(copy, key).data)
+
+
+def read_copies(
+    folder: Path, names: Iterable[str], run: str, n_features: int, warn: Callable[[str], None]
+) -> dict[str, Copy]:
+    copies = {}
+    for name in names:
+        if not (path := _path(folder, name, run)).exists():
+            continue
+        try:
+            with zipfile.ZipFile(path) as archive:
+                check_format(path, text := archive.read(_HEADER), FORMAT)
+                header = msgspec.json.decode(text)
+                vectors = {key: (archive.read(key), header["is_complex"]) for key in _VECTORS}
+            copy = msgspec.convert({**header, **vectors}, Copy)
+            copy.check(n_features)
+            copies[name] = copy
+        except NewerFormatError:
+            raise
+        except Exception:  # zipfile fails on damage in many ways
+            warn(f"{path} is damaged, so the rows of {name} count only while it takes part")
+    return copies
+
+
+def _path(folder: Path, name: str, run: str) -> Path:
+    return folder / f"{file_stem(name)}.{run}.copy"

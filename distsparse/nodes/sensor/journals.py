@@ -1,0 +1,63 @@
+"""Finding or making a sensor's journal beside its checkpoints, and starting the feed that fills it."""
+
+import contextlib
+import os
+import secrets
+import tempfile
+from pathlib import Path
+
+from distsparse.base.errors import WriteError
+from distsparse.base.files import file_stem, lock_folder
+from distsparse.network.mqtt import is_mqtt
+from distsparse.nodes.config import RunConfig
+from distsparse.nodes.messages import Job
+from distsparse.sources.live.feed import Feed, Notices
+from distsparse.sources.live.journal import Journal
+
+
+def open_journal(folder: Path, job: Job, config: RunConfig, notices: Notices) -> Journal:
+    stem = file_stem(job.name)
+    if config.checkpoint_every is not None:
+        try:
+            found = sorted(folder.glob(f"{stem}.{job.run}.*.journal"))
+            if not found and job.takes_over and (unused := _never_learned_from(folder, stem)):
+                found = [unused.rename(path_for_run(unused, job.run))]
+            return Journal(found[0] if found else folder / _new_name(stem, job.run), config.journal_limit)
+        except WriteError as error:
+            if found:
+                raise
+            notices.warn(f"{error}, so {job.name} would lose rows in a restart; pass --checkpoint-dir")
+    return Journal(Path(tempfile.gettempdir(), _new_name(stem, job.run)), config.journal_limit, durable=False)
+
+
+def start_feed(source: str, journal: Journal, config: RunConfig, notices: Notices) -> Feed:
+    from distsparse.sources.live.mqtt_feed import MqttFeed
+    from distsparse.sources.live.pipe_feed import PipeFeed
+
+    feed: Feed
+    if is_mqtt(source):
+        feed = MqttFeed(source, config.mqtt_ca, config.timeout, journal, notices)
+    else:
+        feed = PipeFeed(source, config.text.encoding, journal, notices)
+    feed.start()
+    return feed
+
+
+def path_for_run(path: Path, run: str) -> Path:
+    stem, _, own_id, suffix = path.name.rsplit(".", 3)
+    return path.with_name(f"{stem}.{run}.{own_id}.{suffix}")
+
+
+def _new_name(stem: str, run: str) -> str:
+    return f"{stem}.{run}.{secrets.token_hex(6)}.journal"
+
+
+def _never_learned_from(folder: Path, stem: str) -> Path | None:
+    """The latest journal of an attempt that ended before its run began."""
+    unused = (path for path in folder.glob(f"{stem}.*.*.journal") if not any(path.glob("*.head")))
+    for path in sorted(unused, key=lambda path: -path.stat().st_mtime):
+        with contextlib.suppress(BlockingIOError):
+            if (lock := lock_folder(path)) is not None:
+                os.close(lock)
+            return path
+    return None

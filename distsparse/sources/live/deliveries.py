@@ -1,0 +1,91 @@
+"""Which of a broker's deliveries are new rows, and how many it has dropped between them.
+
+QoS 1 delivers *at least* once. A message comes again with its DUP flag set, the same packet id and the same payload.
+An id alone says nothing, since ids are used again; nor does a payload, since readings repeat.
+"""
+
+import hashlib
+from collections import Counter, deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from distsparse.sources.formats.options import LONGEST_LINE
+from distsparse.sources.live.journal import TAGS_KEPT, Entry
+
+# A tag is the packet id, and below it a digest of the topic and the payload.
+_DIGEST_BITS, _IDS = 48, 65535
+_NEW_SESSION = 1  # the tag of a record without lines
+# MQTT promises nothing about ids. But Mosquitto counts them up, also for a message that it then drops from a full
+# queue. So a leap is taken for a loss only after this many ids in a row.
+_IDS_IN_A_ROW = 16
+
+
+class Delivery(NamedTuple):
+    topic: bytes
+    payload: bytes
+    packet_id: int  # 0 at QoS 0
+    is_duplicate: bool
+    is_retained: bool
+
+
+class Deliveries:
+    def __init__(self, tags: Iterable[int]) -> None:
+        """``tags`` are the journal's."""
+        self._recent: deque[int] = deque()
+        self._counts: Counter[int] = Counter()
+        self._last_id, self._in_a_row = 0, 0
+        self.has_had_session = self.session_has_delivered = False
+        self.has_gone_back = False  # the ids have, so the broker has lost its latest state
+        for tag in tags:
+            self._note(tag)
+        self.has_gone_back = False
+
+    def new_session(self) -> Entry:
+        self._note(_NEW_SESSION)
+        return Entry(b"", _NEW_SESSION)
+
+    def entry_for(self, delivery: Delivery) -> Entry | None:
+        """None if it has been journaled before."""
+        whole = hashlib.blake2b(delivery.topic + b"\0" + delivery.payload, digest_size=_DIGEST_BITS // 8)
+        digest = int.from_bytes(whole.digest(), "little")
+        tag = delivery.packet_id << _DIGEST_BITS | digest
+        if delivery.is_duplicate and self._counts[tag]:
+            return None
+        if delivery.is_retained and self._may_have_had(digest):
+            self._last_id = delivery.packet_id or self._last_id
+            return None
+        return Entry(_as_line(delivery.payload), tag, lost_before=self._note(tag))
+
+    def _may_have_had(self, digest: int) -> bool:
+        """Each subscription brings the retained message again. It may be older than all that is remembered."""
+        return len(self._recent) == TAGS_KEPT or any(tag % (1 << _DIGEST_BITS) == digest for tag in self._recent)
+
+    def _note(self, tag: int) -> int:
+        """Returns how many messages were dropped before this one."""
+        self._recent.append(tag)
+        self._counts[tag] += 1
+        if len(self._recent) > TAGS_KEPT:
+            self._counts[oldest := self._recent.popleft()] -= 1
+            if not self._counts[oldest]:
+                del self._counts[oldest]
+        self.has_had_session, self.session_has_delivered = True, tag != _NEW_SESSION
+        if tag == _NEW_SESSION:
+            self._last_id = self._in_a_row = 0
+        if not (packet_id := tag >> _DIGEST_BITS):
+            return 0
+        leap, self._last_id = (packet_id - self._last_id - 1) % _IDS, packet_id
+        if self._in_a_row < _IDS_IN_A_ROW:
+            self._in_a_row = 0 if leap else self._in_a_row + 1
+            return 0
+        if leap > _IDS // 2:
+            self.has_gone_back, self._in_a_row = True, 0
+            return 0
+        return leap
+
+
+def _as_line(payload: bytes) -> bytes:
+    """JSON allows a line end only where a space means the same. A blank line would be passed over uncounted."""
+    if len(payload) > LONGEST_LINE:
+        return b"(too long)\n"
+    line = payload.decode(errors="replace").replace("\r", " ").replace("\n", " ").strip()
+    return (line or "(empty)").encode() + b"\n"

@@ -1,0 +1,88 @@
+"""Finding the columns of a live stream from its first lines in the journal."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from distsparse.base.errors import InputError
+from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design, folded
+from distsparse.sources.formats.jsonl import JsonReader, is_object
+from distsparse.sources.formats.opening import OpenedSource
+from distsparse.sources.formats.options import TextFormat
+from distsparse.sources.formats.reader import Reader, reader_of_lines
+from distsparse.sources.formats.text.lines import LineReader
+from distsparse.sources.live.feed import Feed
+
+_MESSAGES_TO_SHOW_A_ROW = 20
+
+
+def _no_stream() -> io.BufferedReader:
+    return cast(io.BufferedReader, io.BytesIO())
+
+
+class HeldLines(LineReader):
+    """Lines in memory. When they run out it acts as at the end of a stream, and notes that."""
+
+    def __init__(self, label: str, where: str) -> None:
+        super().__init__(_no_stream(), label, None)
+        self.where, self.ran_out = where, False
+
+    def load(self, first: int, text: bytes) -> None:
+        self.buffer, self.offset, self.number, self.ran_out = text, 0, first, False
+
+    def fill(self) -> bool:
+        return self.has_line
+
+    def next(self) -> str | None:
+        self.ran_out |= not self.has_line
+        return super().next()
+
+
+class Table(NamedTuple):
+    """A reader, and the lines through which it is given its rows."""
+
+    reader: Reader
+    lines: HeldLines
+    head: bytes  # from which it can be made again
+    lines_above: int  # the first row
+
+    def check_fits(self, design: Design) -> None:
+        ColumnIndex(self.lines.label, self.reader.columns).indices([*design.columns, *design.texts])
+
+    @property
+    def has_header(self) -> bool:
+        """Columns without one are named by numbers."""
+        names = [column.name for column in self.reader.columns if column.content is not Content.INDEX]
+        return self.lines_above > 0 and not any(name.lstrip("+-")[:1].isdecimal() for name in names)
+
+
+class TableOpener:
+    def __init__(self, feed: Feed, text: TextFormat, selection: ColumnSelection, notify: Callable[[str], None]) -> None:
+        self._feed, self._text, self._selection, self._notify = feed, text, selection, notify
+        self.where = f"{feed.label}, {'message' if feed.has_messages else 'line'}"
+
+    def open(self, head: bytes, is_whole: bool) -> Table | None:
+        """None if it takes more lines to tell, and more may come."""
+        feed, selection, lines = self._feed, self._selection, HeldLines(self._feed.label, self.where)
+        if feed.has_messages:
+            head = b"".join(line for line in head.splitlines(keepends=True) if is_object(line))
+        lines.load(1, head)
+        stream, path = _no_stream(), Path(feed.label)
+        source = OpenedSource(
+            path, stream, feed.label, True, self._text, selection.named, self._notify, selection.names_all
+        )
+        try:
+            reader = JsonReader(source, lines) if feed.has_messages else reader_of_lines(source, lines)
+        except InputError:
+            if is_whole or not lines.ran_out:
+                raise
+            return None
+        is_settled = self._shows_a_row(reader, head) if feed.has_messages else not lines.ran_out
+        return Table(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
+
+    def _shows_a_row(self, reader: Reader, head: bytes) -> bool:
+        """A topic may begin with a message of another kind, such as {"status": "online"}."""
+        numbers = {folded(column.name) for column in reader.columns if column.content is Content.NUMBERS}
+        has_target = self._selection.target is not None and folded(self._selection.target) in numbers
+        return has_target or len(numbers) > 1 or head.count(b"\n") >= _MESSAGES_TO_SHOW_A_ROW

@@ -1,0 +1,247 @@
+"""A live source's lines on disk, from their arrival until a checkpoint holds them.
+
+A journal is a folder. Its records go into *segments*, which are files named by the number of their first line, so that
+trimming only has to remove files. One thread appends, and another reads and trims.
+"""
+
+import contextlib
+import os
+import shutil
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from distsparse.base.errors import InputError
+from distsparse.base.files import lock_folder, replacing, sync_file, sync_folder, writing
+from distsparse.sources.live.records import TITLE, UNFINISHED_FOLLOWS, Record, read_records, records_in
+
+TAGS_KEPT = 4096
+_SEGMENTS, _LONGEST_SEGMENT, _WORTH_TRIMMING = 16, 4 << 20, 64 << 10
+_LOCK_SECONDS = 5.0  # for an earlier process of this sensor to exit
+
+
+class Entry(NamedTuple):
+    """What becomes a record."""
+
+    text: bytes
+    tag: int = 0
+    flags: int = 0
+    lost_before: int = 0  # lines that are known to be missing before these
+
+
+class Head(NamedTuple):
+    """The first lines of a stream, which show its columns. They outlast trimming."""
+
+    start: int  # the number of the stream's first line
+    first_row: int  # and of its first row
+    text: bytes
+
+
+@dataclass
+class _Segment:
+    first: int
+    length: int  # only so much of the file is safely on disk
+
+
+class Journal:
+    def __init__(self, folder: Path, limit: int, durable: bool = True, now: Callable[[], float] = time.time) -> None:
+        """Opens or makes it. ``limit`` is in bytes. Unless it is ``durable``, it is removed when it is closed."""
+        self.folder, self.limit, self.durable, self._now = folder, limit, durable, now
+        self.id = folder.stem.rpartition(".")[2]
+        self._mutex = threading.Lock()
+        self._appending_since: int | None = None
+        with writing(folder):
+            self._made = [parent for parent in folder.absolute().parents if not parent.exists()]
+            folder.mkdir(mode=0o777 if durable else 0o700, parents=True, exist_ok=True)
+            sync_folder(folder.parent)
+            self._lock = self._take_lock()
+            paths = sorted(path for path in folder.glob("*.log") if path.stem.isdecimal())
+            self._segments = [_Segment(int(path.stem), path.stat().st_size) for path in paths]
+            self.heads = [_read_head(path) for path in sorted(folder.glob("*.head"))]
+            self._tags = deque(self._stored_tags(), maxlen=TAGS_KEPT)
+            last = self._last_record()
+        # An earlier process had read the start of a line, and took it with it.
+        self.has_cut_line = last is not None and bool(last.flags & UNFINISHED_FOLLOWS)
+        self.end = self.end_at_opening = max(last.end if last else 1, self._segments[-1].first if paths else 1)
+        self._wants_new_segment = True  # the last may end in a torn record
+        if self.has_cut_line:
+            self.append([Entry(b"", lost_before=1)])
+
+    @property
+    def size(self) -> int:
+        return sum(segment.length for segment in list(self._segments))
+
+    @property
+    def tags(self) -> list[int]:
+        """The last few thousand, oldest first."""
+        with self._mutex:
+            return [record.tag for record in self._tags]
+
+    def now(self) -> int:
+        return int(self._now() * 1e6)
+
+    def complete_until(self) -> int:
+        """All lines that arrived before this time can be read."""
+        with self._mutex:
+            return self._appending_since or self.now()
+
+    def append(self, entries: Sequence[Entry]) -> None:
+        """When it returns, they would survive a power cut. If it raises WriteError, none has been taken."""
+        with self._mutex:
+            self._appending_since = arrival = self.now()
+        try:
+            records, number = [], self.end
+            for text, tag, flags, lost_before in entries:
+                records.append(Record(number + lost_before, text.count(b"\n"), arrival, tag, flags, text))
+                number = records[-1].end
+            self._write(records)
+        finally:
+            self._appending_since = None
+
+    def keep_head(self, head: Head) -> None:
+        with replacing(self.folder / f"{head.start:016d}.head", self.durable) as stream:
+            stream.write(TITLE + Record(head.start, head.text.count(b"\n"), 0, head.first_row, 0, head.text).encoded())
+        self.heads.append(head)
+
+    def trimmable(self, before: int) -> int:
+        """How many bytes ``trim`` would free."""
+        with self._mutex:
+            return sum(segment.length for segment in self._before(before))
+
+    def trim(self, before: int) -> None:
+        """Remove the segments that hold only lines before this one."""
+        with self._mutex:
+            gone, tags = self._before(before), list(self._tags)
+            if self._segments and self._segments[-1].first < before:
+                self._wants_new_segment |= self._segments[-1].length >= _WORTH_TRIMMING
+        if gone and tags:
+            with replacing(self.folder / "tags", self.durable) as stream:
+                stream.write(TITLE + b"".join(record.encoded() for record in tags))
+        with self._mutex:
+            del self._segments[: len(gone)]
+        for segment in gone:
+            with contextlib.suppress(OSError):
+                self._path(segment).unlink()
+
+    def read(self, first: int, offset: int) -> tuple[int, int, list[Record]]:
+        """What follows this offset in the segment that holds line ``first``, and the place to go on from."""
+        with self._mutex:
+            segments = [(segment, segment.length) for segment in self._segments]
+        at = max((k for k, (segment, _) in enumerate(segments) if segment.first <= first), default=0)
+        for segment, length in segments[at:]:
+            start = offset if segment.first == first else 0
+            if start < length:
+                with contextlib.suppress(OSError), self._path(segment).open("rb") as stream:  # else its lines are lost
+                    stream.seek(start)
+                    return segment.first, length, list(records_in(stream.read(length - start)))
+        return first, offset, []
+
+    def rename(self, folder: Path) -> None:
+        with self._mutex, writing(folder):
+            self.folder = self.folder.rename(folder)
+
+    def close(self, remove: bool = False) -> None:
+        if remove or not self.durable:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            for parent in self._made:
+                with contextlib.suppress(OSError):  # unless it is empty
+                    parent.rmdir()
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _take_lock(self) -> int | None:
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while True:
+            try:
+                return lock_folder(self.folder)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise InputError(f"another process is writing to {self.folder}; stop it first") from None
+                time.sleep(0.05)
+
+    def _path(self, segment: _Segment) -> Path:
+        return self.folder / f"{segment.first:016d}.log"
+
+    def _before(self, line: int) -> list[_Segment]:
+        """Never the last, whose name and records say which number comes next."""
+        return [
+            one for one, following in zip(self._segments, self._segments[1:], strict=False) if following.first <= line
+        ]
+
+    def _last_record(self) -> Record | None:
+        """If the last segment ends in damage, numbers are left out, so that none can come to mean a second line."""
+        if not self._segments:
+            return None
+        segment = self._segments[-1]
+        records = read_records(self._path(segment))
+        unread = segment.length - len(TITLE) - sum(len(record.encoded()) for record in records)
+        if unread > 0 and (not records or records[-1].lines):
+            return Record((records[-1].end if records else segment.first) + 1, 0, 0, 0, 0, b"")
+        return records[-1] if records else None
+
+    def _stored_tags(self) -> Iterable[Record]:
+        found: set[Record] = set()
+        for path in [*map(self._path, reversed(self._segments)), *self.folder.glob("tags")]:
+            records = read_records(path)
+            found.update(_without_text(record) for record in records if record.tag)
+            if len(found) >= TAGS_KEPT or (any(record.lines for record in records) and not found):
+                break
+        return sorted(found)
+
+    def _write(self, records: list[Record]) -> None:
+        last = self._segments[-1] if self._segments else None
+        is_long = last is not None and last.length >= min(self.limit // _SEGMENTS, _LONGEST_SEGMENT)
+        is_new = last is None or (last.first < self.end and (is_long or self._wants_new_segment))
+        segment = _Segment(self.end, 0) if last is None or is_new else last
+        data = b"".join([b"" if segment.length else TITLE, *(record.encoded() for record in records)])
+        with self._mutex, writing(self._path(segment)):
+            descriptor = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
+        with writing(self._path(segment)), os.fdopen(descriptor, "wb") as stream:
+            stream.seek(segment.length)  # over whatever a failed write has left
+            stream.write(data)
+            stream.truncate()
+            if self.durable:
+                sync_file(stream)
+                if is_new:
+                    sync_folder(self.folder)
+        with self._mutex:
+            if is_new:
+                self._segments.append(segment)
+            segment.length, self.end, self._wants_new_segment = segment.length + len(data), records[-1].end, False
+            self._tags.extend(_without_text(record) for record in records if record.tag)
+
+
+def _without_text(record: Record) -> Record:
+    return record._replace(text=b"")
+
+
+def _read_head(path: Path) -> Head:
+    records = read_records(path)
+    if not (records and records[0].text):
+        raise InputError(f"{path} is damaged, so the rows beside it cannot be read; remove its folder to go on without")
+    return Head(records[0].first, records[0].tag, records[0].text)
+
+
+class Cursor:
+    """Reads a journal's records in order, from the segment that holds a given line."""
+
+    def __init__(self, journal: Journal, line: int) -> None:
+        self._journal, self._place = journal, (line, 0)
+        self._records: deque[Record] = deque()
+
+    def peek(self) -> Record | None:
+        while not self._records:
+            first, offset, records = self._journal.read(*self._place)
+            if (first, offset) == self._place:
+                return None
+            self._place = first, offset
+            self._records.extend(records)
+        return self._records[0]
+
+    def pop(self) -> None:
+        self._records.popleft()

@@ -1,0 +1,86 @@
+"""The next lines of a journal, held in memory while they are parsed."""
+
+from collections import deque
+
+import numpy as np
+
+from distsparse.base.arrays import Indices
+from distsparse.sources.live.journal import Cursor, Journal
+from distsparse.sources.live.records import STARTS_STREAM, UNFINISHED_FOLLOWS
+from distsparse.sources.live.tally import Tally
+from distsparse.sources.time.options import SECOND
+
+_BYTES_AT_ONCE = 1 << 18
+
+
+class Pending:
+    """``text`` has the lines from ``first`` up to ``end``. They follow each other directly, in one stream."""
+
+    def __init__(self, journal: Journal, first: int, lost: int) -> None:
+        self._journal, self._cursor = journal, Cursor(journal, first)
+        self.text, self.first, self.end = b"", first, first
+        self.lost = Tally(lost)
+        self.starts_stream = False  # until its reader has been chosen
+        self.may_start_mid_line = False
+        self.is_whole = False  # what comes next does not follow on from ``text``
+        self._was_unfinished = False
+        self._arrivals: list[tuple[int, int]] = []  # each record's first line and time
+        self._seconds: deque[tuple[int, int]] = deque()  # the same for four records a second, back to the oldest row
+
+    @property
+    def has_more(self) -> bool:
+        return self._cursor.peek() is not None
+
+    def fetch(self) -> bool:
+        """Returns whether anything has changed."""
+        parts, length, changed = [self.text], 0, False
+        while length < _BYTES_AT_ONCE and (record := self._cursor.peek()) is not None:
+            starts = bool(record.flags & STARTS_STREAM) and record.first >= self.end
+            if (starts or record.first > self.end) and self.end > self.first:
+                changed, self.is_whole = changed or not self.is_whole, True
+                break
+            self._cursor.pop()
+            if record.first > self.end:
+                self.lost.add(self.end, record.first - self.end)
+                self.first = self.end = record.first
+            if starts:
+                self.starts_stream, self.may_start_mid_line = True, self._was_unfinished
+            if record.lines or record.flags:
+                self._was_unfinished = bool(record.flags & UNFINISHED_FOLLOWS)
+            if record.end > self.end:
+                parts.append(_without_lines(record.text, self.end - record.first))
+                self._note_arrival(record.arrival)
+                self.end, self.is_whole, length, changed = record.end, False, length + len(parts[-1]), True
+        self.text = b"".join(parts)
+        if self._cursor.peek() is None and not self.text and (end := self._journal.end_at_opening) > self.end:
+            self.lost.add(self.end, end - self.end)  # the last that an earlier process wrote is damaged
+            self.first = self.end = end
+        return changed
+
+    def drop_before(self, line: int) -> None:
+        if line > self.first:
+            self.text = b"" if line >= self.end else _without_lines(self.text, line - self.first)
+            self.first = min(line, self.end)
+        if not self.text:
+            self._arrivals.clear()
+
+    def arrivals(self, numbers: Indices) -> Indices:
+        firsts, times = np.array(self._arrivals, np.int64).T
+        return np.asarray(times[np.searchsorted(firsts, numbers, "right") - 1])
+
+    def arrival_of_oldest(self, line: int) -> int | None:
+        """Within a quarter of a second. No earlier line may be asked for afterwards."""
+        if line >= self.end:
+            return None if (record := self._cursor.peek()) is None else record.arrival
+        while len(self._seconds) > 1 and self._seconds[1][0] <= line:
+            self._seconds.popleft()
+        return self._seconds[0][1] if self._seconds else None
+
+    def _note_arrival(self, time: int) -> None:
+        self._arrivals.append((self.end, time))
+        if not self._seconds or abs(time - self._seconds[-1][1]) >= SECOND // 4:
+            self._seconds.append((self.end, time))
+
+
+def _without_lines(text: bytes, count: int) -> bytes:
+    return text.split(b"\n", count)[-1]

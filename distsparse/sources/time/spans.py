@@ -1,0 +1,26 @@
+"""Sets of intervals, or of lines, as a few stretches."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsparse.base.arrays import Indices
+from distsparse.sources.position import Spans
+
+
+def within(spans: Spans, numbers: Indices) -> NDArray[np.bool_]:
+    """The stretches must not overlap."""
+    bounds = np.sort(np.array(spans, np.int64).ravel())
+    return np.asarray(np.searchsorted(bounds, numbers, "right") % 2 == 1)
+
+
+def with_intervals(spans: Spans, intervals: Indices, most: int, keeps_latest: bool = False) -> Spans:
+    """With these intervals too. So that the stretches stay few, the shortest or the oldest gaps are closed."""
+    if not len(intervals):
+        return spans
+    pairs = np.concatenate([np.array(spans, np.int64).reshape(-1, 2), np.column_stack([intervals, intervals + 1])])
+    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
+    starts, ends = pairs[:, 0], np.maximum.accumulate(pairs[:, 1])
+    gaps = starts[1:] - ends[:-1]
+    kept = np.flatnonzero(gaps > 0)
+    kept = kept[1 - most :] if keeps_latest else np.sort(kept[np.argsort(-gaps[kept], kind="stable")[: most - 1]])
+    return tuple(zip(starts[np.append(0, kept + 1)].tolist(), ends[np.append(kept, -1)].tolist(), strict=True))
