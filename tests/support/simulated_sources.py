@@ -82,7 +82,7 @@ class SimulatedFeed(Feed):
         process, publisher, world = self._process, self._publisher, self._process.world
         if not process.is_alive or self._stopping.is_set():
             return
-        if not process.is_frozen and self.journal.size < self.journal.limit:
+        if not process.is_frozen and not self.journal.is_full:
             due = min(int(np.searchsorted(publisher.times, world.time, "right")), self._next + 20)
             if entries := self._entries(range(self._next, due)):
                 self.journal.append(entries)

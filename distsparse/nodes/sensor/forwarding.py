@@ -1,11 +1,14 @@
 """A sensor under fusion: it sends its rows to the centre, and gets the estimate back."""
 
+import contextlib
+
 import numpy as np
 
 from distsparse.base.errors import InputError
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Ask, Estimate, Numbers, Offer, Plan, Rows, Take
 from distsparse.nodes.rounds import QUIET_SECONDS
+from distsparse.nodes.sensor.client import Preempted
 from distsparse.nodes.sensor.role import Role
 from distsparse.nodes.timetable import instants_ahead
 from distsparse.sources.batcher import RowBatcher
@@ -34,7 +37,8 @@ class Forwarding(Role):
                 self._batcher.listen(QUIET_SECONDS)
             self._estimate = request.estimate or self._estimate
             if request.most:
-                self._client.send(self._offer_for(request.most))
+                with contextlib.suppress(Preempted):  # by the last estimate, while it waited for a live source
+                    self._client.send(self._offer_for(request.most))
 
     def estimate(self) -> Estimate | None:
         return self._estimate

@@ -285,9 +285,14 @@ class Learning(Role):
         if not instant or self._model.origin is None:
             return
         interval = self._model.origin + instant - 1
+        if batcher.live:  # its rows are learned as any late ones are
+            if self._model.instants < instant:
+                self._is_partial = True
+                self._model.absorb(Batch.without_rows(1, self._n_features)._replace(stamps=np.array([interval])))
+            return
         while True:
             batcher.offer(timetable.instants_ahead(self._rows_an_instant, self._n_features))
-            has_rows = not batcher.live and min(batcher.upcoming().intervals, default=interval + 1) <= interval
+            has_rows = min(batcher.upcoming().intervals, default=interval + 1) <= interval
             if not has_rows and self._model.instants == instant:
                 return
             _log.info("catching up from instant %d to %d", self._model.instants, instant)

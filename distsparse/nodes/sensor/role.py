@@ -115,7 +115,7 @@ class Role(ABC):
         if self._live is None or 2 * (journal := self._live.journal).size < journal.limit:
             return False
         freed = journal.trimmable(self._batcher.position.first_needed)
-        return 8 * freed >= journal.limit or (freed > 0 and journal.size >= journal.limit)
+        return 8 * freed >= journal.limit or (freed > 0 and journal.is_full)
 
     def _send_backlog(self, is_due: bool = False) -> None:
         live, now = self._live, self._clock.now()

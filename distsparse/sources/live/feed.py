@@ -64,7 +64,7 @@ class Feed:
         """It waits for room, and drops nothing. Only the last rows before an exit may exceed the limit."""
         journal, warn_at = self.journal, time.monotonic() + _SECONDS_BEFORE_WARNING
         while True:
-            if journal.size < journal.limit or self._stopping.is_set():
+            if not journal.is_full or self._stopping.is_set():
                 try:
                     journal.append(entries)
                     break

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, WriteError
 from distsparse.base.files import lock_folder, replacing, sync_file, sync_folder, writing
 from distsparse.sources.live.records import TITLE, UNFINISHED_FOLLOWS, Record, read_records, records_in
 
 TAGS_KEPT = 4096
-_SEGMENTS, _LONGEST_SEGMENT, _WORTH_TRIMMING = 16, 4 << 20, 64 << 10
+_SEGMENTS, _LONGEST_SEGMENT, _WORTH_TRIMMING = 16, 4 << 20, 4 << 10
 _LOCK_SECONDS = 5.0  # for an earlier process of this sensor to exit
 
 
@@ -52,7 +52,9 @@ class Journal:
         """Opens or makes it. ``limit`` is in bytes. Unless it is ``durable``, it is removed when it is closed."""
         self.folder, self.limit, self.durable, self._now = folder, limit, durable, now
         self.id = folder.stem.rpartition(".")[2]
-        self._mutex = threading.Lock()
+        # The first is held while the disk is waited for, and the second only for a moment.
+        self._appending, self._mutex = threading.RLock(), threading.Lock()
+        self._last_flags = 0
         self._appending_since: int | None = None
         with writing(folder):
             self._made = [parent for parent in folder.absolute().parents if not parent.exists()]
@@ -64,16 +66,21 @@ class Journal:
             self.heads = [_read_head(path) for path in sorted(folder.glob("*.head"))]
             self._tags = deque(self._stored_tags(), maxlen=TAGS_KEPT)
             last = self._last_record()
-        # An earlier process had read the start of a line, and took it with it.
-        self.has_cut_line = last is not None and bool(last.flags & UNFINISHED_FOLLOWS)
         self.end = self.end_at_opening = max(last.end if last else 1, self._segments[-1].first if paths else 1)
         self._wants_new_segment = True  # the last may end in a torn record
-        if self.has_cut_line:
+        if (
+            last is not None and last.flags & UNFINISHED_FOLLOWS
+        ):  # the earlier process took that start of a line with it
             self.append([Entry(b"", lost_before=1)])
 
     @property
     def size(self) -> int:
         return sum(segment.length for segment in list(self._segments))
+
+    @property
+    def is_full(self) -> bool:
+        """Never with a single segment, which could not be trimmed. So the limit may be exceeded by the last reads."""
+        return self.size >= self.limit and len(self._segments) > 1
 
     @property
     def tags(self) -> list[int]:
@@ -91,16 +98,18 @@ class Journal:
 
     def append(self, entries: Sequence[Entry]) -> None:
         """When it returns, they would survive a power cut. If it raises WriteError, none has been taken."""
-        with self._mutex:
-            self._appending_since = arrival = self.now()
-        try:
-            records, number = [], self.end
-            for text, tag, flags, lost_before in entries:
-                records.append(Record(number + lost_before, text.count(b"\n"), arrival, tag, flags, text))
-                number = records[-1].end
-            self._write(records)
-        finally:
-            self._appending_since = None
+        with self._appending:
+            with self._mutex:
+                self._appending_since = arrival = self.now()
+            try:
+                records, number = [], self.end
+                for text, tag, flags, lost_before in entries:
+                    records.append(Record(number + lost_before, text.count(b"\n"), arrival, tag, flags, text))
+                    number = records[-1].end
+                self._write(records)
+                self._last_flags = entries[-1].flags
+            finally:
+                self._appending_since = None
 
     def keep_head(self, head: Head) -> None:
         with replacing(self.folder / f"{head.start:016d}.head", self.durable) as stream:
@@ -114,10 +123,13 @@ class Journal:
 
     def trim(self, before: int) -> None:
         """Remove the segments that hold only lines before this one."""
+        with self._appending, contextlib.suppress(WriteError):
+            if self._segments and self._segments[-1].first < before and self._segments[-1].length >= _WORTH_TRIMMING:
+                self._wants_new_segment = True
+                if before >= self.end:  # the last can go too, once another follows it
+                    self.append([Entry(b"", flags=self._last_flags & UNFINISHED_FOLLOWS)])
         with self._mutex:
             gone, tags = self._before(before), list(self._tags)
-            if self._segments and self._segments[-1].first < before:
-                self._wants_new_segment |= self._segments[-1].length >= _WORTH_TRIMMING
         if gone and tags:
             with replacing(self.folder / "tags", self.durable) as stream:
                 stream.write(TITLE + b"".join(record.encoded() for record in tags))
@@ -141,7 +153,7 @@ class Journal:
         return first, offset, []
 
     def rename(self, folder: Path) -> None:
-        with self._mutex, writing(folder):
+        with self._appending, writing(folder):
             self.folder = self.folder.rename(folder)
 
     def close(self, remove: bool = False) -> None:
@@ -199,7 +211,7 @@ class Journal:
         is_new = last is None or (last.first < self.end and (is_long or self._wants_new_segment))
         segment = _Segment(self.end, 0) if last is None or is_new else last
         data = b"".join([b"" if segment.length else TITLE, *(record.encoded() for record in records)])
-        with self._mutex, writing(self._path(segment)):
+        with writing(self._path(segment)):
             descriptor = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
         with writing(self._path(segment)), os.fdopen(descriptor, "wb") as stream:
             stream.seek(segment.length)  # over whatever a failed write has left
