@@ -27,7 +27,7 @@ TARGETS = [
     "startup",
     "memory",
 ]
-STUDIES = ["threads", "accuracy", "solvers", "scale", "soak"]
+STUDIES = ["threads", "accuracy", "solvers", "scale", "soak", "live"]
 
 
 def machine():

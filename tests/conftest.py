@@ -1,10 +1,11 @@
 import os
 from pathlib import Path
 
+import namespaces
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from processes import Mpi, Processes
+from processes import Mpi, Processes, needs
 
 collect_ignore = ["system/ranks"]  # test_mpi.py starts those under a launcher
 
@@ -32,6 +33,13 @@ def compiled():
 def processes(tmp_path, compiled):
     with Processes(tmp_path) as started:
         yield started
+
+
+@pytest.fixture
+def hosts():
+    needs(namespaces.available(), "root, iproute2 and nftables")
+    with namespaces.Hosts(5) as made:
+        yield made
 
 
 @pytest.fixture(params=["mpich", "openmpi"])

@@ -15,7 +15,7 @@ def _ip(*arguments, check=True):
 
 
 def available():
-    return hasattr(os, "geteuid") and os.geteuid() == 0 and shutil.which("ip") is not None
+    return hasattr(os, "geteuid") and os.geteuid() == 0 and all(map(shutil.which, ("ip", "nft")))
 
 
 class Hosts:
@@ -24,6 +24,7 @@ class Hosts:
     def __init__(self, count, delay_ms=0):
         """A packet from one host to another takes ``delay_ms``, half of it on each one's link."""
         self._delay_ms, self._stack = delay_ms, contextlib.ExitStack()
+        self._setups = {}  # for each host that has some, the commands that come before any of its own
         stem = f"distsparse-{secrets.token_hex(3)}"
         self._names, self._switch = [f"{stem}-{k}" for k in range(count)], f"{stem}-switch"
 
@@ -53,7 +54,56 @@ class Hosts:
         return f"10.77.0.{host + 1}"
 
     def prefix(self, host):
-        return ["ip", "netns", "exec", self._names[host]]
+        inside = ["ip", "netns", "exec", self._names[host]]
+        if host not in self._setups:
+            return inside
+        return [
+            *inside,
+            "unshare",
+            "--uts",
+            "--mount",
+            "sh",
+            "-ec",
+            "; ".join([*self._setups[host], 'exec "$@"']),
+            "sh",
+        ]
+
+    def name(self, host, hostname, addresses):
+        """Give it a host name, and an /etc/hosts with these names' addresses."""
+        table = Path(self._stack.enter_context(tempfile.TemporaryDirectory()), "hosts")
+        table.write_text("".join(f"{at} {name}\n" for name, at in {"localhost": "127.0.0.1", **addresses}.items()))
+        self._setups.setdefault(host, []).extend([f"hostname {hostname}", f"mount --bind {table} /etc/hosts"])
+
+    def mount(self, host, folder, at):
+        """Only this host sees ``folder`` there. Its commands start anew in their working directory."""
+        self._setups.setdefault(host, []).extend([f"mount --bind {folder} {at}", 'cd "$(pwd -P)"'])
+
+    def add_ipv6(self, host):
+        self._run(host, "ip", "address", "add", f"fd77::{host + 1}/64", "dev", "eth0", "nodad")
+        return f"fd77::{host + 1}"
+
+    def firewall(self, host):
+        """It can call the coordinator's host, and nothing else gets in or out."""
+        allowed = "ct state established accept; {0} lo accept"
+        rules = f"""table inet field {{
+            chain in {{ type filter hook input priority 0; policy drop; {allowed.format("iif")}; }}
+            chain out {{
+                type filter hook output priority 0; policy drop; {allowed.format("oif")}
+                ip daddr {self.address(0)} accept
+            }}
+        }}\n"""
+        self._run(host, "nft", "-f", "-", input=rules.encode())
+
+    def remove_firewall(self, host):
+        self._run(host, "nft", "flush", "ruleset")
+
+    def limit_rate(self, host, rate):
+        self._run(
+            host, "tc", "qdisc", "add", "dev", "eth0", "root", "tbf", "rate", rate, "burst", "4kb", "latency", "200ms"
+        )
+
+    def _run(self, host, *command, **options):
+        subprocess.run(["ip", "netns", "exec", self._names[host], *command], check=True, timeout=30, **options)
 
     def cut(self, one, other):
         """Packets vanish without a word, as when a cable is pulled: they go to a hardware address nobody has."""

@@ -77,6 +77,9 @@ class Process:
     def err(self):
         return self._err.read_text(errors="replace")
 
+    def wait_until_it_says(self, text, times=1):
+        wait_for(lambda: self.err.count(text) >= times, explain=lambda: self.err)
+
     def family(self):
         """It and every descendant seen so far that still runs."""
         for member in list(self._family):
@@ -157,6 +160,15 @@ class Processes:
         with (self.folder / out / name).open(newline="") as stream:
             return list(csv.DictReader(stream))
 
+    def wait_for_rows(self, rows, limit=60):
+        """Until so many are behind the estimate, and none waits. More than that is a failure."""
+
+        def is_reached(estimate):
+            assert estimate["rows"] <= rows, "rows count twice"
+            return estimate["rows"] == rows and not any(sensor["waiting"] for sensor in estimate["sensors"])
+
+        return self.wait_for_estimate(is_reached, limit=limit)
+
     def wait_for_estimate(self, condition, out="results", limit=60):
         def ready():
             estimate = self.estimate(out)
@@ -207,6 +219,14 @@ def values_of(estimate):
     return (
         real + 1j * np.array([*estimate["coef_imag"], estimate["intercept_imag"]]) if "coef_imag" in estimate else real
     )
+
+
+def assert_is_near_lasso(estimate, parts, alpha):
+    """For a run that has not ended, and so is not polished. It needs --tol 1e-12."""
+    X, y = stacked(parts)
+    coef, intercept = pooled_lasso(X, y, alpha)
+    assert (estimate["certified"], estimate["rows"]) == (True, len(y))
+    np.testing.assert_allclose(values_of(estimate), [*coef, intercept], atol=2e-5)
 
 
 def assert_is_lasso(estimate, parts, alpha, **options):

@@ -7,12 +7,11 @@ import subprocess
 import sys
 import time
 
-import namespaces
 import numpy as np
 import pytest
 from cluster import ALPHA, TIMEOUT, Cluster
 from numpy.testing import assert_allclose
-from processes import free_port, needs, stacked, wait_for
+from processes import free_port, stacked, wait_for
 from reference import o_dista, pooled_lasso
 
 # A sensor that dies as it sends its 7th message of a given length, which tells the phases and the blocks apart.
@@ -34,13 +33,6 @@ ZmqLinks.send = send_and_die
 main()
 """
 PHASE_LENGTHS = {"first": 5 + 3 * 7, "second": 1 + 7}
-
-
-@pytest.fixture
-def hosts():
-    needs(namespaces.available(), "root and iproute2")
-    with namespaces.Hosts(5) as made:
-        yield made
 
 
 @pytest.mark.parametrize(("victim", "fault"), [(1, signal.SIGKILL), (2, signal.SIGSTOP), (3, signal.SIGTERM)])
@@ -221,18 +213,18 @@ def test_a_ring_works_when_all_other_links_are_blocked(processes, hosts, solver)
 
 
 def test_sums_find_their_way_round_a_cut_link(processes, hosts):
-    cluster = Cluster(processes, sensors=4, hosts=hosts).start()
+    cluster = Cluster(processes, sensors=4, hosts=hosts).start("--no-relay")
     cluster.wait_for_instant()
     hosts.cut(1, 2)
     assert "no connection between s1 and s2" in cluster.assert_ends_without().err
 
 
 def test_a_sensor_that_reaches_only_the_coordinator_is_left_out(processes, hosts):
-    cluster = Cluster(processes, sensors=4, hosts=hosts).start()
+    cluster = Cluster(processes, sensors=4, hosts=hosts).start("--no-relay")
     cluster.wait_for_instant()
     for other in (1, 3, 4):
         hosts.cut(2, other)
-    cluster.assert_ends_without(2)
+    assert "firewall" in cluster.assert_ends_without(2).err
 
 
 def test_a_host_that_is_cut_off_and_comes_back_rejoins(processes, hosts):

@@ -40,10 +40,10 @@ class _Key:
     words: int = 0
     example: str = ""
 
-    def column(self, name: str, live: bool) -> Column:
+    def column(self, name: str, live: bool, is_counted: bool) -> Column:
         # An id such as "0123e4" may happen to read as a number.
         if self.has_bare_number or self.readings > 4 * self.words:
-            return Column(name, Content.NUMBERS, readings=None if live else self.readings)
+            return Column(name, Content.NUMBERS, readings=self.readings if is_counted else None)
         if self.words:
             return Column(name, Content.TEXT, self.example)
         return Column(name, Content.UNSEEN if live else Content.EMPTY)
@@ -52,7 +52,8 @@ class _Key:
 class JsonReader:
     """A key that a line lacks is a missing cell. So a file is read once ahead, to find all of its keys."""
 
-    def __init__(self, source: OpenedSource, lines: LineReader) -> None:
+    def __init__(self, source: OpenedSource, lines: LineReader, has_messages: bool = False) -> None:
+        """The first messages of a topic are counted as a file's lines are, so that a rare key is left out."""
         self._source, self._lines = source, lines
         self._cells = Cells(source.text.decimal, source.text.missing)
         self._keys: dict[str, _Key] = {}
@@ -62,7 +63,9 @@ class JsonReader:
             self._look_at_first_lines()
         else:
             self._look_ahead()
-        self.columns = [key.column(name, source.live) for name, key in self._keys.items()]
+        self.columns = [
+            key.column(name, source.live, has_messages or not source.live) for name, key in self._keys.items()
+        ]
         self._paths = {name: key.paths for name, key in self._keys.items()}
         self._gap_codes = GapCodes(source.text.missing, list(self._keys))
 

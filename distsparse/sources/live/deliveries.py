@@ -84,8 +84,11 @@ class Deliveries:
 
 
 def _as_line(payload: bytes) -> bytes:
-    """JSON allows a line end only where a space means the same. A blank line would be passed over uncounted."""
+    """JSON allows a line end only where a space means the same. C programs often send their string's last NUL too.
+
+    A blank line would be passed over uncounted.
+    """
     if len(payload) > LONGEST_LINE:
         return b"(too long)\n"
-    line = payload.decode(errors="replace").replace("\r", " ").replace("\n", " ").strip()
+    line = payload.decode(errors="replace").replace("\r", " ").replace("\n", " ").strip("\0 \t")
     return (line or "(empty)").encode() + b"\n"

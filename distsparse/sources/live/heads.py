@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, listed
 from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design, folded
 from distsparse.sources.formats.jsonl import JsonReader, is_object
 from distsparse.sources.formats.opening import OpenedSource
@@ -66,14 +66,16 @@ class TableOpener:
         """None if it takes more lines to tell, and more may come."""
         feed, selection, lines = self._feed, self._selection, HeldLines(self._feed.label, self.where)
         if feed.has_messages:
-            head = b"".join(line for line in head.splitlines(keepends=True) if is_object(line))
+            head = self._likely_rows(head)
         lines.load(1, head)
         stream, path = _no_stream(), Path(feed.label)
         source = OpenedSource(
             path, stream, feed.label, True, self._text, selection.named, self._notify, selection.names_all
         )
         try:
-            reader = JsonReader(source, lines) if feed.has_messages else reader_of_lines(source, lines)
+            reader = (
+                JsonReader(source, lines, has_messages=True) if feed.has_messages else reader_of_lines(source, lines)
+            )
         except InputError:
             if is_whole or not lines.ran_out:
                 raise
@@ -81,8 +83,19 @@ class TableOpener:
         is_settled = self._shows_a_row(reader, head) if feed.has_messages else not lines.ran_out
         return Table(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
 
+    def _likely_rows(self, head: bytes) -> bytes:
+        """The messages that are objects, from the first with the target on."""
+        objects = [line for line in head.splitlines(keepends=True) if is_object(line)]
+        key = b'"%s"' % (self._selection.target or "").rpartition(".")[2].encode()
+        return b"".join(objects[next((k for k, line in enumerate(objects) if key in line), 0) :])
+
     def _shows_a_row(self, reader: Reader, head: bytes) -> bool:
         """A topic may begin with a message of another kind, such as {"status": "online"}."""
         numbers = {folded(column.name) for column in reader.columns if column.content is Content.NUMBERS}
-        has_target = self._selection.target is not None and folded(self._selection.target) in numbers
-        return has_target or len(numbers) > 1 or head.count(b"\n") >= _MESSAGES_TO_SHOW_A_ROW
+        target = self._selection.target
+        if target is not None and folded(target) not in numbers and len(numbers) > 1:
+            self._notify(
+                f"{self._feed.label}: waiting for a message with {target}; so far they have {listed(sorted(numbers), 20)}"
+            )
+        has_row = len(numbers) > 1 if target is None else folded(target) in numbers
+        return has_row or head.count(b"\n") >= _MESSAGES_TO_SHOW_A_ROW

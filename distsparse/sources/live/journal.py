@@ -17,7 +17,15 @@ from typing import NamedTuple
 
 from distsparse.base.errors import InputError, WriteError
 from distsparse.base.files import lock_folder, replacing, sync_file, sync_folder, writing
-from distsparse.sources.live.records import TITLE, UNFINISHED_FOLLOWS, Record, read_records, records_in
+from distsparse.sources.live.records import (
+    CUT,
+    TITLE,
+    UNFINISHED_FOLLOWS,
+    Record,
+    lines_after_last_record,
+    read_records,
+    records_in,
+)
 
 TAGS_KEPT = 4096
 _SEGMENTS, _LONGEST_SEGMENT, _WORTH_TRIMMING = 16, 4 << 20, 4 << 10
@@ -71,7 +79,7 @@ class Journal:
         if (
             last is not None and last.flags & UNFINISHED_FOLLOWS
         ):  # the earlier process took that start of a line with it
-            self.append([Entry(b"", lost_before=1)])
+            self.append([Entry(b"", flags=CUT, lost_before=1)])
 
     @property
     def size(self) -> int:
@@ -186,15 +194,13 @@ class Journal:
         ]
 
     def _last_record(self) -> Record | None:
-        """If the last segment ends in damage, numbers are left out, so that none can come to mean a second line."""
+        """If the last segment ends in damage, its lines keep their numbers, so that none comes to mean a second line."""
         if not self._segments:
             return None
         segment = self._segments[-1]
         records = read_records(self._path(segment))
-        unread = segment.length - len(TITLE) - sum(len(record.encoded()) for record in records)
-        if unread > 0 and (not records or records[-1].lines):
-            return Record((records[-1].end if records else segment.first) + 1, 0, 0, 0, 0, b"")
-        return records[-1] if records else None
+        last = records[-1] if records else Record(segment.first, 0, 0, 0, 0, b"")
+        return last._replace(lines=last.lines + lines_after_last_record(self._path(segment).read_bytes()))
 
     def _stored_tags(self) -> Iterable[Record]:
         found: set[Record] = set()

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsparse.base.arrays import Indices
 from distsparse.sources.live.journal import Cursor, Journal
-from distsparse.sources.live.records import STARTS_STREAM, UNFINISHED_FOLLOWS
+from distsparse.sources.live.records import CUT, STARTS_STREAM
 from distsparse.sources.live.tally import Tally
 from distsparse.sources.time.options import SECOND
 
@@ -23,7 +23,7 @@ class Pending:
         self.starts_stream = False  # until its reader has been chosen
         self.may_start_mid_line = False
         self.is_whole = False  # what comes next does not follow on from ``text``
-        self._was_unfinished = False
+        self._was_cut = False
         self._arrivals: list[tuple[int, int]] = []  # each record's first line and time
         self._seconds: deque[tuple[int, int]] = deque()  # the same for four records a second, back to the oldest row
 
@@ -44,9 +44,8 @@ class Pending:
                 self.lost.add(self.end, record.first - self.end)
                 self.first = self.end = record.first
             if starts:
-                self.starts_stream, self.may_start_mid_line = True, self._was_unfinished
-            if record.lines or record.flags:
-                self._was_unfinished = bool(record.flags & UNFINISHED_FOLLOWS)
+                self.starts_stream, self.may_start_mid_line = True, self._was_cut
+            self._was_cut = bool(record.flags & CUT) or (self._was_cut and not record.lines)
             if record.end > self.end:
                 parts.append(_without_lines(record.text, self.end - record.first))
                 self._note_arrival(record.arrival)

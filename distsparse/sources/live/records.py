@@ -14,6 +14,7 @@ TITLE = b"distsparse journal %d\n" % FORMAT  # the start of each file
 # A record's flags.
 STARTS_STREAM = 1  # its lines are the first that a process read from a pipe
 UNFINISHED_FOLLOWS = 2  # the start of a further line had been read
+CUT = 4  # that line is lost, and the next stream may begin with the rest of it
 
 _MARK = b"\xffrec"  # no UTF-8 text holds its first byte
 _HEADER = struct.Struct("<4sQIqQBII")  # the mark, a Record's five numbers, and its text's length and checksum
@@ -42,12 +43,12 @@ class Record(NamedTuple):
 def records_in(data: bytes) -> Iterator[Record]:
     """Damage is passed over. A record with a damaged text is given without lines, at the number after its last."""
     at = 0
-    while 0 <= (at := data.find(_MARK, at)) <= len(data) - _HEADER.size - _CHECKSUM.size:
+    while (at := data.find(_MARK, at)) >= 0:
         start = at + _HEADER.size + _CHECKSUM.size
-        if (zlib.crc32(data[at : at + _HEADER.size]),) != _CHECKSUM.unpack_from(data, at + _HEADER.size):
+        if (header := _header_at(data, at)) is None:
             at += 1
             continue
-        _, first, lines, arrival, tag, flags, length, checksum = _HEADER.unpack_from(data, at)
+        first, lines, arrival, tag, flags, length, checksum = header
         text = data[start : start + length]
         if len(text) == length and zlib.crc32(text) == checksum:
             yield Record(first, lines, arrival, tag, flags, text)
@@ -57,6 +58,22 @@ def records_in(data: bytes) -> Iterator[Record]:
             is_sent_again = tag and len(text) < length
             yield Record(first if is_sent_again else first + lines, 0, arrival, 0, flags, b"")
             at = start
+
+
+def lines_after_last_record(data: bytes) -> int:
+    """About how many were in records at the end whose headers are damaged or cut short."""
+    start, end = len(data), len(TITLE)
+    while (start := data.rfind(_MARK, 0, start)) >= 0:
+        if (header := _header_at(data, start)) is not None:
+            end = start + _HEADER.size + _CHECKSUM.size + header[-2]
+            break
+    return data.count(b"\n", end + _HEADER.size + _CHECKSUM.size)
+
+
+def _header_at(data: bytes, at: int) -> tuple[int, ...] | None:
+    """Its numbers, if they are whole."""
+    header, checksum = data[at : at + _HEADER.size], data[at + _HEADER.size : at + _HEADER.size + _CHECKSUM.size]
+    return _HEADER.unpack(header)[1:] if checksum == _CHECKSUM.pack(zlib.crc32(header)) else None
 
 
 def read_records(path: Path) -> list[Record]:
