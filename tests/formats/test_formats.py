@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from processes import ROOT, assert_is_lasso, stacked, values_of
+from processes import ROOT, assert_is_lasso, free_port, stacked, values_of
 from reference import pooled_lasso, sparse_data
 
 import distsparse
@@ -147,6 +147,17 @@ def test_a_stored_run_by_the_clock_resumes_with_more_rows(processes):
     coef, intercept = pooled_lasso(*stacked(PARTS), 0.1, weights=2 ** (minutes / 20))
     assert_allclose(values_of(estimate), [*coef, intercept], atol=1e-6)
     assert processes.table("metrics.csv")[0] == first_line
+
+
+def test_a_stored_journal_and_copy_are_used(processes):
+    """north.csv came through a pipe and south.csv from a file, and the run was stopped part of the way through."""
+    shutil.copytree(SAMPLES.with_name("1-live"), processes.folder / "results")
+    kept, address = processes.estimate()["sensors"][1]["rows"], f"tcp://127.0.0.1:{free_port()}"
+    assert 0 < kept < 40
+    flags = ["--sensors", 2, "--alpha", 0.1, "--keep-lost", "--resume", "--start-timeout", 5]
+    processes.start("sensor", "-", "--name", "stdin", "--connect", address)
+    processes.start("coordinator", "--bind", address, *flags).end(3)
+    assert_is_lasso(processes.estimate(), [PARTS[0], (PARTS[1][0][:kept], PARTS[1][1][:kept])], 0.1)
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 """Seeded chaos: kill, freeze and restart real processes and cut their links, then judge by scikit-learn.
 
-    python tests/support/chaos.py --trials 200 --jobs 5
+    python tests/support/chaos.py --trials 300 --jobs 5
 
-Cutting links needs root and iproute2. A seed fixes the faults and their delays, though not the scheduler.
+It needs root, iproute2, nftables and Mosquitto. A seed fixes the faults and their delays, though not the scheduler.
 """
 
 import argparse
@@ -20,10 +20,12 @@ from pathlib import Path
 import namespaces
 import psutil
 from cluster import ALPHA, Cluster
+from live_chaos import LiveTrial
 from processes import Mpi, Processes, assert_is_lasso, wait_for
 
 TIMEOUT = 2
-FAULTS = ["kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "kill coordinator", "freeze coordinator"]
+FAULTS = ["kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall"]
+FAULTS += ["kill coordinator", "freeze coordinator"]
 
 
 def trial(seed, folder, log):
@@ -31,6 +33,9 @@ def trial(seed, folder, log):
     dice = random.Random(seed)
     flags = ["--checkpoint-every", dice.choice([0, 0.1, 0.5, 30]), "--timeout", TIMEOUT]
     flags += dice.choice([["--fusion"], *(["--topology", name] for name in ("complete", "ring", "line", "star"))])
+    if seed % 5 in (1, 3):
+        with namespaces.Hosts(4) as hosts, Processes(folder) as processes:
+            return LiveTrial(dice, processes, hosts, seed, log).play(flags)
     if seed % 5 == 4:
         with Processes(folder) as processes:
             return _under_mpi(dice, Cluster(processes, 3, 200, seed=seed), flags, log)
@@ -55,7 +60,8 @@ def _under_mpi(dice, cluster, flags, log):
 
 
 def _over_zeromq(dice, cluster, hosts, flags, log):
-    flags, cuts = [*flags, "--start-timeout", 20], set()
+    flags, cuts = [*flags, "--start-timeout", 20, dice.choice(["--relay", "--relay", "--no-relay"])], set()
+    flags += dice.choice([[], ["--keep-lost"]])
     cluster.start(*flags)
     _wait_for_a_moment(dice, cluster, cluster.coordinator)
     for _ in range(dice.randint(1, 3)):
@@ -69,6 +75,8 @@ def _over_zeromq(dice, cluster, hosts, flags, log):
             sensor.kill_family()
         for link in cuts:
             hosts.mend(*link)
+        for host in cluster.parts:
+            hosts.remove_firewall(host)
         cluster.start(*flags, "--resume", "--timeout", 10, pace=10**6)
         outcome, status = "resumed", cluster.coordinator.end(0, limit=60).status
 
@@ -77,8 +85,8 @@ def _over_zeromq(dice, cluster, hosts, flags, log):
     assert status == (3 if lost else 0)
     parts = []
     for sensor, (number, (X, y)) in zip(estimate["sensors"], cluster.parts.items(), strict=True):
-        # A fusion centre keeps the rows that a lost sensor had delivered.
-        kept = len(y) if number not in lost else sensor["rows"] if "--fusion" in flags else 0
+        # A fusion centre keeps the rows that a lost sensor had delivered, and --keep-lost one row an instant.
+        kept = len(y) if number not in lost else sensor["rows"] if "--fusion" in flags else sensor["kept_until"] or 0
         parts.append((X[:kept], y[:kept]))
     assert_is_lasso(estimate, parts, ALPHA)
     for sensor in cluster.sensors.values():  # none may hang, whatever became of it
@@ -100,7 +108,9 @@ def _inflict(dice, cluster, hosts, cuts, log):
     pause, other = dice.uniform(0, 1.2 * TIMEOUT), dice.choice([k for k in cluster.parts if k != victim])
     log.append(fault)
     process = cluster.coordinator if "coordinator" in fault else cluster.sensors[victim]
-    if "cut" in fault:
+    if fault == "firewall":  # it lets established connections be
+        hosts.firewall(victim)
+    elif "cut" in fault:
         others = [other] if fault == "cut" else {0, *cluster.parts} - {victim}
         links = {tuple(sorted(link)) for link in itertools.product([victim], others)} - cuts
         for link in links:
@@ -134,7 +144,7 @@ def _report(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()

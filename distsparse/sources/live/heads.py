@@ -94,8 +94,7 @@ class TableOpener:
         numbers = {folded(column.name) for column in reader.columns if column.content is Content.NUMBERS}
         target = self._selection.target
         if target is not None and folded(target) not in numbers and len(numbers) > 1:
-            self._notify(
-                f"{self._feed.label}: waiting for a message with {target}; so far they have {listed(sorted(numbers), 20)}"
-            )
+            seen = listed(sorted(numbers), 20)
+            self._notify(f"{self._feed.label}: waiting for a message with {target}; so far they have {seen}")
         has_row = len(numbers) > 1 if target is None else folded(target) in numbers
         return has_row or head.count(b"\n") >= _MESSAGES_TO_SHOW_A_ROW

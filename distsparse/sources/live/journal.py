@@ -194,7 +194,7 @@ class Journal:
         ]
 
     def _last_record(self) -> Record | None:
-        """If the last segment ends in damage, its lines keep their numbers, so that none comes to mean a second line."""
+        """Damaged lines at the end keep their numbers, so that no number comes to mean a second line."""
         if not self._segments:
             return None
         segment = self._segments[-1]
