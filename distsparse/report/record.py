@@ -81,6 +81,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     certified: bool = False
     state: Literal["running", "finished", "interrupted", "failed"] = "running"
     error: str | None = None
+    has_checkpoints: bool = True
     solver: str
     transport: str
     target: str

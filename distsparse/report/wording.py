@@ -77,7 +77,8 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
     if record.state == "failed":
         points.append(("bad", f"The run failed at {at}: {record.error}"))
     elif record.state == "interrupted":
-        points.append(("doubtful", f"The run was interrupted at {at}; --resume goes on from there."))
+        sequel = "--resume goes on from there" if record.has_checkpoints else "it kept no checkpoint"
+        points.append(("doubtful", f"The run was interrupted at {at}; {sequel}."))
     elif record.state == "running":
         points.append(("doubtful", f"The run has not finished: this is the estimate at {at}."))
     if record.lost:
@@ -106,6 +107,8 @@ def _rows_not_learned(record: RunRecord) -> list[tuple[Trust, str]]:
         points.append(("bad", f"Lost before they could be learned: {lost} of {listed(losers)}."))
     if (waiting := record.backlog) is not None and record.state == "running":
         points.append(("good" if waiting[1] < _LONG_WAIT else "doubtful", f"Live sources have {backlog(*waiting)}."))
+    elif waiting is not None and waiting[0] and not record.has_checkpoints:
+        points.append(("bad", f"Read, and lost without a checkpoint: {counted(waiting[0], 'row')}."))
     elif waiting is not None and waiting[0]:
         points.append(("doubtful", f"Read, and not yet learned: {counted(waiting[0], 'row')}."))
     if malformed := sum(sensor.malformed for sensor in record.sensors):

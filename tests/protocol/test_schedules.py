@@ -13,6 +13,7 @@ from schedules import schedule_of
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.sensor.learning import Learning
 from distsparse.solvers.pooled import PooledLearner
+from distsparse.sources.live.deliveries import Deliveries
 from distsparse.sources.time.intervals import IntervalBatcher
 
 
@@ -62,6 +63,11 @@ def _never_solves_again(self, *arguments, ages=True, **options):
         _run(self, *arguments, ages=ages, **options)
 
 
+def _takes_repeats_for_rows(self, delivery):
+    return _entry_for(self, delivery._replace(is_duplicate=False))
+
+
+_entry_for = Deliveries.entry_for
 _run, _next_batch, _peek_at = PooledLearner._run, Learning._next_batch, IntervalBatcher.peek_at
 
 
@@ -72,8 +78,9 @@ _run, _next_batch, _peek_at = PooledLearner._run, Learning._next_batch, Interval
         (PooledLearner, "_run", _never_solves_again, WrongResult),
         (Membership, "_take_link_failure", lambda *_: None, Hang),
         (IntervalBatcher, "peek_at", _never_ages_late_rows, WrongResult),
+        (Deliveries, "entry_for", _takes_repeats_for_rows, (WrongRows, WrongResult)),
     ],
-    ids=["rows learned twice", "a gap from before the loss", "link failures ignored", "late rows as new"],
+    ids=["rows learned twice", "a gap from before the loss", "link failures ignored", "late rows as new", "repeats"],
 )
 def test_a_planted_fault_is_caught(compiled, monkeypatch, owner, name, fault, verdict):
     monkeypatch.setattr(owner, name, fault)

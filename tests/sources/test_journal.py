@@ -1,6 +1,7 @@
 """The journal, and going on from it: however often a sensor restarts, each row is learned once."""
 
 import random
+import time
 from types import SimpleNamespace
 
 import msgspec
@@ -212,3 +213,12 @@ def test_a_repeat_needs_the_flag_the_id_and_the_payload_also_after_trimming(tmp_
 def test_a_leap_of_packet_ids_is_a_loss_only_where_the_broker_counts_them_up(ids, lost):
     deliveries = Deliveries([])
     assert sum(deliveries.entry_for(Delivery(b"t", b"{}", k, False, False)).lost_before for k in ids) == lost
+
+
+def test_live_stamps_from_months_ahead_are_skipped_however_many(tmp_path):
+    now, design = int(time.time()), Design("y", ("a",), time=("t",))
+    process = Process(tmp_path, design, Timing())
+    seconds = [*range(now - 20, now - 10), *range(now + 10**7, now + 10**7 + 6), *range(now - 10, now)]
+    process.write("t,a,y\n" + "".join(f"{second},{int(second > now)},1\n" for second in seconds))
+    assert process.end() == [[0, 1]] * 20
+    assert process.batcher.skipped == 6

@@ -4,10 +4,13 @@ import contextlib
 import getpass
 import json
 import os
+import select
 import shutil
 import signal
 import socket
+import socketserver
 import subprocess
+import threading
 
 import paho.mqtt.client as mqtt
 from processes import free_port, needs, wait_for
@@ -79,6 +82,28 @@ class Broker:
     def retained(self, topic):
         with self.listening(topic) as heard:
             return json.loads(wait_for(lambda: heard, limit=10)[0].payload)
+
+    @contextlib.contextmanager
+    def without_version_5(self):
+        """Gives a port that answers MQTT 5 as an older broker does, and passes all else on."""
+        broker_port = self.port
+
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self):
+                if b"MQTT\x05" in (hello := self.request.recv(4096)):
+                    self.request.sendall(b"\x20\x02\x00\x01")  # CONNACK: unacceptable protocol version
+                    return
+                with socket.create_connection(("127.0.0.1", broker_port)) as real, contextlib.suppress(OSError):
+                    real.sendall(hello)
+                    others = {real: self.request, self.request: real}
+                    while data := (ready := select.select(list(others), [], [])[0][0]).recv(4096):
+                        others[ready].sendall(data)
+
+        with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+            server.daemon_threads = True
+            threading.Thread(target=server.serve_forever, daemon=True).start()
+            yield server.server_address[1]
+            server.shutdown()
 
     @contextlib.contextmanager
     def _client(self):

@@ -1,6 +1,7 @@
 """Live pipes through signals, kills and full journals, and the backlog that a run shows."""
 
 import contextlib
+import gzip
 import os
 import re
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import threading
 import time
 import urllib.request
+import zlib
 
 import pytest
 from cluster import ALPHA, distinct_parts
@@ -143,3 +145,24 @@ def test_a_pipe_that_falls_behind_is_shown_and_warned_of(processes, lines):
     assert re.search(r"instant \d+, .* rows? waiting", job.err)
     assert re.search(r"Live sources have \d\d+ rows waiting", page)
     assert float(re.search(r'sensor_waiting_rows{sensor="fast"} (.*)', metrics)[1]) > 30
+
+
+def test_a_gzipped_pipe_is_learned_as_far_as_it_has_been_flushed(processes, lines):
+    packer = zlib.compressobj(wbits=31)
+    job = fed(processes, packer.compress(b"".join(lines[:11])) + packer.flush(zlib.Z_SYNC_FLUSH))
+    processes.wait_for_rows(10)
+    job.popen.stdin.write(packer.flush() + bytes(7) + gzip.compress(b"".join(lines[11:])))
+    job.popen.stdin.close()
+    job.end(0)
+    assert_is_lasso(processes.estimate(), PARTS, ALPHA)
+
+
+def test_without_checkpoints_waiting_rows_are_called_lost(processes, lines):
+    job = processes.start_sources(["-"], "--alpha", ALPHA, "--no-checkpoint", "--pace", 20, stdin=subprocess.PIPE)
+    job.popen.stdin.write(b"".join(lines))
+    job.popen.stdin.flush()
+    processes.wait_for_estimate(lambda now: now["rows"] and now["sensors"][0]["waiting"])
+    job.signal(signal.SIGTERM)
+    ended = job.end(1)
+    assert "Read, and lost without a checkpoint" in ended.out
+    assert "--resume" not in ended.out + ended.err

@@ -86,10 +86,38 @@ def test_messages_that_were_journaled_and_not_acknowledged_count_once(processes,
     job = processes.start_shell(f"python -c '{script}' run {broker.url('t')} {' '.join(map(str, FLAGS))}")
     job.wait_until_it_says("subscribed to")
     broker.publish("t", [*NORTH[:10], *NORTH[:10], *NORTH[10:30]])
-    processes.wait_for_rows(20)  # the broker sends no more without acknowledgements
+    processes.wait_for_rows(40)
     job.kill_family()
     subscribed(processes, [broker.url("t")], "--resume")
-    assert_is_near_lasso(processes.wait_for_rows(40), [first(30), first(10)], ALPHA)
+    broker.publish("t", NORTH[30:31])  # it comes after the repeats
+    processes.wait_for_estimate(lambda estimate: estimate["rows"] >= 41)
+    assert_is_near_lasso(processes.wait_for_rows(41), [first(31), first(10)], ALPHA)
+
+
+def test_a_burst_beyond_the_brokers_queue_is_taken_in(processes, broker):
+    job = subscribed(processes, [broker.url("t")], "--every", "100ms")
+    for member in job.family():
+        member.suspend()
+    broker.publish("t", NORTH * 3)
+    for member in job.family():
+        member.resume()
+    assert_is_near_lasso(processes.wait_for_rows(1800), PARTS[:1] * 3, ALPHA)
+
+
+def test_a_broker_without_mqtt_5_is_spoken_to_in_3_1_1(processes, broker):
+    with broker.without_version_5() as port:
+        subscribed(processes, [f"mqtt://127.0.0.1:{port}/t"])
+        broker.publish("t", NORTH[:50])
+        assert_is_near_lasso(processes.wait_for_rows(50), [first(50)], ALPHA)
+
+
+def test_estimates_that_a_wildcard_brings_back_are_no_rows(processes, broker):
+    subscribed(processes, [broker.url("plant/#")], "--publish", broker.url("plant/model"))
+    broker.publish("plant/a", NORTH[:30])
+    wait_for(lambda: broker.retained("plant/model")["instants"] >= 30)
+    broker.publish("plant/a", NORTH[30:31])
+    estimate = processes.wait_for_rows(31)
+    assert (estimate["instants"], estimate["sensors"][0]["skipped"], estimate["sensors"][0]["lost_rows"]) == (31, 0, 0)
 
 
 def test_the_broker_restarts(processes, broker):

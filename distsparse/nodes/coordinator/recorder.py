@@ -149,13 +149,15 @@ class Recorder:
             raise failure
         self._terminal.show_result(record, self._folder.path)
         if not record.finished:
-            raise RunError(f"interrupted at instant {record.instants:,}; run it again with --resume to go on")
+            cure = "run it again with --resume to go on" if record.has_checkpoints else "it kept no checkpoint"
+            raise RunError(f"interrupted at instant {record.instants:,}; {cure}")
         return FINISHED_WITHOUT_SOME if record.lost else 0
 
     def _start_record(self, plan: events.RecordPlan) -> None:
         run, design = self._config.run, plan.manifest.design
         self._add_sensors(plan.manifest, plan.positions)
         self.record = record = RunRecord(
+            has_checkpoints=run.checkpoint_every is not None,
             solver=run.settings.solver,
             transport=self._transport,
             target=design.target,

@@ -14,7 +14,7 @@ from distsparse.sources.live.journal import TAGS_KEPT, Entry
 
 # A tag is the packet id, and below it a digest of the topic and the payload.
 _DIGEST_BITS, _IDS = 48, 65535
-_NEW_SESSION = 1  # the tag of a record without lines
+_NEW_SESSION = 1  # a tag
 # MQTT promises nothing about ids. But Mosquitto counts them up, also for a message that it then drops from a full
 # queue. So a leap is taken for a loss only after this many ids in a row.
 _IDS_IN_A_ROW = 16
@@ -54,7 +54,9 @@ class Deliveries:
         if delivery.is_retained and self._may_have_had(digest):
             self._last_id = delivery.packet_id or self._last_id
             return None
-        return Entry(_as_line(delivery.payload), tag, lost_before=self._note(tag))
+        # A wildcard may cover the topic of --publish, and each estimate would then bring about another.
+        line = b"" if is_estimate(delivery.payload) else _as_line(delivery.payload)
+        return Entry(line, tag, lost_before=self._note(tag))
 
     def _may_have_had(self, digest: int) -> bool:
         """Each subscription brings the retained message again. It may be older than all that is remembered."""
@@ -81,6 +83,10 @@ class Deliveries:
             self.has_gone_back, self._in_a_row = True, 0
             return 0
         return leap
+
+
+def is_estimate(payload: bytes) -> bool:
+    return payload.startswith(b'{"features":[') and all(key in payload for key in (b'],"coef":[', b',"instants":'))
 
 
 def _as_line(payload: bytes) -> bytes:

@@ -223,7 +223,10 @@ class JournalSource(Source):
                 if pending.first >= self.journal.end_at_opening:
                     raise
                 self._is_unfit = True
-            elif pending.may_start_mid_line:  # then this is the rest of a line that is already counted as lost
+            elif pending.may_start_mid_line:  # that line is already counted as lost
+                self._notify(
+                    f"{self._opener.where} {pending.first} is skipped: it may be the rest of one that a restart cut"
+                )
                 pending.drop_before(pending.first + 1)
         return True
 

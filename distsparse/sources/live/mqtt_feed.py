@@ -14,7 +14,7 @@ from distsparse.base.errors import InputError
 from distsparse.network.mqtt import KEEP_ALIVE, Topic, why_unreachable
 from distsparse.sources.live.deliveries import Deliveries, Delivery
 from distsparse.sources.live.feed import Feed, Notices
-from distsparse.sources.live.journal import Journal
+from distsparse.sources.live.journal import TAGS_KEPT, Journal
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client, ConnectFlags, MQTTMessage
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 _POLL_SECONDS, _RETRY_SECONDS = 0.05, 0.5
 _MOST_AT_ONCE = 1000
+# MQTT 5 lets a client ask for this many unacknowledged messages. Mosquitto's default of 20 would mean a sync of the
+# disk for every 20, and its queue would overflow in a burst. All must fit among the journal's tags.
+_MOST_UNACKNOWLEDGED = TAGS_KEPT // 2
+_NEVER_EXPIRES = 0xFFFFFFFF
 
 
 class MqttFeed(Feed):
@@ -35,9 +39,8 @@ class MqttFeed(Feed):
         # Every broker must take 23 letters and digits.
         self._session = "distsparse" + hashlib.sha256(f"{journal.id} {url}".encode()).hexdigest()[:13]
         self._deliveries, self._has_opened = Deliveries(journal.tags), True
-        self._client = self._topic.client(authority, client_id=self._session, clean_session=False, manual_ack=True)
-        self._client.on_connect, self._client.on_subscribe = self._on_connect, self._on_subscribe
-        self._client.on_message = lambda _client, _data, message: self._arrived.append(message)
+        self._clients = {version: self._new_client(version) for version in (5, 3)}
+        self._client = self._clients[5]
         self._arrived: list[MQTTMessage] = []
         self._refusal: InputError | None = None
         self._is_connected = self._has_been_connected = self._is_away = self._has_warned_of_qos = False
@@ -47,12 +50,22 @@ class MqttFeed(Feed):
         if (remove or not self.journal.durable) and self._has_been_connected:
             self._end_session()
 
+    def _new_client(self, version: int) -> "Client":
+        options: dict[str, Any] = {"protocol": 5} if version == 5 else {"clean_session": False}
+        client = self._topic.client(self._authority, client_id=self._session, manual_ack=True, **options)
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_message = lambda _client, _data, message: self._arrived.append(message)
+        return client
+
     def _read(self) -> None:
         give_up_at = time.monotonic() + self._patience
         while not self._stopping.is_set():
             error: OSError | None = None
             try:
-                self._serve_connection()
+                self._serve_connection(5)
+                # An older broker refuses MQTT 5, or just closes the connection.
+                if not (self._is_connected or self._refusal or self._stopping.is_set()):
+                    self._serve_connection(3)
             except OSError as failure:
                 error, self._refusal = failure, self._topic.untrusted(failure)
             if self._refusal is not None and not self._has_been_connected:
@@ -66,9 +79,10 @@ class MqttFeed(Feed):
                 self.notices.warn(f"{text}; trying again")
             self._stopping.wait(_RETRY_SECONDS)
 
-    def _serve_connection(self) -> None:
-        client, self._is_connected, self._refusal = self._client, False, None
-        client.connect(self._topic.host, self._topic.port, KEEP_ALIVE)
+    def _serve_connection(self, version: int) -> None:
+        self._client = client = self._clients[version]
+        self._is_connected, self._refusal = False, None
+        client.connect(self._topic.host, self._topic.port, KEEP_ALIVE, **(_session_options() if version == 5 else {}))
         # The broker sends no more until it has the acknowledgements, so they must not be held back.
         client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
         failed = False
@@ -106,7 +120,8 @@ class MqttFeed(Feed):
 
     def _on_connect(self, client: "Client", _: Any, flags: "ConnectFlags", reason: "ReasonCode", __: Any) -> None:
         if reason.is_failure:
-            self._refusal = None if reason == "Server unavailable" else self._topic.refusal(reason)
+            may_pass = str(reason) in ("Server unavailable", "Server busy", "Unsupported protocol version")
+            self._refusal = None if may_pass else self._topic.refusal(reason)
             return
         if not flags.session_present:
             if self._deliveries.has_had_session:
@@ -137,3 +152,12 @@ class MqttFeed(Feed):
             client.connect(self._topic.host, self._topic.port)
             client.loop(1.0)
             client.disconnect()
+
+
+def _session_options() -> dict[str, Any]:
+    from paho.mqtt.packettypes import PacketTypes
+    from paho.mqtt.properties import Properties
+
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    properties.SessionExpiryInterval, properties.ReceiveMaximum = _NEVER_EXPIRES, _MOST_UNACKNOWLEDGED
+    return {"clean_start": False, "properties": properties}

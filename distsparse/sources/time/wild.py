@@ -31,16 +31,16 @@ def _usual(gaps: Indices) -> int:
     return int(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0
 
 
-def _possible_times() -> tuple[int, int]:
-    """A clock that was never set counts from 1970, and no measurement is from the future."""
-    return _YEAR, int(time.time()) * SECOND + _YEAR
+def _possible_times(ahead: int = DAY) -> tuple[int, int]:
+    """A clock that was never set counts from 1970. No measurement is from the future, but a zone may be wrong."""
+    return _YEAR, int(time.time()) * SECOND + ahead
 
 
 class FileJudge:
     """Sees a file's stamps in any order, and then filters its sorted rows."""
 
     def __init__(self, timing: Timing) -> None:
-        self._every, self._half_life, self._bounds = timing.every, timing.half_life, _possible_times()
+        self._every, self._half_life, self._bounds = timing.every, timing.half_life, _possible_times(_YEAR)
         # For the stamps before, within and after the possible times: their count, the least and the greatest.
         self._groups = [(0, LATEST, EARLIEST)] * 3
 

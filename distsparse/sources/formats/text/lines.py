@@ -1,7 +1,6 @@
 """From a source's bytes to numbered lines, whatever its compression, encoding and line ends."""
 
 import codecs
-import gzip
 import io
 import itertools
 import zlib
@@ -12,6 +11,7 @@ from distsparse.sources.formats.options import LONGEST_LINE
 
 _READ_SIZE = 1 << 18
 _GZIP = b"\x1f\x8b"
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS  # zlib's way to ask for a gzip header and checksum
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -129,7 +129,7 @@ class LineReader:
     def _next_piece(self) -> bytes | None:
         try:
             return next(self._pieces, None)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        except (EOFError, zlib.error) as error:
             raise self.error(self.number, f"the gzip data are damaged or cut short ({error})") from None
         except UnicodeError as error:
             cause = f"from about here the text cannot be decoded ({error}); name its code page with --encoding"
@@ -142,8 +142,9 @@ class LineReader:
 
 def _decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
     """The stream's text in pieces of any length, decompressed if it is gzip."""
-    source = gzip.GzipFile(fileobj=stream) if stream.peek(2).startswith(_GZIP) else stream
-    pieces = iter(lambda: source.read1(_READ_SIZE), b"")  # read1 does not wait for a pipe to fill
+    pieces: Iterator[bytes] = iter(lambda: stream.read1(_READ_SIZE), b"")  # read1 does not wait for a pipe to fill
+    if stream.peek(2).startswith(_GZIP):
+        pieces = _unzipped(pieces)
     start = b""
     for piece in pieces:  # four bytes show the encoding, but a pipe's short first line must not wait for more
         start += piece
@@ -156,6 +157,26 @@ def _decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
     for piece in itertools.chain([start], pieces):
         yield decoder.decode(piece)
     yield decoder.decode(b"", final=True)
+
+
+def _unzipped(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """All that can be decompressed so far. Python's GzipFile would hold a pipe's rows back until its buffer is full."""
+    member = None
+    for piece in pieces:
+        has_more = True
+        while has_more:
+            if member is None:
+                if not (piece := piece.lstrip(b"\0")):  # members may be padded
+                    break
+                member = zlib.decompressobj(_GZIP_WINDOW)
+            if text := member.decompress(piece, _READ_SIZE):
+                yield text
+            if member.eof:
+                piece, member = member.unused_data, None
+            else:
+                piece, has_more = member.unconsumed_tail, len(text) == _READ_SIZE
+    if member is not None:
+        raise EOFError("they end before their end marker")
 
 
 def _decoder(start: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
