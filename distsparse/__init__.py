@@ -8,19 +8,23 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from distsparse.estimator.lasso import OnlineLasso
+    from distsparse.estimator.tuned import TunedLasso
     from distsparse.sensing.decoder import RecursiveDecoder
     from distsparse.sensing.sampler import RecursiveSampler
     from distsparse.solvers.learner import Trace
+    from distsparse.solvers.tuned.learner import TunedTrace
 
     __version__: str
 
-__all__ = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace"]
+__all__ = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace"]
 
 _MODULE_OF = {
     "OnlineLasso": "estimator",
     "RecursiveDecoder": "sensing.decoder",
     "RecursiveSampler": "sensing.sampler",
     "Trace": "solvers.learner",
+    "TunedLasso": "estimator",
+    "TunedTrace": "solvers.tuned.learner",
 }
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 from distsparse.base.errors import InputError
 
@@ -34,6 +35,24 @@ SOLVERS = {
     "newton": SolverTraits(needs_pooled_moments=True, takes_complex=False, work_matrices=2),
     "dista": SolverTraits(has_certificate=False, neighbours_only=True, work_matrices=1),
 }
+_TUNED = SolverTraits(has_certificate=False, needs_pooled_moments=True, takes_step=False)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The parameters of ``TunedLasso``, which docs/reference.md describes."""
+
+    memories: tuple[float, ...] = (1.0, 0.995, 0.97, 0.9)  # kept in this order: the longest first
+    robust: bool = True
+    coverage: float = 0.9
+
+    def __post_init__(self) -> None:
+        expected = "forgetting factors above 0 and up to 1, such as (1, 0.99)"
+        memories = _checked_numbers("memories", self.memories, expected, lambda value: 0 < value <= 1)
+        object.__setattr__(self, "memories", tuple(sorted(set(memories), reverse=True)))
+        object.__setattr__(self, "robust", _checked_switch("robust", self.robust))
+        coverage = _checked_number("coverage", self.coverage, "a number between 0 and 1", lambda value: 0 < value < 1)
+        object.__setattr__(self, "coverage", coverage)
 
 
 @dataclass(frozen=True)
@@ -55,6 +74,9 @@ class Settings:
     step: float | None = None
     share_curvature: bool = True
     threads: int = 1
+    penalty_factor: tuple[float, ...] | None = None
+    # With this, the learner chooses for itself, and heeds only fit_intercept and threads.
+    tuning: Tuning | None = None
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -67,13 +89,20 @@ class Settings:
 
     @property
     def traits(self) -> SolverTraits:
-        return SOLVERS[self.solver]
+        return SOLVERS[self.solver] if self.tuning is None else _TUNED
 
     @property
     def gap_is_always_bound(self) -> bool:
         """Whether the gap is a true bound whatever the data: every column has a penalty, or there is a ridge."""
-        always_penalised = self.alpha != 0 and not self.adaptive
-        return self.traits.has_certificate and (always_penalised or self.l2 > 0)
+        always_penalised = self.alpha != 0 and not self.adaptive and all(self.penalty_factor or ())
+        return self.traits.has_certificate and (always_penalised or (self.l2 > 0 and not self.self_tuned))
+
+    def check_width(self, n_features: int) -> None:
+        if self.penalty_factor is not None and len(self.penalty_factor) != n_features:
+            raise InputError(
+                f"penalty_factor has {len(self.penalty_factor):,} entries, and must have one for each of "
+                f"{n_features:,} columns"
+            )
 
     def check_complex(self) -> None:
         """Refuse what cannot work on complex data."""
@@ -110,17 +139,16 @@ class Settings:
         for name in ("max_sweeps", "threads"):
             object.__setattr__(self, name, checked_count(name, getattr(self, name)))
         for name in ("positive", "adaptive", "standardize", "fit_intercept", "share_curvature"):
-            value = getattr(self, name)
-            if value not in (True, False):
-                raise InputError(f"{name} must be true or false, not {value!r}")
-            object.__setattr__(self, name, bool(value))
+            object.__setattr__(self, name, _checked_switch(name, getattr(self, name)))
+        if self.penalty_factor is not None:
+            expected = "a number from 0 up for each column"
+            factors = _checked_numbers("penalty_factor", self.penalty_factor, expected, lambda value: value >= 0)
+            object.__setattr__(self, "penalty_factor", factors)
+        if isinstance(self.tuning, dict):  # as a pickle holds it
+            object.__setattr__(self, "tuning", Tuning(**self.tuning))
 
     def _number(self, name: str, expected: str, in_range: Callable[[float], bool]) -> None:
-        value = getattr(self, name)
-        is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-        if not (is_number and in_range(value)):
-            raise InputError(f"{name} must be {expected}, not {value!r}")
-        object.__setattr__(self, name, float(value))  # a NumPy scalar could not be written to JSON or msgpack
+        object.__setattr__(self, name, _checked_number(name, getattr(self, name), expected, in_range))
 
     def _check_combinations(self) -> None:
         if not isinstance(self.solver, str) or self.solver not in SOLVERS:
@@ -137,6 +165,8 @@ class Settings:
             )
         if self.traits.neighbours_only and self.adaptive:
             raise InputError(f'solver "{self.solver}" has no pooled matrix for adaptive; use solver "parallel"')
+        if self.traits.neighbours_only and self.penalty_factor is not None:
+            raise InputError(f'solver "{self.solver}" penalises all columns alike; use solver "parallel"')
         if self.self_tuned and self.adaptive:
             raise InputError(f"adaptive needs a numeric alpha, not {self.alpha!r}; give alpha a number")
         if self.self_tuned and self.decay:
@@ -144,6 +174,28 @@ class Settings:
                 f"decay needs a numeric alpha: {self.alpha!r} already shrinks as rows arrive; "
                 "give alpha a number or leave decay at 0"
             )
+
+
+def _checked_number(name: str, value: Any, expected: str, in_range: Callable[[float], bool]) -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (is_number and in_range(value)):
+        raise InputError(f"{name} must be {expected}, not {value!r}")
+    return float(value)  # a NumPy scalar could not be written to JSON or msgpack
+
+
+def _checked_numbers(name: str, values: Any, expected: str, in_range: Callable[[float], bool]) -> tuple[float, ...]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not (isinstance(values, list | tuple) and values):
+        raise InputError(f"{name} must be a list with {expected}, not {values!r}")
+    return tuple(
+        _checked_number(name, int(value) if isinstance(value, bool) else value, expected, in_range) for value in values
+    )
+
+
+def _checked_switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
 
 
 def checked_count(name: str, value: object) -> int:

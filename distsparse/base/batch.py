@@ -14,8 +14,7 @@ NO_WEIGHTS: Reals = np.zeros(0)
 class Batch(NamedTuple):
     """Rows grouped into instants: instant i has the rows from ``bounds[i]`` up to ``bounds[i + 1]``.
 
-    ``weights`` and ``stamps`` may be empty. They are never None, so that one compiled kernel serves batches with and
-    without them.
+    The last three may be empty. They are never None, so that one compiled kernel serves batches with and without them.
     """
 
     features: Values
@@ -25,6 +24,7 @@ class Batch(NamedTuple):
     # Each instant's number, or none if they follow on one by one. They may leap over empty intervals, which age the
     # rows too. An instant with the number of the one before adds its rows to that.
     stamps: Indices = np.zeros(0, np.int64)
+    owners: Indices = np.zeros(0, np.int64)  # at a fusion centre, the number of each row's sensor
 
     @classmethod
     def one_instant(cls, features: Values, targets: Values, weights: Reals = NO_WEIGHTS) -> "Batch":
@@ -43,10 +43,11 @@ class Batch(NamedTuple):
             joined = np.concatenate(parts)
             return joined[order] if len(joined) else joined
 
-        features, targets, bounds, weights, stamps = zip(*batches, strict=True)
+        features, targets, bounds, weights, stamps, owners = zip(*batches, strict=True)
         if any(map(len, weights)):
             weights = tuple(batch.weights if len(batch.weights) else np.ones(len(batch.targets)) for batch in batches)
-        return cls(in_order(features), in_order(targets), np.sum(bounds, axis=0), in_order(weights), stamps[0])
+        total = np.sum(bounds, axis=0)
+        return cls(in_order(features), in_order(targets), total, in_order(weights), stamps[0], in_order(owners))
 
     @staticmethod
     def unmerged(batches: Sequence["Batch"], values: Values) -> list[Values]:
@@ -71,7 +72,8 @@ class Batch(NamedTuple):
         """The instants from ``first`` up to ``end``, without copying their rows."""
         rows = slice(self.bounds[first], self.bounds[end])
         bounds = self.bounds[first : end + 1] - rows.start
-        return Batch(self.features[rows], self.targets[rows], bounds, self.weights[rows], self.stamps[first:end])
+        stamps, owners = self.stamps[first:end], self.owners[rows]
+        return Batch(self.features[rows], self.targets[rows], bounds, self.weights[rows], stamps, owners)
 
     def for_kernels(self, dtype: DTypeLike) -> "Batch":
         """With the exact types and memory layout that compiled code assumes without checking."""
@@ -82,6 +84,7 @@ class Batch(NamedTuple):
             contiguous(self.bounds, np.int64),
             contiguous(self.weights, np.float64),
             contiguous(self.stamps, np.int64),
+            contiguous(self.owners, np.int64),
         )
 
 

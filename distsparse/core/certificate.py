@@ -69,7 +69,8 @@ def gap_is_bound(problem: Problem) -> bool:
     columns the gradient can be tiny while the optimum is far away.
     """
     state = problem.state[0]
-    return bool(not state.some_unpenalised or state.l2 > 0 or problem.variance[-1] == 0)
+    is_strongly_convex = state.l2 > 0 and not state.self_tuned  # a square root of the loss is not
+    return bool(not state.some_unpenalised or is_strongly_convex or problem.variance[-1] == 0)
 
 
 @kernel

@@ -31,6 +31,7 @@ def configure(problem: Problem, settings: Settings) -> None:
         state["alpha"] = 1.0 if settings.alpha == "spice" else settings.alpha
     for name in ("decay", "l2", "self_tuned", "adaptive", "standardize", "positive"):
         state[name] = getattr(settings, name)
+    state["has_factors"], problem.factors[:-1] = settings.penalty_factor is not None, settings.penalty_factor or 1
     problem.ridge[:] = 0
     state["uniform_weight"] = -1  # no weight is negative, so the next instant writes them all
 
@@ -52,11 +53,15 @@ def apply_penalty(problem: Problem, level: float) -> None:
     if state.self_tuned or state.standardize:
         for k in range(len(weights)):
             weights[k] = level * math.sqrt(variance[k])
-    elif state.adaptive or level != state.uniform_weight:
+    elif state.adaptive or state.has_factors or level != state.uniform_weight:
         for k in range(len(weights)):
             weights[k] = level
         state.uniform_weight = level
     state.some_unpenalised = level == 0
+    if state.has_factors:
+        for k in range(len(weights) - 1):
+            weights[k] *= problem.factors[k]
+            state.some_unpenalised |= weights[k] == 0 and variance[k] > 0
     if state.adaptive and level > 0:
         for k in range(len(weights) - 1):
             reduced = (_UNPENALISED_FROM * weights[k] - problem.evidence[k]) / (_UNPENALISED_FROM - 1)
@@ -124,9 +129,10 @@ def prox_sign(value: float, threshold: float, positive: bool) -> float:
 @kernel
 def least_subgradient(problem: Problem, k: int) -> Any:
     """Entry k of the objective's shortest subgradient, up to its sign. It is zero at the optimum."""
+    weight = problem.state[0].noise * problem.weights[k]
     if problem.coef[k] == 0:
-        return prox(-problem.gradient[k], problem.weights[k], problem.state[0].positive)
-    return problem.gradient[k] + scaled(problem.coef[k], problem.weights[k] / modulus(problem.coef[k]))
+        return prox(-problem.gradient[k], weight, problem.state[0].positive)
+    return problem.gradient[k] + scaled(problem.coef[k], weight / modulus(problem.coef[k]))
 
 
 @kernel

@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     variance: Reals  # d without the ridge, then κ; exactly 0 for a column that does not vary
     ridge: Reals
     weights: Reals  # μ = noise · weights
+    factors: Reals  # the user's, by which the weights are multiplied
     evidence: Reals  # z = d · |G⁺b|: the larger it is, the less the adaptive penalty weights a column
     mean: Values  # zero without an intercept
     state: Record
@@ -34,6 +35,7 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
         variance=aligned_zeros(width, float),
         ridge=aligned_zeros(width, float),
         weights=aligned_zeros(width, float),
+        factors=aligned_zeros(width, float),
         evidence=aligned_zeros(width, float),
         mean=aligned_zeros(width, dtype),
         state=record(
@@ -54,6 +56,7 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             l2=float,
             self_tuned=np.bool_,
             adaptive=np.bool_,
+            has_factors=np.bool_,
             standardize=np.bool_,
             positive=np.bool_,
         ),

@@ -2,7 +2,8 @@
 
 from distsparse import compat
 from distsparse.estimator.lasso import OnlineLasso
+from distsparse.estimator.tuned import TunedLasso
 
-__all__ = ["OnlineLasso"]  # pickles of format 1 look for it here
+__all__ = ["OnlineLasso", "TunedLasso"]  # pickles of format 1 look for the first here
 
 compat.provide_released_names()

@@ -1,17 +1,18 @@
 """Giving a call's rows to the learner. A sparse X is made dense only a bounded part at a time."""
 
-import dataclasses
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from distsparse.base.batch import Batch
 from distsparse.estimator.validation import Data, Shape
 from distsparse.network.protocol import Network
-from distsparse.solvers.learner import Learner, Trace
+from distsparse.solvers.learner import Learner
 
 _DENSE_CELLS = 1 << 19
+_Trace = TypeVar("_Trace")
 
 
 def as_one_instant(learner: Learner, finish: Callable[[Batch, Network], None], rows: Data, network: Network) -> None:
@@ -26,14 +27,12 @@ def as_one_instant(learner: Learner, finish: Callable[[Batch, Network], None], r
     finish(rows.batch(np.array([last, count]))._replace(stamps=number), network)
 
 
-def as_many_instants(learner: Learner, rows: Data, shape: Shape, rows_per_instant: int, network: Network) -> Trace:
+def as_many_instants(track: Callable[[Batch], _Trace], rows: Data, shape: Shape, rows_per_instant: int) -> _Trace:
+    """``track`` returns a dataclass of arrays."""
     instants = math.ceil(shape.most_rows / rows_per_instant)
     bounds = np.minimum(np.arange(instants + 1) * rows_per_instant, len(rows.targets))
-    step = _DENSE_CELLS // (learner.n_features * rows_per_instant) + 1
+    step = _DENSE_CELLS // (max(shape.n_features, 1) * rows_per_instant) + 1
     if not shape.is_sparse or instants <= step:
-        return learner.track(rows.batch(bounds), network, rows_per_instant)
-    parts = (rows.batch(bounds[first : first + step + 1]) for first in range(0, instants, step))
-    traces = [learner.track(batch, network, rows_per_instant) for batch in parts]
-    return Trace(
-        *(np.concatenate([getattr(trace, field.name) for trace in traces]) for field in dataclasses.fields(Trace))
-    )
+        return track(rows.batch(bounds))
+    traces = [track(rows.batch(bounds[first : first + step + 1])) for first in range(0, instants, step)]
+    return type(traces[0])(*map(np.concatenate, zip(*(vars(trace).values() for trace in traces), strict=True)))

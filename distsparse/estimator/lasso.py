@@ -1,7 +1,7 @@
 """``OnlineLasso``: the scikit-learn estimator."""
 
 import dataclasses
-import inspect
+import functools
 import operator
 import os
 import warnings
@@ -10,23 +10,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, RegressorMixin
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from distsparse import compat
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
+from distsparse.estimator.base import StreamRegressor
 from distsparse.estimator.communicator import checked_topology, network_on, whole_network
 from distsparse.estimator.feeding import as_many_instants, as_one_instant
-from distsparse.estimator.times import TimeUnits
 from distsparse.estimator.validation import (
+    NO_ROWS,
     Data,
     Shape,
     agreed_shape,
-    checked_features,
     checked_rows,
     refuse_on_all_ranks,
 )
@@ -34,18 +33,19 @@ from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings, checked_count
 from distsparse.solvers.archive import open_archive, write_archive
-from distsparse.solvers.factory import from_state, new_learner, state_of
-from distsparse.solvers.learner import Learner, Trace
+from distsparse.solvers.factory import new_learner
+from distsparse.solvers.learner import Trace
+from distsparse.solvers.pooled import PooledLearner
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_parameters_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Settings)))
+_PARAMETERS = [field.name for field in dataclasses.fields(Settings) if field.name != "tuning"]
+_parameters_of = operator.attrgetter(*_PARAMETERS)
 _Result = TypeVar("_Result")
-_NOT_PICKLED_AS_THEY_ARE = ("_learner", "_rank_and_size", "_checked")
 
 
-class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class OnlineLasso(StreamRegressor):
     """A lasso that is kept up to date as rows arrive, in one process or across MPI ranks.
 
     It minimises ``Σ w |y − X @ coef − intercept|² / (2 Σ w) + Σ μ_k |coef_k| + l2 ‖coef‖² / 2`` over all
@@ -72,6 +72,8 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         Penalise as if every column had unit variance. Coefficients stay in the data's own units.
     fit_intercept : bool
         Fit an unpenalised constant.
+    penalty_factor : array or None
+        A factor for each column's μ. 0 leaves the column unpenalised. Not with "dista".
     solver : "parallel", "coordinate", "ist", "douglas-rachford", "newton" or "dista"
         Only "parallel" and "dista" work across ranks. Under "dista" each rank has its own estimate.
     tol : float
@@ -97,8 +99,8 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The estimate.
     gap_ : float
         The duality gap, as a share of the objective at zero, which bounds the objective's excess over the
-        optimum. Where some column has no penalty (``alpha=0``, or ``adaptive``) and ``l2`` is 0, it is only a
-        scaled norm of the gradient, and bounds nothing. NaN under "dista".
+        optimum. Where some column has no penalty (``alpha=0``, ``adaptive``, or a factor of 0) and no ridge
+        makes up for that, it is only a scaled norm of the gradient, and bounds nothing. NaN under "dista".
     converged_ : bool
         Whether ``gap_ <= tol``.
     certified_ : bool
@@ -122,8 +124,6 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
     __metadata_request__partial_fit = __metadata_request__fit
 
-    _learner: Learner
-    _time_units: TimeUnits = {}  # noqa: RUF012 - it is replaced, never changed
     # The parameters of the last call and their Settings. Checking them again would take longer than an instant.
     _checked: tuple[tuple[Any, ...], Settings] | None = None
 
@@ -147,6 +147,7 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         comm: "MPI.Intracomm | None" = None,
         topology: str | os.PathLike[str] | Sequence[tuple[int, int]] = "complete",
         threads: int = 1,
+        penalty_factor: ArrayLike | None = None,
     ) -> None:
         self.alpha = alpha
         self.l2 = l2
@@ -165,6 +166,7 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.comm = comm
         self.topology = topology
         self.threads = threads
+        self.penalty_factor = penalty_factor
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Start over with these rows as one instant, and solve to ``tol`` whatever ``max_sweeps`` is.
@@ -191,18 +193,39 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         instants as the longest rank's rows fill, and they share their sums in blocks.
         """
         rows, shape, network = self._accept("track", X, y, sample_weight, rows_per_instant)
-        return self._learning(network, as_many_instants, self._learner, rows, shape, int(rows_per_instant), network)
+        learner, count = self._learner, int(rows_per_instant)
+        track = functools.partial(learner.track, network=network, rows_per_instant=count)
+        return self._learning(network, lambda: as_many_instants(track, rows, shape, count))
+
+    def refit(self) -> tuple[Values, float | complex]:
+        """The coefficients and intercept of least squares on the lasso's columns, less those without evidence.
+
+        That undoes the lasso's shrinkage and drops most false columns. Unpenalised columns are always kept. The
+        model stays as it is. With ``comm`` all ranks call it, and get the same.
+        """
+        everyone = whole_network(self.comm)
+        try:
+            check_is_fitted(self)
+            if not isinstance(learner := self._learner, PooledLearner):
+                raise InputError('solver "dista" has no pooled moments to refit on; use solver "parallel"')
+            self._check_is_in_place((everyone.rank, everyone.size))
+            topology = checked_topology(self.topology, everyone.size)
+        except Exception as refusal:  # the other ranks must not be left waiting
+            refuse_on_all_ranks(everyone, refusal)
+        agreed_shape(everyone, NO_ROWS, ("refit", topology, self.n_instants_), None)
+        with BlasThreads(1 if everyone.size > 1 else learner.settings.threads):
+            values = learner.refit(network_on(self.comm, topology)).values
+        return values[:-1], values[-1].item()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state, atomically and without pickles. With ``comm``, give each rank its own path."""
         check_is_fitted(self)
-        names = [*self.feature_names_in_] if hasattr(self, "feature_names_in_") else None
         owner = {
-            "parameters": dataclasses.asdict(self._settings()),
+            "parameters": _as_parameters(self._settings()),
             "topology": checked_topology(self.topology, self._rank_and_size[1]),
             "time_units": self._time_units,
         }
-        write_archive(Path(path), self._learner, self._rank_and_size, self.n_samples_seen_, names, owner)
+        write_archive(Path(path), self._learner, self._rank_and_size, self.n_samples_seen_, self._names, owner)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], comm: "MPI.Intracomm | None" = None) -> Self:
@@ -212,39 +235,18 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         with open_archive(Path(path)) as archive:
             header = archive.header
-        parameters = header.owner.get("parameters", dataclasses.asdict(header.settings))
+        if header.settings.tuning is not None:
+            raise InputError(f"{path} holds a tuned model; use TunedLasso.load")
+        if header.owner.get("sensor_intercepts"):
+            raise InputError(f"{path} is from a run with --sensor-intercepts; use distsparse predict --sensor NAME")
+        parameters = header.owner.get("parameters", _as_parameters(header.settings))
         model = cls(**parameters, topology=header.owner.get("topology", "complete"), comm=comm)
-        names = None if header.features is None else np.array(header.features, object)
-        model._start(archive.learner, names, (header.rank, header.size))
-        model._publish()
-        model.n_samples_seen_, model._time_units = header.rows, header.owner.get("time_units", {})
+        model._start_from(archive)
         return model
 
     def predict(self, X: ArrayLike) -> Values:
         """``X @ coef_ + intercept_``. It involves no other rank."""
-        check_is_fitted(self)
-        self._check_names(X)
-        features = checked_features(X, dict(self._time_units))
-        self._check_width(features.shape[1])
-        return np.asarray(features @ self.coef_ + self.intercept_)
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R², which for complex data is taken from the errors' moduli."""
-        predicted, targets = self.predict(X), checked_rows(X, y, None, self._time_units, may_be_empty=False).targets
-        if not (np.iscomplexobj(predicted) or np.iscomplexobj(targets)):
-            return float(r2_score(targets, predicted, sample_weight=sample_weight))
-        weights = np.ones(len(targets)) if sample_weight is None else np.asarray(sample_weight, float)
-        error = weights @ np.abs(targets - predicted) ** 2
-        spread = weights @ np.abs(targets - np.average(targets, weights=weights)) ** 2
-        return float(1 - error / spread) if spread else float(error == 0)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coef_")
+        return np.asarray(self._features_to_predict(X) @ self.coef_ + self.intercept_)
 
     def __sklearn_clone__(self) -> Self:
         # scikit-learn's own cloning also keeps metadata requests, but it would try to copy the communicator.
@@ -254,21 +256,9 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         clone.comm = self.comm
         return clone
 
-    def __getstate__(self) -> compat.State:
-        attributes = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED_AS_THEY_ARE}
-        if not hasattr(self, "_learner"):
-            return compat.versioned(attributes=attributes, learner=None, rank_and_size=None)
-        return compat.versioned(
-            attributes=attributes, learner=state_of(self._learner), rank_and_size=self._rank_and_size
-        )
-
     def __setstate__(self, state: compat.State) -> None:
-        state = compat.upgraded_lasso(state)
-        # A parameter that was added after the pickle was made takes its default.
-        defaults = {name: parameter.default for name, parameter in inspect.signature(OnlineLasso).parameters.items()}
-        self.__dict__.update({**defaults, **state["attributes"]})
-        if state["learner"] is not None:
-            self._learner, self._rank_and_size = from_state(state["learner"]), state["rank_and_size"]
+        super().__setstate__(state)
+        if hasattr(self, "_learner"):
             self.certified_ = self._learner.converged and self._learner.gap_is_bound
 
     def _accept(
@@ -290,7 +280,8 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             if everyone.size > 1:
                 settings.check_distributed()
             if continues:
-                self._check_can_continue(settings, rank_and_size)
+                self._learner.check_can_continue(settings)
+                self._check_is_in_place(rank_and_size)
                 if rows.features.shape[1]:
                     self._check_names(X)
                     self._check_width(rows.features.shape[1])
@@ -317,8 +308,7 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self._checked, self._time_units = (_parameters_of(self), settings), rows.time_units
         return rows, shape, network_on(self.comm, topology)
 
-    def _check_can_continue(self, settings: Settings, rank_and_size: tuple[int, int]) -> None:
-        self._learner.check_can_continue(settings)
+    def _check_is_in_place(self, rank_and_size: tuple[int, int]) -> None:
         if rank_and_size != self._rank_and_size:
             (rank, size), (new_rank, new_size) = self._rank_and_size, rank_and_size
             raise InputError(
@@ -329,28 +319,11 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _settings(self) -> Settings:
         parameters = _parameters_of(self)
         if self._checked is not None and all(map(operator.is_, parameters, self._checked[0])):
-            return self._checked[1]
+            checked = self._checked[1]
+            # An array may have been changed in place.
+            if self.penalty_factor is None or np.array_equal(self.penalty_factor, checked.penalty_factor or ()):
+                return checked
         return Settings(*parameters)
-
-    def _check_names(self, X: Any) -> None:
-        if not isinstance(X, np.ndarray) or hasattr(self, "feature_names_in_"):
-            validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
-
-    def _check_width(self, width: int) -> None:
-        if width != self.n_features_in_:
-            raise InputError(
-                f"X has {width} features, but {type(self).__name__} is expecting {self.n_features_in_} "
-                "features as input"
-            )
-
-    def _start(self, learner: Learner, names: NDArray[np.object_] | None, rank_and_size: tuple[int, int]) -> None:
-        self._learner, self._rank_and_size = learner, rank_and_size
-        self._warned_of_penalty = False
-        self.n_features_in_, self.n_samples_seen_ = learner.n_features, 0
-        if names is None:
-            self.__dict__.pop("feature_names_in_", None)
-        else:
-            self.feature_names_in_ = names
 
     def _learning(
         self, network: Network, call: Callable[..., _Result], *arguments: Any, ended: bool = False
@@ -380,3 +353,7 @@ class OnlineLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.gap_, self.converged_ = learner.gap, learner.converged
         self.certified_ = self.converged_ and learner.gap_is_bound
         self.n_sweeps_, self.n_instants_ = learner.sweeps, learner.instants
+
+
+def _as_parameters(settings: Settings) -> dict[str, Any]:
+    return dict(zip(_PARAMETERS, _parameters_of(settings), strict=True))

@@ -2,7 +2,7 @@
 
 import numbers
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -57,6 +57,9 @@ class Data:
         return Batch(features, self.targets[rows], bounds - rows.start, self.weights[rows])
 
 
+NO_ROWS = Data(np.empty((0, 0)), np.empty(0), NO_WEIGHTS, None, {})
+
+
 @dataclass(frozen=True)
 class Shape:
     """What the ranks' parts of a call come to together."""
@@ -83,20 +86,25 @@ def checked_features(X: Any, time_units: TimeUnits, may_be_empty: bool = False) 
 def checked_rows(X: Any, y: Any, sample_weight: Any, known_units: TimeUnits, may_be_empty: bool) -> Data:
     time_units = dict(known_units)
     if may_be_empty and _is_nothing(X) and _is_nothing(y):
-        return Data(np.empty((0, 0)), np.empty(0), NO_WEIGHTS, None, time_units)
+        return replace(NO_ROWS, time_units=time_units)
     features = checked_features(X, time_units, may_be_empty)
+    targets = checked_targets(y, features.shape[0], time_units)
+    weights = NO_WEIGHTS if sample_weight is None else _checked_weights(sample_weight, len(targets))
+    return Data(features, targets, weights, _column_names(X), time_units)
+
+
+def checked_targets(y: Any, rows: int, time_units: TimeUnits) -> Values:
     if y is None:
-        raise InputError("OnlineLasso requires y to be passed, but the target y is None")
-    targets = y
+        raise InputError("this estimator requires y to be passed, but the target y is None")
+    targets: Values = y
     if not _is_ready(y, dimensions=1):
         targets = _converted(y, "y", time_units, ensure_2d=False, ensure_min_samples=0)
         column_or_1d(targets.real, warn=True)
         targets = targets.reshape(-1)
-    if len(targets) != features.shape[0]:
-        raise InputError(f"X has {features.shape[0]} rows and y has {len(targets)}; they must have as many")
+    if len(targets) != rows:
+        raise InputError(f"X has {rows} rows and y has {len(targets)}; they must have as many")
     _check_usable(targets, "y")
-    weights = NO_WEIGHTS if sample_weight is None else _checked_weights(sample_weight, len(targets))
-    return Data(features, targets, weights, _column_names(X), time_units)
+    return targets
 
 
 def _checked_weights(sample_weight: Any, count: int) -> Reals:

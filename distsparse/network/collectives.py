@@ -32,6 +32,18 @@ def sum_in_pieces(network: Network, values: Reals) -> None:
         network.sum(values[start : start + _LONGEST_PIECE])
 
 
+def sum_hermitian(network: Network, matrix: NDArray[Any]) -> None:
+    """In place. Only the lower triangle travels, a few rows at a time."""
+    size = len(matrix)
+    height = max(_LONGEST_PIECE // 4 // size, 1)
+    for start in range(0, size, height):
+        band, is_lower = slice(start, start + height), np.tri(min(height, size - start), size, start, dtype=bool)
+        entries = matrix[band][is_lower]
+        network.sum(entries.view(float))
+        matrix[band][is_lower] = entries
+        matrix.T[band][is_lower] = entries.conj()
+
+
 def adopt(network: Network, donor: int, vectors: Sequence[NDArray[Any]]) -> None:
     """Overwrite these vectors by those of rank ``donor``: all of them, or none if the network fails."""
     values = np.concatenate(vectors, dtype=complex)

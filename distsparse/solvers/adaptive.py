@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from distsparse.base.arrays import Values
-from distsparse.core.dense_gram import ENTRIES_AT_ONCE, DenseGram
+from distsparse.core.dense_gram import DenseGram
 from distsparse.core.moments import Moments
 from distsparse.core.problem import Problem
+from distsparse.network.collectives import sum_hermitian
 from distsparse.network.protocol import Network
 
 _SINGULAR = 1e-12  # eigenvalues below this share of the largest count as zero
@@ -26,7 +27,7 @@ def refresh_evidence(moments: Moments, own_mean: Values, problem: Problem, netwo
     if len(columns):
         gram, rhs = own.part(columns, np.ones(len(columns))).matrix(), own.last_column()[columns]
         if network.size > 1:
-            _sum_hermitian(gram, network)
+            sum_hermitian(network, gram)
             network.sum(rhs.view(float))
         # LAPACK rounds differently from one processor type to the next, so one sensor solves for all.
         if network.rank == 0:
@@ -34,18 +35,6 @@ def refresh_evidence(moments: Moments, own_mean: Values, problem: Problem, netwo
             evidence[columns] = problem.variance[columns] * np.abs(solution)
     network.sum(evidence)
     problem.evidence[:] = evidence
-
-
-def _sum_hermitian(matrix: Values, network: Network) -> None:
-    """Sum it over the sensors in place. Only the lower triangle travels, a few rows at a time."""
-    size = len(matrix)
-    height = max(ENTRIES_AT_ONCE // size, 1)
-    for start in range(0, size, height):
-        band, is_lower = slice(start, start + height), np.tri(min(height, size - start), size, start, dtype=bool)
-        entries = matrix[band][is_lower]
-        network.sum(entries.view(float))
-        matrix[band][is_lower] = entries
-        matrix.T[band][is_lower] = entries.conj()
 
 
 def _least_squares(gram: Values, rhs: Values, standardize: bool) -> Values:

@@ -55,7 +55,7 @@ def with_room(engine: Engine, size: int, rows: int) -> Engine:
     rows_ahead = aligned_zeros((max(rows, len(rows_ahead)), rows_ahead.shape[1]), rows_ahead.dtype)
     parts = (
         _copies(first.moments, count, gram=first.moments.gram, rows_ahead=rows_ahead),
-        _copies(first.problem, count, evidence=first.problem.evidence),
+        _copies(first.problem, count, evidence=first.problem.evidence, factors=first.problem.factors),
         _copies(first.aggregation, count),
         _copies(first.sweep, count),
         _rows_like(first.progress, count),

@@ -14,6 +14,10 @@ from distsparse.solvers.pooled import PooledLearner
 
 def new_learner(settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> Learner:
     """``alone`` promises that no other sensor will ever take part."""
+    if settings.tuning is not None:
+        from distsparse.solvers.tuned.learner import TunedLearner  # a sensor imports only what it uses
+
+        return TunedLearner(settings, n_features, dtype, alone)
     kind = DistaLearner if settings.traits.neighbours_only else PooledLearner
     return kind(settings, n_features, dtype, alone)
 

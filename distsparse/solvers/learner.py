@@ -60,6 +60,7 @@ class Learner(ABC):
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
         self.settings, self.n_features, self.dtype, self.alone = settings, n_features, np.dtype(dtype), alone
         self.divergences = 0
+        settings.check_width(n_features)
         check_memory(settings, n_features, self.dtype.itemsize, alone)
 
     @abstractmethod
@@ -202,6 +203,11 @@ class Learner(ABC):
         """Refuse changes that the state so far cannot follow."""
         if settings.fit_intercept != self.settings.fit_intercept:
             raise InputError("fit_intercept cannot change once rows are learned; call fit to start over")
+        if settings.tuning != self.settings.tuning:
+            raise InputError(
+                "memories, robust and coverage cannot change once rows are learned; call fit to start over"
+            )
+        settings.check_width(self.n_features)
         if settings.traits.neighbours_only != self.settings.traits.neighbours_only:
             raise InputError('the solver cannot change to or from "dista" once rows are learned; call fit')
 

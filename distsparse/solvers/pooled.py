@@ -23,6 +23,7 @@ from distsparse.solvers.curvature import new_curvature
 from distsparse.solvers.engine import DONE, resume
 from distsparse.solvers.instant import ADAPT, RESPOND
 from distsparse.solvers.learner import DIVERGED, NO_BLOCKS, Blocks, Fit, Learner
+from distsparse.solvers.refit import Refit, refit
 from distsparse.solvers.results import Results
 
 _UNCAPPED = np.iinfo(np.int64).max
@@ -71,6 +72,9 @@ class PooledLearner(Learner):
     def polish(self, tol: float, network: Network) -> None:
         # Whatever the solver: only parallel sweeps with curvature get this far on correlated columns.
         self._run(Batch.without_rows(1, self.n_features), network, stages.PARALLEL, tol, exact=True, ages=False)
+
+    def refit(self, network: Network) -> Refit:
+        return refit(self.engine.moments, self.engine.problem, network)
 
     def absorb(self, batch: Batch) -> None:
         self._run(batch, Alone(), stages.NO_SWEEPS, self.settings.tol)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.base.batch import Batch
@@ -22,6 +23,10 @@ class Results(NamedTuple):
     objective: Reals
     explained: Reals
     rows: Reals  # learned so far, by all sensors
+    # Only a tuned learner has these. The first two are by row.
+    half_width: Reals = np.zeros(0)  # of the prediction's interval
+    outlier: NDArray[np.bool_] = np.zeros(0, np.bool_)
+    forgetting: Reals = np.zeros(0)  # the memory that was chosen
 
     @classmethod
     def for_batch(cls, batch: Batch, n_features: int, dtype: np.dtype[Any], keep_path: bool) -> "Results":

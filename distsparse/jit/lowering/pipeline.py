@@ -26,7 +26,7 @@ from distsparse.jit.signature import Kind
 
 _REORDERED = {"reassoc", "contract", "nsz"}
 # What the code may need from outside, beside BLAS. Any process has these; Numba's own helpers it may not have.
-_C_LIBRARY = {"sqrt", "pow", "memcpy", "memmove", "memset"}
+_C_LIBRARY = {"sqrt", "pow", "log", "memcpy", "memmove", "memset"}
 # Every array here lacks a reference count, so Numba's calls to change one can be made empty.
 _NO_REFERENCE_COUNTS = "".join(
     f"define void @{name}(i8* %memory) alwaysinline {{ ret void }}\n" for name in ("NRT_incref", "NRT_decref")

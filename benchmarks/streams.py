@@ -1,0 +1,97 @@
+"""The streams on which tuning is judged. Each is rows, targets and, where it is known, the truth."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.io import wavfile
+from scipy.signal import lfilter, resample_poly
+
+SNR = 100  # 20 dB
+
+
+def _signal(random, size, nonzeros):
+    truth = np.zeros(size)
+    truth[random.choice(size, nonzeros, replace=False)] = random.uniform(0.5, 1.5, nonzeros) * random.choice(
+        [-1, 1], nonzeros
+    )
+    return truth
+
+
+def _noisy(random, clean, snr=SNR):
+    return clean + random.normal(0, clean.std() / np.sqrt(snr), len(clean))
+
+
+def static(seed, nonzeros, correlation):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(1000, 500))
+    X[:, 0] /= np.sqrt(1 - correlation**2)
+    X = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], X, axis=1)
+    truth = _signal(random, 500, nonzeros)
+    return np.ascontiguousarray(X), _noisy(random, X @ truth), truth
+
+
+def changing(seed, kind):
+    """The truth has a row for each row."""
+    random, rows = np.random.default_rng(seed), 3000
+    X, truth = random.normal(size=(rows, 100)), np.tile(_signal(random, 100, 5), (rows, 1))
+    if kind == "swing":
+        phases = np.arange(rows)[:, None] / random.uniform(1000, 3000, 100) + random.random(100)
+        truth += 0.5 * np.sin(2 * np.pi * phases) * (truth != 0)
+    if kind == "jumps":
+        truth = np.repeat([_signal(random, 100, 5) for _ in range(3)], 1000, axis=0)
+    y = _noisy(random, (X * truth).sum(axis=1))
+    if kind == "outliers":
+        y += 10 * y.std() * random.choice([-1, 1], rows) * (random.random(rows) < 0.01)
+    return X, y, truth
+
+
+def measured():
+    """By name, from the folder in DISTSPARSE_DATA. Each has 4,000 rows at most."""
+    folder = Path(os.environ["DISTSPARSE_DATA"])
+    streams = {"stations": _stations(folder, 0, "PM2.5"), "gas sensors": _gas(folder, "CO(GT)")}
+    streams |= {"dryer": _dryer(folder), "echo": _echo(folder, "d2")}
+    return streams
+
+
+def _lagged(table, lags):
+    return pd.concat([table.shift(lag) for lag in lags], axis=1)
+
+
+def _complete(parts, target):
+    values = pd.concat([*parts, target], axis=1).dropna().to_numpy(float)[:4000]
+    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+
+
+def _stations(folder, number, target):
+    series = ["PM2.5", "PM10", "SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM"]
+    tables = [pd.read_csv(path, nrows=4200)[series].ffill() for path in sorted(folder.glob("beijing/*.csv"))]
+    own = tables.pop(number)
+    return _complete([_lagged(own, (1, 2, 3)), *(_lagged(table[target], (1, 2)) for table in tables)], own[target])
+
+
+def _gas(folder, target):
+    table = pd.read_csv(folder / "air_quality/AirQualityUCI.csv", sep=";", decimal=",").select_dtypes("number")
+    table = table.mask(table == -200)
+    return _complete([_lagged(table[[*table.filter(like="PT"), "T", "RH", "AH"]], (0, 1, 2))], table[target])
+
+
+def _dryer(folder):
+    table = pd.DataFrame(np.loadtxt(folder / "dryer/dryer.dat"))
+    return _complete([_lagged(table, range(1, 21))], table[1])
+
+
+def _echo(folder, name):
+    with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):  # it warns of metadata
+        rate, samples = wavfile.read(folder / "echo/xmas.wav")
+    mono = samples.reshape(len(samples), -1).mean(axis=1)
+    speech = resample_poly(mono - mono.mean(), 8000, rate)
+    speech = speech[np.argmax(np.abs(speech) > 0.1 * np.abs(speech).max()) :] / speech.std()
+    path, taps = np.loadtxt(folder / f"echo/{name}.txt"), np.zeros(128)
+    start = (128 - len(path)) // 2
+    taps[start : start + len(path)] = path / np.abs(path).max()
+    X = np.ascontiguousarray(sliding_window_view(speech, 128)[:4000, ::-1])
+    return X, _noisy(np.random.default_rng(0), X @ taps, snr=1000)

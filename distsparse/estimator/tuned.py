@@ -1,0 +1,157 @@
+"""``TunedLasso``: the estimator that needs no settings."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Self, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from distsparse.base.arrays import Values
+from distsparse.base.errors import InputError
+from distsparse.estimator.base import StreamRegressor
+from distsparse.estimator.feeding import as_many_instants
+from distsparse.estimator.validation import Data, agreed_shape, checked_rows
+from distsparse.jit.threads import BlasThreads
+from distsparse.network.protocol import Alone
+from distsparse.settings import Settings, Tuning, checked_count
+from distsparse.solvers.archive import open_archive, write_archive
+from distsparse.solvers.tuned.learner import TunedLearner, TunedTrace, interval
+
+_Result = TypeVar("_Result")
+
+
+class TunedLasso(StreamRegressor):
+    """A sparse linear model of a stream that chooses its own penalty and memory, and sets outliers aside.
+
+    For each memory it keeps a square-root lasso and its pruned least-squares refit. It predicts with a mixture
+    of them all, weighted by their recent errors, and reports the refit of the longest memory that does about as
+    well as any. So ``predict(X)`` is not ``X @ coef_ + intercept_``: the mixture predicts better, but is dense.
+
+    Parameters
+    ----------
+    memories : sequence of float
+        The forgetting factors to choose among. Each costs a Gram matrix.
+    robust : bool
+        Give little weight to a row that is four scales off its prediction, unless it is the third such in a row.
+    coverage : float
+        The share of rows that the prediction intervals aim to hold.
+    fit_intercept : bool
+        Fit an unpenalised constant.
+
+    Attributes
+    ----------
+    coef_, intercept_
+        The sparse model to report.
+    forgetting_ : float
+        The memory that it comes from.
+    n_outliers_, n_instants_, n_samples_seen_ : int
+        Totals since the start.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(600, 20))
+    >>> y = np.append(2 * X[:300, 3], -X[300:, 7])  # the model changes half way
+    >>> model = TunedLasso()
+    >>> trace = model.track(X, y)
+    >>> np.flatnonzero(trace.coef[299]), np.flatnonzero(model.coef_)
+    (array([3]), array([7]))
+    """
+
+    _learner: TunedLearner
+
+    def __init__(
+        self,
+        memories: Sequence[float] = (1, 0.995, 0.97, 0.9),
+        robust: bool = True,
+        coverage: float = 0.9,
+        fit_intercept: bool = True,
+    ) -> None:
+        self.memories = memories
+        self.robust = robust
+        self.coverage = coverage
+        self.fit_intercept = fit_intercept
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Start over with rows in no order. Outliers are reweighted, and the interval is from held-out rows."""
+        rows = self._accept(X, y, continues=False)
+        self._learning(self._learner.solve, rows.batch(np.array([0, len(rows.targets)])), Alone())
+        return self
+
+    def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn these rows as one instant."""
+        rows = self._accept(X, y, self.__sklearn_is_fitted__())
+        self._learning(self._learner.learn, rows.batch(np.array([0, len(rows.targets)])), Alone())
+        return self
+
+    def track(self, X: ArrayLike, y: ArrayLike, rows_per_instant: int = 1) -> TunedTrace:
+        """Learn these rows as many instants, going on from the present state.
+
+        Returns ``coef``, ``intercept`` and ``forgetting`` with one entry an instant; and ``prediction``, ``lower``,
+        ``upper`` and ``outlier`` with one a row, from before that row was learned. For a stream's first 50 rows,
+        the intervals are rough and ``outlier`` is false; those rows are judged together afterwards.
+        """
+        count = checked_count("rows_per_instant", rows_per_instant)
+        rows = self._accept(X, y, self.__sklearn_is_fitted__())
+        shape = agreed_shape(Alone(), rows, None, None)
+        return self._learning(lambda: as_many_instants(self._learner.trace, rows, shape, count))
+
+    def predict(self, X: ArrayLike) -> Values:
+        """By the mixture of all models."""
+        features, mixture = self._features_to_predict(X), self._learner.mixture
+        return np.asarray(features @ mixture[:-1] + mixture[-1])
+
+    def predict_interval(self, X: ArrayLike) -> tuple[Values, Values]:
+        """``lower`` and ``upper``, as wide for every row. For complex data they bound both parts together."""
+        return interval(self.predict(X), self._learner.half_width)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole state, atomically and without pickles."""
+        check_is_fitted(self)
+        owner = {"time_units": self._time_units}
+        write_archive(Path(path), self._learner, (0, 1), self.n_samples_seen_, self._names, owner)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what ``save`` wrote, or the checkpoint of a run with --tune."""
+        with open_archive(Path(path)) as archive:
+            settings = archive.header.settings
+        if settings.tuning is None:
+            raise InputError(f"{path} holds no tuned model; use OnlineLasso.load")
+        model = cls(**dataclasses.asdict(settings.tuning), fit_intercept=settings.fit_intercept)
+        model._start_from(archive)
+        return model
+
+    def _accept(self, X: Any, y: Any, continues: bool) -> Data:
+        """Check a call, and only then make the learner ready for it."""
+        tuning = Tuning(cast(tuple[float, ...], self.memories), self.robust, self.coverage)
+        settings = Settings(fit_intercept=self.fit_intercept, tuning=tuning)
+        rows = checked_rows(X, y, None, self._time_units if continues else {}, may_be_empty=False)
+        if continues:
+            self._learner.check_can_continue(settings)
+            self._check_names(X)
+            self._check_width(rows.features.shape[1])
+            if rows.is_complex and self._learner.dtype.kind != "c":
+                self._learner = cast(TunedLearner, self._learner.as_complex())
+        else:
+            learner = TunedLearner(settings, rows.features.shape[1], complex if rows.is_complex else float, True)
+            self._start(learner, rows.names, (0, 1))
+        self._time_units = rows.time_units
+        return rows
+
+    def _learning(self, call: Callable[..., _Result], *arguments: Any) -> _Result:
+        try:
+            with BlasThreads(1):
+                return call(*arguments)
+        finally:  # also after Ctrl-C
+            self._publish()
+
+    def _publish(self) -> None:
+        learner = self._learner
+        self.coef_, self.intercept_, self.forgetting_ = learner.coef, learner.intercept, learner.forgetting
+        self.n_instants_, self.n_samples_seen_ = learner.instants, learner.own_rows
+        self.n_outliers_ = learner.verdicts.outliers

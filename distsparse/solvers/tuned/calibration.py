@@ -1,0 +1,104 @@
+"""Rows that have no earlier model to be judged by: those of ``fit``, and the first of a stream."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsparse.base.arrays import Reals, Values
+from distsparse.base.batch import Batch
+from distsparse.core.penalty import NOISE_FLOOR
+from distsparse.settings import Tuning
+from distsparse.solvers.tuned.mixture import LOSS_FACTOR, weight_of
+from distsparse.solvers.tuned.residuals import FAST, LONGEST, OUTLIER, SIZE, SLOW
+from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
+
+_PLAIN = Tuning(memories=(1.0,), robust=False)
+_MOST_PASSES, _SETTLED = 10, 0.05
+_FOLDS, _ENOUGH_HELD_OUT = 5, 5000
+# The scale is at most this multiple of this quantile of the errors, so that up to a fifth of the rows may be outliers.
+_QUANTILE, _TIMES_QUANTILE = 0.8, 2.0
+
+
+class Rows(NamedTuple):
+    features: Values
+    targets: Values
+    weights: Reals
+    centred: bool
+
+    def models(self, shares: Reals) -> Values:
+        """The lasso and its refit, with these shares of the rows' weights."""
+        batch, dtype = Batch.one_instant(self.features, self.targets, self.weights * shares), self.targets.dtype
+        tuner = new_tuner(_PLAIN, self.features.shape[1], dtype, self.centred)
+        advance(tuner, batch, results_for(batch, self.features.shape[1], dtype, keep_path=False), 1)
+        return tuner.models
+
+    def residuals(self, models: Values) -> Values:
+        """A column for each model."""
+        return np.asarray(self.targets[:, None] - (self.features @ models[:, :-1].T + models[:, -1]))
+
+
+def settled_shares(rows: Rows) -> Reals:
+    """The share of its weight that each row keeps, once reweighting the outliers no longer changes which they are."""
+    counts = rows.weights > 0
+    if not counts.any():
+        return np.ones(len(counts))
+    targets = rows.targets[counts]
+    middle = np.median(targets.real) + (1j * np.median(targets.imag) if targets.dtype.kind == "c" else 0)
+    # A wild target would flatten the first model, so the first shares come from the targets alone.
+    errors = np.abs(rows.targets - (middle if rows.centred else 0))
+    spread = _scale(errors[counts])
+    shares = _shares(errors, spread)
+    for _ in range(_MOST_PASSES):
+        errors = np.abs(rows.residuals(rows.models(shares))[:, 1])
+        before, shares = shares, _shares(errors, max(_scale(errors[counts]), NOISE_FLOOR * spread))
+        if (np.abs(shares - before) <= _SETTLED * np.maximum(shares, before) + 1e-12).all():
+            break
+    return np.where(counts, shares, 1.0)
+
+
+def calibrate(tuner: Tuner, rows: Rows, shares: Reals) -> None:
+    """Set the mixture, the scales and the interval from held-out residuals. All memories hold these rows alone."""
+    counted = np.random.default_rng(0).permutation(np.flatnonzero(rows.weights > 0))
+    if len(counted) < 2:
+        return
+    parts: list[Values] = []
+    for fold in np.array_split(counted, min(_FOLDS, len(counted))):
+        if sum(map(len, parts)) < _ENOUGH_HELD_OUT:
+            others = shares.copy()
+            others[fold] = 0
+            parts.append(rows.residuals(rows.models(others))[fold])
+    residuals, mixture = np.concatenate(parts), tuner.mixture
+    squares = np.array([_scale(np.abs(column)) ** 2 for column in residuals.T]) + 1e-200
+    mixture.recent[:] = np.tile(squares, len(tuner.memories))
+    mixture.losses[:] = mixture.recent / squares.min() / (1 - LOSS_FACTOR)
+    mixture.weights[:] = weight_of(squares.min() / mixture.recent)
+    mixture.weights[:] /= mixture.weights.sum()
+
+    mixed = residuals @ (mixture.weights[:2] / mixture.weights[:2].sum())
+    sizes, means, state = (
+        np.maximum(np.abs(mixed.real), np.abs(mixed.imag)),
+        tuner.residuals.means,
+        tuner.residuals.state,
+    )
+    means[[FAST, SLOW, LONGEST]], tuner.residuals.weights[:] = _scale(np.abs(mixed)) ** 2, 1
+    # This order statistic covers a further row with at least the given probability, if there are rows enough.
+    width = np.sort(sizes)[min(int(np.ceil((len(sizes) + 1) * state["coverage"][0])), len(sizes)) - 1]
+    means[SIZE] = np.minimum(sizes, max(OUTLIER * np.sqrt(means[SLOW]), width)).mean()
+    if means[SIZE]:
+        state["multiple"] = width / means[SIZE]
+
+
+def _shares(errors: Reals, scale: float) -> Reals:
+    limit = OUTLIER * scale
+    return np.asarray(np.divide(limit, errors, out=np.ones(len(errors)), where=errors > limit) ** 2)
+
+
+def _scale(errors: Reals) -> float:
+    """The root mean square of the errors, each clipped at the limit that this scale sets."""
+    scale = float(np.sqrt(np.mean(errors**2)))
+    for _ in range(200):
+        before, scale = scale, float(np.sqrt(np.mean(np.minimum(errors, OUTLIER * scale) ** 2)))
+        if scale >= 0.999 * before:
+            break
+    bound = _TIMES_QUANTILE * float(np.quantile(errors, _QUANTILE))
+    return min(scale, bound) if bound else scale  # most of the errors are zero where a target is mostly stuck

@@ -1,0 +1,222 @@
+"""The learner that chooses its own penalty and memory. It needs all rows in one place."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from distsparse.base.arrays import Reals, Snapshot, Values, joined
+from distsparse.base.batch import Batch
+from distsparse.core.dense_gram import DenseGram
+from distsparse.core.snapshot import checked
+from distsparse.network.protocol import Alone, Network
+from distsparse.settings import Settings, Tuning
+from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit, Learner
+from distsparse.solvers.results import Results
+from distsparse.solvers.tuned import storage
+from distsparse.solvers.tuned.calibration import Rows, calibrate, settled_shares
+from distsparse.solvers.tuned.mixture import new_mixture
+from distsparse.solvers.tuned.residuals import FIRST_ROWS, SIZE
+from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
+
+
+@dataclass(frozen=True)
+class TunedTrace:
+    """What ``TunedLasso.track`` saw. The first three have one entry an instant, and the others one a row."""
+
+    coef: Values
+    intercept: Values
+    forgetting: Reals  # the memory that ``coef`` is from
+    prediction: Values  # the mixture's, made before the row's instant was learned
+    lower: Values
+    upper: Values
+    outlier: NDArray[np.bool_]
+
+
+class Verdicts(NamedTuple):
+    """Totals of rows."""
+
+    outliers: int
+    judged: int  # those that had an interval from enough earlier ones
+    missed: int  # and lay outside it
+
+
+def interval(prediction: Values, half_width: Reals | float) -> tuple[Values, Values]:
+    """For complex values, two corners of a square."""
+    offset = half_width * (1 + 1j) if prediction.dtype.kind == "c" else half_width
+    return prediction - offset, prediction + offset
+
+
+class TunedLearner(Learner):
+    def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
+        super().__init__(settings, n_features, dtype, alone)
+        assert settings.tuning is not None
+        self._tuning: Tuning = settings.tuning
+        self._tuner = self._new_tuner()
+        # The first rows are kept until they are enough to show which of them are outliers. None afterwards.
+        self._first: Batch | None = Batch.without_rows(0, n_features).for_kernels(self.dtype)
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def load_code(self) -> None:
+        batch = Batch.without_rows(0, self.n_features)
+        advance(self._tuner, batch, self.results_for(batch), 0)
+
+    def results_for(self, batch: Batch, keep_path: bool = True) -> Results:
+        return results_for(batch, self.n_features, self.dtype, keep_path)
+
+    def learn(self, batch: Batch, network: Network, results: Results | None = None, blocks: Blocks = NO_BLOCKS) -> None:
+        results = results or self.results_for(batch, keep_path=False)
+        self._make_room_for_owners(batch)
+        if self._first is not None and batch.instants:
+            end = min(int(np.searchsorted(batch.bounds, FIRST_ROWS - len(self._first.targets))), batch.instants)
+            before = self.instants
+            advance(self._tuner, batch, results, end)
+            self._first = storage.followed_by(self._first, batch.between(0, end).for_kernels(self.dtype), before)
+            if len(self._first.targets) >= FIRST_ROWS:
+                self._review_first_rows(self._first)
+                results.coef[end - 1 : end], results.intercept[end - 1] = self.coef, self.intercept
+                results.forgetting[end - 1] = self.forgetting
+        advance(self._tuner, batch, results, batch.instants)
+
+    def solve(self, batch: Batch, network: Network) -> None:
+        """For a new learner."""
+        self._learn_in_no_order(batch.for_kernels(self.dtype))
+        self._tuner.state["instants"] = self._tuner.state["taken"] = 1
+
+    def trace(self, batch: Batch) -> TunedTrace:
+        """``learn``, and return the path."""
+        results = self.results_for(batch)
+        self.learn(batch, Alone(), results)
+        bounds = interval(results.prediction, results.half_width)
+        return TunedTrace(
+            results.coef, results.intercept, results.forgetting, results.prediction, *bounds, results.outlier
+        )
+
+    def polish(self, tol: float, network: Network) -> None:
+        """There is no one problem to solve further."""
+
+    def absorb(self, batch: Batch) -> None:
+        self.learn(batch, Alone())
+
+    def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
+        """It is always alone."""
+
+    def count_rows(self, network: Network) -> int:
+        return self.own_rows
+
+    def snapshot(self) -> Snapshot:
+        first = {} if self._first is None else {f"first.{name}": part for name, part in self._first._asdict().items()}
+        return {**storage.snapshot(self._tuner), **first}
+
+    def restore(self, saved: Snapshot) -> None:
+        streaks = np.zeros(max(len(checked(saved, "tuned.streaks", (-1,), np.dtype(np.int64))), 1), np.int64)
+        self._tuner = self._tuner._replace(residuals=self._tuner.residuals._replace(streaks=streaks))
+        storage.restore(self._tuner, saved)
+        has_first = "first.bounds" in saved
+        self._first = storage.first_rows(saved, self.n_features, self.dtype, len(streaks)) if has_first else None
+
+    @property
+    def coef(self) -> Values:
+        return self._tuner.chosen.refit[:-1].copy()
+
+    @property
+    def intercept(self) -> float | complex:
+        return self._scalar(self._tuner.chosen.intercepts[1])
+
+    @property
+    def forgetting(self) -> float:
+        return float(self._tuner.chosen.state["forgetting"][0])
+
+    @property
+    def mixture(self) -> Values:
+        """The model that predicts: its coefficients, then its intercept."""
+        return np.asarray(self._tuner.mixture.weights @ self._tuner.models)
+
+    @property
+    def half_width(self) -> float:
+        return float(self._tuner.residuals.state["multiple"][0] * self._tuner.residuals.means[SIZE])
+
+    @property
+    def verdicts(self) -> Verdicts:
+        return Verdicts(*(int(self._tuner.residuals.state[name][0]) for name in Verdicts._fields))
+
+    @property
+    def instants(self) -> int:
+        return int(self._tuner.state["instants"][0])
+
+    @property
+    def taken(self) -> int:
+        return int(self._tuner.state["taken"][0])
+
+    def renumber(self, shift: int) -> None:
+        self._tuner.state["instants"] += shift
+        if self._first is not None:
+            self._first = self._first._replace(stamps=self._first.stamps + shift)
+
+    @property
+    def own_rows(self) -> int:
+        return int(self._tuner.state["rows"][0])
+
+    @property
+    def sweeps(self) -> int:
+        return 0
+
+    @property
+    def effective_rows(self) -> float:
+        own = self._tuner.chosen.moments.state[0]
+        return float((own["scale"] * own["weight"]) ** 2 / own["squared_weight"]) if own["weight"] else 0.0
+
+    @property
+    def fit(self) -> Fit | None:
+        """Of the chosen memory's rows, as it has weighted them."""
+        moments, vector = self._tuner.chosen.moments, np.append(self.coef, -1)
+        if not moments.squares[-1] > 0:
+            return None
+        used = np.flatnonzero(vector)
+        residual = DenseGram.of(moments, 1.0).part(used, np.ones(len(used))).forms(vector[None, used])[0]
+        return Fit(np.sqrt(moments.squares / moments.state["weight"][0]), float(1 - residual / moments.squares[-1]))
+
+    def _new_tuner(self) -> Tuner:
+        return new_tuner(self._tuning, self.n_features, self.dtype, self.settings.fit_intercept)
+
+    def _make_room_for_owners(self, batch: Batch) -> None:
+        residuals = self._tuner.residuals
+        if len(batch.owners) and (lacking := batch.owners.max() + 1 - len(residuals.streaks)) > 0:
+            streaks = np.append(residuals.streaks, np.zeros(lacking, np.int64))
+            self._tuner = self._tuner._replace(residuals=residuals._replace(streaks=streaks))
+
+    def _rows(self, batch: Batch) -> Rows:
+        weights = batch.weights if len(batch.weights) else np.ones(len(batch.targets))
+        return Rows(batch.features, batch.targets, weights, self.settings.fit_intercept)
+
+    def _review_first_rows(self, first: Batch) -> None:
+        """A glitch among them would stay in the longest memory for good. If there is one, start again without it."""
+        counts, self._first = self._tuner.state.copy(), None
+        streaks = np.zeros_like(self._tuner.residuals.streaks)
+        if first.bounds[-1] - first.bounds[-2] >= FIRST_ROWS:  # nearly all were predicted without a model
+            self._learn_in_no_order(first)
+        elif self._tuning.robust and (is_outlier := settled_shares(self._rows(first)) < 1).any():
+            self._tuner = self._new_tuner()
+            again = first._replace(weights=first.weights * ~is_outlier, owners=first.owners[:0])
+            advance(self._tuner, again, self.results_for(again, keep_path=False), again.instants)
+            self._tuner.residuals.state["rows"] = len(is_outlier)
+            self._tuner.residuals.state["outliers"] = is_outlier.sum()
+        self._tuner = self._tuner._replace(residuals=self._tuner.residuals._replace(streaks=streaks))
+        self._tuner.state["instants"], self._tuner.state["taken"] = counts["instants"], counts["taken"]
+
+    def _learn_in_no_order(self, batch: Batch) -> None:
+        """Start again with these rows as one instant."""
+        rows, self._first = self._rows(batch), None
+        shares = settled_shares(rows) if self._tuning.robust else np.ones(len(rows.targets))
+        self._tuner = tuner = self._new_tuner()
+        # The memories would all do the same work, so only the first does it.
+        batch = Batch.one_instant(rows.features, rows.targets, rows.weights * shares)
+        alone = tuner._replace(memories=tuner.memories[:1], mixture=new_mixture(2, self.dtype))
+        advance(alone, batch, self.results_for(batch, keep_path=False), 1)
+        for memory in tuner.memories[1:]:
+            storage.restore_memory(memory, joined(storage.memory_snapshot(tuner.memories[0])))
+        calibrate(tuner, rows, shares)
+        tuner.residuals.state["outliers"] = (shares < 1).sum()

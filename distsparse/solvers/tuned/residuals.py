@@ -1,0 +1,116 @@
+"""What the mixture's residuals show: their scale, which rows are outliers, and the prediction interval."""
+
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsparse.base.arrays import Indices, Reals
+from distsparse.jit.kernels import Record, local_kernel, modulus, record, short_local_kernel
+
+FIRST_ROWS = 50  # fewer are too few to judge the next by
+OUTLIER = 4.0  # scales
+# The exponential means: the mixture's squared residual twice, the longest memory's own, and the residual's size.
+FAST, SLOW, LONGEST, SIZE = range(4)
+_FACTORS = (0.9, 0.995, 0.995, 0.95)
+_BELIEVED_FROM = 3  # outliers in a row
+_MULTIPLE_STEP, _LARGEST_MULTIPLE = 0.05, 30.0
+
+
+class Residuals(NamedTuple):
+    means: Reals
+    weights: Reals  # that each mean has gathered, up to 1
+    factors: Reals
+    sums: Reals  # over the instant under way
+    streaks: Indices  # for each sensor, how many of its last rows in a row were far off
+    state: Record
+
+
+def new_residuals(coverage: float, robust: bool, longest_memory: float) -> Residuals:
+    state = record(
+        coverage=float,
+        robust=np.bool_,
+        multiple=float,  # the interval's half-width, as a multiple of the mean size
+        rows=np.int64,
+        outliers=np.int64,
+        judged=np.int64,  # rows after the first ones
+        missed=np.int64,  # those of them outside their intervals
+        new_rows=np.int64,  # in the instant under way
+        new_missed=np.int64,
+        # The verdict on the last row.
+        share=float,  # of its weight that it keeps
+        longest_share=float,  # the same in the longest memory
+        believed=float,  # the share of its residual that counts in the models' losses
+    )
+    state["coverage"], state["robust"] = coverage, robust
+    state["multiple"] = math.sqrt(math.pi / 2) * NormalDist().inv_cdf((1 + coverage) / 2)  # right for Gaussian noise
+    factors = np.array(_FACTORS)
+    factors[LONGEST] = min(factors[LONGEST], longest_memory)
+    return Residuals(np.zeros(4), np.zeros(4), factors, np.zeros(4), np.zeros(1, np.int64), state)
+
+
+@short_local_kernel
+def half_width(residuals: Residuals) -> float:
+    return float(residuals.state[0].multiple * residuals.means[SIZE])
+
+
+@local_kernel
+def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float, floor: float) -> None:
+    """No scale counts as less than ``floor``, or a target that was stuck would make outliers of all rows after."""
+    state, means, sums = residuals.state[0], residuals.means, residuals.sums
+    error = modulus(residual)
+    size = max(abs(residual.real), abs(residual.imag))  # a complex interval is a square
+    state.new_rows += 1
+    state.new_missed += size > half_width(residuals)
+    state.share = state.longest_share = state.believed = 1.0
+    slow_error = error
+    if state.rows >= FIRST_ROWS and floor > 0:
+        limit = _limit(max(means[FAST], means[SLOW]), floor)
+        residuals.streaks[sensor] = residuals.streaks[sensor] + 1 if error > limit else 0
+        if residuals.streaks[sensor] < _BELIEVED_FROM:
+            size = min(size, OUTLIER * max(means[SIZE], floor))
+            if error > limit and state.robust:
+                state.believed = limit / error
+                state.share, state.outliers = state.believed * state.believed, state.outliers + 1
+        # A burst of glitches is believed like a real change. The shorter memories soon forget it, but the longest
+        # never would, so that one follows only as fast as its own scale can grow. So does the slow scale.
+        slow_error, longest_limit = min(error, _limit(means[SLOW], floor)), _limit(means[LONGEST], floor)
+        if longest_error > longest_limit and state.robust:
+            state.longest_share = (longest_limit / longest_error) ** 2
+        longest_error = min(longest_error, longest_limit)
+    state.longest_share = min(state.longest_share, state.share)
+    sums[FAST] += (state.believed * error) ** 2
+    sums[SLOW] += slow_error * slow_error
+    sums[LONGEST] += longest_error * longest_error
+    sums[SIZE] += size
+
+
+@short_local_kernel
+def _limit(mean_square: float, floor: float) -> float:
+    return OUTLIER * max(math.sqrt(mean_square), floor)
+
+
+@short_local_kernel
+def steps_of(rows: int) -> float:
+    """How many steps an instant moves the running means. Its rows tell more than one, but are seldom independent."""
+    return math.sqrt(rows)
+
+
+@local_kernel
+def end_instant(residuals: Residuals) -> None:
+    state = residuals.state[0]
+    steps = steps_of(state.new_rows)
+    for k in range(len(residuals.means)):
+        factor = residuals.factors[k] if steps == 1 else residuals.factors[k] ** steps
+        residuals.weights[k] = factor * residuals.weights[k] + (1 - factor)
+        change = residuals.sums[k] / state.new_rows - residuals.means[k]
+        mean = residuals.means[k] + change * (1 - factor) / residuals.weights[k]
+        residuals.means[k], residuals.sums[k] = mean if mean > 1e-200 else 0.0, 0.0
+    if state.rows >= FIRST_ROWS:
+        excess = state.new_missed / state.new_rows - (1 - state.coverage)
+        multiple = state.multiple * (1 + min(_MULTIPLE_STEP * steps, 0.5) * excess)
+        # While a target is stuck no row is missed, and the multiple must not shrink away.
+        state.multiple = min(max(multiple, state.coverage / 2), _LARGEST_MULTIPLE)
+        state.judged, state.missed = state.judged + state.new_rows, state.missed + state.new_missed
+    state.rows, state.new_rows, state.new_missed = state.rows + state.new_rows, 0, 0

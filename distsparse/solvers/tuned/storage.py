@@ -1,0 +1,108 @@
+"""A tuner's state as named arrays. The names are the stored format: see docs/formats.md."""
+
+import numpy as np
+
+from distsparse.base.arrays import Snapshot
+from distsparse.base.batch import Batch
+from distsparse.core.snapshot import Fields, MismatchError, checked, fill, moments_snapshot, restore_moments
+from distsparse.solvers.tuned.memory import Memory
+from distsparse.solvers.tuned.tuner import Tuner
+
+_WHOLE, _REAL = np.dtype(np.int64), np.dtype(float)
+
+
+def snapshot(tuner: Tuner) -> Snapshot:
+    arrays = dict(_fields(tuner).items())
+    return arrays | {
+        _prefix(m) + name: array
+        for m, memory in enumerate(tuner.memories)
+        for name, array in memory_snapshot(memory).items()
+    }
+
+
+def restore(tuner: Tuner, saved: Snapshot) -> None:
+    fill(_fields(tuner), saved)
+    if not 0 <= tuner.state["chosen"][0] < len(tuner.memories) or (tuner.mixture.losses < 0).any():
+        raise MismatchError("the mixture contradicts itself")
+    for m, memory in enumerate(tuner.memories):
+        prefix = _prefix(m)
+        restore_memory(memory, {name.removeprefix(prefix): saved[name] for name in saved if name.startswith(prefix)})
+
+
+def memory_snapshot(memory: Memory) -> Snapshot:
+    return {**moments_snapshot(memory.moments), **_memory_fields(memory)}
+
+
+def restore_memory(memory: Memory, saved: Snapshot) -> None:
+    working, width = memory.working, len(memory.lasso)
+    restore_moments(memory.moments, saved)
+    size = len(checked(saved, "working.columns", (-1,), _WHOLE))
+    waiting = len(checked(saved, "working.rows", (-1, size), working.rows.dtype))
+    if not (1 <= size <= len(working.columns) and waiting < len(working.rows)):
+        raise MismatchError("a working set is too large")
+    working.state["size"], working.state["waiting"] = size, waiting
+    fill(_memory_fields(memory), saved)
+    columns = working.columns[:size]
+    if columns[0] != width - 1 or not np.array_equal(np.intersect1d(columns, np.arange(width)), np.sort(columns)):
+        raise MismatchError("a working set has columns that the model lacks")
+    working.has_column[columns] = True
+
+
+def followed_by(first: Batch, batch: Batch, instants_before: int) -> Batch:
+    """Both in one, with every weight, number and owner written out, and without the instants that have no rows."""
+    rows, has_rows = len(batch.targets), np.diff(batch.bounds) > 0
+    more = Batch(
+        batch.features,
+        batch.targets,
+        first.bounds[-1] + batch.bounds[1:][has_rows],
+        batch.weights if len(batch.weights) else np.ones(rows),
+        batch.numbers(instants_before)[has_rows],
+        batch.owners if len(batch.owners) else np.zeros(rows, np.int64),
+    )
+    return Batch(*map(np.concatenate, zip(first, more, strict=True)))
+
+
+def first_rows(saved: Snapshot, n_features: int, dtype: np.dtype[np.generic], sensors: int) -> Batch:
+    bounds = checked(saved, "first.bounds", (-1,), _WHOLE)
+    if not len(bounds) or bounds[0] or (np.diff(bounds) < 0).any():
+        raise MismatchError("the first rows' instants are not in order")
+    rows = int(bounds[-1])
+    batch = Batch(
+        checked(saved, "first.features", (rows, n_features), dtype),
+        checked(saved, "first.targets", (rows,), dtype),
+        bounds,
+        checked(saved, "first.weights", (rows,), _REAL),
+        checked(saved, "first.stamps", (len(bounds) - 1,), _WHOLE),
+        checked(saved, "first.owners", (rows,), _WHOLE),
+    )
+    if not ((batch.owners >= 0) & (batch.owners < sensors)).all():
+        raise MismatchError("the first rows are from unknown sensors")
+    return batch.for_kernels(dtype)
+
+
+def _prefix(memory: int) -> str:
+    """The longest memory's moments have the names that they have in any other learner."""
+    return f"memory{memory}." if memory else ""
+
+
+def _fields(tuner: Tuner) -> Fields:
+    residuals, mixture = tuner.residuals, tuner.mixture
+    return {
+        **{f"tuned.{name}": tuner.state[name] for name in ("instants", "rows", "chosen")},
+        "tuned.streaks": residuals.streaks,
+        **{f"mixture.{name}": getattr(mixture, name) for name in ("recent", "losses", "weights")},
+        **{f"residuals.{name}": getattr(residuals, name) for name in ("means", "weights")},
+        **{f"residuals.{name}": residuals.state[name] for name in ("multiple", "rows", "outliers", "judged", "missed")},
+    }
+
+
+def _memory_fields(memory: Memory) -> Fields:
+    working = memory.working
+    size, waiting = working.state["size"][0], working.state["waiting"][0]
+    return {
+        **{f"models.{name}": getattr(memory, name) for name in ("lasso", "refit", "intercepts")},
+        **{f"models.{name}": memory.state[name] for name in ("new_rows", "boost", "kept")},
+        "working.columns": working.columns[:size],
+        "working.matrix": working.matrix[:size, :size],
+        "working.rows": working.rows[:waiting, :size],
+    }
