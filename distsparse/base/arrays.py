@@ -48,6 +48,12 @@ def checksum(arrays: Iterable[NDArray[Any]]) -> int:
     return total
 
 
+def interval(centre: Values, half_width: Reals | float) -> tuple[Values, Values]:
+    """For complex values, two corners of a square."""
+    offset = half_width * (1 + 1j) if centre.dtype.kind == "c" else half_width
+    return centre - offset, centre + offset
+
+
 def first_unusable(values: Values) -> tuple[int, ...] | None:
     """The index of the first entry that is NaN, infinite or above LARGEST_VALUE, if there is one."""
     flat = values.reshape(-1)

@@ -83,6 +83,7 @@ stamp_flags = section(
 _ageing_flags = section("Time", ("--half-life DURATION", "A row's weight halves in this time.", {}))
 _model_flags = section(
     "Model",
+    switch("tune", "Choose the penalty and the memory, set outliers aside, and give intervals. Implies --fusion."),
     (
         "--alpha VALUE",
         "The penalty: a number as in scikit-learn; auto for a few strong columns; spice for more.",
@@ -94,6 +95,9 @@ _model_flags = section(
     switch("standardize", "Penalise as if each column had unit variance."),
     switch("positive", "Keep the coefficients non-negative."),
     switch("adaptive", "Free large coefficients of a numeric alpha."),
+    ("--unpenalized A,B", "Columns that are always kept.", {}),
+    switch("refit", "End with least squares on the lasso's columns, less those without evidence."),
+    switch("sensor-intercepts", "Give each sensor an intercept of its own."),
     (
         "--intercept/--no-intercept --fit-intercept/--no-fit-intercept fit_intercept",
         "Fit an unpenalised constant. On by default.",

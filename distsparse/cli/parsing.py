@@ -10,7 +10,7 @@ import click
 from click.core import ParameterSource
 
 from distsparse.base.errors import InputError
-from distsparse.settings import Settings
+from distsparse.settings import Settings, Tuning
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.time.options import SECOND, Timing, parse_duration
@@ -18,12 +18,23 @@ from distsparse.sources.time.options import SECOND, Timing, parse_duration
 if TYPE_CHECKING:
     from distsparse.nodes.config import CoordinatorConfig
 
+# The options that --tune takes the place of, or cannot follow.
+_NOT_WITH_TUNE: dict[str, Any] = {
+    **{name: getattr(Settings(), name) for name in ("alpha", "forgetting", "decay", "l2", "positive", "adaptive")},
+    **{name: getattr(Settings(), name) for name in ("solver", "tol", "max_sweeps", "time_budget", "step")},
+    "half_life": None,
+    "unpenalized": None,
+    "sensor_intercepts": False,
+    "refit": False,
+    "regret": False,
+}
 # Pairs of options that exclude each other, with the value that leaves each unset.
 _RIVALS: tuple[dict[str, Any], ...] = (
     {"resume": False, "overwrite": False},
     {"features": None, "ignore": None},
     {"forgetting": 1.0, "half_life": None},
     {"rows_per_instant": 1, "every": None},
+    *({"tune": False, name: unset} for name, unset in _NOT_WITH_TUNE.items()),
 )
 
 
@@ -61,6 +72,9 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
     from distsparse.nodes.config import JOURNAL_LIMIT, CoordinatorConfig, RunConfig
 
     _let_flags_win(given)
+    if given["tune"]:
+        _check_tune(given)
+        given["tuning"] = Tuning()
     timing = timing_of(given)
     if timing.half_life is not None and timing.every is not None:
         if given["forgetting"] != 1:
@@ -76,13 +90,13 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
         time=time_columns(given),
         weights=given["weights"],
         sensor=given["sensor_column"],
+        unpenalized=_names("--unpenalized", given["unpenalized"]) or (),
     )
     remarks = []
     if settings.traits.needs_pooled_moments and not given["fusion"]:
         given["fusion"] = True
-        remarks.append(
-            f'solver "{settings.solver}" needs all rows in one place, so sensors send theirs, as with --fusion'
-        )
+        cause = "--tune" if given["tune"] else f'solver "{settings.solver}"'
+        remarks.append(f"{cause} needs all rows in one place, so sensors send theirs, as with --fusion")
     given["checkpoint_every"] = given["checkpoint_every"] if given["checkpoint"] else None
     given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
     given["publish"] = None if given["publish"] is None else Topic.parse(given["publish"], wildcards=False)
@@ -90,6 +104,16 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
     given["reconnect"] = reconnect_seconds(given.get("reconnect"))
     run = RunConfig(settings, selection, text_format(given), timing=timing, **_fields_of(RunConfig, given))
     return CoordinatorConfig(run, remarks=remarks, **_fields_of(CoordinatorConfig, given))
+
+
+def _check_tune(given: dict[str, Any]) -> None:
+    source = click.get_current_context().get_parameter_source
+    for name, unset in _NOT_WITH_TUNE.items():
+        is_typed = source(name) is ParameterSource.COMMANDLINE and not isinstance(unset, bool)
+        if is_typed or given[name] != unset:
+            raise InputError(
+                f"--tune makes its own choice of the model; leave out --{name.replace('_', '-')} or --tune"
+            )
 
 
 def _let_flags_win(given: dict[str, Any]) -> None:

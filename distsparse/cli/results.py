@@ -38,13 +38,15 @@ def report(folder: Path) -> None:
 @click.argument("source")
 @flag("--out FILE", "Write here, not to standard output.", type=FOLDER)
 @flag("--overwrite", "Also replace a file that holds no predictions.", is_flag=True)
+@flag("--sensor NAME", "Use this sensor's own intercept, after a run with --sensor-intercepts.")
 @flags.stamp_flags
 @flags.text_flags
-def predict(folder: Path, source: str, out: Path | None, overwrite: bool, **given: Any) -> None:
+def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor: str | None, **given: Any) -> None:
     """Print a CSV with the prediction for each row of SOURCE, by the run in DIR.
 
     A row that lacks a cell or a lagged value gets an empty prediction. If SOURCE has the target too, the
-    error is reported. The flags for time are the run's unless given.
+    error is reported. The flags for time are the run's unless given. After --tune, lower and upper bound
+    an interval.
 
     \b
     Example:
@@ -65,7 +67,7 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, **give
     if out is not None and not overwrite:
         check_replaceable(out)
     time = time_columns(given) or record.run.design.time
-    predictor = Predictor(record, source, text_format(given), time, _timing(record.run.timing, given), tell)
+    predictor = Predictor(record, source, text_format(given), time, _timing(record.run.timing, given), tell, sensor)
     destination = contextlib.nullcontext(sys.stdout.buffer) if out is None else replacing(out)
     with destination as stream:
         predictor.write(stream)

@@ -109,7 +109,7 @@ def add_row(moments: Moments, batch: Batch, number: int, coef: Values) -> None:
     weight = row_weight / state.scale
     if state.centred:
         old_share = state.weight / (state.weight + weight)
-        _centre(row, moments.last_row, moments.offset, old_share)
+        centre(row, moments.last_row, moments.offset, old_share)
         root = math.sqrt(weight * old_share)
     else:
         root = math.sqrt(weight)
@@ -235,7 +235,7 @@ def _conjugate(out: Values, values: Values) -> None:
 
 
 @kernel  # reordering these subtractions would bring the cancellation back
-def _centre(row: Values, last_row: Values, offset: Values, old_share: float) -> None:
+def centre(row: Values, last_row: Values, offset: Values, old_share: float) -> None:
     """Subtract the old mean from ``row``, and move the mean to include it."""
     for k in range(len(row)):
         deviation = (row[k] - last_row[k]) - offset[k]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from distsparse.base.arrays import Values
+from distsparse.base.arrays import Values, interval
 from distsparse.base.errors import InputError
 from distsparse.estimator.base import StreamRegressor
 from distsparse.estimator.feeding import as_many_instants
@@ -19,7 +19,7 @@ from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Alone
 from distsparse.settings import Settings, Tuning, checked_count
 from distsparse.solvers.archive import open_archive, write_archive
-from distsparse.solvers.tuned.learner import TunedLearner, TunedTrace, interval
+from distsparse.solvers.tuned.learner import TunedLearner, TunedTrace
 
 _Result = TypeVar("_Result")
 
@@ -154,4 +154,4 @@ class TunedLasso(StreamRegressor):
         learner = self._learner
         self.coef_, self.intercept_, self.forgetting_ = learner.coef, learner.intercept, learner.forgetting
         self.n_instants_, self.n_samples_seen_ = learner.instants, learner.own_rows
-        self.n_outliers_ = learner.verdicts.outliers
+        self.n_outliers_ = learner.outliers

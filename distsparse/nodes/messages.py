@@ -72,6 +72,19 @@ class Numbers(msgspec.Struct, frozen=True, array_like=True):
         return self.unchecked()
 
 
+class Refitted(msgspec.Struct, frozen=True):
+    values: Numbers
+    explained: Finite | None
+
+
+class Tuned(msgspec.Struct, frozen=True):
+    forgetting: float
+    outliers: Count
+    coverage: float | None
+    half_width: float
+    mixture: Numbers  # the coefficients, then the intercept
+
+
 class Estimate(msgspec.Struct, frozen=True, omit_defaults=True):
     values: Numbers  # the coefficients, then the intercept
     sweeps: Count
@@ -85,10 +98,28 @@ class Estimate(msgspec.Struct, frozen=True, omit_defaults=True):
     deviations: Numbers | None = None  # of the columns in use, then of the target
     effective_rows: Finite | None = None
     origin: Interval | None = None  # that of instant 1
+    refit: Refitted | None = None  # at the end of a run with --refit
+    tuned: Tuned | None = None
 
     @property
     def nonzeros(self) -> int:
         return int(np.count_nonzero(self.values.unchecked()[:-1]))
+
+
+class Errors(msgspec.Struct, frozen=True, array_like=True):
+    """Root mean squares over one sensor's latest rows."""
+
+    rows: Annotated[int, Meta(ge=1, le=2**53)]
+    model: Finite
+    last_value: Finite  # of repeating the target of the row before
+    mean: Finite  # of the mean of its targets so far
+
+
+class Means(msgspec.Struct, frozen=True, array_like=True):
+    """Of one sensor's columns, then of its target."""
+
+    values: Numbers
+    weight: Annotated[float, Meta(ge=0, le=1e308)]
 
 
 class Counts(msgspec.Struct, frozen=True, array_like=True):
@@ -101,7 +132,8 @@ class Counts(msgspec.Struct, frozen=True, array_like=True):
     instants_left: Count | None
     late: Count = 0
     spans: Annotated[tuple[tuple[Interval, Interval], ...], Meta(max_length=100)] = ()  # as in a Position
-    prediction_error: Finite | None = None  # of its latest rows
+    errors: Errors | None = None
+    means: Means | None = None  # under --sensor-intercepts
 
 
 class ReportedEstimate(msgspec.Struct, frozen=True, array_like=True):
@@ -115,6 +147,7 @@ class ReportedEstimate(msgspec.Struct, frozen=True, array_like=True):
     objective: Finite | None
     regret: Finite | None
     path_length: Finite | None
+    tuned: tuple[float, Count, float | None] | None = None  # the forgetting, the outliers and the coverage
 
 
 class Report(msgspec.Struct, frozen=True, array_like=True):
@@ -181,7 +214,8 @@ class Status(Message, frozen=True):
 
     def check(self, n_features: int) -> None:
         """Raise MalformedError unless its estimates have this many coefficients, all finite."""
-        for estimate in (self.estimate, *(report.estimate for report in self.reports)):
+        refit = None if self.estimate is None else self.estimate.refit
+        for estimate in (self.estimate, refit, self.counts.means, *(report.estimate for report in self.reports)):
             if estimate is not None:
                 estimate.values.array(n_features + 1, LARGEST_ESTIMATE)
         if self.estimate is not None and self.estimate.deviations is not None:

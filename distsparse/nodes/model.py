@@ -11,18 +11,21 @@ from distsparse.base.batch import Batch
 from distsparse.core.summary import Summary
 from distsparse.network.protocol import Alone, Network
 from distsparse.nodes.config import POLISHED_GAP, RunConfig
+from distsparse.nodes.estimates import earlier_estimates, estimate_of
 from distsparse.nodes.keeper import Keeper, copy_of, summary_of
-from distsparse.nodes.messages import Copy, Estimate, Numbers
+from distsparse.nodes.messages import Copy, Estimate, Means, Numbers
 from distsparse.nodes.model_warnings import ModelWarnings
 from distsparse.nodes.reports import Reports
-from distsparse.nodes.round_results import RoundResults, finite_or_none
+from distsparse.nodes.round_results import RoundResults
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
-from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit
+from distsparse.solvers.learner import NO_BLOCKS, Blocks
 from distsparse.solvers.memory import check_memory
 from distsparse.solvers.pooled import PooledLearner
+from distsparse.solvers.refit import Refit
 from distsparse.solvers.regret import Regret
 from distsparse.solvers.results import Results
+from distsparse.solvers.sensor_means import Centred, SensorMeans
 from distsparse.sources.columns import Design
 
 
@@ -40,7 +43,9 @@ class Model:
         self._rank_and_size, self._on_this_host = rank_and_size, on_this_host
         self._is_alone = rank_and_size[1] == 1 and (config.fusion or not config.open)
         self._check_memory(item_size=8)
-        self._learner = new_learner(config.settings, design.n_features, float, self._is_alone)
+        self._learner = new_learner(config.learner_settings(design), design.n_features, float, self._is_alone)
+        self._means = SensorMeans.new(design.n_features) if config.sensor_intercepts else None
+        self._refit: Refit | None = None  # of the present estimate
         self._regret = Regret(self._learner) if config.regret else None
         self._keeper: Keeper | None = None
         self._warnings = ModelWarnings(design, warn)
@@ -109,11 +114,15 @@ class Model:
         taken, followed = learner.taken, [follower.taken for follower in self._followers]
         held, results = np.append(learner.coef, learner.intercept), learner.results_for(batch)
         learned = RoundResults(batch, results, sensors, first, learner.own_rows, learner.sweeps)
+        centred, self._refit = self._centred(batch, first), None
+        batch = centred.batch if centred else batch
         try:
             learner.learn(batch, network, results, blocks)
             if self._regret is not None:
                 learned.regrets = self._follow_regret(self._regret, held, batch, results, network)
         finally:
+            if centred is not None:
+                self._follow_means(centred, learned, held[:-1], learner.taken - taken)
             self.reports.add_round(self.config, learned, self.origin)
             for follower, before in zip(self._followers, followed, strict=True):  # also after a fault
                 follower.absorb(batch.between(follower.taken - before, learner.taken - taken))
@@ -123,7 +132,9 @@ class Model:
 
     def absorb(self, batch: Batch) -> None:
         """Take in the rows of instants that the other sensors have already solved."""
-        batch = self._numbered(batch)
+        batch, self._refit = self._numbered(batch), None
+        if (centred := self._centred(batch, self.instants)) is not None:
+            batch, self._means = centred.batch, centred.means
         for learner in (self._learner, *self._followers):
             learner.absorb(batch)
 
@@ -147,6 +158,7 @@ class Model:
             self._keeper = None
 
     def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
+        self._refit = None
         self._learner.realign(network, donor, skipped_sweeps)
         if self._regret is not None:
             self._regret.realign(network, donor)
@@ -158,53 +170,32 @@ class Model:
             self._learner.polish(POLISHED_GAP, network)
             if self._learner.gap > POLISHED_GAP:
                 self._warn(f"polishing stopped making progress at a gap of {self._learner.gap:.1e}; try --standardize")
+        self.refit_if_wanted(network)
+
+    def refit_if_wanted(self, network: Network) -> None:
+        if self.config.refit and self.instants:
+            self._refit = self._pooled[0].refit(network)
 
     def report_last(self, sensors: int) -> None:
         if self.instants:
             self.reports.add_last(self.instants, self._learner.own_rows, self.estimate(), sensors)
 
     def estimate(self) -> Estimate:
-        learner, regret, fit = self._learner, self._regret, self._learner.fit
-        gap, objective = finite_or_none([learner.gap, learner.objective])
-        total_regret, path_length = finite_or_none([regret.total, regret.path_length]) if regret else (None, None)
-        return Estimate(
-            values=Numbers.of(np.append(learner.coef, learner.intercept)),
-            sweeps=learner.sweeps,
-            converged=learner.converged,
-            gap=gap,
-            gap_is_bound=learner.gap_is_bound,
-            objective=objective,
-            regret=total_regret,
-            path_length=path_length,
-            explained=finite_or_none([fit.explained])[0] if fit else None,
-            deviations=_deviations(fit, learner.coef),
-            effective_rows=finite_or_none([learner.effective_rows])[0],
-            origin=self.origin,
-        )
+        return estimate_of(self._learner, self._regret, self._refit, self.origin)
 
     def earlier_estimates(self, learned: RoundResults, counts: Sequence[int]) -> list[Estimate]:
-        """As they were after these numbers of the last round's instants, but with the columns' deviations of now."""
-        settings, fit = self.config.settings, self._learner.fit
-        return [
-            Estimate(
-                values=then.values,
-                sweeps=then.sweeps,
-                converged=then.gap is not None and then.gap <= settings.tol,
-                gap=then.gap,
-                gap_is_bound=settings.gap_is_always_bound,
-                objective=then.objective,
-                regret=then.regret,
-                path_length=then.path_length,
-                explained=finite_or_none([learned.results.explained[count - 1]])[0],
-                deviations=_deviations(fit, then.values.unchecked()[:-1]),
-                origin=self.origin,
-            )
-            for count, then in zip(counts, learned.estimates_after(counts), strict=True)
-        ]
+        return earlier_estimates(self._learner, learned, counts, self.origin)
+
+    def means_of(self, sensor: int) -> Means | None:
+        """Under --sensor-intercepts. ``sensor`` is its number among the owners of the rows."""
+        found = None if self._means is None else self._means.of(sensor)
+        return found and Means(Numbers.of(found[0]), found[1])
 
     def save(self, path: Path, owner: dict[str, Any]) -> None:
         own = self._keeper.snapshot() if self._keeper else {}
         rows, more = self._learner.count_rows(Alone()), {**own, **(self._regret.snapshot(own) if self._regret else {})}
+        if self._means is not None:
+            owner, more = {**owner, "sensor_intercepts": True}, {**more, **self._means.snapshot()}
         owner = owner if self.origin is None else {**owner, "origin": self.origin}
         write_archive(path, self._learner, self._rank_and_size, rows, self._design.features, owner, more)
 
@@ -213,12 +204,13 @@ class Model:
         with open_archive(path) as archive:
             if archive.header.features != self._design.features:
                 raise DamagedError(f"{path} holds other columns than this run")
-            archive.learner.configure(self.config.settings)
+            archive.learner.configure(self.config.learner_settings(self._design))
+            means = self._means and SensorMeans.restored(archive.arrays, self._design.n_features, archive.learner.dtype)
             if self.config.regret:
                 regret = Regret(archive.learner)
                 regret.restore(archive.arrays)
                 self._regret = regret
-        self._learner, self.origin = archive.learner, archive.header.owner.get("origin")
+        self._learner, self._means, self.origin = archive.learner, means, archive.header.owner.get("origin")
         return archive.header.owner
 
     @property
@@ -235,6 +227,17 @@ class Model:
     def _numbered(self, batch: Batch) -> Batch:
         return batch if self.origin is None else batch._replace(stamps=batch.stamps - self.origin + 1)
 
+    def _centred(self, batch: Batch, before: int) -> Centred | None:
+        return None if self._means is None else self._means.centred(batch, before, self.config.settings.forgetting)
+
+    def _follow_means(self, centred: Centred, learned: RoundResults, start: Values, taken: int) -> None:
+        """Predict with each sensor's own intercept, and let the means take the instants that the learner took."""
+        errors = centred.errors(np.vstack([start, learned.results.coef])[: learned.finished])
+        learned.results.prediction[: len(errors)] = learned.batch.targets[: len(errors)] + errors
+        if taken < learned.batch.instants:
+            centred = self._centred(learned.batch.between(0, taken), learned.instants_before) or centred
+        self._means = centred.means
+
     def _check_memory(self, item_size: int) -> None:
         config, alone = self.config, self._is_alone
         check_memory(config.settings, self._design.n_features, item_size, alone, config.regret, self._on_this_host)
@@ -248,8 +251,3 @@ class Model:
                 network.sum(estimate.view(float))
             held /= network.size
         return regret.follow(held, batch, network)
-
-
-def _deviations(fit: Fit | None, coef: Values) -> Numbers | None:
-    """Of the columns in use, then of the target."""
-    return Numbers.of(fit.deviations[np.append(np.flatnonzero(coef), -1)]) if fit else None

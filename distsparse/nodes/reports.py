@@ -1,7 +1,6 @@
 """Picking out of each round's results the instants that the tables of results show."""
 
 import bisect
-import math
 
 import numpy as np
 
@@ -9,22 +8,6 @@ from distsparse.base.arrays import Reals
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Estimate, Report, ReportedEstimate
 from distsparse.nodes.round_results import RoundResults
-
-_RECENT_ROWS = 200
-
-
-class RecentErrors:
-    """Of the predictions for one sensor's latest rows."""
-
-    def __init__(self) -> None:
-        self._errors: Reals = np.zeros(0)
-
-    def add(self, errors: Reals) -> None:
-        self._errors = np.concatenate([self._errors, errors[-_RECENT_ROWS:]])[-_RECENT_ROWS:]
-
-    @property
-    def root_mean_square(self) -> float | None:
-        return math.sqrt(self._errors @ self._errors / len(self._errors)) if len(self._errors) else None
 
 
 class Reports:
@@ -52,7 +35,9 @@ class Reports:
             replaced = self._unsent.pop()
             self._squared_error, self._predicted = replaced.squared_error, replaced.predicted
         figures = (last.gap, last.objective, last.regret, last.path_length)
-        self._add(instant, rows, ReportedEstimate(last.values, last.sweeps, sensors, None, *figures), last.origin)
+        tuned = None if last.tuned is None else (last.tuned.forgetting, last.tuned.outliers, last.tuned.coverage)
+        estimate = ReportedEstimate(last.values, last.sweeps, sensors, None, *figures, tuned)
+        self._add(instant, rows, estimate, last.origin)
 
     def take(self, up_to: int) -> list[Report]:
         """Hand over the reports of the instants up to this one."""

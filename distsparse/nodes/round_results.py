@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from distsparse.base.arrays import Indices, Reals
@@ -57,6 +58,9 @@ class RoundResults:
                 *finite_or_none([results.gap[k], results.objective[k]]),
                 *finite_or_none([math.nan, math.nan] if self.regrets is None else self.regrets[k]),
             )
+            if len(results.forgetting):
+                tuned = float(results.forgetting[k]), int(results.outliers[k]), finite_or_none([results.coverage[k]])[0]
+                estimate = msgspec.structs.replace(estimate, tuned=tuned)
             estimates.append(estimate)
         return estimates
 

@@ -10,16 +10,15 @@ from typing import TypeVar
 import msgspec
 from msgspec import UNSET
 
-from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
 from distsparse.base.files import UNFINISHED, check_format, lock_folder, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, RunRecord
-from distsparse.report.tables import CsvLog, Metrics
+from distsparse.report.tables import CsvLog, Line, metric_names
 
 _Content = TypeVar("_Content", Manifest, RunRecord)
 _CARRIED_OVER = (
     *("gap", "gap_is_bound", "pooled_sensors", "rows", "instants", "time", "start", "sweeps", "seconds"),
-    *("coordinator_bytes", "prediction_error", "doubts", "notes"),
+    *("coordinator_bytes", "prediction_error", "doubts", "notes", "tuned"),
 )
 
 
@@ -69,6 +68,10 @@ class Folder:
                 sensor.rows, sensor.skipped, sensor.doubts = was.rows, was.skipped, was.doubts
                 sensor.bytes_sent, sensor.rounds = was.bytes_sent, was.rounds
                 sensor.late, sensor.had_data, sensor.prediction_error = was.late, was.had_data, was.prediction_error
+                sensor.last_value_error, sensor.mean_error = was.last_value_error, was.mean_error
+                sensor.scored_rows = was.scored_rows
+                if record.has_sensor_intercepts:
+                    sensor.intercept, sensor.intercept_imag = was.intercept, was.intercept_imag
                 sensor.waiting, sensor.lost_rows, sensor.malformed = was.waiting, was.lost_rows, was.malformed
                 sensor.kept_until, sensor.seconds_behind = was.kept_until, was.seconds_behind
 
@@ -91,7 +94,7 @@ class Folder:
                     shutil.rmtree(journal)
         _write(self._manifest, record.run, durable=True)
         time = ["time"] if record.run.timing.every else []
-        self._metrics = CsvLog(self.metrics, [*Metrics._fields, *time])
+        self._metrics = CsvLog(self.metrics, [*metric_names(record.run.options), *time])
         self._coefficients = CsvLog(self.coefficients, ["instant", *record.features, "intercept", *time])
         self.write_record(record)
         self.is_open = True
@@ -100,10 +103,9 @@ class Folder:
         if self.is_open:
             _write(self._manifest, manifest, durable=True)
 
-    def add_lines(self, lines: Sequence[tuple[Metrics, Values, list[str]]]) -> None:
-        """Each has an instant's metrics, its coefficients followed by the intercept, and its time if it has one."""
-        self._metrics.add_lines([[*metrics, *time] for metrics, _, time in lines])
-        self._coefficients.add_lines([[metrics.instant, *values.tolist(), *time] for metrics, values, time in lines])
+    def add_lines(self, lines: Sequence[Line]) -> None:
+        self._metrics.add_lines([[*line.metrics, *line.tuned, *line.time] for line in lines])
+        self._coefficients.add_lines([[line.metrics.instant, *line.values.tolist(), *line.time] for line in lines])
 
     def write_record(self, record: RunRecord) -> None:
         _write(self.estimate, record, durable=record.state != "running")
@@ -112,7 +114,10 @@ class Folder:
         record = _read(self.estimate, RunRecord)
         imaginary = record.coef if record.coef_imag is UNSET else record.coef_imag
         effects = record.coef if record.effects is None else record.effects
-        if {*map(len, (record.coef, imaginary, effects)), record.run.design.n_features} != {len(record.features)}:
+        mixture = record.coef if record.tuned is UNSET else record.tuned.coef
+        if {*map(len, (record.coef, imaginary, effects, mixture)), record.run.design.n_features} != {
+            len(record.features)
+        }:
             raise InputError(f"{self.estimate} is damaged: its features and coefficients differ in number")
         record.upgrade()
         return record

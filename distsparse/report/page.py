@@ -3,19 +3,21 @@
 import contextlib
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
+from msgspec import UNSET
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import listed, printable
 from distsparse.base.files import replacing
-from distsparse.report import charts, wording
+from distsparse.report import charts, quality, wording
 from distsparse.report.calendar_axis import CalendarAxis, coverage
 from distsparse.report.charts import chart
 from distsparse.report.folder import Folder
 from distsparse.report.record import RunRecord
-from distsparse.report.tables import Metrics, sample_lines
+from distsparse.report.tables import metric_names, sample_lines
 
 _POINTS_A_CURVE = 400
 _COLOURED, _SHOWN, _FOLDED_AWAY = 8, 20, 500  # how many coefficients get a colour, a row, or a row behind a click
@@ -41,6 +43,10 @@ def render_page(folder: Folder, live: bool) -> str:
         n_nonzero=len(nonzero),
         coloured=_COLOURED,
         intercept=values[-1],
+        intercept_label=wording.intercept_label(record),
+        settings=_settings(record),
+        errors=quality.comparison(record),
+        standing_out=[sensor.name for sensor, _ in quality.standing_out(record)],
         paths=_paths(folder, record, nonzero[:_SHOWN]),
         charts=_metric_charts(folder, record),
         time_span=wording.time_span(record),
@@ -53,18 +59,29 @@ def render_waiting_page() -> str:
     return _template().render(live=True, record=None)
 
 
+def _settings(record: RunRecord) -> dict[str, Any]:
+    options = record.run.options
+    names = ("tune", "fit-intercept", "rows-per-instant", "fusion") if options.get("tune") else options
+    return {name: options[name] for name in names if options[name] is not None}
+
+
 def _paths(folder: Folder, record: RunRecord, columns: list[int]) -> charts.Chart | None:
     table = _read(folder.coefficients, [0, *(k + 1 for k in columns)])
     is_complex = record.values.dtype.kind == "c"
-    series = list((np.abs(table) if is_complex else table.real).T[1:])
+    # In the data's units, a column with large values would have a small coefficient and a flat line.
+    deviations = record.sizes[columns] / np.abs(record.values[columns])
+    series = list(((np.abs(table) if is_complex else table.real)[:, 1:] * deviations).T)
     axis = "time in UTC" if record.time else "instant"
-    caption = f"{'Moduli of the' if is_complex else 'The'} coefficients above, by {axis}."
+    scale = "" if record.effects is None else ", each times its column's deviation"
+    caption = f"{'Moduli of the' if is_complex else 'The'} coefficients above{scale}, by {axis}."
+    if record.lasso_coef is not UNSET:
+        caption += " These are the lasso's, before the refit."
     return chart("Their paths", caption, table[:, 0].real, series, CalendarAxis.of(record), wide=True)
 
 
 def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
-    table = _read(folder.metrics, list(range(len(Metrics._fields))))
-    column: dict[str, Reals] = dict(zip(Metrics._fields, table.real.T, strict=True))
+    names = metric_names(record.run.options)
+    column: dict[str, Reals] = dict(zip(names, _read(folder.metrics, list(range(len(names)))).real.T, strict=True))
     wanted = [
         ("gap", "Gap", wording.gap_meaning(record), True),
         ("prediction_error", "Prediction error", "Root mean square, of rows not yet learned.", False),
@@ -73,6 +90,15 @@ def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
         ("disagreement", "Disagreement", "The furthest node's distance from the mean of all.", True),
         ("nonzeros", "Nonzero coefficients", "How many columns are in use.", False),
     ]
+    if "forgetting" in column:
+        with np.errstate(divide="ignore"):
+            column["memory"] = np.minimum(1 / (1 - column["forgetting"]), column["instant"])
+        column["coverage"] = 100 * column["coverage"]
+        wanted += [
+            ("memory", "Chosen memory", "In instants; on the rising curve it keeps them all.", True),
+            ("outliers", "Outliers", "How many rows have been set aside so far.", False),
+            ("coverage", "Coverage", "The percentage of rows so far inside their intervals.", False),
+        ]
     instants, calendar = column["instant"], CalendarAxis.of(record)
     drawn = (chart(title, caption, instants, [column[name]], calendar, log) for name, title, caption, log in wanted)
     return [one for one in drawn if one is not None]

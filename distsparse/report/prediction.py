@@ -10,8 +10,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from distsparse.base.arrays import Indices, Values
-from distsparse.base.errors import COMPILING, InputError
+from distsparse.base.arrays import Indices, Values, interval
+from distsparse.base.errors import COMPILING, InputError, listed
 from distsparse.jit.compiler import call_before_compiling
 from distsparse.report.doubts import sentences
 from distsparse.report.record import RunRecord
@@ -32,6 +32,7 @@ from distsparse.sources.time.ordered import StampedSource
 
 _CELLS_AT_ONCE = 1 << 20
 _HEADER = b"row,prediction"
+_BOUNDS = b",lower,upper"
 _WAIT_SECONDS = 0.5  # for a live source in one call, so that Ctrl-C is noticed
 
 
@@ -48,7 +49,7 @@ def check_replaceable(path: Path) -> None:
         if path.is_file():
             with path.open("rb") as stream:
                 start = stream.readline(100).removesuffix(b"\n").removesuffix(b",sensor").removesuffix(b",time")
-            if path.stat().st_size and start != _HEADER:
+            if path.stat().st_size and start.removesuffix(_BOUNDS) != _HEADER:
                 raise InputError(f"{path} exists, and holds no predictions; choose another --out, or pass --overwrite")
 
 
@@ -61,12 +62,19 @@ class Predictor:
         time: tuple[str, ...],
         timing: Timing,
         tell: Callable[[str], None],
+        sensor: str | None = None,
     ) -> None:
         """``time`` and ``timing`` are the run's, unless flags have changed them for this source."""
         self._record, self._path, self._timing, self._tell = record, path, timing, tell
         self._design = design = replace(record.run.design, time=time, weights=None)
         self._selection = ColumnSelection(design.target, design.inputs, time=time, sensor=design.sensor)
         self._text = self._text_format(replace(text, missing=(*text.missing, *record.missing)))
+        self._intercepts = {one.name: one.own_intercept for one in record.sensors if record.has_sensor_intercepts}
+        if sensor is not None and self._intercepts.get(sensor) is None:
+            known = [name for name, intercept in self._intercepts.items() if intercept is not None]
+            cause = f"only {listed(known, 20)} have one" if known else "the run had no --sensor-intercepts"
+            raise InputError(f"--sensor {sensor}: it has no intercept of its own; {cause}")
+        self._sensor = sensor
         self._doubts: list[Doubt] = []
         self._scored, self._squared_error = 0, 0.0
 
@@ -81,7 +89,8 @@ class Predictor:
             if columns:
                 index.indices([*design.inputs, *design.texts, *([design.target] if design.target_lags else [])])
             time = b",time" if design.time or self._timing.average else b""
-            out.write(_HEADER + time + (b",sensor\n" if design.sensor else b"\n"))
+            bounds = _BOUNDS if self._record.tuned else b""
+            out.write(_HEADER + bounds + time + (b",sensor\n" if design.sensor else b"\n"))
             if history_of(design) and not design.time:
                 self._doubts += newest_first(source.label, columns)
             if columns and design.sensor is None:
@@ -112,19 +121,28 @@ class Predictor:
         return as_in_run if chunks else given
 
     def _design_for(self, index: ColumnIndex, live: bool) -> Design:
-        """Stamps and sensors' names are needed only where a prediction takes more than one row."""
+        """Stamps and sensors' names are needed only where a prediction takes more than one row, or an own intercept."""
         design = self._design
         takes_several = self._timing.average or history_of(design) > 0
         if not takes_several and not all(map(index.matches, design.time)):
             design = replace(design, time=())
         if live and not self._timing.average:  # it is answered row by row, in the order of arrival
             design = replace(design, time=())
-        return (
-            design if takes_several and design.sensor and index.matches(design.sensor) else replace(design, sensor=None)
-        )
+        by_sensor = takes_several or (bool(self._intercepts) and self._sensor is None and not live)
+        return design if by_sensor and design.sensor and index.matches(design.sensor) else replace(design, sensor=None)
+
+    def _values_for(self, name: str) -> Values:
+        """The coefficients, then the intercept."""
+        values, name = (self._record.tuned or self._record).values, self._sensor or name
+        if (own := self._intercepts.get(name)) is not None:
+            return np.append(values[:-1], own)
+        if self._intercepts:
+            cure = f"the run had no rows of {name}" if name else "for one sensor's own, pass --sensor NAME"
+            self._tell(f"warning: this uses the mean of the sensors' intercepts; {cure}")
+        return values
 
     def _write_rows(self, source: Source, out: BinaryIO, name: str) -> None:
-        design, values = self._design, self._record.values
+        design, values = self._design, self._values_for(name)
         used = np.flatnonzero(values[:-1])  # so that a missing cell in another column does not give NaN
         inspection = Inspection(label_of(self._path), [*design.inputs, design.target])
         source.start(design, needs_target=False)
@@ -134,6 +152,8 @@ class Predictor:
         for rows in self._means(source) if timing.average else self._single_rows(source):
             predictions = rows.features[:, used] @ values[used] + values[-1]
             columns = [rows.numbers.tolist(), predictions.tolist()]
+            if tuned := self._record.tuned:
+                columns += [bound.tolist() for bound in interval(predictions, tuned.half_width)]
             if len(rows.stamps):
                 columns.append(map(iso, rows.stamps.tolist()))
             out.write("".join(number_line([*cells, *sensor]) for cells in zip(*columns, strict=True)).encode())

@@ -56,6 +56,10 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
         "regret": ("Dynamic regret", record.regret),
         "path_length": ("Distance that the optimum has moved", record.path_length),
     }
+    if record.tuned:
+        gauges["forgetting"] = ("The memory that --tune has chosen", record.tuned.forgetting)
+        gauges["coverage"] = ("Share of rows inside their prediction intervals", record.tuned.coverage)
+        yield CounterMetricFamily("distsparse_outliers", "Rows set aside", record.tuned.outliers)
     for name, (meaning, value) in gauges.items():
         if value is not None:
             yield GaugeMetricFamily(f"distsparse_{name}", meaning, value)

@@ -44,6 +44,26 @@ class Reading(msgspec.Struct):
     ignore: tuple[str, ...] = ()
 
 
+class TunedRecord(msgspec.Struct):
+    forgetting: float
+    outliers: int
+    coverage: float | None  # the share of rows that lay in their intervals
+    nominal_coverage: float
+    half_width: float
+    # The mixture, which predicts.
+    coef: list[float] = []
+    coef_imag: list[float] | UnsetType = UNSET
+    intercept: float = 0.0
+    intercept_imag: float | UnsetType = UNSET
+
+    @property
+    def values(self) -> Values:
+        return _values(self)
+
+    def set_estimate(self, values: Values) -> None:
+        _set_estimate(self, values)
+
+
 class SensorRecord(msgspec.Struct):
     name: str
     host: str | None = None
@@ -54,7 +74,11 @@ class SensorRecord(msgspec.Struct):
     bytes_sent: int = 0
     rounds: int = 0
     doubts: list[Doubt] = []
+    # Root mean squares over its latest ``scored_rows``.
     prediction_error: float | None = None
+    last_value_error: float | None = None
+    mean_error: float | None = None
+    scored_rows: int = 0
     late: int = 0
     kept_until: int | None = None  # the instant of the copy that stands in for it, under --keep-lost
     # Of a live source.
@@ -73,6 +97,15 @@ class SensorRecord(msgspec.Struct):
     def set_estimate(self, values: Values) -> None:
         _set_estimate(self, values)
 
+    @property
+    def own_intercept(self) -> float | complex | None:
+        if self.intercept is UNSET:
+            return None
+        return self.intercept if self.intercept_imag is UNSET else complex(self.intercept, self.intercept_imag)
+
+    def set_intercept(self, value: complex) -> None:
+        self.intercept, self.intercept_imag = value.real + 0.0, value.imag if isinstance(value, complex) else UNSET
+
 
 class RunRecord(msgspec.Struct, kw_only=True):
     format: int = FORMAT
@@ -90,6 +123,12 @@ class RunRecord(msgspec.Struct, kw_only=True):
     coef_imag: list[float] | UnsetType = UNSET
     intercept: float = 0.0
     intercept_imag: float | UnsetType = UNSET
+    # Under --refit, what the certificate is about.
+    lasso_coef: list[float] | UnsetType = UNSET
+    lasso_coef_imag: list[float] | UnsetType = UNSET
+    lasso_intercept: float | UnsetType = UNSET
+    lasso_intercept_imag: float | UnsetType = UNSET
+    tuned: TunedRecord | UnsetType = UNSET
     gap: float | None = None
     gap_is_bound: bool | None = None  # None only in a file of the first release, until ``upgrade``
     objective: float | None = None
@@ -133,11 +172,25 @@ class RunRecord(msgspec.Struct, kw_only=True):
     @property
     def values(self) -> Values:
         """The coefficients, then the intercept."""
-        real = np.array([*self.coef, self.intercept])
-        return real if self.coef_imag is UNSET else real + 1j * np.array([*self.coef_imag, self.intercept_imag])
+        return _values(self)
 
     def set_estimate(self, values: Values) -> None:
         _set_estimate(self, values)
+        self.lasso_coef = self.lasso_coef_imag = self.lasso_intercept = self.lasso_intercept_imag = UNSET
+
+    def set_refit(self, values: Values, explained: float | None) -> None:
+        """In place of the estimate, which is kept as the lasso's. It has no column that the lasso lacks."""
+        lasso, sizes = self.values[:-1], self.sizes
+        self.lasso_coef, self.lasso_coef_imag = self.coef, self.coef_imag
+        self.lasso_intercept, self.lasso_intercept_imag = self.intercept, self.intercept_imag
+        _set_estimate(self, values)
+        self.explained = explained
+        if self.effects is not None:
+            self.effects = (sizes * np.abs(values[:-1]) / np.where(lasso != 0, np.abs(lasso), 1)).tolist()
+
+    @property
+    def has_sensor_intercepts(self) -> bool:
+        return bool(self.run.options.get("sensor-intercepts"))
 
     def set_fit(self, explained: float | None, deviations: Values | None) -> None:
         """``deviations`` are those of the columns in use, then the target's."""
@@ -175,7 +228,12 @@ class RunRecord(msgspec.Struct, kw_only=True):
         return [int(k) for k in np.argsort(-self.sizes, kind="stable") if values[k]]
 
 
-def _set_estimate(record: RunRecord | SensorRecord, values: Values) -> None:
+def _values(record: RunRecord | TunedRecord) -> Values:
+    real = np.array([*record.coef, record.intercept])
+    return real if record.coef_imag is UNSET else real + 1j * np.array([*record.coef_imag, record.intercept_imag])
+
+
+def _set_estimate(record: RunRecord | SensorRecord | TunedRecord, values: Values) -> None:
     *record.coef, record.intercept = (values.real + 0.0).tolist()
     record.coef_imag = record.intercept_imag = UNSET  # the only sensor with complex rows may have been lost
     if values.dtype.kind == "c":

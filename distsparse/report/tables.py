@@ -5,10 +5,11 @@ import csv
 import io
 import itertools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+from distsparse.base.arrays import Values
 from distsparse.base.errors import printable
 from distsparse.base.files import writing
 
@@ -30,6 +31,19 @@ class Metrics(NamedTuple):
     regret: float | None
     path_length: float | None
     bytes_sent: int
+
+
+class Line(NamedTuple):
+    """What both tables show of one instant."""
+
+    metrics: Metrics
+    values: Values  # the coefficients, then the intercept
+    tuned: Sequence[float | None]  # empty without --tune
+    time: Sequence[str]  # empty without --every
+
+
+def metric_names(options: Mapping[str, Any]) -> list[str]:
+    return [*Metrics._fields, *(("forgetting", "outliers", "coverage") if options.get("tune") else ())]
 
 
 def header_line(names: Iterable[str]) -> str:

@@ -93,7 +93,7 @@ class Terminal:
         values, nonzero = record.values, record.nonzero
         rows = [(printable(record.features[k]), values[k]) for k in sorted(nonzero[:_MOST_COEFFICIENTS])]
         if record.run.options["fit-intercept"]:
-            rows.append(("(intercept)", values[-1]))
+            rows.append((wording.intercept_label(record), values[-1]))
         width = max((len(name) for name, _ in rows), default=0)
         lines = ["", wording.finding(record), ""]
         for name, value in rows:
@@ -106,7 +106,9 @@ class Terminal:
             lines.append(f"Its distance from the truth is {record.truth_error:.2%} of the truth's length.")
         if span := wording.time_span(record):
             lines.append(span)
-        work = f"{wording.counted(record.instants, 'instant')} and {wording.counted(record.sweeps, 'sweep')}"
+        work = wording.counted(record.instants, "instant")
+        if not record.run.options.get("tune"):
+            work += f" and {wording.counted(record.sweeps, 'sweep')}"
         lines.append(f"{work} took {wording.duration(record.seconds)}. See {folder / 'report.html'}.")
         for line in lines:
             _print(sys.stdout, line)

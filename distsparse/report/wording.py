@@ -2,7 +2,12 @@
 
 from typing import Literal
 
+import msgspec
+import numpy as np
+from msgspec import UNSET
+
 from distsparse.base.errors import listed
+from distsparse.report import quality
 from distsparse.report.record import RunRecord
 from distsparse.settings import SOLVERS
 
@@ -10,6 +15,8 @@ Trust = Literal["good", "doubtful", "bad"]
 
 _LITTLE_EXPLAINED = 0.25
 _LONG_WAIT = 60  # seconds
+_MOST_NAMED = 5  # sensors that stand out
+_MANY_OUTLIERS, _LOW_COVERAGE = 0.05, 0.03  # shares of the rows
 
 
 def number(value: complex, digits: int = 7) -> str:
@@ -63,9 +70,13 @@ def finding(record: RunRecord) -> str:
     )
 
 
+def intercept_label(record: RunRecord) -> str:
+    return "(mean intercept)" if record.has_sensor_intercepts else "(intercept)"
+
+
 def gap_meaning(record: RunRecord) -> str:
     """For the caption of a chart, which covers instants of either kind."""
-    if record.run.options.get("adaptive") or not record.gap_is_bound:
+    if record.run.options.get("adaptive") or record.run.design.unpenalized or not record.gap_is_bound:
         return "Where a column has no penalty and there is no ridge, a norm of the gradient that bounds nothing."
     return "Bounds the objective's excess over the optimum."
 
@@ -97,7 +108,41 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
             points.append(("doubtful", f"By their weights, its rows count only as {left:.2g} would: too few to trust."))
     if record.explained is not None:
         points.append(_fit(record, record.explained))
-    return points + _rows_not_learned(record)
+    return points + _predictions(record) + _tuning(record) + _rows_not_learned(record)
+
+
+def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
+    points: list[tuple[Trust, str]] = []
+    if (errors := quality.comparison(record)) is not None:
+        text = (
+            f"On the latest {errors.rows:,} rows its prediction error is {errors.model:.3g}, beside "
+            f"{errors.last_value:.3g} for repeating the last value and {errors.mean:.3g} for the mean."
+        )
+        if errors.last_value < min(errors.model, errors.mean) and not record.run.design.target_lags:
+            text += " To predict, try --target-lags 1."
+        points.append(("good" if errors.model < min(errors.last_value, errors.mean) else "doubtful", text))
+    options = record.run.options
+    may_differ = options["fit-intercept"] and not (record.has_sensor_intercepts or options.get("tune"))
+    for sensor, usual in quality.standing_out(record)[:_MOST_NAMED]:
+        error = sensor.prediction_error
+        text = f"{sensor.name} stands out: its prediction error is {error:.3g}, and the others' {usual:.3g}."
+        points.append(("doubtful", text + (" If it has an offset, try --sensor-intercepts." if may_differ else "")))
+    return points
+
+
+def _tuning(record: RunRecord) -> list[tuple[Trust, str]]:
+    if (tuned := record.tuned) is UNSET or not record.rows:
+        return []
+    memory = "all rows" if tuned.forgetting == 1 else f"about the last {1 / (1 - tuned.forgetting):,.0f} instants"
+    text = f"It has chosen a memory of {memory}, and set {counted(tuned.outliers, 'outlier')} aside."
+    points: list[tuple[Trust, str]] = [("good" if tuned.outliers <= _MANY_OUTLIERS * record.rows else "doubtful", text)]
+    if tuned.coverage is not None:
+        text = (
+            f"Its {tuned.nominal_coverage:.0%} intervals have held {tuned.coverage:.1%} of the rows, "
+            f"and are now ±{tuned.half_width:.3g}."
+        )
+        points.append(("good" if tuned.coverage >= tuned.nominal_coverage - _LOW_COVERAGE else "doubtful", text))
+    return points
 
 
 def _rows_not_learned(record: RunRecord) -> list[tuple[Trust, str]]:
@@ -145,6 +190,10 @@ def _fate_of_lost_rows(record: RunRecord) -> str:
 
 def _optimality(record: RunRecord, gap: float) -> tuple[Trust, str]:
     rows = _whose_rows(record)
+    if record.lasso_coef is not UNSET:
+        trust, text = _optimality(msgspec.structs.replace(record, lasso_coef=UNSET), gap)
+        count = counted(int(np.count_nonzero(np.hypot(record.lasso_coef, record.lasso_coef_imag or 0))), "column")
+        return trust, f"This is the least-squares refit of a lasso with {count}. Of that lasso: {text}"
     if record.certified:
         return "good", f"It is the optimum for {rows}, to a certified gap of {gap:.1e}."
     if record.gap_is_bound:
@@ -173,7 +222,12 @@ def _fit(record: RunRecord, explained: float) -> tuple[Trust, str]:
     """The certificate says only that the problem is solved. This says whether the model is of use."""
     options = record.run.options
     whole = f"the {'variance' if options['fit-intercept'] else 'mean square'} of {record.target} in those rows"
+    if record.has_sensor_intercepts:
+        whole += ", about each sensor's own mean"
+    if record.tuned is not UNSET:
+        whole = whole.replace("in those rows", "in the rows that it remembers and believes")
     if explained >= _LITTLE_EXPLAINED:
         return "doubtful" if record.doubts else "good", f"It accounts for {explained:.1%} of {whole}."
-    cure = " If the model changes with time, try --forgetting." if options["forgetting"] == 1 else ""
+    forgets = options["forgetting"] != 1 or options.get("tune")
+    cure = "" if forgets else " If the model changes with time, try --forgetting or --tune."
     return "doubtful", f"It accounts for only {max(explained, 0):.1%} of {whole}.{cure}"

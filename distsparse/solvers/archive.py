@@ -23,7 +23,7 @@ from distsparse.settings import Settings
 from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import Learner
 
-FORMAT = 1
+FORMAT = 2
 _HEADER = "header.json"
 _BYTES_AT_ONCE = 1 << 15
 
@@ -62,7 +62,11 @@ def write_archive(
 ) -> None:
     """``rank_and_size`` are the sensor's rank and the number of sensors. ``more`` arrays are stored beside its own."""
     is_complex = learner.dtype.kind == "c"
-    header = Header(FORMAT, learner.settings, learner.n_features, is_complex, *rank_and_size, rows, features, owner)
+    # A release that reads only format 1 would pass over these, and go on with another model.
+    is_later = learner.settings.tuning or learner.settings.penalty_factor or owner.get("sensor_intercepts")
+    header = Header(
+        2 if is_later else 1, learner.settings, learner.n_features, is_complex, *rank_and_size, rows, features, owner
+    )
     with replacing(path, durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_HEADER, msgspec.json.encode(header))
         for name, array in {**learner.snapshot(), **(more or {})}.items():

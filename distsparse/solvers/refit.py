@@ -31,7 +31,7 @@ def refit(moments: Moments, problem: Problem, network: Network) -> Refit:
     if network.size > 1:
         sum_hermitian(network, matrix)
 
-    values, explained = np.zeros(width, problem.coef.dtype), np.full(1, np.nan)
+    values, explained = np.zeros(width, problem.coef.dtype), np.zeros(1)
     # Rounding differs from one processor type to the next, so one sensor decides for all.
     if network.rank == 0 and totals[0] > 0:
         rounding = 16 * np.finfo(float).eps ** 2 * totals[0] * np.abs(problem.mean[columns]) ** 2
@@ -43,7 +43,6 @@ def refit(moments: Moments, problem: Problem, network: Network) -> Refit:
             explained[0] = min(np.vdot(matrix[kept, 0], coef).real / matrix[0, 0].real, 1.0)
         values[-1] = problem.mean[-1] - problem.mean[:-1] @ values[:-1]
     if network.size > 1:
-        np.nan_to_num(explained, copy=False)
         adopt(network, 0, [values, explained])
     return Refit(values, float(explained[0]))
 

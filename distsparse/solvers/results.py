@@ -27,6 +27,8 @@ class Results(NamedTuple):
     half_width: Reals = np.zeros(0)  # of the prediction's interval
     outlier: NDArray[np.bool_] = np.zeros(0, np.bool_)
     forgetting: Reals = np.zeros(0)  # the memory that was chosen
+    outliers: Indices = np.zeros(0, np.int64)  # so far
+    coverage: Reals = np.zeros(0)  # the share of the rows so far that lay in their intervals, or NaN
 
     @classmethod
     def for_batch(cls, batch: Batch, n_features: int, dtype: np.dtype[Any], keep_path: bool) -> "Results":

@@ -4,7 +4,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from distsparse.base.errors import InputError, listed
-from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design, names_argument
+from distsparse.sources.columns import (
+    Column,
+    ColumnIndex,
+    ColumnSelection,
+    Content,
+    Design,
+    features_named,
+    names_argument,
+)
 from distsparse.sources.formats.gap_codes import column_and_value
 from distsparse.sources.formats.options import MOST_COLUMNS
 
@@ -67,7 +75,7 @@ class SourceColumns:
                 cure = f"another source has it; to go without, pass --ignore {ignore}"
                 raise InputError(f"{index.why_absent(absent[0])} ({cure})")
             index.indices([*design.columns, *design.texts])  # raises for a column that is absent or ambiguous
-        return design
+        return replace(design, unpenalized=features_named(design, selection.unpenalized))
 
     def notices(self, design: Design) -> list[str]:
         """About the columns that were left out without being named in --ignore."""

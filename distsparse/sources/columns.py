@@ -47,6 +47,7 @@ class ColumnSelection:
     time: tuple[str, ...] = ()
     weights: str | None = None
     sensor: str | None = None
+    unpenalized: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.features is not None and self.ignore:
@@ -88,7 +89,8 @@ class ColumnSelection:
             return tuple(whole)
 
         features = self.features and joined(self.features)
-        return replace(self, features=features, ignore=joined(self.ignore), time=joined(self.time))
+        ignore, unpenalized = joined(self.ignore), joined(self.unpenalized)
+        return replace(self, features=features, ignore=ignore, time=joined(self.time), unpenalized=unpenalized)
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ class Design:
     time: tuple[str, ...] = ()
     weights: str | None = None
     sensor: str | None = None
+    unpenalized: tuple[str, ...] = ()  # features
 
     @property
     def columns(self) -> list[str]:
@@ -137,6 +140,17 @@ class Design:
         """The features' names, such as "wind[-2]" for lag 2."""
         inputs = [name if self.lags is None else f"{name}[{-lag}]" for name in self.inputs for lag in self.input_lags]
         return inputs + [f"{self.target}[{-lag}]" for lag in range(1, self.target_lags + 1)]
+
+
+def features_named(design: Design, names: Sequence[str]) -> tuple[str, ...]:
+    """For --unpenalized. A source's column stands for all its lags."""
+    features, found = design.features, set()
+    for name in names:
+        matches = [one for k, one in enumerate(features) if folded(name) in (folded(one), folded(design.input_of(k)))]
+        if not matches:
+            raise InputError(f'--unpenalized: the model has no column "{name}"; it has {listed(features, 20)}')
+        found.update([name] if name in matches else matches)
+    return tuple(feature for feature in features if feature in found)
 
 
 def folded(name: str) -> str:

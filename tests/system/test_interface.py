@@ -11,7 +11,8 @@ from distsparse.cli.main import distsparse as command_line
 SIGNATURES = {
     "OnlineLasso": "alpha='auto', *, l2=0.0, decay=0.0, forgetting=1.0, positive=False, adaptive=False, "
     "standardize=False, fit_intercept=True, solver='parallel', tol=0.0001, max_sweeps=100, time_budget=None, "
-    "step=None, share_curvature=True, comm=None, topology='complete', threads=1",
+    "step=None, share_curvature=True, comm=None, topology='complete', threads=1, penalty_factor=None",
+    "OnlineLasso.refit": "self",
     "OnlineLasso.fit": "self, X, y, sample_weight=None",
     "OnlineLasso.partial_fit": "self, X, y, sample_weight=None",
     "OnlineLasso.track": "self, X, y, rows_per_instant=1, sample_weight=None",
@@ -19,6 +20,15 @@ SIGNATURES = {
     "OnlineLasso.score": "self, X, y, sample_weight=None",
     "OnlineLasso.save": "self, path",
     "OnlineLasso.load": "path, comm=None",
+    "TunedLasso": "memories=(1, 0.995, 0.97, 0.9), robust=True, coverage=0.9, fit_intercept=True",
+    "TunedLasso.fit": "self, X, y",
+    "TunedLasso.partial_fit": "self, X, y",
+    "TunedLasso.track": "self, X, y, rows_per_instant=1",
+    "TunedLasso.predict": "self, X",
+    "TunedLasso.predict_interval": "self, X",
+    "TunedLasso.score": "self, X, y, sample_weight=None",
+    "TunedLasso.save": "self, path",
+    "TunedLasso.load": "path",
     "RecursiveSampler": "A, first_window",
     "RecursiveSampler.push": "self, sample",
     "RecursiveDecoder": "A, penalty, tol=1e-08, threshold=None",
@@ -29,11 +39,11 @@ SIGNATURES = {
 TEXT = "missing delimiter decimal encoding header"
 TIME = "time time-format timezone repeated-hour every average no-average"
 SWITCHES = "regret quiet standardize positive adaptive intercept fit-intercept share-curvature polish fusion checkpoint"
-SWITCHES += " blocks relay open keep-lost"
+SWITCHES += " blocks relay open keep-lost tune refit sensor-intercepts"
 RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())} config log-level out overwrite truth
     report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout
-    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca"""
+    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized"""
 FLAGS = {
     "run": f"{RUN} transport",
     "coordinator": f"{RUN} bind sensors keys insecure reconnect",
@@ -44,12 +54,13 @@ FLAGS = {
     "simulate": "out sensors instants columns seed overwrite",
     "reproduce": "out full seed",
     "report": "",
-    "predict": f"{TEXT} {TIME} out overwrite",
+    "predict": f"{TEXT} {TIME} out overwrite sensor",
 }
 
 
 def test_the_package_shows_its_public_names_and_no_others():
-    assert dir(distsparse) == ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "__version__"]
+    names = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace", "__version__"]
+    assert dir(distsparse) == names
     assert [field.name for field in dataclasses.fields(distsparse.Trace)] == [
         *("coef", "intercept", "gap", "sweeps", "prediction")
     ]
@@ -58,9 +69,10 @@ def test_the_package_shows_its_public_names_and_no_others():
 
 def test_the_classes_have_these_methods_and_arguments():
     found = {}
-    for name in ("OnlineLasso", "RecursiveSampler", "RecursiveDecoder"):
+    for name in ("OnlineLasso", "TunedLasso", "RecursiveSampler", "RecursiveDecoder"):
         kind = getattr(distsparse, name)
-        own = [method for method in vars(kind) if not method.startswith(("_", "set_"))]  # scikit-learn adds set_*
+        methods = {method for base in kind.__mro__ if base.__module__.startswith("distsparse") for method in vars(base)}
+        own = [method for method in methods if not method.startswith(("_", "set_"))]  # scikit-learn adds set_*
         for label, call in [(name, kind), *((f"{name}.{method}", getattr(kind, method)) for method in own)]:
             if callable(call):
                 bare = [p.replace(annotation=p.empty) for p in inspect.signature(call).parameters.values()]

@@ -23,7 +23,7 @@ from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.coordinator.run import Context
 from distsparse.nodes.messages import Ask, Counts, Ending, FromSensor, MalformedError, Offer, Rows, Take
 from distsparse.nodes.model import Model
-from distsparse.nodes.reports import RecentErrors
+from distsparse.nodes.recent_errors import RecentErrors
 from distsparse.sources.columns import Design
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import NEVER, Upcoming
@@ -116,7 +116,7 @@ class FusionCentre:
             _check_upcoming(message.upcoming, self._config.timing.every is not None)
             self._offers[member] = message
         elif member in self._awaited and isinstance(message, Rows) and self._taking:
-            self._delivered[member] = (self._checked(message), message)
+            self._delivered[member] = (self._checked(message, self._members.index(member)), message)
         else:
             raise MalformedError(f"{type(message).__name__} came out of turn")
         self._awaited.remove(member)
@@ -159,7 +159,7 @@ class FusionCentre:
         elif not outcome.more_to_come and set(offers) == set(self._ready()):
             yield from self._end("finished")
 
-    def _checked(self, rows: Rows) -> Batch:
+    def _checked(self, rows: Rows, owner: int) -> Batch:
         bounds = np.array(rows.bounds, np.int64)
         if len(bounds) != self._taking + 1 or bounds[0] != 0 or (np.diff(bounds) < 0).any():
             raise MalformedError("its rows do not fit the round's instants")
@@ -168,7 +168,7 @@ class FusionCentre:
         weights = np.zeros(0) if rows.weights is None else rows.weights.array(count).real
         if (weights < 0).any():
             raise MalformedError("a weight is negative")
-        return Batch(features, rows.targets.array(count), bounds, weights, self._intervals)
+        return Batch(features, rows.targets.array(count), bounds, weights, self._intervals, np.full(count, owner))
 
     def _learn(self) -> Instructions:
         started, delivered, self._delivered = self._clock.now(), self._delivered, {}
@@ -184,9 +184,9 @@ class FusionCentre:
         errors = Batch.unmerged([delivered[member][0] for member in senders], learned.errors)
         for member, own in zip(senders, errors, strict=True):
             rows, recent = delivered[member][1], self._errors[member.name]
-            recent.add(own)
+            recent.add(own, delivered[member][0].targets)
             self._positions[member.name] = rows.position
-            self._counts[member.name] = msgspec.structs.replace(rows.counts, prediction_error=recent.root_mean_square)
+            self._counts[member.name] = msgspec.structs.replace(rows.counts, errors=recent.summary)
         self._timer.ran(self._taking, started)
         self._timer.showed(self._taking, started)
         yield from self._record()
@@ -194,9 +194,11 @@ class FusionCentre:
     def _end(self, ending: Ending) -> Instructions:
         self.ending = "stopped"  # in case the checkpoint cannot be written
         self._checkpoint()
-        if ending == "finished":
-            with BlasThreads(self._config.settings.threads):
+        with BlasThreads(self._config.settings.threads):
+            if ending == "finished":
                 self._model.finish(Alone())
+            else:
+                self._model.refit_if_wanted(Alone())
         self._model.report_last(sensors=len(self._ready()))
         yield from self._record()
         last = Ask(0, self._model.estimate())
@@ -215,7 +217,12 @@ class FusionCentre:
 
     def _record(self) -> Instructions:
         # Rows that have reached the centre stay, whatever becomes of their sensor. So all sensors' counts are given.
-        yield events.RecordProgress(self.instant, dict(self._counts), {"": self._model.estimate()})
+        counts = {
+            member.name: msgspec.structs.replace(self._counts[member.name], means=self._model.means_of(number))
+            for number, member in enumerate(self._members)
+            if member.name in self._counts
+        }
+        yield events.RecordProgress(self.instant, counts, {"": self._model.estimate()})
         if reports := self._model.reports.take(up_to=self.instant):
             yield events.RecordReports([[report] for report in reports])
 

@@ -43,7 +43,7 @@ def check_columns(member: Member, others: Sequence[Member], config: RunConfig, d
         # A source that is yet to come may have a column that is to be ignored, or fill one that is empty so far.
         ignore = tuple(name for name in selection.ignore if so_far.named(name))
         with contextlib.suppress(NothingToLearnError):
-            so_far.design(replace(selection, ignore=ignore), design.empty if design else ())
+            so_far.design(replace(selection, ignore=ignore, unpenalized=()), design.empty if design else ())
 
 
 def restore_instant(members: Sequence[Member], config: RunConfig) -> int | None:
@@ -69,14 +69,18 @@ def defining_options(config: CoordinatorConfig) -> dict[str, Any]:
         "fusion": run.fusion,
         "regret": run.regret,
     }
-    del values["threads"]
+    for name in ("threads", "penalty_factor", "tuning"):
+        del values[name]
+    later = {"tune": run.settings.tuning is not None, "sensor_intercepts": run.sensor_intercepts}
+    values.update({name: True for name, is_set in later.items() if is_set})
     return {name.replace("_", "-"): value for name, value in values.items()}
 
 
 def check_same_options(earlier: Manifest, config: CoordinatorConfig) -> None:
     before = {**earlier.timing.by_flag(), **earlier.options}
     now = {**config.run.timing.by_flag(), **defining_options(config)}
-    changed = [f"{name} was {was}, and is now {now[name]}" for name, was in before.items() if now[name] != was]
+    pairs = {name: (before.get(name, False), now.get(name, False)) for name in {**before, **now}}
+    changed = [f"{name} was {old}, and is now {new}" for name, (old, new) in pairs.items() if old != new]
     _refuse_change(config, "; ".join(changed))
 
 
@@ -99,6 +103,7 @@ def check_same_plan(earlier: Manifest, now: Manifest, config: CoordinatorConfig)
         "time": (list(was.time), list(design.time)),
         "weights": (was.weights, design.weights),
         "sensor-column": (was.sensor, design.sensor),
+        "unpenalized": (list(was.unpenalized), list(design.unpenalized)),
         "features": (list(was.inputs), list(design.inputs)),
     }
     changed = [f"{name} was {old}, and is now {new}" for name, (old, new) in pairs.items() if old != new]

@@ -14,10 +14,11 @@ from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.backlogs import BacklogWatch
 from distsparse.nodes.coordinator.copies import write_copy
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
-from distsparse.nodes.messages import Backlog, Counts, Join, Report
+from distsparse.nodes.coordinator.intercepts import Intercepts
+from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Report
 from distsparse.report.folder import Folder
-from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord
-from distsparse.report.tables import Metrics
+from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord, TunedRecord
+from distsparse.report.tables import Line, Metrics
 from distsparse.report.terminal import Terminal
 from distsparse.report.traffic import traffic_advice
 from distsparse.sources.time.options import iso
@@ -43,6 +44,7 @@ class Recorder:
         self._truth: Truth | None = None
         self._publisher: Publisher | None = None
         self._backlogs = BacklogWatch(config.run, clock)
+        self._intercepts = Intercepts()
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
         self._incarnations: dict[str, str] = {}
@@ -158,7 +160,7 @@ class Recorder:
         self._add_sensors(plan.manifest, plan.positions)
         self.record = record = RunRecord(
             has_checkpoints=run.checkpoint_every is not None,
-            solver=run.settings.solver,
+            solver=run.settings.solver if run.settings.tuning is None else "tuned",
             transport=self._transport,
             target=design.target,
             features=design.features,
@@ -215,8 +217,11 @@ class Recorder:
     def _record_counts(self, name: str, counts: Counts) -> None:
         sensor = self._sensors[name]
         sensor.rows, sensor.skipped, sensor.kept_until = counts.rows, counts.skipped + sensor.malformed, None
-        if counts.prediction_error is not None:
-            sensor.prediction_error = counts.prediction_error
+        if (errors := counts.errors) is not None:
+            sensor.prediction_error, sensor.scored_rows = errors.model, errors.rows
+            sensor.last_value_error, sensor.mean_error = errors.last_value, errors.mean
+        if counts.means is not None:
+            self._intercepts.means[name] = counts.means
         earlier_bytes, earlier_rounds = self._earlier_traffic.get(name, (0, 0))
         sensor.bytes_sent, sensor.rounds = earlier_bytes + counts.bytes_sent, earlier_rounds + counts.rounds
         if every := self._config.run.timing.every:
@@ -230,10 +235,10 @@ class Recorder:
         if text := self._backlogs.warning(sensor.name, backlog):
             self.carry_out(events.Warn(text))
 
-    def _record_lines(self, lines: Sequence[tuple[Metrics, Values, list[str]]]) -> None:
+    def _record_lines(self, lines: Sequence[Line]) -> None:
         self._folder.add_lines(lines)
         if self._publisher is not None:
-            for metrics, values, time in lines:
+            for metrics, values, _, time in lines:
                 self._publisher.publish(self.record.features, values, metrics.instant, time[0] if time else None)
 
     def _record_progress(self, progress: events.RecordProgress) -> None:
@@ -247,8 +252,9 @@ class Recorder:
         record.rows = sum(self._sensors[name].rows for name in record.pooled_sensors)
 
         estimates = np.array([estimate.values.unchecked() for estimate in progress.estimates.values()])
-        record.set_estimate(estimates.mean(axis=0))
+        record.set_estimate(self._with_intercept(estimates.mean(axis=0)))
         record.set_fit(first.explained, None if first.deviations is None else first.deviations.unchecked().real)
+        self._record_further_models(first)
         record.disagreement = self._disagreement(estimates)
         if self._config.run.settings.traits.neighbours_only:
             for name, values in zip(progress.estimates, estimates, strict=True):
@@ -262,6 +268,21 @@ class Recorder:
         record.effective_rows = first.effective_rows
         record.regret, record.path_length = first.regret, first.path_length
         record.seconds = round(self._clock.now() - self._started, 3)
+
+    def _record_further_models(self, estimate: Estimate) -> None:
+        record, tuned, tuning = self.record, estimate.tuned, self._config.run.settings.tuning
+        if estimate.refit is not None:
+            record.set_refit(self._with_intercept(estimate.refit.values.unchecked()), estimate.refit.explained)
+        if tuned is not None and tuning is not None:
+            record.tuned = TunedRecord(
+                tuned.forgetting, tuned.outliers, tuned.coverage, tuning.coverage, tuned.half_width
+            )
+            record.tuned.set_estimate(tuned.mixture.unchecked())
+        for name, intercept in self._intercepts.by_sensor(record.values).items():
+            self._sensors[name].set_intercept(intercept)
+
+    def _with_intercept(self, values: Values) -> Values:
+        return self._intercepts.completed(values, self.record.pooled_sensors or [])
 
     def _warn_of_doubts(self, is_last: bool = False) -> None:
         for text in self._doubts.update(is_last):
@@ -281,7 +302,7 @@ class Recorder:
             return None
         return max(_length(offset[:-1]) for offset in estimates - estimates.mean(axis=0))
 
-    def _line(self, reports: Sequence[Report]) -> tuple[Metrics, Values, list[str]]:
+    def _line(self, reports: Sequence[Report]) -> Line:
         """One instant's metrics and coefficients. Its time and traffic are those at the end of its round."""
         record, instant = self.record, reports[0].instant
         reported = [report.estimate for report in reports if report.estimate is not None]
@@ -311,7 +332,7 @@ class Recorder:
             bytes_sent=sum(sensor.bytes_sent for sensor in record.sensors),
         )
         time = self._end_of(reports[0].origin, instant)
-        return metrics, values, [] if time is None else [time]
+        return Line(metrics, self._with_intercept(values), first.tuned or (), [] if time is None else [time])
 
     def _end_of(self, origin: int | None, instant: int) -> str | None:
         stamp = self._config.run.timing.end_of(origin, instant)

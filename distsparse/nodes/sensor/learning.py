@@ -131,6 +131,9 @@ class Learning(Role):
             if self._checkpoints.save(self._model, progress, self._is_partial, self._is_short_of_room):
                 self._first_needed.append(progress.position.first_needed)
 
+    def _counts(self) -> Counts:
+        return msgspec.structs.replace(super()._counts(), means=self._model.means_of(0))
+
     def _take_part(self, network: Network, copies: Sequence[Copy]) -> Ending:
         """Learn in one view, until the streams end or the sensors vote to stop."""
         self._model.load_code()
@@ -145,6 +148,7 @@ class Learning(Role):
             if outcome.checkpoint or outcome.stop or ended:  # before polishing, so that a longer file can go on
                 self._checkpoint_or_fail()
             if outcome.stop:
+                self._model.refit_if_wanted(network)
                 return "stopped"
             if self._leaving:
                 raise LeavingError
@@ -198,7 +202,7 @@ class Learning(Role):
             blocks = Blocks(self._model.longest_block(self._rows_an_instant), at_least=min(wanted, instants))
             learned = self._model.learn(batch, network, network.size, blocks)
         self._is_partial = False
-        self._errors.add(learned.errors)
+        self._errors.add(learned.errors, learned.batch.targets)
         if self._live is not None and self._config.checkpoint_every is None:
             self._live.journal.trim(self._batcher.position.first_needed)
         self._timer.ran(learned.finished, started)

@@ -7,7 +7,7 @@ from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, WriteError, listed, printable
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Backlog, Ballot, Counts, Doubts, Estimate, Notice, Plan
-from distsparse.nodes.reports import RecentErrors
+from distsparse.nodes.recent_errors import RecentErrors
 from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.doubts import Doubt, newest_first
@@ -156,7 +156,7 @@ class Role(ABC):
             left,
             position.late,
             position.spans,
-            self._errors.root_mean_square,
+            self._errors.summary,
         )
 
     def _warn_if_all_skipped(self) -> None:

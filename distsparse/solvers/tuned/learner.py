@@ -1,12 +1,11 @@
 """The learner that chooses its own penalty and memory. It needs all rows in one place."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from distsparse.base.arrays import Reals, Snapshot, Values, joined
+from distsparse.base.arrays import Reals, Snapshot, Values, interval, joined
 from distsparse.base.batch import Batch
 from distsparse.core.dense_gram import DenseGram
 from distsparse.core.snapshot import checked
@@ -32,20 +31,6 @@ class TunedTrace:
     lower: Values
     upper: Values
     outlier: NDArray[np.bool_]
-
-
-class Verdicts(NamedTuple):
-    """Totals of rows."""
-
-    outliers: int
-    judged: int  # those that had an interval from enough earlier ones
-    missed: int  # and lay outside it
-
-
-def interval(prediction: Values, half_width: Reals | float) -> tuple[Values, Values]:
-    """For complex values, two corners of a square."""
-    offset = half_width * (1 + 1j) if prediction.dtype.kind == "c" else half_width
-    return prediction - offset, prediction + offset
 
 
 class TunedLearner(Learner):
@@ -78,7 +63,7 @@ class TunedLearner(Learner):
             if len(self._first.targets) >= FIRST_ROWS:
                 self._review_first_rows(self._first)
                 results.coef[end - 1 : end], results.intercept[end - 1] = self.coef, self.intercept
-                results.forgetting[end - 1] = self.forgetting
+                results.forgetting[end - 1], results.outliers[end - 1] = self.forgetting, self.outliers
         advance(self._tuner, batch, results, batch.instants)
 
     def solve(self, batch: Batch, network: Network) -> None:
@@ -140,8 +125,14 @@ class TunedLearner(Learner):
         return float(self._tuner.residuals.state["multiple"][0] * self._tuner.residuals.means[SIZE])
 
     @property
-    def verdicts(self) -> Verdicts:
-        return Verdicts(*(int(self._tuner.residuals.state[name][0]) for name in Verdicts._fields))
+    def outliers(self) -> int:
+        return int(self._tuner.residuals.state["outliers"][0])
+
+    @property
+    def coverage(self) -> float | None:
+        """The share of rows that lay in their intervals, without the first ones."""
+        totals = self._tuner.residuals.state[0]
+        return float(1 - totals["missed"] / totals["judged"]) if totals["judged"] else None
 
     @property
     def instants(self) -> int:

@@ -11,7 +11,8 @@ from distsparse.solvers.tuned.residuals import steps_of
 
 LOSS_FACTOR = 0.98
 _RECENT_FACTOR = 0.9
-_LARGEST_LOSS = 1e3  # of one row, so that a model is not shut out for long by one wild prediction
+_LARGEST_LOSS = 10.0  # of one row, so that one spike cannot hand the mixture to whichever model was lucky
+_FAR_OFF = 100.0  # a model whose recent error is this many times the best loses weight at once, whatever its loss
 _NEARLY_BEST = 1.1
 
 
@@ -60,7 +61,7 @@ def reweigh(mixture: Mixture, rows: int, slow_scale: float) -> None:
         least = min(least, mixture.losses[j])
     total = 0.0
     for j in range(len(mixture.errors)):
-        mixture.weights[j] = weight_of(least / mixture.losses[j])
+        mixture.weights[j] = weight_of(least / mixture.losses[j]) * min(_FAR_OFF * scale / mixture.recent[j], 1.0)
         total += mixture.weights[j]
     for j in range(len(mixture.errors)):
         mixture.weights[j] /= total
@@ -69,7 +70,7 @@ def reweigh(mixture: Mixture, rows: int, slow_scale: float) -> None:
 @local_kernel
 def weight_of(ratio: Any) -> Any:
     """From the least loss divided by a model's own. It may also be called from Python, with an array."""
-    return ratio**8
+    return ratio**6
 
 
 @local_kernel

@@ -56,7 +56,11 @@ def results_for(batch: Batch, n_features: int, dtype: np.dtype[np.generic], keep
     results.gap[:] = results.objective[:] = results.explained[:] = np.nan
     rows = len(batch.targets)
     return results._replace(
-        half_width=np.empty(rows), outlier=np.zeros(rows, np.bool_), forgetting=np.empty(batch.instants)
+        half_width=np.empty(rows),
+        outlier=np.zeros(rows, np.bool_),
+        forgetting=np.empty(batch.instants),
+        outliers=np.empty(batch.instants, np.int64),
+        coverage=np.empty(batch.instants),
     )
 
 
@@ -90,7 +94,9 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
                 solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning)
             state.chosen = chosen_memory(tuner.mixture)
         state.instants, state.taken, state.rows = number, state.taken + 1, state.rows + last - first
-        chosen = tuner.memories[state.chosen]
+        chosen, totals = tuner.memories[state.chosen], tuner.residuals.state[0]
+        results.outliers[position] = totals.outliers
+        results.coverage[position] = 1 - totals.missed / totals.judged if totals.judged else math.nan
         if len(results.coef):
             copy_into(results.coef[position], chosen.refit)
         results.intercept[position], results.forgetting[position] = chosen.intercepts[1], chosen.state[0].forgetting

@@ -7,6 +7,7 @@ import reference
 import scipy.sparse
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
+from refitting import pruned_refit
 from sklearn.base import clone
 
 from distsparse import OnlineLasso
@@ -203,3 +204,14 @@ def test_each_rank_saves_and_loads_its_own_part(tmp_path):
     if SIZE > 1:
         with pytest.raises(ValueError, match=f"rank {RANK} of {SIZE}"):
             OnlineLasso.load(tmp_path / f"{RANK}.npz").partial_fit(X, y)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_the_refit_is_that_of_the_pooled_rows(complex_):
+    X, y = reference.sparse_data(60 * SIZE, 10, complex_=complex_, correlation=0.3, offset=5)
+    X += np.arange(len(X))[:, None] % SIZE
+    model = OnlineLasso(0.002, penalty_factor=[1] * 9 + [0], comm=COMM, topology="ring")
+    model.track(*mine(X, y))
+    values = np.append(*model.refit())
+    assert_allclose(values, pruned_refit(X, y, np.flatnonzero(model.coef_), free=[9]), atol=1e-9)
+    assert_same_on_all_ranks(values)
