@@ -17,6 +17,7 @@ TARGETS = [
     "stations",
     "delay",
     "track",
+    "tuned",
     "options",
     "floor",
     "partial_fit",
@@ -27,7 +28,7 @@ TARGETS = [
     "startup",
     "memory",
 ]
-STUDIES = ["threads", "accuracy", "solvers", "scale", "soak", "live"]
+STUDIES = ["threads", "accuracy", "tuning", "solvers", "scale", "soak", "live"]
 
 
 def machine():

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 
 from distsparse.base.arrays import Indices, Reals
@@ -50,17 +49,22 @@ class RoundResults:
         results, estimates = self.results, []
         sweeps = self.sweeps_before + np.cumsum(results.sweeps[: self.finished])
         for k in (count - 1 for count in counts):
+            gap, objective = finite_or_none([results.gap[k], results.objective[k]])
+            regret, path_length = (None, None) if self.regrets is None else finite_or_none(self.regrets[k])
+            tuned = None
+            if len(results.forgetting):
+                tuned = float(results.forgetting[k]), int(results.outliers[k]), finite_or_none([results.coverage[k]])[0]
             estimate = ReportedEstimate(
                 Numbers.of(np.append(results.coef[k], results.intercept[k])),
                 int(sweeps[k]),
                 self.sensors,
                 None if math.isnan(results.rows[k]) else int(results.rows[k]),
-                *finite_or_none([results.gap[k], results.objective[k]]),
-                *finite_or_none([math.nan, math.nan] if self.regrets is None else self.regrets[k]),
+                gap,
+                objective,
+                regret,
+                path_length,
+                tuned,
             )
-            if len(results.forgetting):
-                tuned = float(results.forgetting[k]), int(results.outliers[k]), finite_or_none([results.coverage[k]])[0]
-                estimate = msgspec.structs.replace(estimate, tuned=tuned)
             estimates.append(estimate)
         return estimates
 

@@ -86,7 +86,8 @@ def open_archive(path: Path) -> Iterator[Archive]:
         try:
             archive = zipfile.ZipFile(stream)
             text = archive.read(_HEADER)
-            check_format(path, text, FORMAT)
+            if msgspec.json.decode(text).get("format") != 1:
+                check_format(path, text, FORMAT)
             header = msgspec.json.decode(text, type=Header)
             members = (name for name in archive.namelist() if name != _HEADER)
             arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in members}

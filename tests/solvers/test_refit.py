@@ -16,7 +16,7 @@ SOLVERS = ["parallel", "coordinate", "ist", "douglas-rachford", "newton"]
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("complex_", [False, True])
-@pytest.mark.parametrize(("rows", "forgetting", "intercept"), [(200, 1, True), (200, 0.97, False), (24, 1, True)])
+@pytest.mark.parametrize(("rows", "forgetting", "intercept"), [(200, 1, True), (200, 0.97, False), (36, 1, True)])
 def test_it_is_backward_elimination_on_the_lassos_support(seed, complex_, rows, forgetting, intercept):
     X, y = sparse_data(rows, 30, seed, complex_, correlation=0.6, offset=3 * intercept)
     model = OnlineLasso(0.01, forgetting=forgetting, fit_intercept=intercept)

@@ -15,8 +15,9 @@ from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_fo
 _PLAIN = Tuning(memories=(1.0,), robust=False)
 _MOST_PASSES, _SETTLED = 10, 0.05
 _FOLDS, _ENOUGH_HELD_OUT = 5, 5000
-# The scale is at most this multiple of this quantile of the errors, so that up to a fifth of the rows may be outliers.
-_QUANTILE, _TIMES_QUANTILE = 0.8, 2.0
+# The scale is at most this quantile of the errors, so that a tenth of the rows or more may be outliers. For Gaussian
+# errors that is 1.28 deviations, and does not bind.
+_QUANTILE = 0.8
 
 
 class Rows(NamedTuple):
@@ -100,5 +101,5 @@ def _scale(errors: Reals) -> float:
         before, scale = scale, float(np.sqrt(np.mean(np.minimum(errors, OUTLIER * scale) ** 2)))
         if scale >= 0.999 * before:
             break
-    bound = _TIMES_QUANTILE * float(np.quantile(errors, _QUANTILE))
+    bound = float(np.quantile(errors, _QUANTILE))
     return min(scale, bound) if bound else scale  # most of the errors are zero where a target is mostly stuck
