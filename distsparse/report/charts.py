@@ -67,8 +67,12 @@ def chart(
     if calendar is not None:
         x_labels = [(x_of(tick), label) for tick, label in calendar.ticks(last, most=8 if wide else 4)]
     # Adding 0 turns −0.0 into 0.0.
-    y_labels = [(y_of(tick), f"1e{tick:.0f}" if log else f"{tick + 0:.3g}") for tick in y_ticks]
+    y_labels = [(y_of(tick), f"1e{tick:.0f}" if log else _label(tick + 0)) for tick in y_ticks]
     return Chart(title, caption, width, height, curves, x_labels, y_labels)
+
+
+def _label(tick: float) -> str:
+    return f"{tick:,.0f}" if 1000 <= abs(tick) < 1e6 else f"{tick:.3g}"
 
 
 def _ticks(low: float, high: float, whole: bool) -> list[float]:

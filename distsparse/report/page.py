@@ -95,7 +95,7 @@ def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
             column["memory"] = np.minimum(1 / (1 - column["forgetting"]), column["instant"])
         column["coverage"] = 100 * column["coverage"]
         wanted += [
-            ("memory", "Chosen memory", "In instants; on the rising curve it keeps them all.", True),
+            ("memory", "Chosen memory", "In instants, up to all so far.", True),
             ("outliers", "Outliers", "How many rows have been set aside so far.", False),
             ("coverage", "Coverage", "The percentage of rows so far inside their intervals.", False),
         ]

@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import msgspec
 import numpy as np
 from msgspec import UNSET
 
@@ -64,9 +63,10 @@ def time_span(record: RunRecord) -> str | None:
 def finding(record: RunRecord) -> str:
     if not record.rows:
         return "No row has been learned."
+    forgets = record.tuned is not UNSET and record.tuned.forgetting < 1
     return (
-        f"{len(record.nonzero):,} of {counted(len(record.features), 'column')} explain {record.target}, "
-        f"from {counted(record.rows, 'row')} of {counted(len(record.pooled_sensors or record.sensors), 'sensor')}."
+        f"{len(record.nonzero):,} of {counted(len(record.features), 'column')} explain {record.target}"
+        f"{' now, after' if forgets else ', from'} {counted(record.rows, 'row')} of {counted(len(record.pooled_sensors or record.sensors), 'sensor')}."
     )
 
 
@@ -101,6 +101,9 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
         spread = f"No node is further than {record.disagreement or 0:.2g} from their mean, which is shown."
         points.append(("doubtful", f"O-DISTA ends near the pooled optimum, and has no certificate. {spread}"))
     elif record.gap is not None:
+        if record.lasso_coef is not UNSET:
+            count = int(np.count_nonzero(np.hypot(record.lasso_coef, record.lasso_coef_imag or 0)))
+            points.append(("good", f"This is the least-squares refit of a lasso with {counted(count, 'column')}."))
         points.append(_optimality(record, record.gap))
     if (left := record.effective_rows) is not None and record.state != "running":
         is_weighted = record.run.timing.every or record.run.design.weights
@@ -189,23 +192,21 @@ def _fate_of_lost_rows(record: RunRecord) -> str:
 
 
 def _optimality(record: RunRecord, gap: float) -> tuple[Trust, str]:
-    rows = _whose_rows(record)
-    if record.lasso_coef is not UNSET:
-        trust, text = _optimality(msgspec.structs.replace(record, lasso_coef=UNSET), gap)
-        count = counted(int(np.count_nonzero(np.hypot(record.lasso_coef, record.lasso_coef_imag or 0))), "column")
-        return trust, f"This is the least-squares refit of a lasso with {count}. Of that lasso: {text}"
+    rows, subject = _whose_rows(record), "It" if record.lasso_coef is UNSET else "That lasso"
     if record.certified:
-        return "good", f"It is the optimum for {rows}, to a certified gap of {gap:.1e}."
+        return "good", f"{subject} is the optimum for {rows}, to a certified gap of {gap:.1e}."
     if record.gap_is_bound:
-        return "doubtful", f"It has not converged: the gap to the optimum for {rows} may be {gap:.1e}."
+        return "doubtful", f"{subject} has not converged: the gap to the optimum for {rows} may be {gap:.1e}."
+    whose = "Its" if record.lasso_coef is UNSET else "That lasso's"
     state = (
-        f"Its scaled gradient for {rows} is down to"
+        f"{whose} scaled gradient for {rows} is down to"
         if record.converged
-        else "It has not converged: its scaled gradient is"
+        else f"{subject} has not converged: its scaled gradient is"
     )
+    cure = "A small --l2" if isinstance(record.run.options.get("alpha"), int | float) else "A numeric --alpha and --l2"
     return "doubtful", (
         f"{state} {gap:.1e}. That is no certificate: a column without a penalty leaves the distance from the "
-        "optimum unknown. A small --l2 would bound it."
+        f"optimum unknown. {cure} would bound it."
     )
 
 

@@ -211,8 +211,8 @@ def test_arrays_that_do_not_fit_never_reach_a_kernel(saved, member, array):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     path, whole, _ = saved
-    path.write_bytes(rewritten(whole, "header.json", lambda _: json.dumps({"format": 2})))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    path.write_bytes(rewritten(whole, "header.json", lambda _: json.dumps({"format": 3})))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         OnlineLasso.load(path)
 
 
