@@ -1,21 +1,27 @@
-"""What a row costs TunedLasso, over whole streams from their first row with a tenth of the columns in use."""
+"""What a row costs TunedLasso: over a stream's first 4K rows, and after them. Both estimators have their defaults."""
+
+from copy import deepcopy
 
 import numpy as np
 from ondil.estimators import OnlineLinearModel
 
-from benchmarks.common import Line, fastest, gaussian, seconds_of
+from benchmarks.common import Line, fastest, seconds_of, stream_of
 from distsparse import OnlineLasso, TunedLasso
+
+
+def a_row(model, X, y):
+    return lambda: seconds_of(deepcopy(model).track, X, y) / len(y)
 
 
 def lines():
     for size in (100, 500):
-        X, y, _ = gaussian(4000, size)
-
-        def a_row(kind, X=X, y=y):
-            return lambda: seconds_of(kind().track, X, y) / len(y)
-
-        ours, plain = fastest([a_row(TunedLasso), a_row(OnlineLasso)], repeats=4)
-        yield Line.within(f"`TunedLasso`, K = {size}", ours, "`OnlineLasso`", plain, 15)
-        model = OnlineLinearModel(method="lasso", ic="bic").fit(X[:2000], y[:2000])
-        theirs = np.median([seconds_of(model.update, X[t : t + 1], y[t : t + 1]) for t in range(2000, 2050)])
-        yield Line.faster(f"`TunedLasso`, K = {size}", ours, "ondil's path", theirs, 10)
+        stream, models = stream_of(size), (TunedLasso(), OnlineLasso())
+        for name, rows in (("first", slice(stream.history)), ("later", slice(stream.history, None))):
+            X, y, work = stream.X[rows], stream.y[rows], f"`TunedLasso`, K = {size}, {name} rows"
+            ours, plain = fastest([a_row(model, X, y) for model in models], repeats=5)
+            yield Line.within(work, ours, "`OnlineLasso`", plain, 15)
+            for model in models:
+                model.track(X, y)
+        path = OnlineLinearModel(method="lasso", ic="bic").fit(stream.X[: stream.history], stream.y[: stream.history])
+        theirs = np.median([seconds_of(path.update, X[t : t + 1], y[t : t + 1]) for t in range(50)])
+        yield Line.faster(work, ours, "ondil's path", theirs, 10)

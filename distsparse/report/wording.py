@@ -63,11 +63,10 @@ def time_span(record: RunRecord) -> str | None:
 def finding(record: RunRecord) -> str:
     if not record.rows:
         return "No row has been learned."
+    columns = f"{len(record.nonzero):,} of {counted(len(record.features), 'column')}"
+    rows = f"{counted(record.rows, 'row')} of {counted(len(record.pooled_sensors or record.sensors), 'sensor')}"
     forgets = record.tuned is not UNSET and record.tuned.forgetting < 1
-    return (
-        f"{len(record.nonzero):,} of {counted(len(record.features), 'column')} explain {record.target}"
-        f"{' now, after' if forgets else ', from'} {counted(record.rows, 'row')} of {counted(len(record.pooled_sensors or record.sensors), 'sensor')}."
-    )
+    return f"{columns} explain {record.target}{' now, after' if forgets else ', from'} {rows}."
 
 
 def intercept_label(record: RunRecord) -> str:

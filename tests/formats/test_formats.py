@@ -15,12 +15,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT, assert_is_lasso, free_port, stacked, values_of
 from reference import pooled_lasso, sparse_data
+from refitting import lasso_with_free_columns, pruned_refit
 
 import distsparse
-from distsparse import OnlineLasso
+from distsparse import OnlineLasso, TunedLasso
 
 SAMPLES = ROOT / "tests" / "formats" / "1"
-PICKLES = [SAMPLES, SAMPLES.with_name("2")]  # only pickles have a second format
+PICKLES = [SAMPLES, SAMPLES.with_name("2")]
 PARTS = [
     (table[:, :-1], table[:, -1])
     for table in (np.loadtxt(SAMPLES / name, delimiter=",", skiprows=1) for name in ("north.csv", "south.csv"))
@@ -225,3 +226,22 @@ def test_a_runs_results_are_no_saved_model(path):
 def test_numpy_opens_a_saved_model_without_pickles():
     with np.load(SAMPLES / "parallel.npz", allow_pickle=False) as arrays:
         assert_array_equal(arrays["pooled.coef"][:-1], OnlineLasso.load(SAMPLES / "parallel.npz").coef_)
+
+
+@pytest.mark.parametrize(("name", "load"), [("tuned.npz", TunedLasso.load), ("tuned.pickle", unpickled)])
+def test_a_tuned_model_learns_on(name, load):
+    """Each has tracked north.csv, which is too short to have been judged yet."""
+    model = load(SAMPLES.with_name("2") / name)
+    model.track(*PARTS[1])
+    assert (model.n_samples_seen_, model.forgetting_) == (80, 1)
+    assert_allclose([*model.coef_, model.intercept_], pruned_refit(*stacked(PARTS), range(4)), atol=0.02)
+
+
+def test_a_run_with_sensors_intercepts_and_a_free_column_resumes(processes):
+    shutil.copytree(SAMPLES.with_name("2") / "intercepts", processes.folder / "results")
+    flags = ["--alpha", 0.1, "--sensor-intercepts", "--unpenalized", "x4", "--resume", "--log-level", "info"]
+    ended = processes.start_sources([SAMPLES / "north.csv", SAMPLES / "south.csv"], *flags).end(0)
+    (X, y), estimate = stacked(PARTS), processes.estimate()
+    coef, free = lasso_with_free_columns(X[:, :3], y, 0.1, np.column_stack([X[:, 3], np.repeat(np.eye(2), 40, 0)]))
+    assert ended.err.count("restored the checkpoint") == 2
+    assert_allclose([*estimate["coef"], *(one["intercept"] for one in estimate["sensors"])], [*coef, *free], atol=1e-6)

@@ -40,7 +40,8 @@ from distsparse.solvers.pruning import Pruning, prune
 from distsparse.solvers.tuned import working_set
 from distsparse.solvers.tuned.working_set import WorkingSet, new_working_set
 
-_NEW_SHARE = 0.02  # it is solved again once this share of its effective rows is new
+# It is solved again once this share of its effective rows is new; or the second, while a longer memory does better.
+_NEW_SHARE, _NEW_SHARE_IN_RESERVE = 0.02, 0.06
 _SMALLEST_LEVEL = 0.1
 _SUPPORT_SHARE = 0.9  # of the effective rows
 # A column that has been still for a while is penalised by this share of its variance in the longest memory.
@@ -116,9 +117,9 @@ def effective_rows(moments: Moments) -> float:
 
 
 @local_kernel
-def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning) -> None:
+def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning, is_in_reserve: bool) -> None:
     state, moments, rows = memory.state[0], memory.moments, effective_rows(memory.moments)
-    if not rows or state.new_rows < _NEW_SHARE * rows:
+    if not rows or state.new_rows < (_NEW_SHARE_IN_RESERVE if is_in_reserve else _NEW_SHARE) * rows:
         return
     working_set.take_waiting_rows(memory.working)
     _set_spread(memory, longest)

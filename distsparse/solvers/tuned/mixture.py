@@ -74,6 +74,15 @@ def weight_of(ratio: Any) -> Any:
 
 
 @local_kernel
+def leading_memory(mixture: Mixture) -> int:
+    """That of the model with the least loss. Where all tie, as at the start, the shortest."""
+    best = 0
+    for j in range(len(mixture.losses)):
+        best = j if mixture.losses[j] <= mixture.losses[best] else best
+    return best // 2
+
+
+@local_kernel
 def chosen_memory(mixture: Mixture) -> int:
     """The longest whose refit is nearly as good as the best one."""
     least, memory = np.inf, 0

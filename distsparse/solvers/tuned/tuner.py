@@ -1,7 +1,7 @@
 """All memories, their mixture and its residuals, and the compiled loop that takes them through a batch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +16,7 @@ from distsparse.settings import Tuning
 from distsparse.solvers.pruning import Pruning, new_pruning
 from distsparse.solvers.results import Results
 from distsparse.solvers.tuned.memory import Memory, age, learn_row, most_columns, new_memory, solve_if_due
-from distsparse.solvers.tuned.mixture import Mixture, chosen_memory, mixed, new_mixture, reweigh, score
+from distsparse.solvers.tuned.mixture import Mixture, chosen_memory, leading_memory, mixed, new_mixture, reweigh, score
 from distsparse.solvers.tuned.residuals import SLOW, Residuals, end_instant, half_width, judge, new_residuals
 
 _WORK_BETWEEN_PAUSES = 1 << 27  # in units of about K² a row; Python notices Ctrl-C at a pause
@@ -90,8 +90,9 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
         if rows:
             end_instant(tuner.residuals)
             reweigh(tuner.mixture, rows, tuner.residuals.means[SLOW])
+            leader = leading_memory(tuner.mixture)
             for m in range(_count(tuner)):
-                solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning)
+                solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader)
             state.chosen = chosen_memory(tuner.mixture)
         state.instants, state.taken, state.rows = number, state.taken + 1, state.rows + last - first
         chosen, totals = tuner.memories[state.chosen], tuner.residuals.state[0]
@@ -122,7 +123,7 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
 
     longest = memories[0].moments
     floor = NOISE_FLOOR * math.sqrt(longest.squares[-1] / longest.state[0].weight) if longest.state[0].weight else 0.0
-    longest_error = min(modulus(target - mixture.predictions[0]), modulus(target - mixture.predictions[1]))
+    longest_error = _error_of(mixture, 0, target)
     judge(tuner.residuals, batch.owners[row] if len(batch.owners) else 0, target - prediction, longest_error, floor)
     results.outlier[row] = verdict.share < 1
     score(mixture, prediction + scaled(target - prediction, verdict.believed))
@@ -130,6 +131,12 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
         batch.weights[row] = weight * (verdict.share if m else verdict.longest_share)
         if batch.weights[row] >= NEGLIGIBLE_WEIGHT:
             learn_row(memories[m], batch, row)
+
+
+@kernel
+def _error_of(mixture: Mixture, memory: int, target: Any) -> float:
+    """Of the better of its two models."""
+    return min(modulus(target - mixture.predictions[2 * memory]), modulus(target - mixture.predictions[2 * memory + 1]))
 
 
 @kernel
