@@ -84,6 +84,7 @@ _ageing_flags = section("Time", ("--half-life DURATION", "A row's weight halves 
 _model_flags = section(
     "Model",
     switch("tune", "Choose the penalty and the memory, set outliers aside, and give intervals. Implies --fusion."),
+    switch("robust", "Under --tune, set outliers aside. On by default.", True),
     (
         "--alpha VALUE",
         "The penalty: a number as in scikit-learn; auto for a few strong columns; spice for more.",

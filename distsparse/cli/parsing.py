@@ -74,7 +74,7 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
     _let_flags_win(given)
     if given["tune"]:
         _check_tune(given)
-        given["tuning"] = Tuning()
+        given["tuning"] = Tuning(robust=given["robust"])
     timing = timing_of(given)
     if timing.half_life is not None and timing.every is not None:
         if given["forgetting"] != 1:

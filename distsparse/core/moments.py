@@ -41,6 +41,7 @@ SMALLEST_SCALE = 1e-30
 NEGLIGIBLE_WEIGHT = 1e-100
 _NEGLIGIBLE_OFFSET = 1e-100
 _MOVES_BETWEEN_REFRESHES = 128
+_FAINT = 1e-12  # a new row's weight, as a share of the earlier rows'
 
 
 class Moments(NamedTuple):
@@ -108,9 +109,7 @@ def add_row(moments: Moments, batch: Batch, number: int, coef: Values) -> None:
 
     weight = row_weight / state.scale
     if state.centred:
-        old_share = state.weight / (state.weight + weight)
-        centre(row, moments.last_row, moments.offset, old_share)
-        root = math.sqrt(weight * old_share)
+        root = math.sqrt(weight * centre(row, moments.last_row, moments.offset, state.weight, weight))
     else:
         root = math.sqrt(weight)
     state.weight += weight
@@ -235,13 +234,20 @@ def _conjugate(out: Values, values: Values) -> None:
 
 
 @kernel  # reordering these subtractions would bring the cancellation back
-def centre(row: Values, last_row: Values, offset: Values, old_share: float) -> None:
-    """Subtract the old mean from ``row``, and move the mean to include it."""
+def centre(row: Values, last_row: Values, offset: Values, old_weight: float, weight: float) -> float:
+    """Subtract the old mean from ``row``, and move the mean to include it. Returns the old rows' share of weight."""
+    old_share = old_weight / (old_weight + weight)
+    if weight < _FAINT * old_weight:  # such a row may be so far off that the mean would lose its digits beside it
+        for k in range(len(row)):
+            row[k] = (row[k] - last_row[k]) - offset[k]
+            offset[k] += scaled(row[k], weight / (old_weight + weight))
+        return old_share
     for k in range(len(row)):
         deviation = (row[k] - last_row[k]) - offset[k]
         last_row[k] = row[k]
         offset[k] = scaled(deviation, -old_share)
         row[k] = deviation
+    return old_share
 
 
 @short_local_kernel

@@ -171,6 +171,7 @@ class Ballot(msgspec.Struct, frozen=True, array_like=True):
     is_complex: bool
     checkpoint: bool
     stop: bool
+    has_earlier_row: bool = False  # under --every, from before the first instant, so the timetable is out of date
 
 
 # From a sensor.
@@ -283,11 +284,14 @@ class Copy(Message, frozen=True):
     shift: Numbers
     offset: Numbers
     triangle: Numbers
+    means: Numbers | None = None  # under --sensor-intercepts, those that its rows are centred on
 
     def check(self, n_features: int) -> None:
         width = n_features + 1
         for numbers, count in ((self.shift, width), (self.offset, width), (self.triangle, width * (width + 1) // 2)):
             numbers.array(count, LARGEST_ESTIMATE)
+        if self.means is not None:
+            self.means.array(width, LARGEST_ESTIMATE)
         if self.weight and not self.squared_weight:
             raise MalformedError("its weights contradict each other")
 

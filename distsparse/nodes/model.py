@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from distsparse.base.arrays import Reals, Values
@@ -140,7 +141,8 @@ class Model:
 
     def copy(self) -> Copy:
         """Of its own moments."""
-        return copy_of(self._keeper.own if self._keeper else self._pooled[0], self.origin)
+        copy, means = copy_of(self._keeper.own if self._keeper else self._pooled[0], self.origin), self.means_of(0)
+        return copy if means is None else msgspec.structs.replace(copy, means=means.values)
 
     def instant_of(self, copy: Copy) -> int:
         """As this model numbers them."""

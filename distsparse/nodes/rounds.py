@@ -31,7 +31,7 @@ def count(ballots: Iterable[Ballot]) -> Ballot:
 
 
 def _as_vector(ballot: Ballot) -> Reals:
-    flags = (ballot.more_to_come, ballot.is_complex, ballot.checkpoint, ballot.stop)
+    flags = (ballot.more_to_come, ballot.is_complex, ballot.checkpoint, ballot.stop, ballot.has_earlier_row)
     # Two are negated, so that a max-reduce gives their minimum. For a flag, the maximum means "any".
     return np.array([ballot.instants, -ballot.limit, -ballot.wanted, *flags], float)
 

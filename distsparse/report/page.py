@@ -61,8 +61,8 @@ def render_waiting_page() -> str:
 
 def _settings(record: RunRecord) -> dict[str, Any]:
     options = record.run.options
-    names = ("tune", "fit-intercept", "rows-per-instant", "fusion") if options.get("tune") else options
-    return {name: options[name] for name in names if options[name] is not None}
+    names = ("tune", "no-robust", "fit-intercept", "rows-per-instant", "fusion") if options.get("tune") else options
+    return {name: options[name] for name in names if options.get(name) is not None}
 
 
 def _paths(folder: Folder, record: RunRecord, columns: list[int]) -> charts.Chart | None:

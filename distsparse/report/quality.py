@@ -7,7 +7,8 @@ from typing import NamedTuple
 from distsparse.report.record import RunRecord, SensorRecord
 
 _FEWEST_ROWS = 20  # of a sensor, to compare its error with the others'
-_STANDS_OUT = 2.0  # times the median of the other sensors' errors
+# Times the median of the others' errors. A pooled model takes up 1/N of one sensor's fault, so with few it is less.
+_STANDS_OUT, _STANDS_OUT_OF_THREE = 2.0, 1.5
 
 
 class Comparison(NamedTuple):
@@ -39,6 +40,6 @@ def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
     rounding = 1e-6 * (record.target_deviation or 0)  # on noiseless data, errors differ by chance
     for k, sensor in enumerate(sensors[: len(sensors) // 2]):
         usual = statistics.median(errors[:k] + errors[k + 1 :])
-        if errors[k] > max(_STANDS_OUT * usual, rounding):
+        if errors[k] > max((_STANDS_OUT if len(sensors) > 3 else _STANDS_OUT_OF_THREE) * usual, rounding):
             found.append((sensor, usual))
     return found

@@ -14,6 +14,7 @@ Trust = Literal["good", "doubtful", "bad"]
 
 _LITTLE_EXPLAINED = 0.25
 _LONG_WAIT = 60  # seconds
+_WORSE_THAN_OWN_MEAN = 1.1
 _MOST_NAMED = 5  # sensors that stand out
 _MANY_OUTLIERS, _LOW_COVERAGE = 0.05, 0.03  # shares of the rows
 
@@ -115,16 +116,20 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
 
 def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
     points: list[tuple[Trust, str]] = []
+    options = record.run.options
+    may_differ = options["fit-intercept"] and not (record.has_sensor_intercepts or options.get("tune"))
     if (errors := quality.comparison(record)) is not None:
         text = (
             f"On the latest {errors.rows:,} rows its prediction error is {errors.model:.3g}, beside "
             f"{errors.last_value:.3g} for repeating the last value and {errors.mean:.3g} for the mean."
         )
-        if errors.last_value < min(errors.model, errors.mean) and not record.run.design.target_lags:
+        if record.tuned is not UNSET and record.tuned.outliers:
+            text += " Any outliers count in all three."
+        if may_differ and len(record.sensors) > 1 and errors.model > _WORSE_THAN_OWN_MEAN * errors.mean:
+            text += " If the sensors have offsets of their own, try --sensor-intercepts."
+        elif errors.last_value < min(errors.model, errors.mean) and not record.run.design.target_lags:
             text += " To predict, try --target-lags 1."
         points.append(("good" if errors.model < min(errors.last_value, errors.mean) else "doubtful", text))
-    options = record.run.options
-    may_differ = options["fit-intercept"] and not (record.has_sensor_intercepts or options.get("tune"))
     for sensor, usual in quality.standing_out(record)[:_MOST_NAMED]:
         error = sensor.prediction_error
         text = f"{sensor.name} stands out: its prediction error is {error:.3g}, and the others' {usual:.3g}."

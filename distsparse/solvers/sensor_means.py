@@ -88,5 +88,5 @@ def _centre_rows(means: SensorMeans, batch: Batch, rows: Values, roots: Reals, b
                     rows[row, k] = (rows[row, k] - means.last_rows[owner, k]) - means.offsets[owner, k]
                 roots[row] = 0.0
             else:
-                centre(rows[row], means.last_rows[owner], means.offsets[owner], old / (old + weight))
-                roots[row], means.weights[owner] = math.sqrt(old / (old + weight)), old + weight
+                roots[row] = math.sqrt(centre(rows[row], means.last_rows[owner], means.offsets[owner], old, weight))
+                means.weights[owner] = old + weight

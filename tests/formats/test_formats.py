@@ -234,7 +234,7 @@ def test_a_tuned_model_learns_on(name, load):
     model = load(SAMPLES.with_name("2") / name)
     model.track(*PARTS[1])
     assert (model.n_samples_seen_, model.forgetting_) == (80, 1)
-    assert_allclose([*model.coef_, model.intercept_], pruned_refit(*stacked(PARTS), range(4)), atol=0.02)
+    assert_allclose([*model.coef_, model.intercept_], pruned_refit(*stacked(PARTS), [0]), atol=0.02)
 
 
 def test_a_run_with_sensors_intercepts_and_a_free_column_resumes(processes):

@@ -103,8 +103,10 @@ def test_it_follows_a_real_change_and_then_lengthens_its_memory(seed):
     assert trace.outlier.sum() < 10
 
 
-@pytest.mark.parametrize("rows", [[0], [10], [3, 20, 45], [500], range(500, 510), range(60, 1500, 100)], ids=str)
-@pytest.mark.parametrize("size", [999.9, 1e9])
+@pytest.mark.parametrize(
+    "rows", [[0], [10], [3, 20, 45], [500], range(500, 503), range(500, 510), range(60, 1500, 100)], ids=str
+)
+@pytest.mark.parametrize("size", [999.9, 9.97e36])
 def test_glitches_cost_little(rows, size):
     X, y, truth = stream()
     clean, glitched = TunedLasso().track(X, y), y.copy()
@@ -117,6 +119,27 @@ def test_glitches_cost_little(rows, size):
         assert decibels(model.coef_, truth) < -40
         assert len(rows) <= model.n_outliers_ <= len(rows) + 2
     assert decibels(TunedLasso(robust=False).fit(X, glitched).coef_, truth) > -10
+
+
+@pytest.mark.parametrize("row", [10, 500])
+@pytest.mark.parametrize("column", [5, 20], ids=["in use", "in use later"])
+@pytest.mark.parametrize("size", [30, 999.9, 1e20])
+def test_a_glitch_in_a_column_costs_little(row, column, size):
+    X, y, truth = stream()
+    glitched, later = X.copy(), truth + (np.arange(40) == 20)
+    glitched[row, column] = size
+    assert decibels(TunedLasso().fit(glitched, y).coef_, truth) < -40
+    trace = TunedLasso().track(glitched, np.append(y[:1000], y[1000:] + X[1000:, 20]))
+    assert decibels(trace.coef[999], truth) < -35
+    assert np.median(decibels(trace.coef[1150:], later)) < -20
+
+
+def test_hundreds_of_columns_may_matter():
+    X, noise, _ = stream(1400, 330)
+    truth = np.append(np.random.default_rng(1).choice([-1, 1], 300), np.zeros(30))
+    y = X @ truth + 0.05 * noise
+    assert decibels(TunedLasso().fit(X, y).coef_, truth) < -35
+    assert decibels(TunedLasso(memories=[1]).track(X, y).coef[-1], truth) < -35
 
 
 def test_fit_bears_a_tenth_of_outliers_and_learns_a_rare_strong_column():

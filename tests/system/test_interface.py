@@ -39,7 +39,7 @@ SIGNATURES = {
 TEXT = "missing delimiter decimal encoding header"
 TIME = "time time-format timezone repeated-hour every average no-average"
 SWITCHES = "regret quiet standardize positive adaptive intercept fit-intercept share-curvature polish fusion checkpoint"
-SWITCHES += " blocks relay open keep-lost tune refit sensor-intercepts"
+SWITCHES += " blocks relay open keep-lost tune robust refit sensor-intercepts"
 RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())} config log-level out overwrite truth
     report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout

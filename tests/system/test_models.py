@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import signal
 
 import numpy as np
@@ -158,9 +159,41 @@ def test_a_tuned_run_resumes_to_the_same_end(processes, fault):
 
 def test_a_sensors_streak_of_outliers_is_its_own(processes):
     X, y = sparse_data(900, 5)
-    y[600:603] = y[[700, 703, 706]] = 999.9  # one row of each sensor, and then three of one
+    y[600:603] = y[[700, 703, 706]] = 25  # one row of each sensor, and then three of one
     estimate = processes.run_sources(processes.write_sources([(X[k::3], y[k::3]) for k in range(3)]), "--tune")
     assert estimate["tuned"]["outliers"] == 3 + 2
+    believing = processes.run_sources(["s1.csv", "s2.csv", "s3.csv"], "--tune", "--no-robust", out="all")
+    assert believing["tuned"]["outliers"] == 0
+
+
+def test_a_short_stream_is_judged_at_its_end(processes):
+    X, y = sparse_data(30, 5, noise=0.05)
+    glitched = np.where(np.arange(30) == 4, 999.9, y)
+    estimate = processes.run_sources(processes.write_sources([(X, glitched)]), "--tune")
+    assert_allclose(values_of(estimate), pruned_refit(X, y, range(5)), atol=0.05)
+
+
+def test_a_kept_sensors_intercept_is_of_its_kept_rows(processes):
+    parts = with_offsets()
+    flags = ["--alpha", 0.05, "--sensor-intercepts", "--keep-lost", "--pace", 50, "--checkpoint-every", 1]
+    job = processes.start_sources(processes.write_sources(parts), *flags)
+    os.kill(processes.wait_for_estimate(lambda now: now["instants"] > 110)["sensors"][1]["pid"], signal.SIGKILL)
+    job.end(3)
+    kept = (estimate := processes.estimate())["sensors"][1]["kept_until"]
+    parts[1] = (parts[1][0][:kept], parts[1][1][:kept])
+    indicators = np.repeat(np.eye(3), [len(y) for _, y in parts], axis=0)
+    coef, intercepts = lasso_with_free_columns(*stacked(parts), 0.05, indicators)
+    assert_allclose(values_of(estimate), [*coef, np.mean(indicators @ intercepts)], atol=2e-5)
+    assert_allclose([sensor["intercept"] for sensor in estimate["sensors"]], intercepts, atol=2e-5)
+
+
+@pytest.mark.parametrize(("sensors", "words"), [(2, "offsets of their own"), (3, "s1 stands out")])
+def test_an_offset_is_noticed_among_few_sensors(processes, sensors, words):
+    parts = split(*sparse_data(200 * sensors, 6), [200] * sensors)
+    parts[0] = (parts[0][0], parts[0][1] + 10)
+    said = processes.start_sources(processes.write_sources(parts), "--alpha", 0.01).end(0).out
+    assert words in said
+    assert "--sensor-intercepts" in said
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from reference import sparse_data
 
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, RunRecord, SensorRecord
-from distsparse.report.tables import Metrics, sample_lines
+from distsparse.report.tables import Line, Metrics, sample_lines
 from distsparse.sources.columns import Design
 
 HOSTILE = ["<script>alert(1)</script>", "=cmd()", 'a"b\\c}', "[bold]x"]
@@ -153,7 +153,7 @@ def write_large_run(path):
     for record.instants in range(1000, 10**6 + 1, 1000):
         record.set_estimate(values := truth * (1 + random.normal(size=2001) / np.sqrt(record.instants)))
         known = {"instant": record.instants, "rows": record.rows, "gap": record.gap, "nonzeros": len(record.nonzero)}
-        folder.add_lines([(Metrics(**{**dict.fromkeys(Metrics._fields), **known}), values, [])])
+        folder.add_lines([Line(Metrics(**{**dict.fromkeys(Metrics._fields), **known}), values, [], [])])
     folder.write_record(record)
 
 

@@ -10,7 +10,7 @@ from distsparse.base.files import NewerFormatError, check_format, file_stem, rep
 from distsparse.nodes.messages import Copy
 
 FORMAT = 1
-_HEADER = "header.json"
+_HEADER, _MEANS = "header.json", "means"
 _SCALARS, _VECTORS = ("instant", "origin", "rows", "weight", "squared_weight"), ("shift", "offset", "triangle")
 
 
@@ -20,6 +20,8 @@ def write_copy(folder: Path, name: str, run: str, copy: Copy) -> None:
         archive.writestr(_HEADER, msgspec.json.encode(header))
         for key in _VECTORS:
             archive.writestr(key, getattr(copy, key).data)
+        if copy.means is not None:
+            archive.writestr(_MEANS, copy.means.unchecked().astype(copy.triangle.dtype).tobytes())
 
 
 def read_copies(
@@ -33,7 +35,9 @@ def read_copies(
             with zipfile.ZipFile(path) as archive:
                 check_format(path, text := archive.read(_HEADER), FORMAT)
                 header = msgspec.json.decode(text)
-                vectors = {key: (archive.read(key), header["is_complex"]) for key in _VECTORS}
+                vectors = {
+                    key: (archive.read(key), header["is_complex"]) for key in archive.namelist() if key != _HEADER
+                }
             copy = msgspec.convert({**header, **vectors}, Copy)
             copy.check(n_features)
             copies[name] = copy

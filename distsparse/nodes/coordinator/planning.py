@@ -72,6 +72,7 @@ def defining_options(config: CoordinatorConfig) -> dict[str, Any]:
     for name in ("threads", "penalty_factor", "tuning"):
         del values[name]
     later = {"tune": run.settings.tuning is not None, "sensor_intercepts": run.sensor_intercepts}
+    later["no_robust"] = run.settings.tuning is not None and not run.settings.tuning.robust
     values.update({name: True for name, is_set in later.items() if is_set})
     return {name.replace("_", "-"): value for name, value in values.items()}
 

@@ -15,7 +15,7 @@ from distsparse.nodes.coordinator.backlogs import BacklogWatch
 from distsparse.nodes.coordinator.copies import write_copy
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
 from distsparse.nodes.coordinator.intercepts import Intercepts
-from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Report
+from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Means, Report
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord, TunedRecord
 from distsparse.report.tables import Line, Metrics
@@ -248,6 +248,9 @@ class Recorder:
         for name, copy in progress.kept.items():
             shift = 0 if copy.origin is None or first.origin is None else copy.origin - first.origin
             self._sensors[name].rows, self._sensors[name].kept_until = copy.rows, copy.instant + shift
+            if copy.means is not None:
+                ageing = self._config.run.settings.forgetting ** max(progress.instant - copy.instant - shift, 0)
+                self._intercepts.means[name] = Means(copy.means, ageing * copy.weight)
         record.pooled_sensors = [name for name in self._sensors if name in progress.counts or name in progress.kept]
         record.rows = sum(self._sensors[name].rows for name in record.pooled_sensors)
 

@@ -176,14 +176,17 @@ class Learning(Role):
         # Agreeing on instants takes several sums, so it is done for many at once.
         ahead = timetable.instants_ahead(self._rows_an_instant, self._n_features)
         ballot = self._ballot(ahead, longest_block, checkpoint)
-        return rounds.vote(network, msgspec.structs.replace(ballot, wanted=min(wanted, ahead)))
+        origin, batcher = self._model.origin, self._batcher
+        is_earlier = batcher.live and origin is not None and min(batcher.upcoming().intervals, default=origin) < origin
+        ballot = msgspec.structs.replace(ballot, wanted=min(wanted, ahead), has_earlier_row=is_earlier)
+        return rounds.vote(network, ballot)
 
     def _instants_of(self, outcome: Ballot, network: Network) -> int:
         """How many the round has."""
         if isinstance(self._batcher, RowBatcher) or not outcome.limit:
             return rounds.instants_of(outcome)
         most = outcome.wanted + self._model.longest_block(self._rows_an_instant) - 1
-        if len(self._agreed) < most:
+        if len(self._agreed) < most or outcome.has_earlier_row:
             agreed = timetable.agree(network, self._batcher.upcoming(), self._model.interval, wanted=outcome.limit)
             self._model.start_by(agreed.earliest)
             self._agreed = agreed.instants

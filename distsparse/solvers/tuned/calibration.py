@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
@@ -14,6 +15,7 @@ from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_fo
 
 _PLAIN = Tuning(memories=(1.0,), robust=False)
 _MOST_PASSES, _SETTLED = 10, 0.05
+_SUSPECT, _WILD = 4.0, 10.0  # distances, beyond which a row starts with less weight, and keeps less
 _FOLDS, _ENOUGH_HELD_OUT = 5, 5000
 # The scale is at most this quantile of the errors, so that a tenth of the rows or more may be outliers. For Gaussian
 # errors that is 1.28 deviations, and does not bind.
@@ -43,15 +45,18 @@ def settled_shares(rows: Rows) -> Reals:
     counts = rows.weights > 0
     if not counts.any():
         return np.ones(len(counts))
-    targets = rows.targets[counts]
-    middle = np.median(targets.real) + (1j * np.median(targets.imag) if targets.dtype.kind == "c" else 0)
     # A wild target would flatten the first model, so the first shares come from the targets alone.
-    errors = np.abs(rows.targets - (middle if rows.centred else 0))
+    errors = np.abs(rows.targets - (_middle(rows.targets[counts]) if rows.centred else 0))
     spread = _scale(errors[counts])
-    shares = _shares(errors, spread)
+    # A wild value in a column would be fitted, and so leave no residual.
+    distances = _distances(rows.features, counts)
+    shares, most = (
+        np.minimum(_shares(errors, spread), _beyond(distances, _SUSPECT) ** 2),
+        _beyond(distances, _WILD) ** 2,
+    )
     for _ in range(_MOST_PASSES):
         errors = np.abs(rows.residuals(rows.models(shares))[:, 1])
-        before, shares = shares, _shares(errors, max(_scale(errors[counts]), NOISE_FLOOR * spread))
+        before, shares = shares, np.minimum(_shares(errors, max(_scale(errors[counts]), NOISE_FLOOR * spread)), most)
         if (np.abs(shares - before) <= _SETTLED * np.maximum(shares, before) + 1e-12).all():
             break
     return np.where(counts, shares, 1.0)
@@ -90,8 +95,25 @@ def calibrate(tuner: Tuner, rows: Rows, shares: Reals) -> None:
 
 
 def _shares(errors: Reals, scale: float) -> Reals:
-    limit = OUTLIER * scale
-    return np.asarray(np.divide(limit, errors, out=np.ones(len(errors)), where=errors > limit) ** 2)
+    return _beyond(errors, OUTLIER * scale)
+
+
+def _beyond(values: Reals, limit: float) -> Reals:
+    return np.asarray(np.divide(limit, values, out=np.ones(len(values)), where=values > limit) ** 2)
+
+
+def _distances(features: Values, counts: NDArray[np.bool_]) -> Reals:
+    """Each row's furthest value from its column's middle, as a multiple of the furthest but for the last 1%."""
+    distances, rank = np.zeros(len(features)), max(int(counts.sum()) // 100, 3) + 1
+    for column in features.T if counts.sum() >= 4 * rank else ():
+        apart = np.abs(column - _middle(column[counts]))
+        if usual := np.partition(apart[counts], -rank)[-rank]:  # it is zero for an indicator of a rare event
+            distances = np.maximum(distances, apart / usual)
+    return distances
+
+
+def _middle(values: Values) -> complex:
+    return complex(np.median(values.real), np.median(values.imag)) if values.dtype.kind == "c" else np.median(values)
 
 
 def _scale(errors: Reals) -> float:

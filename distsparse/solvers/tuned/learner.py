@@ -81,7 +81,9 @@ class TunedLearner(Learner):
         )
 
     def polish(self, tol: float, network: Network) -> None:
-        """There is no one problem to solve further."""
+        """There is no one problem to solve further. But a short stream's rows have yet to be judged."""
+        if self._first is not None and self._first.instants:
+            self._review_first_rows(self._first)
 
     def absorb(self, batch: Batch) -> None:
         self.learn(batch, Alone())

@@ -49,7 +49,8 @@ _VARIANCE_FLOOR = 0.1
 _NEAR_THRESHOLD = 0.8  # a zero column stays in the working set down to this share of its threshold
 # Sweeps end once one changes the fit by this share of the estimate's own statistical error.
 _SWEEP_TOLERANCE = 1e-3
-_REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row
+_USUAL_COLUMNS = 256  # in a working set, unless the refit keeps many, or many new rows share the cost of more
+_REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
 
 
 class Memory(NamedTuple):
@@ -64,8 +65,8 @@ class Memory(NamedTuple):
 
 
 def most_columns(n_features: int) -> int:
-    """In a working set. Its matrix then costs about as much a row as the moments do."""
-    return min(n_features, max(256, n_features // 3))
+    """That a working set has room for."""
+    return min(n_features, max(512, n_features // 2))
 
 
 def new_memory(forgetting: float, n_features: int, dtype: DTypeLike, centred: bool) -> Memory:
@@ -108,6 +109,17 @@ def learn_row(memory: Memory, batch: Batch, number: int) -> None:
     add_row(memory.moments, batch, number, memory.lasso)
     working_set.follow_row(memory.working, memory.moments.row)
     memory.state[0].new_rows += 1
+
+
+@local_kernel
+def leverage(moments: Moments, features: Values) -> float:
+    """The most by which this row would multiply a column's scatter, less 1. Columns that have not varied aside."""
+    largest = 0.0
+    for k in range(len(features)):
+        deviation = (features[k] - moments.last_row[k]) - moments.offset[k]
+        if inner(deviation, deviation) > largest * moments.squares[k] and moments.squares[k] > 0:
+            largest = inner(deviation, deviation) / moments.squares[k]
+    return float(largest / moments.state[0].scale)
 
 
 @short_local_kernel
@@ -154,13 +166,14 @@ def _set_spread(memory: Memory, longest: Moments) -> None:
 @local_kernel
 def _solve_lasso(memory: Memory, rows: float) -> None:
     """From the last estimate, with work in proportion to what is new. So a row costs little, and ``fit`` is solved."""
-    state, moments, working = memory.state[0], memory.moments, memory.working
+    state, moments = memory.state[0], memory.moments
     n_features, new_share = len(memory.lasso) - 1, min(state.new_rows / rows, 1.0)
-    capacity = len(working.columns) - 1
+    capacity = _capacity(memory)
     most_nonzeros = _SUPPORT_SHARE * min(rows, capacity if capacity < n_features else math.inf)
+    sparsity = max(1 - state.kept / n_features, _SMALLEST_LEVEL)  # where most columns matter, shrinking gains little
     has_settled = False
     for _ in range(1 + int(40 * new_share * new_share)):
-        level = state.boost * min(max(n_features / (2 * rows), _SMALLEST_LEVEL), 1.0) / math.sqrt(rows)
+        level = state.boost * min(max(n_features / (2 * rows), _SMALLEST_LEVEL), 1.0) * sparsity / math.sqrt(rows)
         refresh_gradient(moments, memory.lasso)
         if not _admit_violators(memory, level) and has_settled:
             break
@@ -170,6 +183,12 @@ def _solve_lasso(memory: Memory, rows: float) -> None:
         elif state.boost > 1:
             state.boost = max(state.boost / 1.03, 1.0)
         expire_gradient(moments)
+
+
+@short_local_kernel
+def _capacity(memory: Memory) -> int:
+    state = memory.state[0]
+    return int(min(len(memory.working.columns) - 1, max(_USUAL_COLUMNS, max(3 * state.kept, state.new_rows))))
 
 
 @short_local_kernel
@@ -189,7 +208,7 @@ def _admit_violators(memory: Memory, level: float) -> int:
     for k in range(len(scores)):
         is_open = (memory.spread[k] > 0) & (not working.has_column[k])
         scores[k] = modulus(gradient[k]) / memory.spread[k] if is_open else 0.0
-    most = min(len(working.columns) - size, min(2 * memory.state[0].new_rows + 1, size + 16))
+    most = min(max(_capacity(memory) + 1 - size, 0), min(2 * memory.state[0].new_rows + 1, size + 16))
     for count in range(most):
         column = _take_largest(scores, threshold)
         if column < 0:
@@ -242,7 +261,7 @@ def _descend(memory: Memory, level: float, rows: float) -> bool:
 def _release_zeros(memory: Memory) -> int:
     """Keep only those that may soon come back, or that the refit uses. Returns the number of nonzeros."""
     working, nonzeros = memory.working, 0
-    has_room = working.state[0].size < len(working.columns) or len(working.columns) == len(memory.lasso)
+    has_room = working.state[0].size <= _capacity(memory) or _capacity(memory) + 1 == len(memory.lasso)
     for slot in range(working.state[0].size - 1, 0, -1):
         column = working.columns[slot]
         is_near = has_room and modulus(working.gradient[slot]) > _NEAR_THRESHOLD * working.thresholds[slot]
@@ -265,7 +284,8 @@ def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
         # A column that has all but stopped varying would get a wild coefficient.
         if memory.refit[column] != 0 and 1e3 * memory.moments.squares[column] > memory.spread[column] ** 2:
             scores[slot] = math.inf
-    affordable = (_REFIT_WORK * state.new_rows * len(memory.lasso)) ** (1 / 3)
+    width = len(memory.lasso)
+    affordable = (max(_REFIT_WORK, width * state.new_rows / rows) * state.new_rows * width) ** (1 / 3)
     most, size = min(max(2 * state.kept + 8, affordable), _SUPPORT_SHARE * rows), 1
     pruning.columns[0] = 0
     while size <= most:

@@ -12,7 +12,7 @@ from distsparse.solvers.tuned.residuals import steps_of
 LOSS_FACTOR = 0.98
 _RECENT_FACTOR = 0.9
 _LARGEST_LOSS = 10.0  # of one row, so that one spike cannot hand the mixture to whichever model was lucky
-_FAR_OFF = 100.0  # a model whose recent error is this many times the best loses weight at once, whatever its loss
+_FAR_OFF = 1e4  # a model whose last squared error is this many times the best has no weight, whatever its loss
 _NEARLY_BEST = 1.1
 
 
@@ -38,30 +38,39 @@ def mixed(mixture: Mixture) -> Any:
 
 
 @local_kernel
-def score(mixture: Mixture, target: Any) -> None:
+def score(mixture: Mixture, target: Any, is_believed: bool) -> None:
+    """An outlier says nothing about the models. But one that a single wild model has caused must count against it."""
+    best = np.inf
     for j in range(len(mixture.errors)):
-        error = target - mixture.predictions[j]
-        mixture.errors[j] += inner(error, error)
+        best = min(best, inner(target - mixture.predictions[j], target - mixture.predictions[j]))
+    for j in range(len(mixture.errors)):
+        error = inner(target - mixture.predictions[j], target - mixture.predictions[j])
+        if is_believed or error > _FAR_OFF * best:
+            mixture.errors[j] += error
 
 
 @local_kernel
-def reweigh(mixture: Mixture, rows: int, slow_scale: float) -> None:
-    """At the end of an instant. ``slow_scale`` is the mixture's mean squared residual over a long time."""
-    steps, least = steps_of(rows), np.inf
+def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> None:
+    """At the end of an instant. ``slow_scale`` is the mixture's mean squared residual over a long time.
+
+    No squared error counts as more than ``largest`` in the recent means, which would take long to forget it.
+    """
+    steps, least, best = steps_of(rows), np.inf, np.inf
     recent_factor = _RECENT_FACTOR if rows == 1 else _RECENT_FACTOR**steps
     loss_factor = LOSS_FACTOR if rows == 1 else LOSS_FACTOR**steps
     for j in range(len(mixture.errors)):
         mixture.errors[j] = mixture.errors[j] / rows + 1e-200  # so that models without error tie
-        mixture.recent[j] = recent_factor * mixture.recent[j] + (1 - recent_factor) * mixture.errors[j]
-        least = min(least, mixture.recent[j])
+        mixture.recent[j] = recent_factor * mixture.recent[j] + (1 - recent_factor) * min(mixture.errors[j], largest)
+        least, best = min(least, mixture.recent[j]), min(best, mixture.errors[j])
     scale, least = max(least, slow_scale), np.inf
     for j in range(len(mixture.errors)):
         loss = min(max(mixture.errors[j] / scale, 1e-12), _LARGEST_LOSS)
-        mixture.losses[j], mixture.errors[j] = loss_factor * mixture.losses[j] + steps * loss, 0.0
+        mixture.losses[j] = loss_factor * mixture.losses[j] + steps * loss
         least = min(least, mixture.losses[j])
     total = 0.0
     for j in range(len(mixture.errors)):
-        mixture.weights[j] = weight_of(least / mixture.losses[j]) * min(_FAR_OFF * scale / mixture.recent[j], 1.0)
+        is_far_off = mixture.errors[j] > _FAR_OFF * max(best, slow_scale)
+        mixture.weights[j], mixture.errors[j] = 0.0 if is_far_off else weight_of(least / mixture.losses[j]), 0.0
         total += mixture.weights[j]
     for j in range(len(mixture.errors)):
         mixture.weights[j] /= total

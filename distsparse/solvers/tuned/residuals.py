@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsparse.base.arrays import Indices, Reals
+from distsparse.core.penalty import NOISE_FLOOR
 from distsparse.jit.kernels import Record, local_kernel, modulus, record, short_local_kernel
 
 FIRST_ROWS = 50  # fewer are too few to judge the next by
@@ -15,6 +16,7 @@ OUTLIER = 4.0  # scales
 FAST, SLOW, LONGEST, SIZE = range(4)
 _FACTORS = (0.9, 0.995, 0.995, 0.95)
 _BELIEVED_FROM = 3  # outliers in a row
+_WILD, _WILD_BELIEVED_FROM = 30.0, 6  # a residual of this many of the target's deviations is seldom a real change
 _MULTIPLE_STEP, _LARGEST_MULTIPLE = 0.05, 30.0
 
 
@@ -41,7 +43,6 @@ def new_residuals(coverage: float, robust: bool, longest_memory: float) -> Resid
         # The verdict on the last row.
         share=float,  # of its weight that it keeps
         longest_share=float,  # the same in the longest memory
-        believed=float,  # the share of its residual that counts in the models' losses
     )
     state["coverage"], state["robust"] = coverage, robust
     state["multiple"] = math.sqrt(math.pi / 2) * NormalDist().inv_cdf((1 + coverage) / 2)  # right for Gaussian noise
@@ -56,34 +57,41 @@ def half_width(residuals: Residuals) -> float:
 
 
 @local_kernel
-def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float, floor: float) -> None:
-    """No scale counts as less than ``floor``, or a target that was stuck would make outliers of all rows after."""
+def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float, deviation: float) -> None:
+    """``deviation`` is the target's."""
+    floor = NOISE_FLOOR * deviation  # or a target that was stuck would make outliers of all rows after
     state, means, sums = residuals.state[0], residuals.means, residuals.sums
     error = modulus(residual)
     size = max(abs(residual.real), abs(residual.imag))  # a complex interval is a square
     state.new_rows += 1
     state.new_missed += size > half_width(residuals)
-    state.share = state.longest_share = state.believed = 1.0
-    slow_error = error
+    state.share = state.longest_share = 1.0
+    fast_error = slow_error = error
     if state.rows >= FIRST_ROWS and floor > 0:
         limit = _limit(max(means[FAST], means[SLOW]), floor)
         residuals.streaks[sensor] = residuals.streaks[sensor] + 1 if error > limit else 0
-        if residuals.streaks[sensor] < _BELIEVED_FROM:
+        if residuals.streaks[sensor] < (_BELIEVED_FROM if error < _WILD * deviation else _WILD_BELIEVED_FROM):
             size = min(size, OUTLIER * max(means[SIZE], floor))
             if error > limit and state.robust:
-                state.believed = limit / error
-                state.share, state.outliers = state.believed * state.believed, state.outliers + 1
+                fast_error, state.share, state.outliers = limit, (limit / error) ** 2, state.outliers + 1
         # A burst of glitches is believed like a real change. The shorter memories soon forget it, but the longest
         # never would, so that one follows only as fast as its own scale can grow. So does the slow scale.
         slow_error, longest_limit = min(error, _limit(means[SLOW], floor)), _limit(means[LONGEST], floor)
         if longest_error > longest_limit and state.robust:
             state.longest_share = (longest_limit / longest_error) ** 2
         longest_error = min(longest_error, longest_limit)
+        fast_error, size = min(fast_error, largest_error(deviation)), min(size, largest_error(deviation))
     state.longest_share = min(state.longest_share, state.share)
-    sums[FAST] += (state.believed * error) ** 2
+    sums[FAST] += fast_error * fast_error
     sums[SLOW] += slow_error * slow_error
     sums[LONGEST] += longest_error * longest_error
     sums[SIZE] += size
+
+
+@short_local_kernel
+def largest_error(deviation: float) -> float:
+    """That counts in a running mean, even if it is believed. A fill value such as 1e37 would stay there for long."""
+    return _WILD * _WILD * deviation if deviation else math.inf
 
 
 @short_local_kernel

@@ -8,16 +8,24 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Values
 from distsparse.base.batch import Batch
-from distsparse.core.moments import NEGLIGIBLE_WEIGHT, dot, number_of
-from distsparse.core.penalty import NOISE_FLOOR
+from distsparse.core.moments import NEGLIGIBLE_WEIGHT, Moments, dot, number_of
 from distsparse.jit.compiler import compiled
-from distsparse.jit.kernels import Record, copy_into, kernel, local_kernel, modulus, record, scaled
+from distsparse.jit.kernels import Record, copy_into, kernel, local_kernel, modulus, record
 from distsparse.settings import Tuning
 from distsparse.solvers.pruning import Pruning, new_pruning
 from distsparse.solvers.results import Results
-from distsparse.solvers.tuned.memory import Memory, age, learn_row, most_columns, new_memory, solve_if_due
+from distsparse.solvers.tuned.memory import Memory, age, learn_row, leverage, most_columns, new_memory, solve_if_due
 from distsparse.solvers.tuned.mixture import Mixture, chosen_memory, leading_memory, mixed, new_mixture, reweigh, score
-from distsparse.solvers.tuned.residuals import SLOW, Residuals, end_instant, half_width, judge, new_residuals
+from distsparse.solvers.tuned.residuals import (
+    FIRST_ROWS,
+    SLOW,
+    Residuals,
+    end_instant,
+    half_width,
+    judge,
+    largest_error,
+    new_residuals,
+)
 
 _WORK_BETWEEN_PAUSES = 1 << 27  # in units of about K² a row; Python notices Ctrl-C at a pause
 
@@ -89,7 +97,8 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
         rows = tuner.residuals.state[0].new_rows
         if rows:
             end_instant(tuner.residuals)
-            reweigh(tuner.mixture, rows, tuner.residuals.means[SLOW])
+            largest = largest_error(_deviation(tuner.memories[0].moments))
+            reweigh(tuner.mixture, rows, tuner.residuals.means[SLOW], largest * largest)
             leader = leading_memory(tuner.mixture)
             for m in range(_count(tuner)):
                 solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader)
@@ -122,13 +131,23 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
             age(memories[m])
 
     longest = memories[0].moments
-    floor = NOISE_FLOOR * math.sqrt(longest.squares[-1] / longest.state[0].weight) if longest.state[0].weight else 0.0
     longest_error = _error_of(mixture, 0, target)
-    judge(tuner.residuals, batch.owners[row] if len(batch.owners) else 0, target - prediction, longest_error, floor)
+    judge(
+        tuner.residuals,
+        batch.owners[row] if len(batch.owners) else 0,
+        target - prediction,
+        longest_error,
+        _deviation(longest),
+    )
     results.outlier[row] = verdict.share < 1
-    score(mixture, prediction + scaled(target - prediction, verdict.believed))
+    score(mixture, target, verdict.share == 1)
+    # A glitch in a column that no model uses leaves no residual, but would hide that column for long if it came to
+    # matter. So one row may at most double a column's scatter.
+    most = 1 / max(weight * leverage(longest, features), 1.0) if verdict.rows >= FIRST_ROWS else 1.0
     for m in range(_count(tuner)):
-        batch.weights[row] = weight * (verdict.share if m else verdict.longest_share)
+        batch.weights[row] = weight * min(
+            verdict.share if m else verdict.longest_share, max(most, 10 * NEGLIGIBLE_WEIGHT)
+        )
         if batch.weights[row] >= NEGLIGIBLE_WEIGHT:
             learn_row(memories[m], batch, row)
 
@@ -137,6 +156,12 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
 def _error_of(mixture: Mixture, memory: int, target: Any) -> float:
     """Of the better of its two models."""
     return min(modulus(target - mixture.predictions[2 * memory]), modulus(target - mixture.predictions[2 * memory + 1]))
+
+
+@kernel
+def _deviation(moments: Moments) -> float:
+    """Of the target."""
+    return math.sqrt(moments.squares[-1] / moments.state[0].weight) if moments.state[0].weight else 0.0
 
 
 @kernel
