@@ -2,19 +2,24 @@
 
 The stream is the paper's. Every contestant starts a window from its last solution and computes Aᵀy within the
 time; what depends on A alone is outside it. Only the decoder's time also covers checks, debiasing and averaging.
+`refine` works once in n windows, so it is timed over whole streams, `flush` included.
 """
+
+import time
+from functools import partial
 
 import numpy as np
 from sklearn.linear_model._cd_fast import enet_coordinate_descent_gram
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import Line
+from benchmarks.common import Line, fastest
 from distsparse import RecursiveDecoder
 from distsparse.experiments.baselines.decoders import Fista, Rival
 from distsparse.experiments.sopasakis.windows import Windows
 
 ACCURACY = 1e-8  # of the optimality conditions, as a share of the penalty: the decoder's default
 TARGETS = {"FISTA": 10, "scikit-learn": 3}
+REFINE_TARGET = 2
 
 
 class GramDescent(Rival):
@@ -70,7 +75,25 @@ def measure(size, repeats=3, accuracy=ACCURACY):
     return best
 
 
+def whole_stream(windows, refine):
+    """Processor seconds a window."""
+    decoder = RecursiveDecoder(windows.matrix, windows.penalty, refine=refine)
+    started = time.process_time()
+    for y in windows.measurements:
+        decoder.update(y)
+        decoder.pop()
+    decoder.flush()
+    return (time.process_time() - started) / len(windows.measurements)
+
+
+def refine_line(size):
+    windows = Windows.simulate(np.random.default_rng(0), size, count=max(5 * size, 5000))
+    refined, averaged = fastest([partial(whole_stream, windows, refine) for refine in (True, False)], repeats=3)
+    return Line.within(f"`refine=True`, n = {size:,}", refined, "`refine=False`", averaged, REFINE_TARGET)
+
+
 def lines():
+    yield from map(refine_line, (100, 300, 1000))
     for size in (1000, 5000):
         seconds = measure(size)
         for name, target in TARGETS.items():

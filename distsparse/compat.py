@@ -8,6 +8,9 @@ exist under the names below, or are provided by ``provide_released_names``:
     solvers.pooled.PooledLearner        solvers.envelope.Envelope      solvers.neighbourly.DistaLearner
     core.cholesky.Factor
 
+Only a ``RecursiveDecoder`` with ``refine`` has format 3, which adds the field ``refiner``. A release that ignored that
+field would lose the samples that are held back, so it has to refuse the pickle.
+
 tests/formats has a sample of each format, so moving one of these makes a test fail.
 """
 
@@ -19,6 +22,7 @@ from typing import Any
 from distsparse.base.files import NewerFormatError
 
 PICKLE_FORMAT = 2
+_REFINING_FORMAT = 3
 State = dict[str, Any]
 
 
@@ -26,11 +30,15 @@ def versioned(**state: Any) -> State:
     return {"format": PICKLE_FORMAT, **state}
 
 
-def is_format_1(state: State) -> bool:
+def with_refiner(decoder: State, refiner: State) -> State:
+    return {**decoder, "format": _REFINING_FORMAT, "refiner": refiner}
+
+
+def is_format_1(state: State, newest: int = PICKLE_FORMAT) -> bool:
     """Raises if it is from a later release."""
-    if state.get("format", 1) > PICKLE_FORMAT:
+    if state.get("format", 1) > newest:
         raise NewerFormatError(
-            f"this pickle has format {state['format']}, and this distsparse reads up to {PICKLE_FORMAT}; upgrade it"
+            f"this pickle has format {state['format']}, and this distsparse reads up to {newest}; upgrade it"
         )
     return "format" not in state
 
@@ -49,7 +57,7 @@ def upgraded_sampler(state: State) -> State:
 
 
 def upgraded_decoder(state: State) -> State:
-    if not is_format_1(state):
+    if not is_format_1(state, _REFINING_FORMAT):
         return state
     same = ("columns", "unit", "tolerance", "thresholds", "sums", "finished", "windows", "ended")
     envelope = state["_newton"].envelope

@@ -14,7 +14,8 @@ from distsparse.core import cholesky
 from distsparse.core.dense_gram import DenseGram
 from distsparse.core.penalty import prox
 from distsparse.jit.compiler import compiled
-from distsparse.sensing.checks import checked_matrix, checked_number, checked_vector
+from distsparse.sensing.checks import checked_matrix, checked_number, checked_switch, checked_vector
+from distsparse.sensing.refiner import Refiner
 from distsparse.solvers.memory import fits, shortage
 from distsparse.solvers.newton import LONGEST_STEP, converge, new_newton
 
@@ -41,6 +42,9 @@ class RecursiveDecoder:
     threshold : float or None
         Entries of a window's solution that are larger than this are refitted by least squares, and the rest
         count as zero. None takes a tenth of ``penalty / ‖column‖²``.
+    refine : bool
+        Go on from the averaged refits to one least-squares fit over all overlapping windows, and zero what stays
+        below ``threshold`` or within the noise. ``pop`` then gives n samples at a time, up to 2n windows later.
 
     Attributes
     ----------
@@ -56,7 +60,10 @@ class RecursiveDecoder:
     (array([2.]), array([ 0., -3.]))
     """
 
-    def __init__(self, A: ArrayLike, penalty: float, tol: float = 1e-8, threshold: float | None = None) -> None:
+    def __init__(
+        self, A: ArrayLike, penalty: float, tol: float = 1e-8, threshold: float | None = None, refine: bool = False
+    ) -> None:
+        refine = checked_switch("refine", refine)
         penalty = checked_number("penalty", penalty, may_be_zero=False)
         tol = checked_number("tol", tol, may_be_zero=True)
         if threshold is not None:
@@ -79,6 +86,7 @@ class RecursiveDecoder:
         self._sums = np.zeros(len(weights))
         self._finished = array.array("d")
         self._windows, self._ended = 0, False
+        self._refiner = self._new_refiner() if refine else None
         self.n_iter_ = 0
 
     def update(self, y: ArrayLike) -> Reals:
@@ -87,7 +95,8 @@ class RecursiveDecoder:
             raise InputError("flush has ended this stream; make a new RecursiveDecoder for the next")
         width, height = self._columns.shape
         newton, oldest = self._newton, self._windows % width
-        np.dot(self._columns, checked_vector("y", y, height, "row"), out=newton.envelope.rhs)
+        y = checked_vector("y", y, height, "row")
+        np.dot(self._columns, y, out=newton.envelope.rhs)
         if self._windows:
             self._guess_newest(oldest - 1)
         self.n_iter_, converged = converge(newton, self._tolerance, _MOST_ITERATIONS)
@@ -96,8 +105,13 @@ class RecursiveDecoder:
         arguments = (self._detected, newton.gram, newton.envelope.rhs, detected, newton.solved, self._sums)
         compiled(add_least_squares, arguments)(*arguments)
         self._windows += 1
-        self._finished.append(self._sums[oldest] * self._unit[oldest] / min(self._windows, width))
-        self._sums[oldest] = 0
+        average, self._sums[oldest] = self._sums[oldest] / min(self._windows, width), 0
+        if self._refiner is None:
+            self._finished.append(average * self._unit[oldest])
+        else:
+            self._refiner.add_window(y, newton.envelope.rhs, average)
+            if self._refiner.is_full:
+                self._release(self._refiner)
         if not converged:
             warnings.warn(
                 f"window {self._windows - 1} was not solved to tol in {self.n_iter_} iterations; raise tol or penalty",
@@ -108,28 +122,30 @@ class RecursiveDecoder:
         return np.concatenate([solution[oldest:], solution[:oldest]])
 
     def pop(self) -> Reals:
-        """The debiased, averaged samples that no later window holds: one for each update since the last call."""
+        """The samples that have become final since the last call: one for each update, unless ``refine`` is set."""
         samples, self._finished = np.array(self._finished), array.array("d")
         return samples
 
     def flush(self) -> Reals:
         """End the stream. Returns every sample that ``pop`` has not."""
-        if self._ended or not self._windows:
-            return self.pop()
-        self._ended = True
-        width = len(self._sums)
-        sums = np.roll(self._sums * self._unit, -self._windows)[:-1]
-        return np.concatenate([self.pop(), sums / np.minimum(np.arange(width - 1, 0, -1), self._windows)])
+        if self._windows and not self._ended:
+            self._ended = True
+            if self._refiner is None:
+                self._finish(self._newest_averages(), first=self._windows)
+            else:
+                self._release(self._refiner)
+        return self.pop()
 
     def __getstate__(self) -> compat.State:
         """Without the Gram matrix and the factors, which follow from the rest."""
         envelope = self._newton.envelope
-        return compat.versioned(
+        state = compat.versioned(
             **{name: getattr(self, f"_{name}") for name in _PICKLED},
             **{name: getattr(envelope, name) for name in _PICKLED_OF_ENVELOPE},
             step=float(envelope.state["step"][0]),
             n_iter=self.n_iter_,
         )
+        return state if self._refiner is None else compat.with_refiner(state, self._refiner.state())
 
     def __setstate__(self, state: compat.State) -> None:
         state = compat.upgraded_decoder(state)
@@ -139,12 +155,40 @@ class RecursiveDecoder:
         self._allocate(state["step"])
         for name in _PICKLED_OF_ENVELOPE:
             getattr(self._newton.envelope, name)[:] = state[name]
+        self._refiner = None
+        if "refiner" in state:
+            self._refiner = self._new_refiner()
+            self._refiner.restore(state["refiner"])
 
     def _allocate(self, step: float) -> None:
         width, height = self._columns.shape
         # Columns beyond the rank have to leave one at a time, so after a glitch a cold start is faster.
         self._newton = new_newton(self._columns @ self._columns.T, step, widest=height * 3 // 2)
         self._detected = cholesky.new_factor(width)
+
+    def _new_refiner(self) -> Refiner:
+        return Refiner(self._columns, self._newton.gram, self._newton.envelope.weights, self._thresholds)
+
+    def _newest_averages(self) -> Reals:
+        """Those of the n − 1 samples that the next window would hold too, oldest first."""
+        counts = np.minimum(np.arange(len(self._sums) - 1, 0, -1), self._windows)
+        return np.asarray(np.roll(self._sums, -self._windows)[:-1] / counts)
+
+    def _release(self, refiner: Refiner) -> None:
+        first = refiner.released
+        samples, converged = refiner.release(self._newest_averages(), everything=self._ended)
+        self._finish(samples, first)
+        if not converged:
+            warnings.warn(
+                f"the joint fit of samples {first} to {refiner.released - 1} has not converged; "
+                "if the stream is not sparse there, take more measurements or raise threshold",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def _finish(self, samples: Reals, first: int) -> None:
+        """Hand ``pop`` the samples from number ``first`` on, in the stream's own units."""
+        self._finished.extend(samples * self._unit[(first + np.arange(len(samples))) % len(self._unit)])
 
     def _guess_newest(self, slot: int) -> None:
         """Put the new sample's best value, with the others held, in place of the sample that has left.
