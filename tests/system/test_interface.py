@@ -21,7 +21,7 @@ SIGNATURES = {
     "OnlineLasso.load": "path, comm=None",
     "RecursiveSampler": "A, first_window",
     "RecursiveSampler.push": "self, sample",
-    "RecursiveDecoder": "A, penalty, tol=1e-08, threshold=None",
+    "RecursiveDecoder": "A, penalty, tol=1e-08, threshold=None, refine=False",
     "RecursiveDecoder.update": "self, y",
     "RecursiveDecoder.pop": "self",
     "RecursiveDecoder.flush": "self",
