@@ -6,8 +6,8 @@ from pathlib import Path
 from distsparse.base.errors import InputError
 
 _BY_PAPER = {
-    "yang": ("convergence", "accuracy", "weights", "drift"),
-    "fosson": ("arx", "indoor"),
+    "yang": ("convergence", "accuracy", "weights", "drift", "consistency"),
+    "fosson": ("arx", "indoor", "contraction"),
     "sopasakis": ("stream",),
     "zachariah": ("spice", "radar"),
 }

@@ -31,7 +31,7 @@ def show(name: str, outcome: Outcome, figures: list[Path]) -> None:
     print(f"{name}: {outcome.setup}")
     verdicts = ["holds" if claim.holds else "does not hold" for claim in outcome.claims]
     if sys.stdout.isatty():
-        table = Table("the paper's claim", "measured", "verdict", box=box.SIMPLE_HEAD, leading=1)
+        table = Table("claim", "measured", "verdict", box=box.SIMPLE_HEAD, leading=1)
         for claim, verdict in zip(outcome.claims, verdicts, strict=True):
             table.add_row(claim.statement, claim.measured, f"[{'green' if claim.holds else 'red'}]{verdict}")
         Console().print(table)

@@ -1,6 +1,6 @@
 """What an experiment is given, and what it hands back."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
@@ -17,9 +17,13 @@ class Progress(Protocol):
 
 @dataclass(frozen=True)
 class Claim:
-    statement: str  # what the paper claims
+    statement: str  # what the paper claims, and our pass mark where it gives no number
     measured: str
     holds: bool | np.bool_
+
+    def provided(self, premise: bool | np.bool_, otherwise: str) -> "Claim":
+        """For a claim that a useless estimator could meet too: it holds only if the estimator does its job."""
+        return self if premise else Claim(self.statement, f"{self.measured}; but {otherwise}", False)
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,6 @@ class Outcome:
     notes: list[str] = field(default_factory=list)  # measurements about which the paper says nothing
 
 
-def listing(values: dict[str, float], spec: str, unit: str = "") -> str:
+def listing(values: Mapping[str, float], spec: str, unit: str = "") -> str:
     """Such as "RLS -3.1 dB, lasso -9.0 dB". ``spec`` is the format of each number."""
     return ", ".join(f"{name} {value:{spec}}{unit}" for name, value in values.items())

@@ -16,35 +16,40 @@ from distsparse.experiments.fosson import algorithms
 from distsparse.network.topology import named_edges
 from distsparse.simulation import scenarios
 
-# By name: the size, and parts of the claims that must hold at it.
+# By name: the size, and parts of the claims that need not hold at it. All other claims must.
 TINY = {
-    "convergence": ({"runs": {60: 4}, "rows": 200}, ["below 0.01", "one coordinate"]),
-    "accuracy": ({"runs": {60: 4}, "rows": 200}, ["exact lasso", "below that of RLS"]),
-    "weights": ({"runs": 2, "columns": 30, "rows": 900}, ["above 0.3", "off the support"]),
-    "drift": ({"runs": 3, "columns": 60, "rows": 300}, ["exact lasso", "one coordinate"]),
-    "arx": ({"runs": 1, "sweeps": 100, "instants": 30}, ["smooth: the mean dynamic regret", "smooth: O-DR follows"]),
+    "convergence": ({"runs": {60: 4}, "rows": 200}, []),
+    "accuracy": ({"runs": {60: 4}, "rows": 200}, []),
+    "weights": ({"runs": 2, "columns": 30, "rows": 900}, []),
+    "drift": ({"runs": 3, "columns": 60, "rows": 300}, []),
+    "consistency": ({"runs": 4, "rows": 30_000, "columns": 10}, []),
+    "arx": ({"runs": 1}, []),
     "indoor": (
         {"sweeps": 60, "process_instants": 3, "process_sweeps": 10, "instants": 12, "sensors": 4},
-        ["real processes agree"],
+        ["follow the target", "O-DR is"],  # these need the paper's 36 sensors, which test_verdicts.py has
     ),
-    "stream": ({"lengths": (150, 300), "densities": (0.05,), "windows": 20}, ["Newton iterations", "averaging"]),
-    "spice": ({"runs": 2, "rows": 400, "columns": 300}, ["3 nonzero: OL-SPICE", "less noise", "cycles a row"]),
-    "radar": ({"runs": 2, "side": 20, "scatterers": 2}, ["shows all scatterers", "more accurate"]),
+    "contraction": ({"runs": 10}, ["at most q^r"]),
+    "stream": ({"lengths": (150, 300), "densities": (0.05,), "windows": 20}, ["times faster", "twice the time"]),
+    "spice": (
+        {"runs": 2, "rows": 400, "columns": 300, "cycles": (1, 10)},
+        ["RLS is ahead", "both lassos have", "balance", "hardly affects", "helps the lasso", "very similar"],
+    ),
+    "radar": ({"runs": 2, "side": 20, "scatterers": 2, "other_runs": 1}, ["they have their intensity"]),
 }
 
 
 @pytest.mark.parametrize("name", catalog.MODULES)
 def test_a_tiny_run_shows_the_effect_and_draws_it(name, monkeypatch, tmp_path, capsys):
-    experiment, (size, expected) = importlib.import_module(catalog.MODULES[name]), TINY[name]
+    experiment, (size, excused) = importlib.import_module(catalog.MODULES[name]), TINY[name]
     monkeypatch.setattr(experiment, "QUICK", experiment.Size(**size))
     catalog.reproduce(name, tmp_path / "figures", full=False, seed=0)
 
     printed = capsys.readouterr()
     assert ": 1 of " in printed.err
     claims = [block.splitlines() for block in printed.out.split("claim: ")[1:]]
-    for part in expected:
-        (claim,) = [claim for claim in claims if part in claim[0]]
-        assert claim[2].strip() == "holds", claim
+    judged = [claim[:3] for claim in claims if not any(part in claim[0] for part in excused)]
+    assert judged
+    assert [claim for claim in judged if claim[2].strip() != "holds"] == []
     pictures = list((tmp_path / "figures").iterdir())
     assert pictures
     for picture in pictures:

@@ -20,12 +20,17 @@ def exact_lasso(features: Reals, targets: Reals, gain: float, forgetting: float 
     """The optimum at every instant, by Newton's method started at the optimum of the instant before."""
     x, estimates = np.zeros(features.shape[1]), np.empty(features.shape)
     for t, gram, rhs in _sums(features, targets, forgetting):
-        newton = new_newton(gram, LONGEST_STEP / gram.trace(), widest=len(x))
-        envelope = newton.envelope
-        envelope.rhs[:], envelope.weights[:], envelope.point[:], envelope.product[:] = rhs, gain, x, gram @ x
-        converge(newton, 1e-9 * gain, most_iterations=1000)
-        estimates[t] = x = newton.estimate
+        estimates[t] = x = exact_optimum(gram, rhs, gain, x)
     return estimates
+
+
+def exact_optimum(gram: Reals, rhs: Reals, gain: float, start: Reals) -> Reals:
+    """The minimiser of ½xᵀGx − bᵀx + gain·‖x‖₁."""
+    newton = new_newton(gram, LONGEST_STEP / gram.trace(), widest=len(start))
+    envelope = newton.envelope
+    envelope.rhs[:], envelope.weights[:], envelope.point[:], envelope.product[:] = rhs, gain, start, gram @ start
+    converge(newton, 1e-9 * gain, most_iterations=1000)
+    return newton.estimate
 
 
 def one_coordinate(features: Reals, targets: Reals, gain: float, forgetting: float = 1.0) -> Reals:

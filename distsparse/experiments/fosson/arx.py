@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from distsparse.base.arrays import Reals
+from distsparse.base.arrays import Indices, Reals
 from distsparse.experiments import figures, paths
+from distsparse.experiments.baselines.recursive import exact_optimum
 from distsparse.experiments.fosson import algorithms
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
 from distsparse.network.topology import named_edges
@@ -27,7 +29,9 @@ _PENALTY, _RIDGE, _SENSORS = 1e-2, 1e-6, 4
 _BY_DEFAULT = ("parallel", "coordinate", "ist", "douglas-rachford")  # also run with the product's own steps
 _JUMP = 1.0  # a parameter that changes by more than this in one instant has jumped
 _ALGORITHMS = ("O-DR", "O-IST", "O-DISTA")
-_REGRET, _ERROR, _FEEDBACK, _GAIN = range(4)  # the rows of an estimator's record
+_TRIVIAL = ("zero", "frozen")  # always answering zero, and keeping the first instant's optimum
+_SLOW_FROM = 200  # ms; from then on the paper calls the smooth change slow
+_REGRET, _ERROR, _FEEDBACK, _GAIN = range(4)  # the rows of an estimator's record; the regret is each instant's own
 
 
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
@@ -39,51 +43,119 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         ]
         records = paths.mean_by_name(trials)
         drawn[f"arx-{case}"] = _draw(records)
-        regret = {name: records[name][_REGRET] for name in _ALGORITHMS}
-        error = {name: float(record[_ERROR].mean()) for name, record in records.items()}
-        halved = {name: error[f"{name}, half"] / error[name] - 1 for name in _ALGORITHMS}
-        # The paper makes separate claims about the instants with a jump and about the others.
-        truth = records["truth"][[_FEEDBACK, _GAIN]]
-        jumps = np.abs(np.diff(truth, prepend=truth[:, :1])).max(axis=0) > _JUMP
-        between = {name: float(records[name][_ERROR, ~jumps].mean()) for name in _ALGORITHMS}
-        claims += [
-            Claim(
-                f"{case}: the mean dynamic regret falls (we ask that it ends below half of its peak)",
-                ", ".join(f"{name} from {curve.max():.3g} to {curve[-1]:.3g}" for name, curve in regret.items()),
-                all(curve[-1] < curve.max() / 2 for curve in regret.values()),
-            ),
-            Claim(
-                f"{case}: O-DR follows the parameters best, and O-DISTA worst",
-                "mean squared error outside jumps: " + listing(between, ".4f"),
-                between["O-DR"] < between["O-IST"] < between["O-DISTA"],
-            ),
-            Claim(
-                f"{case}: half the time costs O-DR almost nothing (we allow 10%)",
-                "the error changes by: " + listing(halved, "+.0%"),
-                halved["O-DR"] <= 0.1,
-            ),
+        claims += [_regret_falls(case, records), *_tracking_claims(case, records)]
+        error = {name: float(records[name][_ERROR].mean()) for name in (*_ALGORITHMS, "exact", *_BY_DEFAULT)}
+        notes += [
+            f"{case}, mean squared error over all instants: {listing(error, '.4f')}",
+            f"{case}: even the exact optimum of the instant before has a regret of "
+            f"{_late_regret(records['exact']):.2g} an instant in the last quarter",
         ]
-        if jumps.any():
-            peak = {name: float(records[name][_ERROR, jumps].mean()) for name in _ALGORITHMS}
-            measured = "mean squared error there: " + listing(peak, ".3f")
-            claims.append(Claim(f"{case}: at a jump O-DR errs most", measured, peak["O-DR"] == max(peak.values())))
-        others = (*_ALGORITHMS, "exact", *_BY_DEFAULT)
-        notes.append(
-            f"{case}, mean squared error over all instants: " + listing({name: error[name] for name in others}, ".4f")
-        )
     setup = f"{size.runs} runs of {size.instants} instants, {size.sweeps} sweeps an instant"
     return Outcome(setup, claims, drawn, notes)
+
+
+def _late_regret(record: Reals) -> float:
+    """The mean for an instant of the last quarter, which has no jump."""
+    return float(np.array_split(record[_REGRET], 4)[-1].mean())
+
+
+def _mean_so_far(values: Reals) -> Reals:
+    return np.asarray(values.cumsum() / np.arange(1, len(values) + 1))
+
+
+def _milliseconds(records: dict[str, Reals]) -> Indices:
+    return scenarios.ARX_ROWS * np.arange(1, records["truth"].shape[1] + 1)
+
+
+def _regret_falls(case: str, records: dict[str, Reals]) -> Claim:
+    """The first instants cost so much that any estimator's mean falls. What it falls towards is the late regret."""
+    means = {name: _mean_so_far(records[name][_REGRET]) for name in _ALGORITHMS}
+    late = {name: _late_regret(records[name]) for name in (*_ALGORITHMS, *_TRIVIAL)}
+    mark = min(late[name] for name in _TRIVIAL) / 10
+    return Claim(
+        f"{case}: the mean dynamic regret falls towards zero (we ask that the last quarter's instants cost less than "
+        "the mean, and a tenth of what they cost an estimate that is zero or frozen)",
+        f"the mean ends at: {listing({name: mean[-1] for name, mean in means.items()}, '.2g')}; "
+        f"an instant of the last quarter costs: {listing(late, '.2g')}",
+        all(late[name] < min(means[name][-1], mark) for name in _ALGORITHMS),
+    )
+
+
+def _tracking_claims(case: str, records: dict[str, Reals]) -> list[Claim]:
+    def errors(instants: NDArray[np.bool_], names: tuple[str, ...] = _ALGORITHMS) -> dict[str, float]:
+        return {name: float(records[name][_ERROR, instants].mean()) for name in names}
+
+    # The paper makes separate claims about the instants with a jump and about the others.
+    truth = records["truth"][[_FEEDBACK, _GAIN]]
+    jumps = np.abs(np.diff(truth, prepend=truth[:, :1])).max(axis=0) > _JUMP
+    between, trivial = errors(~jumps), errors(~jumps, _TRIVIAL)
+    tracks = max(between.values()) < min(trivial["zero"] / 4, trivial["frozen"])
+    halved = {
+        name: float(records[f"{name}, half"][_ERROR].mean() / records[name][_ERROR].mean() - 1) for name in _ALGORITHMS
+    }
+    comparisons = [
+        Claim(
+            f"{case}: O-DR follows the parameters best, and O-DISTA worst",
+            "mean squared error outside jumps: " + listing(between, ".4f"),
+            between["O-DR"] < between["O-IST"] < between["O-DISTA"],
+        ),
+        Claim(
+            f"{case}: half the time changes O-DR's error very little (we allow 10%)",
+            "the error changes by: " + listing(halved, "+.0%"),
+            abs(halved["O-DR"]) <= 0.1,
+        ),
+    ]
+    if jumps.any():
+        peak = errors(jumps)
+        measured = "mean squared error there: " + listing(peak, ".3f")
+        holds = peak["O-DR"] > max(peak["O-IST"], peak["O-DISTA"])
+        comparisons.append(Claim(f"{case}: at a jump O-DR errs most", measured, holds))
+    else:
+        slow = _milliseconds(records) >= _SLOW_FROM
+        early, late = errors(~slow, _ALGORITHMS[:2]), errors(slow, _ALGORITHMS[:2])
+        comparisons += [
+            Claim(
+                f"{case}: before {_SLOW_FROM} ms O-DR is more precise than O-IST",
+                "mean squared error: " + listing(early, ".5f"),
+                early["O-DR"] < early["O-IST"],
+            ),
+            Claim(
+                f"{case}: from then on the two do alike (we allow a factor of 2)",
+                "mean squared error: " + listing(late, ".5f"),
+                max(late.values()) <= 2 * min(late.values()),
+            ),
+        ]
+    tracking = Claim(
+        f"{case}: all three track the parameters "
+        "(we ask for a quarter of zero's error, and less than a frozen estimate's)",
+        "mean squared error outside jumps: " + listing(between | trivial, ".4f"),
+        tracks,
+    )
+    return [tracking, *(claim.provided(tracks, "not all track the parameters") for claim in comparisons)]
 
 
 def _settings(solver: str, sweeps: int, step: float | None = None) -> Settings:
     return paths.published(solver=solver, alpha=_PENALTY, l2=_RIDGE, forgetting=0.0, max_sweeps=sweeps, step=step)
 
 
+def _exact(features: Reals, targets: Reals) -> Reals:
+    """Each instant's optimum."""
+    rows, columns = features.shape[1:]
+    optimum, optima = np.zeros(columns), []
+    for matrix, y in zip(features, targets, strict=True):
+        optimum = exact_optimum(
+            matrix.T @ matrix / rows + _RIDGE * np.eye(columns), y @ matrix / rows, _PENALTY, optimum
+        )
+        optima.append(optimum)
+    return np.array(optima)
+
+
 def _trial(simulation: scenarios.Simulation, sweeps: int) -> dict[str, Reals]:
     """For each estimator, a record with the rows _REGRET, _ERROR, _FEEDBACK and _GAIN, and a column an instant."""
     features, targets = algorithms.pooled(simulation)
     ring, truth = named_edges("ring", _SENSORS), simulation.truth
-    estimates = {"truth": truth, "exact": algorithms.at_centre(simulation, _settings("newton", 20))}
+    estimates = {"truth": truth, "exact": _exact(features, targets)}
+    estimates |= {"zero": np.zeros_like(truth), "frozen": np.broadcast_to(estimates["exact"][0], truth.shape)}
     for suffix, count in (("", sweeps), (", half", sweeps // 2)):
         nodes = algorithms.in_network(simulation, ring, _settings("dista", count), frobenius=True)
         estimates[f"O-DISTA{suffix}"] = nodes.mean(axis=1)
@@ -97,8 +169,7 @@ def _trial(simulation: scenarios.Simulation, sweeps: int) -> dict[str, Reals]:
         return np.asarray((misfit + _RIDGE * (path**2).sum(axis=1)) / 2 + _PENALTY * np.abs(path).sum(axis=1))
 
     def record(path: Reals) -> Reals:
-        excess = objective(paths.held_before(path)) - objective(estimates["exact"])
-        regret = excess.cumsum() / np.arange(1, len(path) + 1)
+        regret = objective(paths.held_before(path)) - objective(estimates["exact"])
         return np.array([regret, ((path - truth) ** 2).mean(axis=1), path[:, 0], path[:, scenarios.ARX_LAGS]])
 
     return {name: record(path) for name, path in estimates.items()}
@@ -107,12 +178,15 @@ def _trial(simulation: scenarios.Simulation, sweeps: int) -> dict[str, Reals]:
 def _draw(records: dict[str, Reals]) -> Figure:
     shown = {"feedback a": _FEEDBACK, "gain b": _GAIN, "mean squared error": _ERROR, "mean dynamic regret": _REGRET}
     figure, panels = figures.panels(list(shown), 2, (4.6, 2.8))
-    milliseconds = scenarios.ARX_ROWS * np.arange(1, records["truth"].shape[1] + 1)
+    milliseconds = _milliseconds(records)
     for axes, row in zip(panels, shown.values(), strict=True):
-        figures.curves(axes, milliseconds, {name: records[name][row] for name in (*_ALGORITHMS, "exact")}, "ms", "")
+        named = {name: records[name][row] for name in (*_ALGORITHMS, "exact", "frozen")}
+        if row == _REGRET:
+            named = {name: _mean_so_far(regret) for name, regret in named.items()}
+        figures.curves(axes, milliseconds, named, "ms", "")
         if row in (_FEEDBACK, _GAIN):
             axes.plot(milliseconds, records["truth"][row], ":", color="black", label="truth")
         else:
             axes.set_yscale("log")
-    figures.legend(figure, panels[0], 5)
+    figures.legend(figure, panels[0], 6)
     return figure

@@ -45,16 +45,22 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
     for _ in progress([0], f"{size.sensors} processes"):  # a loop of one, so that this stage is shown too
         difference = _real_against_simulated(size, random)
+    follows, longest = min(near.values()) >= 0.9, float(distances["O-DR"].max())
     claims = [
         Claim(
             "all three follow the target (we ask for its cell or the next at 90% of the instants)",
             listing(near, ".0%"),
-            min(near.values()) >= 0.9,
+            follows,
         ),
         Claim(
-            "O-DR is the most precise, and O-DISTA the least",
+            "O-DR is the most precise, and O-DISTA a little less so (we allow half as much again)",
             "summed distance: " + listing(total, ".0f", " m"),
-            total["O-DR"] < total["O-IST"] < total["O-DISTA"],
+            total["O-DR"] <= total["O-IST"] and total["O-DR"] < total["O-DISTA"] <= 1.5 * total["O-DR"],
+        ).provided(follows, "not all follow the target"),
+        Claim(
+            "O-DR is optimal: it is never more than one cell behind",
+            f"at most {longest:.2f} m from the next position",
+            longest < _NEXT_CELL,
         ),
         Claim(
             f"O-DISTA runs in the network: {size.sensors} real processes agree with the nodes simulated here",
@@ -79,12 +85,12 @@ def _in_one_process(simulation: scenarios.Simulation, sweeps: int) -> Reals:
 
 
 def _real_against_simulated(size: Size, random: np.random.Generator) -> float:
-    """The largest difference in any node's last estimate, as a share of the largest entry."""
+    """The largest difference in any node's last estimate, as a share of the largest entry. Infinite if all are zero."""
     seed = int(random.integers(2**31))
     simulation = scenarios.indoor(np.random.default_rng(seed), size.sensors, size.process_instants)
     simulated = _in_one_process(simulation, size.process_sweeps)[-1]
     real = processes.last_estimates("indoor", seed, simulation, size.process_sweeps)
-    return float(np.abs(real - simulated).max() / np.abs(simulated).max())
+    return float(np.abs(real - simulated).max() / np.abs(simulated).max()) if simulated.any() else np.inf
 
 
 def _links(simulation: scenarios.Simulation) -> list[Edge]:

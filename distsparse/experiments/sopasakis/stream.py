@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from distsparse.base.arrays import Reals
 from distsparse.experiments import figures
 from distsparse.experiments.baselines.decoders import Admm, Fista, InteriorPoint
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.experiments.sopasakis import recovery
 from distsparse.experiments.sopasakis.windows import Windows
 from distsparse.sensing.decoder import RecursiveDecoder
 
@@ -22,6 +22,8 @@ class Size:
 
 QUICK, FULL = Size((500, 1000, 2000), (0.05, 0.15), 100), Size((1000, 2000, 3000, 4000, 5000), (0.025, 0.05, 0.15), 100)
 _DENSITY = 0.1
+_AGREEMENT = 0.01  # a tenth of the noise; a faster answer counts only if it is the same answer
+_STREAM_LENGTH = 3  # in window lengths, so that refine releases samples both before the end and at it
 _RIVALS = {"FISTA": Fista, "ADMM": Admm, "interior point": InteriorPoint}
 
 
@@ -61,11 +63,12 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         claims.append(
             Claim(f"10 times faster than {name}", f"{min(ratios):,.0f} to {max(ratios):,.0f} times", min(ratios) >= 10)
         )
-    averaging, picture = _averaging(Windows.simulate(random, longest, 2 * longest), progress)
     disagreement = max(comparison.disagreement for comparison in comparisons.values())
-    note = f"no rival's entry differs from Newton's by more than {disagreement:.0e}"
-    setup = f"{size.windows} windows at each of {len(cases)} settings, n up to {longest:,}"
-    return Outcome(setup, [*claims, averaging], {"stream": figure, "stream-averaging": picture}, [note])
+    claims = [claim.provided(disagreement < _AGREEMENT, "its solutions are not the rivals'") for claim in claims]
+    recovered = recovery.run(Windows.simulate(random, longest, _STREAM_LENGTH * longest), progress)
+    notes = [f"no rival's entry differs from Newton's by more than {disagreement:.0e}", *recovered.notes]
+    setup = f"{size.windows} windows at each of {len(cases)} settings, n up to {longest:,}; {recovered.setup}"
+    return Outcome(setup, [*claims, *recovered.claims], {"stream": figure, **recovered.figures}, notes)
 
 
 def _compare(windows: Windows) -> _Comparison:
@@ -83,23 +86,3 @@ def _compare(windows: Windows) -> _Comparison:
         seconds[name], theirs = windows.timed(rival(windows.matrix, windows.penalty).update, max(len(ours) // 10, 1))
         disagreement = max(disagreement, np.abs(theirs - ours[: len(theirs)]).max())
     return _Comparison(seconds, float(np.mean(iterations[1:])), disagreement)
-
-
-def _averaging(windows: Windows, progress: Progress) -> tuple[Claim, Figure]:
-    """Compare the error of each window's lasso with that of the averaged estimates of the same samples."""
-    decoder, length = RecursiveDecoder(windows.matrix, windows.penalty), windows.matrix.shape[1]
-    stretches = np.lib.stride_tricks.sliding_window_view(windows.samples, length)
-    pairs = progress(list(zip(windows.measurements, stretches, strict=True)), "averaging")
-    lasso = np.array([np.mean((decoder.update(y) - truth) ** 2) for y, truth in pairs])
-    averaged = np.convolve((decoder.flush() - windows.samples) ** 2, np.full(length, 1 / length), "valid")
-
-    figure, (axes,) = figures.panels([f"n = {length:,}"], 1, (7.5, 3.0))
-    named = {"the window's lasso": lasso, "debiased and averaged": averaged}
-    figures.curves(axes, np.arange(len(lasso)), named, "window", "mean squared error")
-    axes.set_ylim(bottom=0)
-    figures.legend(figure, axes)
-    better = averaged < lasso
-    measured = f"in {better.sum():,} of {len(better):,} windows; "
-    measured += f"mean squared error {averaged.mean():.2f} against {lasso.mean():.2f}"
-    statement = "debiasing and averaging come closer to the truth than a window's lasso"
-    return Claim(statement, measured, better.all()), figure

@@ -38,12 +38,12 @@ class Windows:
         return cls(matrix, samples, clean + _NOISE * random.normal(size=clean.shape), penalty)
 
     def timed(self, decode: Decode, count: int | None = None) -> tuple[float, Reals]:
-        """Decode the first window and ``count`` more. Returns the mean seconds for a window, and all the solutions.
+        """Decode the first window and ``count`` more. Returns the mean processor seconds a window, and the solutions.
 
         The first window is not timed, because it has no earlier solution to start from.
         """
         first, *rest = self.measurements[: None if count is None else count + 1]
         solutions = [decode(first)]
-        started = time.perf_counter()
+        started = time.process_time()
         solutions += map(decode, rest)
-        return (time.perf_counter() - started) / len(rest), np.array(solutions)
+        return (time.process_time() - started) / len(rest), np.array(solutions)

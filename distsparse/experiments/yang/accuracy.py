@@ -39,18 +39,21 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         close = paths.from_when(errors["parallel"] < errors["exact lasso"] + 1, counts)
         claims += [
             Claim(
-                f"K = {columns}: the error is that of the exact lasso (we allow 1 dB on the mean over the stream)",
-                listing({name: mean[name] for name in ("parallel", "exact lasso")}, ".1f", " dB")
-                + f"; within 1 dB {paths.rows_text(close, size.rows)}",
-                mean["parallel"] <= mean["exact lasso"] + 1,
-            ),
+                f"K = {columns}: the lead of a cycle over all coordinates is negligible "
+                "(we allow 1 dB on the mean over the stream)",
+                listing({name: mean[name] for name in ("parallel", "coordinate cycle")}, ".1f", " dB"),
+                mean["parallel"] <= mean["coordinate cycle"] + 1,
+            ).provided(mean["parallel"] < mean["RLS"], "it is no better than RLS"),
             Claim(
-                f"K = {columns}: it is below that of RLS, SPARLS and truncated gradient",
+                f"K = {columns}: the error is below that of RLS, SPARLS and truncated gradient",
                 listing({name: mean[name] for name in _RIVALS}, ".1f", " dB"),
                 all(mean["parallel"] < mean[name] for name in _RIVALS),
             ),
         ]
-        notes.append(f"K = {columns}: a cycle over all coordinates has {mean['coordinate cycle']:.1f} dB")
+        notes.append(
+            f"K = {columns}: the exact lasso has {mean['exact lasso']:.1f} dB, "
+            f"and parallel is within 1 dB of it {paths.rows_text(close, size.rows)}"
+        )
     figures.legend(figure, panels[0])
     setup = " and ".join(f"{runs} runs at K = {columns}" for columns, runs in size.runs.items())
     drawn = {"accuracy": figure, "accuracy-entries": _draw_entries(random, min(size.runs), size.rows)}

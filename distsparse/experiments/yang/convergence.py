@@ -55,9 +55,9 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
                 ours < np.inf and ours <= 1.1 * needed["exact line search"],
             ),
             Claim(
-                f"K = {columns}: a cycle over all coordinates is a little faster",
+                f"K = {columns}: a cycle over all coordinates is a little faster (we allow up to twice)",
                 text["coordinate cycle"],
-                needed["coordinate cycle"] <= ours < np.inf,
+                needed["coordinate cycle"] <= ours < 2 * needed["coordinate cycle"],
             ),
         ]
         notes.append(f"K = {columns}: the exact lasso of the instant before is within 0.01 {text['exact lasso']}")

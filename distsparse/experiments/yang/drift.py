@@ -45,7 +45,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
             "it tracks better than one coordinate an instant",
             f"one coordinate {late['one coordinate']:.2g}",
             late["parallel"] < late["one coordinate"],
-        ),
+        ).provided(late["parallel"] < 0.95, "it is not even 5% better than estimating zero"),
     ]
     longer = listing(_LONGER_MEMORY, "g")
     note = f"estimating zero has an error of 1; parallel with {longer} has {late['longer memory']:.2f}"

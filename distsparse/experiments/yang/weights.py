@@ -56,6 +56,8 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
             off[-1] > 0.99,
         ),
     ]
+    # Weights that are all 0, or all 1, would each meet some of these.
+    claims = [claim.provided(off[-1] - on[-1] > 0.5, "they do not tell the support apart") for claim in claims]
     note = "error at the end: " + listing({name: error[-1] for name, error in errors.items()}, ".1f", " dB")
     return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, {"weights": figure}, [note])
 

@@ -1,14 +1,30 @@
-"""Zachariah and Stoica, figures 1 to 7: OL-SPICE beside a lasso that does not know the noise, and one that does."""
+"""Zachariah and Stoica, figures 1 to 8: OL-SPICE beside a lasso that does not know the noise, and one that does."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from distsparse.base.arrays import Indices, Reals
 from distsparse.experiments import figures, paths
-from distsparse.experiments.baselines import recursive
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
+from distsparse.experiments.zachariah import cycles
+from distsparse.experiments.zachariah.streams import (
+    CONVERGED,
+    DENSE,
+    HELD,
+    LASSO,
+    NOT_CONVERGED,
+    RANDOM,
+    RLS,
+    SINUSOIDS,
+    SPARSE,
+    SPICE,
+    TOLD,
+    Runs,
+    Stream,
+)
 
 
 @dataclass(frozen=True)
@@ -16,132 +32,160 @@ class Size:
     runs: int
     rows: int
     columns: int = 500
+    cycles: tuple[int, ...] = (1, 10, 100)
 
 
 QUICK, FULL = Size(8, 1000), Size(100, 10_000)
-_HELD = 20  # rows for which the paper keeps every estimate at zero
-_SNR, _SWEPT_SNRS, _SWEPT_ROWS = 20, (0, 10, 20, 30, 40), 250
-_CYCLES = (1, 10, 100)
-_SPARSE, _DENSE, _RANDOM, _SINUSOIDS = "3 nonzero", "10% nonzero", "3 random nonzero", "sinusoids"
+_SNRS, _SWEPT_ROWS = (0, 10, 20, 30, 40), 250
+_SETTLED = 125  # rows from which OL-SPICE is to be ahead; the paper's "about 100", and a quarter more
 
 
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     # The row counts are closer together where the curves cross, so that a claim's verdict does not rest on the spacing.
-    spaced = [*np.geomspace(_HELD + 5, size.rows, 40), *np.geomspace(100, min(400, size.rows), 35)]
+    spaced = [*np.geomspace(HELD + 5, size.rows, 40), *np.geomspace(100, min(400, size.rows), 35)]
     counts = np.unique(np.round(spaced).astype(np.int64))
-    swept_counts = np.array([min(_SWEPT_ROWS, size.rows)])
 
-    def mean_errors(case: str, snr: float, at: Indices, label: str) -> dict[str, Reals]:
-        return _normalised(
-            [
-                _errors(*_simulate(random, case, size.columns, at[-1], snr), snr, at)
-                for _ in progress(range(size.runs), label)
-            ]
-        )
+    runs, doubled = {}, []
+    for case in (SPARSE, DENSE, RANDOM, SINUSOIDS):
+        trials = []
+        for _ in progress(range(size.runs), case):
+            stream = Stream.simulate(random, case, size.columns, size.rows)
+            trials.append((stream.truth, stream.deviations(counts)))
+            if case == SPARSE:
+                doubled.append((stream.truth, stream.lassos(counts, times=2)))
+        runs[case] = Runs(trials)
+    errors = {case: runs[case].errors for case in runs}
+    by_snr, doubled_by_snr = _by_snr(size, random, progress)
+    cycled = cycles.run(size.runs, size.columns, counts, size.cycles, random, progress)
 
-    errors = {case: mean_errors(case, _SNR, counts, case) for case in (_SPARSE, _DENSE, _RANDOM, _SINUSOIDS)}
-    swept = [mean_errors(_SPARSE, snr, swept_counts, f"SNR {snr} dB") for snr in _SWEPT_SNRS]
-    by_snr = {name: np.concatenate([point[name] for point in swept]) for name in swept[0]}
-    early = counts[counts <= 500]
-    by_cycles = _normalised([_cycles(random, size.columns, early) for _ in progress(range(size.runs), "cycles")])
-
-    figure, panels = figures.panels(
-        [*errors, f"{_SPARSE}, {swept_counts[0]} rows", f"{_SPARSE}, OL-SPICE"], 3, (3.9, 3.2)
-    )
-    for axes, named in zip(panels, errors.values(), strict=False):
-        figures.curves(axes, counts, named, "rows", "NMSE (dB)")
-        axes.set_xscale("log")
-    figures.curves(panels[4], _SWEPT_SNRS, by_snr, "SNR (dB)", "NMSE (dB)", marker="o")
-    figures.curves(panels[5], early, by_cycles, "rows", "NMSE (dB)")
-    panels[5].legend(frameon=False)
-    figures.legend(figure, panels[0], 6)
-
-    def overtakes(case: str, rivals: list[str], rows: int) -> Claim:
-        is_ahead = np.all([errors[case]["OL-SPICE"] < errors[case][name] for name in rivals], axis=0)
+    def overtakes(case: str, rivals: list[str], rows: int, leader: str = SPICE) -> Claim:
+        is_ahead = np.all([errors[case][leader] < errors[case][name] for name in rivals], axis=0)
         ahead = paths.from_when(is_ahead, counts)
         statement = (
-            f"{case}: OL-SPICE is ahead of {' and of '.join(rivals)} from about {rows} rows (we allow a quarter more)"
+            f"{case}: {leader} is ahead of {' and of '.join(rivals)} from about {rows} rows (we allow a quarter more)"
         )
-        return Claim(statement, paths.rows_text(ahead, size.rows), ahead <= 1.25 * rows)
+        claim = Claim(statement, paths.rows_text(ahead, size.rows), ahead <= 1.25 * rows)
+        first, last = errors[case][SPICE][[0, -1]]
+        return claim.provided(last <= first - 10, "OL-SPICE's error has not fallen by 10 dB over the stream")
 
-    gains = {name: by_snr[name][2] - by_snr[name][-1] for name in ("OL-SPICE", "lasso", "RLS")}
-    spread = np.ptp(list(by_cycles.values()), axis=0)[early > min(200, early[-1] - 1)].max()
     claims = [
-        overtakes(_SPARSE, ["lasso"], 100),
-        overtakes(_RANDOM, ["lasso"], 100),
-        overtakes(_DENSE, ["lasso", "lasso told the noise", "RLS"], 300),
-        overtakes(_SINUSOIDS, ["lasso"], 300),
-        Claim(
-            "less noise helps OL-SPICE, and neither the lasso nor RLS",
-            f"from {_SWEPT_SNRS[2]} to {_SWEPT_SNRS[-1]} dB they gain: {listing(gains, '.1f', ' dB')}",
-            gains["OL-SPICE"] > 10 and max(gains["lasso"], gains["RLS"]) < 3,
-        ),
-        Claim(
-            "past 200 rows, 1, 10 or 100 cycles a row do alike (we allow 1 dB)", f"within {spread:.1f} dB", spread <= 1
-        ),
+        overtakes(SPARSE, [LASSO], 100),
+        overtakes(RANDOM, [LASSO], 100),
+        overtakes(DENSE, [LASSO, TOLD, RLS], 300),
+        overtakes(SINUSOIDS, [LASSO], 300),
+        overtakes(SPARSE, [LASSO], 750, leader=RLS),
+        *_bias_claims(runs[SPARSE], counts),
+        *_snr_claims(by_snr),
+        *cycled.claims,
     ]
     notes = [
         f"{case}, at the end: " + listing({name: error[-1] for name, error in named.items()}, ".1f", " dB")
         for case, named in errors.items()
     ]
-    return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, {"spice": figure}, notes)
+    notes += _doubled_notes(Runs(doubled), doubled_by_snr, errors[SPARSE][RLS], counts)
+    drawn = {"spice": _draw(errors, counts, by_snr), "spice-bias": _draw_bias(runs[SPARSE], counts), **cycled.figures}
+    return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, drawn, notes)
 
 
-def _simulate(
-    random: np.random.Generator, case: str, columns: int, rows: int, snr: float
-) -> tuple[Reals, Reals, Reals]:
-    """Features, targets and the truth. The SNR is that of a coefficient of size 1."""
-    truth, indices = np.zeros(columns), np.array([10, 20, 140]) * columns // 500
-    if case == _SINUSOIDS:
-        phases = np.outer(np.arange(1, rows + 1), np.linspace(0, np.pi, columns // 2, endpoint=False))
-        features = np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(rows, columns)
-        truth[2 * indices + 1] = 1, 1, 3
-    else:
-        features = random.normal(size=(rows, columns))
-        if case == _DENSE:
-            truth[: columns // 10] = 1
-        else:
-            truth[indices] = random.normal(size=3) if case == _RANDOM else (1, 1, 3)
-    return features, features @ truth + 10 ** (-snr / 20) * random.normal(size=rows), truth
+def _by_snr(size: Size, random: np.random.Generator, progress: Progress) -> tuple[dict[str, Reals], dict[str, Reals]]:
+    """Each estimator's error at each SNR, and the lassos' with 2λ. Only the noise's size differs between the SNRs."""
+    count = np.array([min(_SWEPT_ROWS, size.rows)])
+    streams = [Stream.simulate(random, SPARSE, size.columns, count[0]) for _ in range(size.runs)]
+
+    def swept(deviations: Callable[[Stream], dict[str, Reals]]) -> dict[str, Reals]:
+        points = [
+            Runs([(stream.truth, deviations(stream.at_snr(snr))) for stream in streams]).errors
+            for snr in progress(_SNRS, "SNRs")
+        ]
+        return {name: np.concatenate([point[name] for point in points]) for name in points[0]}
+
+    return swept(lambda stream: stream.deviations(count)), swept(lambda stream: stream.lassos(count, times=2))
 
 
-def _errors(features: Reals, targets: Reals, truth: Reals, snr: float, counts: Indices) -> dict[str, Reals]:
-    """One run: each estimator's squared error after each of these numbers of rows."""
-
-    def coordinate_descent(alpha: float | str, decay: float = 0.0) -> Reals:
-        settings = paths.published(alpha=alpha, decay=decay, solver="coordinate")
-        return paths.path(features, targets, settings, _HELD)[counts - 1]
-
-    support, oracle = np.flatnonzero(truth), np.zeros((len(counts), len(truth)))
-    oracle[:, support] = recursive.least_squares(features[:, support], targets, 1e-6, counts)
-    alpha = math.sqrt(math.log(len(truth))) / 2  # over √n, this is the paper's λ = √(n ln K)
-    estimates = {
-        "OL-SPICE": coordinate_descent("spice"),
-        "lasso": coordinate_descent(alpha, 0.5),
-        "lasso told the noise": coordinate_descent(alpha * math.sqrt(2) * 10 ** (-snr / 20), 0.5),
-        "RLS": recursive.least_squares(features, targets, 1.0, counts),
-        "RLS told the support": oracle,
-        '"auto"': coordinate_descent("auto"),
-        "zero": np.zeros_like(oracle),
-    }
-    return {name: paths.squared_error(path, truth) for name, path in estimates.items()}
+def _at_snrs(errors: Reals) -> str:
+    return f"{', '.join(f'{error:.1f}' for error in errors)} dB at SNRs of {_SNRS[0]} to {_SNRS[-1]} dB"
 
 
-def _cycles(random: np.random.Generator, columns: int, counts: Indices) -> dict[str, Reals]:
-    """One run: OL-SPICE's squared error with each number of coordinate cycles for a row."""
-    features, targets, truth = _simulate(random, _SPARSE, columns, counts[-1], _SNR)
-    errors = {"zero": np.full(len(counts), truth @ truth)}
-    for cycles in _CYCLES:
-        # The tolerance only ends an instant whose further cycles would change nothing.
-        settings = paths.published(alpha="spice", solver="coordinate", max_sweeps=cycles, tol=1e-12)
-        errors[f"{cycles} a row"] = paths.squared_error(
-            paths.path(features, targets, settings, _HELD)[counts - 1], truth
+def _bias_shares(runs: Runs, counts: Indices, names: tuple[str, ...]) -> dict[str, float]:
+    return {name: float(np.median(runs.bias_share(name)[counts >= _SETTLED])) for name in names}
+
+
+def _doubled_notes(runs: Runs, by_snr: dict[str, Reals], rls: Reals, counts: Indices) -> list[str]:
+    """The paper adds λ‖x‖₁ to the sum of squares. What it reports of the lassos fits half of that sum better."""
+    ahead = paths.from_when(rls < runs.errors[LASSO], counts)
+    return [
+        f"with twice the paper's λ, RLS is ahead of the lasso {paths.rows_text(ahead, counts[-1])}, and the squared "
+        f"bias is this share of the error: {listing(_bias_shares(runs, counts, (LASSO, TOLD)), '.0%')}",
+        *(f"with twice the paper's λ, the {name} has {_at_snrs(errors)}" for name, errors in by_snr.items()),
+    ]
+
+
+def _snr_claims(by_snr: dict[str, Reals]) -> list[Claim]:
+    """The paper's text does not give the range of its figure 3, so all of ours is judged."""
+    helped = [
+        Claim(
+            f"less noise helps {label} (we ask for 1 dB at each step of 10 dB)",
+            _at_snrs(by_snr[name]),
+            np.diff(by_snr[name]).max() <= -1,
         )
-    return errors
+        for name, label in [(SPICE, SPICE), (TOLD, f"the {TOLD}")]
+    ]
+    unmoved = Claim(
+        "it hardly affects the lasso and RLS (we allow 1 dB)",
+        f"lasso {_at_snrs(by_snr[LASSO])}; RLS {_at_snrs(by_snr[RLS])}",
+        max(np.ptp(by_snr[LASSO]), np.ptp(by_snr[RLS])) <= 1,
+    )
+    return [*helped, unmoved.provided(by_snr[LASSO][-1] < by_snr[RLS][-1], "the lasso is no better than RLS")]
 
 
-def _normalised(trials: list[dict[str, Reals]]) -> dict[str, Reals]:
-    """The mean squared errors, in dB above that of estimating zero."""
-    means = paths.mean_by_name(trials)
-    energy = means.pop("zero")
-    return {name: paths.decibels(error / energy) for name, error in means.items()}
+def _bias_claims(runs: Runs, counts: Indices) -> list[Claim]:
+    """The paper names no range of rows. Before the estimators settle, all of them are mostly bias."""
+    share = _bias_shares(runs, counts, (SPICE, LASSO, TOLD))
+    bias = {name: runs.squared_bias[name] for name in share}
+    lowest = paths.from_when(bias[SPICE] < np.minimum(bias[LASSO], bias[TOLD]), counts)
+    imbalance = {name: abs(value - 0.5) for name, value in share.items()}
+    measured = (
+        f"from {_SETTLED} rows, the squared bias is in the median this share of the error: {listing(share, '.0%')}"
+    )
+    claims = [
+        Claim(
+            "both lassos have much less variance than squared bias (we allow half as much)",
+            measured,
+            min(share[LASSO], share[TOLD]) >= 2 / 3,
+        ),
+        Claim(
+            "OL-SPICE has the two in a better balance",
+            measured,
+            imbalance[SPICE] < min(imbalance[LASSO], imbalance[TOLD]),
+        ),
+        Claim(
+            "OL-SPICE has less bias than both lassos (we ask for that over most of the stream)",
+            paths.rows_text(lowest, counts[-1]),
+            lowest < counts[-1] / 2,
+        ),
+    ]
+    converged = max(runs.errors[name][-1] for name in share) < CONVERGED
+    return [claim.provided(converged, NOT_CONVERGED) for claim in claims]
+
+
+def _draw(errors: dict[str, dict[str, Reals]], counts: Indices, by_snr: dict[str, Reals]) -> Figure:
+    figure, panels = figures.panels([*errors, f"{SPARSE}, {min(_SWEPT_ROWS, counts[-1])} rows"], 3, (3.9, 3.2))
+    for axes, named in zip(panels, errors.values(), strict=False):
+        figures.curves(axes, counts, named, "rows", "NMSE (dB)")
+        axes.set_xscale("log")
+    figures.curves(panels[-1], _SNRS, by_snr, "SNR (dB)", "NMSE (dB)", marker="o")
+    figures.legend(figure, panels[0], 6)
+    return figure
+
+
+def _draw_bias(runs: Runs, counts: Indices) -> Figure:
+    figure, panels = figures.panels([f"{SPARSE}: variance", f"{SPARSE}: squared bias"], 2)
+    for axes, part in zip(panels, (runs.variance, runs.squared_bias), strict=True):
+        parts = {name: part[name] for name in (SPICE, LASSO, TOLD, RLS)}
+        named = {name: paths.decibels(np.where(values > 0, values, np.nan)) for name, values in parts.items()}
+        figures.curves(axes, counts, named, "rows", "share of the truth's energy (dB)")
+        axes.set_xscale("log")
+    panels[1].sharey(panels[0])
+    panels[1].autoscale(axis="y")
+    figures.legend(figure, panels[0])
+    return figure
