@@ -94,7 +94,7 @@ def simulate(scenario: str, out: Path, seed: int, overwrite: bool, **sizes: int 
 def reproduce(name: str, out: Path, full: bool, seed: int) -> None:
     """Draw an experiment's figures, and print each claim of the paper beside the measured value.
 
-    NAME is convergence, accuracy, weights, drift, arx, indoor, stream, spice or radar.
+    NAME is convergence, accuracy, weights, drift, consistency, arx, indoor, contraction, stream, spice or radar.
 
     \b
     Example:
