@@ -31,7 +31,7 @@ SIGNATURES = {
     "TunedLasso.load": "path",
     "RecursiveSampler": "A, first_window",
     "RecursiveSampler.push": "self, sample",
-    "RecursiveDecoder": "A, penalty, tol=1e-08, threshold=None",
+    "RecursiveDecoder": "A, penalty, tol=1e-08, threshold=None, refine=False",
     "RecursiveDecoder.update": "self, y",
     "RecursiveDecoder.pop": "self",
     "RecursiveDecoder.flush": "self",
