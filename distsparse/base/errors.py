@@ -17,6 +17,14 @@ class LineError(InputError):
         self.number = number
 
 
+class MissingSourceError(InputError):
+    """``similar`` is the name of a file beside it, if the advice suggests one."""
+
+    def __init__(self, cause: str, advice: str, similar: str) -> None:
+        super().__init__(cause + advice)
+        self.cause, self.similar = cause, similar
+
+
 class RunError(RuntimeError):
     """A failure that is not the input's fault and needs no traceback, such as a lost coordinator."""
 

@@ -24,7 +24,7 @@ from distsparse.sources.doubts import Doubt
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import Upcoming
 
-PROTOCOL = 3
+PROTOCOL = 4
 LONGEST_NAME = 200
 LARGEST_ESTIMATE = 1e300
 
@@ -295,6 +295,15 @@ class Copy(Message, frozen=True):
 class Failed(Message, frozen=True):
     text: str
     bad_input: bool
+    # If its source does not exist: the text without advice, and the name of any similar file that the advice gives.
+    missing: str | None = None
+    similar: str = ""
+
+
+class Saved(Message, frozen=True):
+    """It has written a checkpoint."""
+
+    checkpoints: list[Count]  # as in a Description
 
 
 # In both directions.
@@ -387,6 +396,7 @@ FromSensor = (
     | Backlog
     | Copy
     | Failed
+    | Saved
 )
 FromCoordinator = Job | Plan | View | Relayed | Stop | Ask | Take | Dismiss
 

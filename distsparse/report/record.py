@@ -143,6 +143,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     rows: int = 0
     effective_rows: float | None = None
     instants: int = 0
+    checkpoint_instant: int | None = None  # from which --resume would go on; 0 if there is no checkpoint
     time: str | None = None  # under --every, the end of the last instant
     start: str | None = None  # and the start of the first
     sweeps: int = 0

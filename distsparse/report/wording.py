@@ -80,6 +80,18 @@ def gap_meaning(record: RunRecord) -> str:
     return "Bounds the objective's excess over the optimum."
 
 
+def how_to_resume(record: RunRecord) -> str:
+    saved = record.checkpoint_instant
+    if not (saved or record.has_checkpoints):
+        return "it kept no checkpoint"
+    if saved == record.instants:
+        return "run it again with --resume to go on"
+    if saved == 0:
+        return "no checkpoint is known to be on disk, so --resume may have to start again"
+    checkpoint = "its last checkpoint" if saved is None else f"the checkpoint of instant {saved:,}"
+    return f"run it again with --resume to go on from {checkpoint}"
+
+
 def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
     """Whether the result can be trusted, the gravest point first."""
     points: list[tuple[Trust, str]] = []
@@ -87,8 +99,7 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
     if record.state == "failed":
         points.append(("bad", f"The run failed at {at}: {record.error}"))
     elif record.state == "interrupted":
-        sequel = "--resume goes on from there" if record.has_checkpoints else "it kept no checkpoint"
-        points.append(("doubtful", f"The run was interrupted at {at}; {sequel}."))
+        points.append(("doubtful", f"The run was interrupted at {at}; {how_to_resume(record)}."))
     elif record.state == "running":
         points.append(("doubtful", f"The run has not finished: this is the estimate at {at}."))
     if record.lost:

@@ -77,6 +77,9 @@ class FusionCentre:
     def instant(self) -> int:
         return self._model.instants
 
+    def saved_instant(self) -> int:
+        return max(self._checkpoints.on_disk, default=0)
+
     def position_of(self, member: Member) -> Position:
         self._delivered.pop(member, None)  # it will send those rows again
         return self._positions.get(member.name, Position())

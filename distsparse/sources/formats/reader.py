@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, MissingSourceError
 from distsparse.network.mqtt import Topic, is_mqtt
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnIndex, Design
@@ -169,15 +169,12 @@ def _status(source: str) -> os.stat_result:
 
 
 def _unreadable(source: str, error: OSError) -> InputError:
-    return InputError(f"{label_of(source)}: {error.strerror}{_advice(Path(source), error)}")
-
-
-def _advice(path: Path, error: OSError) -> str:
-    """A guess at what the user meant, to end the message with."""
-    if isinstance(error, FileNotFoundError) and os.access(path.parent, os.R_OK):
-        names = [other.name for other in path.parent.iterdir()]
-        if close := difflib.get_close_matches(path.name, names, 1, 0.8):
-            return f"; did you mean {close[0]}?"
-        if str(path).isidentifier():
-            return "; if this is a column, join it to the others with commas, as in --features A,B"
-    return ""
+    """For a missing file, the message ends with a guess at what the user meant."""
+    cause, path = f"{label_of(source)}: {error.strerror}", Path(source)
+    if not isinstance(error, FileNotFoundError):
+        return InputError(cause)
+    names = [other.name for other in path.parent.iterdir()] if os.access(path.parent, os.R_OK) else []
+    if close := difflib.get_close_matches(path.name, names, 1, 0.8):
+        return MissingSourceError(cause, f"; did you mean {close[0]}?", close[0])
+    as_column = "; if this is a column, join it to the others with commas, as in --features A,B"
+    return MissingSourceError(cause, as_column if source.isidentifier() else "", "")
