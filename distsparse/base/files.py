@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ import msgspec
 from distsparse.base.errors import InputError, WriteError
 
 UNFINISHED = ".unfinished"
+_READER_SECONDS = 10.0 if os.name == "nt" else 0.0
 
 
 @contextlib.contextmanager
@@ -39,13 +41,27 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
                 yield stream
                 if durable:
                     sync_file(stream)
-            draft.replace(path)
+            _replace(draft, path)
             if durable:
                 sync_folder(path.parent)
         except BaseException:
             with contextlib.suppress(OSError):
                 draft.unlink()
             raise
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while another program has the file open, as the live view or a virus scanner has for a moment."""
+    deadline = time.monotonic() + _READER_SECONDS
+    while True:
+        try:
+            draft.replace(path)
+        except PermissionError:
+            if time.monotonic() >= deadline:
+                raise
+            time.sleep(0.02)
+        else:
+            return
 
 
 def sync_file(stream: BinaryIO) -> None:

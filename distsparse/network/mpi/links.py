@@ -19,6 +19,7 @@ _POLLS_BEFORE_SLEEPING = 400
 _LONGEST_SLEEP = 5e-3
 _MOST_CORES = 4096
 _LONGEST_EAGER = 4000  # bytes; a longer message may move only while both its ends are awake
+_yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))  # Windows has only the second
 
 
 def mpi_network(comm: MPI.Intracomm, local: LocalTopology) -> Network:
@@ -34,7 +35,7 @@ def wait(request: MPI.Request, polls: int = _POLLS_BEFORE_SLEEPING) -> None:
     for _ in range(polls):
         if request.Test():
             return
-        os.sched_yield()
+        _yield_core()
     started = time.monotonic()
     while not (
         request.Test() or request.Test()

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import itertools
 import struct
+import sys
 import time
 from collections.abc import Callable, Iterator
 from socket import AF_INET6
@@ -36,7 +37,8 @@ class Sockets:
     def __init__(self, timeout: float) -> None:
         self.timeout, self.clock = timeout, SYSTEM_CLOCK  # their users take the time from here, so a test can fake both
         self._context = zmq.Context()
-        self._context.set(zmq.MAX_SOCKETS, _MOST_SOCKETS)
+        most = int(self._context.get(zmq.SOCKET_LIMIT))  # lower on Windows
+        self._context.set(zmq.MAX_SOCKETS, min(_MOST_SOCKETS, most))
         self._authenticator: Any = None
 
     def server(
@@ -95,6 +97,10 @@ class Sockets:
         if self._authenticator is None:
             from zmq.auth.thread import ThreadAuthenticator
 
+            if sys.platform == "win32":  # its thread makes an event loop, and the default kind cannot watch a socket
+                import asyncio
+
+                asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
         self._authenticator.configure_curve_callback("*", _KeyCheck(keys, on_unknown_key))

@@ -52,6 +52,17 @@ def _buffered(file: io.FileIO) -> io.BufferedReader:
     return io.BufferedReader(file)
 
 
+def _read_at(descriptor: int, size: int, offset: int) -> bytes:
+    if hasattr(os, "pread"):
+        return os.pread(descriptor, size, offset)
+    before = os.lseek(descriptor, 0, os.SEEK_CUR)  # Windows has no pread
+    try:
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        return os.read(descriptor, size)
+    finally:
+        os.lseek(descriptor, before, os.SEEK_SET)
+
+
 class _PrivateOffsetFile(io.RawIOBase):
     """Reads a regular file from its descriptor's offset on, and never moves that offset.
 
@@ -68,7 +79,7 @@ class _PrivateOffsetFile(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = os.pread(self.fileno(), len(buffer), self._offset)
+        data = _read_at(self.fileno(), len(buffer), self._offset)
         buffer[: len(data)] = data
         self._offset += len(data)
         return len(data)
