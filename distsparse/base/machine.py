@@ -4,27 +4,71 @@ import contextlib
 import os
 import socket
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from distsparse.base.errors import InputError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _USUAL_DESCRIPTORS = 40  # the standard streams, the source, checkpoints, and ZeroMQ's own
 
 
 def available_memory() -> int:
-    """In bytes: the least of the machine's memory, a container's limit and this process's limit."""
-    limits = [sys.maxsize]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    with contextlib.suppress(ImportError):
+    """In bytes: the least of the machine's memory, and the limits of a container, a Slurm job and this process."""
+    limits = [sys.maxsize, _physical_memory(), _slurm_limit(), *cgroup_limits()]
+    if sys.platform != "win32":
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def memory_remark() -> str:
+    """To follow ``available_memory`` in a message."""
+    is_from_slurm = "SLURM_JOB_ID" in os.environ and available_memory() < _physical_memory()
+    return " in this Slurm job (--mem asks for more)" if is_from_slurm else ""
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of this process's control group and of each above it. Slurm and systemd set theirs on an inner one."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 2 has one tree for all controllers, and names none here.
+        tree, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        inner = Path(group.lstrip("/"))
+        for folder in (inner, *inner.parents):  # a container sees its own group as the top of the tree
+            with contextlib.suppress(ValueError, OSError):
+                yield int((root / "sys/fs/cgroup" / tree / folder / file).read_text())
+
+
+def _physical_memory() -> int:
+    """0 if unknown."""
+    if sys.platform == "win32":
+        import ctypes
+
+        kilobytes = ctypes.c_ulonglong(0)
+        ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        return kilobytes.value << 10
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (ValueError, OSError):
+        return 0
+
+
+def _slurm_limit() -> int:
+    """What the job asked for on this node, or 0. Not every cluster enforces that with control groups."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(name, "")
+        return int(text) if text.isdecimal() else 0
+
+    if "SLURM_JOB_ID" not in os.environ:
+        return 0
+    return (number("SLURM_MEM_PER_NODE") or number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")) << 20
 
 
 def allow_open_files(needed: int, purpose: str) -> None:

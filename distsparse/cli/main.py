@@ -10,7 +10,9 @@ import click
 
 from distsparse.base.errors import InputError, RunError, printable
 from distsparse.cli import data, results, runs
-from distsparse.nodes.launch.launcher import ONE_THREAD, find_launch, start_mpi
+from distsparse.nodes.launch.environment import find_launch
+from distsparse.nodes.launch.launcher import ONE_THREAD
+from distsparse.nodes.launch.library import Library, start_mpi
 
 if TYPE_CHECKING:
     from distsparse.nodes.launch.mpi import MpiJob
@@ -18,8 +20,18 @@ if TYPE_CHECKING:
 _BAD_INPUT, _OTHER_FAILURE = 2, 1
 
 
+def _print_slurm_plugin(context: click.Context, _: click.Parameter, is_given: bool) -> None:
+    if is_given:
+        click.echo(Library.load().slurm_plugin)
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="distsparse", message="distsparse %(version)s")
+@click.option(
+    "--slurm-mpi", help="Print the --mpi that srun needs for this MPI library, and exit.",
+    is_flag=True, is_eager=True, expose_value=False, callback=_print_slurm_plugin,
+)  # fmt: skip
 def distsparse() -> None:
     """Learn one sparse linear model from many sensors' streams while they run.
 
@@ -62,7 +74,7 @@ def _start_run() -> int:
         return _show_error(error) if launch.rank == 0 else 0
     from distsparse.nodes.launch import mpi
 
-    return mpi.run_rank_0(_invoke) if launch.rank == 0 else mpi.run_sensor_rank()
+    return mpi.run_rank_0(launch, _invoke) if launch.rank == 0 else mpi.run_sensor_rank()
 
 
 def _typed_flags(name: str, arguments: list[str]) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The commands that start a run's processes."""
 
 import contextlib
+import math
+import socket
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +15,9 @@ from distsparse.base.logs import log_to_stderr
 from distsparse.cli import flags
 from distsparse.cli.options import COUNT, FOLDER, Sectioned, flag
 from distsparse.cli.parsing import journal_limit, reconnect_seconds, run_options, text_format
+from distsparse.nodes.launch.environment import is_in_slurm_step, slurm_nodes
 from distsparse.nodes.launch.launcher import relaunch
+from distsparse.sources.time.options import SECOND, parse_duration
 
 if TYPE_CHECKING:
     from distsparse.nodes.config import CoordinatorConfig
@@ -31,6 +35,11 @@ transport_flag = flag(
 @click.argument("sources", nargs=-1, required=True)
 @transport_flag
 @flags.run_flags
+@flag(
+    "--abort-after DURATION",
+    "End an MPI job, ready for --resume, once a rank has been silent this long.  [default: wait for it]",
+    heading="Faults",
+)
 @click.pass_obj
 def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, **given: Any) -> int:
     """Start a sensor for each source, and a coordinator.
@@ -43,10 +52,17 @@ def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, 
       distsparse run north.csv south.csv --target PM2.5 --standardize --out results
       mpirun -n 3 distsparse run north.csv south.csv --target PM2.5 --out results
     """
-    return start_run(job, run_options(given), sources, transport)
+    abort_after = parse_duration("--abort-after", given["abort_after"])
+    return start_run(job, run_options(given), sources, transport, abort_after / SECOND if abort_after else math.inf)
 
 
-def start_run(job: "MpiJob | None", config: "CoordinatorConfig", sources: Sequence[str], transport: str | None) -> int:
+def start_run(
+    job: "MpiJob | None",
+    config: "CoordinatorConfig",
+    sources: Sequence[str],
+    transport: str | None,
+    abort_after: float = math.inf,
+) -> int:
     log_to_stderr(config.run.log_level, "coordinator")
     if sources.count("-") > 1:
         raise InputError("only one source can be standard input; make named pipes with mkfifo")
@@ -56,6 +72,8 @@ def start_run(job: "MpiJob | None", config: "CoordinatorConfig", sources: Sequen
     if job is None and transport != "mpi":
         from distsparse.nodes.launch.zmq import run_on_loopback
 
+        if slurm_nodes() > 1:
+            config.remarks.append(_idle_nodes(ranks=len(members) + 1))
         return run_on_loopback(config, members)
     if "-" in sources:
         raise InputError(
@@ -65,7 +83,15 @@ def start_run(job: "MpiJob | None", config: "CoordinatorConfig", sources: Sequen
         relaunch(ranks=len(members) + 1)
     if transport == "zmq":
         raise InputError("the configuration asks for ZeroMQ; leave out the MPI launcher, or pass --transport mpi")
-    return job.run(config, members)
+    return job.run(config, members, abort_after)
+
+
+def _idle_nodes(ranks: int) -> str:
+    srun = f"srun {'--overlap ' if is_in_slurm_step() else ''}--mpi=$(distsparse --slurm-mpi) -n {ranks}"
+    return (
+        f"this Slurm job has {slurm_nodes()} nodes, but over ZeroMQ all sensors run on {socket.gethostname()}; "
+        f"to use them all, start the command with {srun}"
+    )
 
 
 def _sensors(config: "CoordinatorConfig", sources: Sequence[str]) -> tuple["CoordinatorConfig", list["Member"]]:

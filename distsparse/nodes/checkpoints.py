@@ -23,8 +23,17 @@ _log = logging.getLogger(__name__)
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, name: str, run: str, warn: Callable[[str], None]) -> None:
-        self._folder, self._warn = folder, warn
+    def __init__(
+        self,
+        folder: Path,
+        name: str,
+        run: str,
+        warn: Callable[[str], None],
+        on_saved: Callable[[list[int]], None] = lambda _: None,
+    ) -> None:
+        """``on_saved`` is given ``on_disk`` after each new checkpoint."""
+        self._folder, self._warn, self._on_saved = folder, warn, on_saved
+        self.on_disk: list[int] = []  # as ``whole_instants`` gave them, and kept up to date from then on
         self._prefix = f"{file_stem(name)}.{run}."
         self._saved = (0, 0)  # the instant, and the rows by then; late rows do not start a new instant
         self.restored_partial = False
@@ -39,6 +48,7 @@ class Checkpoints:
                 self._warn(f"{path} is damaged; going on from an earlier checkpoint")
             elif not partial:
                 instants.append(instant)
+        self.on_disk = instants
         return instants
 
     def restore(self, model: Model, instant: int | None, owner: type[_Owner]) -> _Owner | None:
@@ -77,6 +87,10 @@ class Checkpoints:
         for other in [*drafts, *(other for _, _, other in files if other not in kept)]:
             with contextlib.suppress(OSError):
                 other.unlink()
+        self._damaged.discard(path)
+        sound = kept - self._damaged
+        self.on_disk = [instant for instant, partial, other in files if other in sound and not partial]
+        self._on_saved(self.on_disk)
         return True
 
     def _files(self) -> list[tuple[int, bool, Path]]:

@@ -202,6 +202,11 @@ class RecordCopy:
     copy: Copy
 
 
+@dataclass(frozen=True)
+class RecordCheckpoint:
+    instant: int  # from which --resume would go on; 0 if no checkpoint is known
+
+
 Recording = (
     Inform
     | Warn
@@ -215,6 +220,7 @@ Recording = (
     | RecordDoubts
     | RecordBacklog
     | RecordCopy
+    | RecordCheckpoint
 )
 Instruction = Send | Probe | OpenResults | Exit | Recording
 Instructions = Iterator[Instruction]

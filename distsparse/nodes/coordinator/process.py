@@ -61,10 +61,21 @@ class CoordinatorProcess:
         # The first failed instruction. The state machine hears of it too, unless that came with its last ones.
         self._failure: Exception | None = None
 
-    def run(self, hub: Hub, interruption: Interruption, exited: Callable[[], Iterable[str]] = tuple) -> int:
-        """Returns the exit status, or raises. ``exited`` names the sensors whose processes have ended."""
+    def run(
+        self,
+        hub: Hub,
+        interruption: Interruption,
+        exited: Callable[[], Iterable[str]] = tuple,
+        warnings: Callable[[], Iterable[str]] = tuple,
+        spans_hosts: bool = False,
+    ) -> int:
+        """Returns the exit status, or raises.
+
+        ``exited`` names the sensors whose processes have ended, and ``warnings`` gives the transport's new ones.
+        ``spans_hosts`` is for an MPI job whose ranks are on several.
+        """
         config, resumes = self._config, self._earlier is not None
-        self._hub, self._coordinator = hub, Coordinator(self._context(hub), self._size, self._members)
+        self._hub, self._coordinator = hub, Coordinator(self._context(hub, spans_hosts), self._size, self._members)
         self._recorder = Recorder(config, self._folder, self._terminal, self._clock, hub.transport, resumes)
         with contextlib.ExitStack() as stack:
             stack.callback(self._dismiss_after_crash)
@@ -77,6 +88,8 @@ class CoordinatorProcess:
                 self._terminal.warn(remark)
             while self._exit is None:
                 received = hub.receive(_TICK_SECONDS)
+                for text in warnings():
+                    self._recorder.carry_out(events.Warn(text))
                 if interruption.requested:
                     self._handle(events.StopRequested())
                 if received is None:
@@ -93,7 +106,7 @@ class CoordinatorProcess:
                     self._handle(self._stop_for(error))
             return self._recorder.close(self._exit.finished, self._exit.failure or self._failure)
 
-    def _context(self, hub: Hub) -> Context:
+    def _context(self, hub: Hub, spans_hosts: bool) -> Context:
         landmark = self._folder.nearest_existing().absolute()
         return Context(
             config=self._config,
@@ -106,6 +119,7 @@ class CoordinatorProcess:
             landmark=(os.fsencode(landmark), folder_id(landmark)),
             copies=self._earlier_copies(),
             graph_of=functools.partial(planning.graph_of, self._config),
+            spans_hosts=spans_hosts,
         )
 
     def _earlier_copies(self) -> dict[str, messages.Copy]:

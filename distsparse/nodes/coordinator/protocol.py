@@ -26,6 +26,7 @@ from distsparse.nodes.coordinator.events import (
     Warn,
     tell,
 )
+from distsparse.nodes.coordinator.missing import explain_missing
 from distsparse.nodes.coordinator.roster import Member, RefusedError, Roster, Stage
 from distsparse.nodes.coordinator.run import Context, Run
 from distsparse.nodes.messages import (
@@ -178,6 +179,9 @@ class Coordinator:
                 else:
                     member.stage, member.address = Stage.READY, address
                     yield from run.arrived(member)
+            case messages.Saved():
+                if run is not None:
+                    run.take_saved(member, message)
             case messages.Doubts() if run is not None and member.stage is Stage.READY:
                 yield events.RecordDoubts(member.name, message)
             case messages.Backlog() if run is not None and member.stage is Stage.READY:
@@ -195,6 +199,8 @@ class Coordinator:
             yield from self._turn_away(member, failed.text)
             return
         text = failed.text if self._started_them else f"sensor {member.name}: {failed.text}"
+        if failed.missing is not None and self._started_them:
+            text = explain_missing(failed, member, self._roster.members, self._context.spans_hosts)
         yield from self._stop(InputError(text) if failed.bad_input else RunError(text))
 
     def _take_description(self, member: Member, description: Description) -> Instructions:
@@ -243,6 +249,7 @@ class Coordinator:
         roster, run = self._roster, self._run
         if run is not None and run.has_begun:
             yield from run.driver.handle(events.Tick())
+            yield from run.record_checkpoint()
         if self._stop_deadline is not None:
             return
         if run is None:
@@ -312,6 +319,8 @@ class Coordinator:
         run, failure = self._run, self._failure
         finished = run is not None and run.driver.ending == "finished" and failure is None
         _log.info("the run has %s", "finished" if finished else "stopped")
+        if run is not None:
+            yield from run.record_checkpoint()
         for member in self._roster.members:
             if run is None or not finished:
                 status = BAD_INPUT if isinstance(failure, InputError) else OTHER_FAILURE

@@ -17,7 +17,7 @@ from distsparse.nodes.coordinator import events, planning
 from distsparse.nodes.coordinator.events import Driver, Inform, Instructions, Warn, tell
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Roster, Stage
-from distsparse.nodes.messages import Copy, Plan
+from distsparse.nodes.messages import Copy, Plan, Saved
 from distsparse.report.record import FORMAT, Manifest
 from distsparse.sources.lags import history_of
 
@@ -39,6 +39,7 @@ class Context:
     landmark: tuple[bytes, str]  # as in a Job
     copies: dict[str, Copy]  # that the run which is resumed has left
     graph_of: Callable[[Sequence[str]], tuple[Graph, Reals | None]]  # for these names; it may read a topology file
+    spans_hosts: bool = False  # it is an MPI job with ranks on several
 
 
 class Run:
@@ -61,11 +62,15 @@ class Run:
             planning.check_same_plan(context.earlier, self.manifest, config)
         self._restore = planning.restore_instant(roster.at(Stage.DESCRIBED), config.run)
 
+        self._centre_saved: Callable[[], int] | None = None  # under fusion only the centre has checkpoints
+        self._sensors_saved, self._recorded_checkpoint = self._instant_on_disk(), -1
+
         self.driver: Driver
         if config.run.fusion:
             from distsparse.nodes.coordinator.fusion import FusionCentre  # only this needs the solvers
 
-            self.driver = FusionCentre(self.members, design, context)
+            self.driver = centre = FusionCentre(self.members, design, context)
+            self._centre_saved = centre.saved_instant
         else:
             self.driver = Membership(
                 self.members, self._graph, design.n_features, config.run, context.clock, config.relay, context.copies
@@ -135,6 +140,25 @@ class Run:
             yield Warn(f"lost {member.name} near instant {self.driver.instant:,}: {cause}")
             yield events.RecordLoss(member.name)
         yield from self.driver.handle(events.Left(member))
+
+    def take_saved(self, member: Member, saved: Saved) -> None:
+        if member.description is not None:
+            member.description = msgspec.structs.replace(member.description, checkpoints=saved.checkpoints)
+            self._sensors_saved = self._instant_on_disk()
+
+    def record_checkpoint(self) -> Instructions:
+        """If the instant from which --resume would go on has changed."""
+        instant = self._sensors_saved if self._centre_saved is None else self._centre_saved()
+        if self.has_begun and instant != self._recorded_checkpoint:
+            self._recorded_checkpoint = instant
+            yield events.RecordCheckpoint(instant)
+
+    def _instant_on_disk(self) -> int:
+        described = [member.description for member in self.members if member.description is not None]
+        if described and (common := planning.restore_instant(self.members, self._context.config.run)) is not None:
+            return common
+        # Each sensor would take its own newest, and catch up with the furthest.
+        return max((instant for description in described for instant in description.checkpoints), default=0)
 
     def _most_links(self, graph: Graph, number: int) -> int:
         config = self._context.config

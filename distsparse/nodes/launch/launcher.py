@@ -1,91 +1,81 @@
-"""MPI launchers: telling that one started this process, and starting one. Quick to import."""
+"""Starting an MPI launcher that runs this very command, for --transport mpi. Quick to import."""
 
+import ctypes
 import os
 import shutil
+import signal
+import subprocess
 import sys
-import sysconfig
-from dataclasses import dataclass
-from pathlib import Path
+from types import FrameType
 from typing import NoReturn
 
 from distsparse.base.errors import InputError
+from distsparse.nodes.launch.environment import is_in_slurm_step
+from distsparse.nodes.launch.library import NO_MPI, Library, own_launcher
+from distsparse.nodes.launch.signals import REPEAT_SECONDS, Interruption
 
 # Read when BLAS is loaded: without them every sensor starts a thread for each core, only to idle it.
-ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-
-_OPEN_MPI, _MPICH, _SLURM = "Open MPI", "MPICH", "Slurm"
-_VARIABLES = (
-    (_OPEN_MPI, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    (_MPICH, "PMI_RANK", "PMI_SIZE"),
-    (_SLURM, "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-_NO_MPI = 'install MPI with pip install ".[mpich]", or ".[mpi]" for your own; or run without MPI, over ZeroMQ'
+
+_RELAUNCHED = "DISTSPARSE_RELAUNCHED"
+_PR_SET_PDEATHSIG = 1
 
 
-@dataclass(frozen=True)
-class Launch:
-    launcher: str
-    rank: int
-    size: int
-
-
-def find_launch() -> Launch | None:
-    for launcher, rank, size in _VARIABLES:
-        if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
-            launch = Launch(launcher, int(os.environ[rank]), int(os.environ[size]))
-            # One Slurm task is a shell or a script on a node, not a parallel job.
-            return None if launcher == _SLURM and launch.size == 1 else launch
-    return None
-
-
-def start_mpi(launch: Launch) -> None:
-    """Raises on every rank if the launcher and the library do not go together."""
-    library = _library()
-    mismatch = InputError(
-        f"this job was started by the launcher of {launch.launcher}, but mpi4py uses {library}, so the ranks cannot "
-        f"find each other; use that MPI's own launcher{_own_launcher_hint()}, or leave it out and pass --transport mpi"
-    )
-    # MPICH's library would abort inside MPI_Init, with pages of its own.
-    if launch.launcher == _OPEN_MPI and library.startswith(_MPICH) and "PMI_RANK" not in os.environ:
-        raise mismatch
-    from mpi4py import MPI
-
-    if not MPI.Is_initialized():
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
-    if MPI.COMM_WORLD.Get_size() != launch.size:
-        MPI.Finalize()
-        raise mismatch
+def was_relaunched() -> bool:
+    return _RELAUNCHED in os.environ
 
 
 def relaunch(ranks: int) -> NoReturn:
-    """Replace this process by an MPI launcher that runs the same command."""
-    is_open_mpi = _library().startswith(_OPEN_MPI)
-    if (launcher := _own_launcher() or shutil.which("mpiexec") or shutil.which("mpirun")) is None:
-        raise InputError(f"there is no mpiexec; {_NO_MPI}")
+    """Exits with the launcher's status."""
+    if was_relaunched():  # each rank would start as many again, without end
+        raise InputError(
+            f"{os.environ[_RELAUNCHED]} has started this process without telling it its rank; "
+            "start the job with the launcher of the MPI that mpi4py uses, or leave out --transport mpi"
+        )
+    is_open_mpi = Library.load().is_open_mpi
+    if (launcher := own_launcher() or shutil.which("mpiexec") or shutil.which("mpirun")) is None:
+        raise InputError(f"there is no mpiexec; {NO_MPI}")
     flags = ["--oversubscribe"] if is_open_mpi else []
     if is_open_mpi and os.geteuid() == 0:
         flags.append("--allow-run-as-root")
+    command = [launcher, *flags, "-n", str(ranks), sys.executable, "-P", "-m", "distsparse", *sys.argv[1:]]
+    environment = {**os.environ, _RELAUNCHED: launcher}
+    if is_in_slurm_step():  # the new ranks must not take the step's PMI or PMIx server for their own
+        environment = {name: value for name, value in environment.items() if not name.startswith(("PMI_", "PMIX_"))}
+        environment["SLURM_OVERLAP"] = "1"  # the launcher may call srun
     sys.stdout.flush()
-    os.execv(launcher, [launcher, *flags, "-n", str(ranks), sys.executable, "-P", "-m", "distsparse", *sys.argv[1:]])
+    if sys.platform == "win32":  # there exec starts a new process, splits its arguments anew, and does not wait
+        signal.signal(signal.SIGINT, lambda *_: None)  # the launcher gets Ctrl-C too
+        sys.exit(subprocess.call(command, env=environment))
+    if is_open_mpi:
+        sys.exit(_run_open_mpi(command, environment))
+    os.execve(launcher, command, environment)
 
 
-def _library() -> str:
-    try:
-        import mpi4py
+def _run_open_mpi(command: list[str], environment: dict[str, str]) -> int:
+    """On Ctrl-C or SIGTERM its launcher kills the ranks too soon for a checkpoint. But it passes SIGUSR1 on to them.
 
-        mpi4py.rc.initialize = False
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(f"MPI cannot be loaded ({str(error).splitlines()[0]}); {_NO_MPI}") from None
-    name, version = MPI.get_vendor()
-    return f"{name} {'.'.join(map(str, version))}"
+    So it gets a session of its own, away from the terminal, and is sent that instead. A second Ctrl-C does kill them.
+    """
+    interruption = Interruption()
+    launcher = subprocess.Popen(
+        command, env=environment, close_fds=False, start_new_session=True, preexec_fn=_end_with_parent
+    )
+
+    def pass_on(number: int, frame: FrameType | None) -> None:
+        is_second = number == signal.SIGINT and interruption.older_than(REPEAT_SECONDS)
+        interruption.request()
+        launcher.send_signal(signal.SIGTERM if is_second else signal.SIGUSR1)
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # nohup ignores that one
+            signal.signal(number, pass_on)
+    status = launcher.wait()
+    return status if status >= 0 else 128 - status
 
 
-def _own_launcher() -> str | None:
-    """The one that an MPI wheel puts beside this Python."""
-    path = Path(sysconfig.get_path("scripts")) / "mpiexec"
-    return str(path) if path.exists() else None
-
-
-def _own_launcher_hint() -> str:
-    return f" ({launcher})" if (launcher := _own_launcher()) else ""
+def _end_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))

@@ -1,16 +1,17 @@
-"""Ctrl-C and SIGTERM as a request to stop, which a process acts on at its next safe point."""
+"""Ctrl-C, SIGTERM and SIGUSR1 as a request to stop, which a process acts on at its next safe point."""
 
 import signal
+import sys
 from types import FrameType
 
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
 
 # A launcher may pass on the signal that the terminal has already delivered. That is not a second Ctrl-C.
-_REPEAT_SECONDS = 1.0
+REPEAT_SECONDS = 1.0
 
 
 class Interruption:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock = SYSTEM_CLOCK) -> None:
         self._clock = clock
         self._since: float | None = None
 
@@ -28,13 +29,15 @@ class Interruption:
 
 def catch_signals(ignore_ctrl_c: bool = False) -> Interruption:
     """A second Ctrl-C raises as usual. A coordinator's children leave Ctrl-C to it, so that all stop at one instant."""
-    interruption = Interruption(SYSTEM_CLOCK)
+    interruption = Interruption()
 
     def handle(number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and interruption.older_than(_REPEAT_SECONDS):
+        if number == signal.SIGINT and interruption.older_than(REPEAT_SECONDS):
             raise KeyboardInterrupt
         interruption.request()
 
     signal.signal(signal.SIGTERM, handle)
+    if sys.platform != "win32":
+        signal.signal(signal.SIGUSR1, handle)  # Open MPI's launcher and srun pass this one on, and kill nobody
     signal.signal(signal.SIGINT, signal.SIG_IGN if ignore_ctrl_c else handle)
     return interruption

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
-from distsparse.base.errors import InputError, RunError, printable
+from distsparse.base.errors import InputError, MissingSourceError, RunError, printable
 from distsparse.network.control import Uplink
 from distsparse.network.protocol import Network
 from distsparse.nodes import messages
@@ -20,6 +20,7 @@ from distsparse.nodes.messages import (
     Message,
     Notice,
     Relayed,
+    Saved,
     Stop,
     View,
 )
@@ -52,7 +53,7 @@ class CoordinatorClient:
         """``tell`` is for what the sensor's operator should know, and the coordinator cannot be told."""
         self.uplink, self._interruption, self.tell = uplink, interruption, tell
         self.is_admitted = False  # on the present connection
-        self._notices: queue.SimpleQueue[Notice] = queue.SimpleQueue()
+        self._notices: queue.SimpleQueue[Notice | Saved] = queue.SimpleQueue()
         self._unread: FromCoordinator | None = None
         self._view: View | None = None
         self._relayed: deque[bytes] = deque()  # frames from neighbours
@@ -84,10 +85,19 @@ class CoordinatorClient:
         """Likewise."""
         self._notices.put(Notice(printable(text), is_warning=False))
 
+    def saved(self, checkpoints: list[int]) -> None:
+        """It goes before the next message. After a lost connection the next Description says the same."""
+        if self.is_admitted:
+            self._notices.put(Saved(checkpoints))
+
     def fail(self, error: Exception) -> None:
         """Tell the coordinator, and vote to stop from now on."""
         self.has_failed = True
-        self.send(Failed(printable(str(error)), bad_input=isinstance(error, InputError)))
+        text = printable(str(error))
+        if isinstance(error, MissingSourceError):
+            self.send(Failed(text, bad_input=True, missing=printable(error.cause), similar=printable(error.similar)))
+        else:
+            self.send(Failed(text, bad_input=isinstance(error, InputError)))
 
     def expect(self, *kinds: type[_Expected]) -> _Expected:
         """Wait for a message of one of these kinds."""

@@ -192,7 +192,7 @@ class Sensor:
         """Returns the role, and the address at which other sensors reach this one."""
         config, client = self._own_config(job), self._client
         self._source = self._source or self._open(job, config)
-        checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn)
+        checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn, client.saved)
         plan = self._get_plan(self._source, checkpoints, config.wait)
         if self._role is None and config.fusion:
             self._role = Forwarding(client, config, plan, self._source, job.name, self._clock)

@@ -1,0 +1,63 @@
+"""Heartbeats between rank 0 and every other rank, on a communicator of their own. Importing this starts MPI."""
+
+import socket
+
+import numpy as np
+from mpi4py import MPI
+
+from distsparse.base.arrays import Reals
+from distsparse.network.mpi.links import wait
+
+_LONGEST_HOST = 255
+_NOTHING = [b"", MPI.BYTE]
+
+
+class Heartbeats:
+    """A beat is a synchronous send, which is complete only once rank 0 has received it.
+
+    So each beat tells both ends that the other is there, and beats do not pile up at a rank 0 that is frozen.
+    """
+
+    def __init__(self, world: MPI.Intracomm) -> None:
+        """All ranks call this together."""
+        self._comm, duplicated = world.Idup()
+        wait(duplicated)
+        self.rank, size = world.Get_rank(), world.Get_size()
+        own, names = np.array([socket.gethostname().encode()], f"S{_LONGEST_HOST}"), np.zeros(size, f"S{_LONGEST_HOST}")
+        wait(self._comm.Iallgather([own, MPI.BYTE], [names, MPI.BYTE]))
+        self.hosts: list[str] = [name.decode(errors="replace") for name in names.tolist()]  # by rank
+        self.peers = list(range(1, size)) if self.rank == 0 else [0]
+        self._beat: MPI.Request | None = None
+        self._barrier: MPI.Request | None = None
+
+    def share(self, values: Reals) -> None:
+        """Give every rank the values of rank 0."""
+        wait(self._comm.Ibcast(values, 0), polls=1)
+
+    def beat(self) -> set[int]:
+        """Returns the peers that have been heard from since the last call. It never waits."""
+        if self.rank == 0:
+            return self._receive()
+        if not self._is_answered():
+            return set()
+        self._beat = self._comm.Issend(_NOTHING, 0)
+        return {0}
+
+    def finish(self) -> bool:
+        """To be called instead of ``beat`` until it is true. Then no beat is under way, and MPI may end."""
+        if self.rank == 0:
+            self._receive()
+        if self._barrier is None and self._is_answered():
+            self._barrier = self._comm.Ibarrier()
+        return self._barrier is not None and self._barrier.Test()
+
+    def _is_answered(self) -> bool:
+        # A test first checks and then makes progress, so only a second one sees what has just arrived.
+        return self._beat is None or self._beat.Test() or self._beat.Test()
+
+    def _receive(self) -> set[int]:
+        heard, status = set(), MPI.Status()
+        while beat := self._comm.Improbe(status=status) or self._comm.Improbe(status=status):
+            beat.Recv([bytearray(), MPI.BYTE])
+            heard.add(status.Get_source())
+        return heard
