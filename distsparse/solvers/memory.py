@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from distsparse.base.errors import InputError
-from distsparse.base.machine import available_memory
+from distsparse.base.machine import available_memory, memory_remark
 from distsparse.core.dense_gram import ENTRIES_AT_ONCE
 from distsparse.core.gram import buffer_length
 from distsparse.core.screening import SPARSE_RATIO
@@ -57,7 +57,8 @@ def fits(needed: int) -> bool:
 
 
 def shortage(columns: int, needed: int) -> str:
-    return f"{columns:,} columns need {_gib(needed)} GiB of memory, and there are {_gib(available_memory())}"
+    there_are = f"{_gib(available_memory())}{memory_remark()}"
+    return f"{columns:,} columns need {_gib(needed)} GiB of memory, and there are {there_are}"
 
 
 def _gib(size: int) -> str:

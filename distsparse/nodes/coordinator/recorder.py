@@ -21,6 +21,7 @@ from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord,
 from distsparse.report.tables import Line, Metrics
 from distsparse.report.terminal import Terminal
 from distsparse.report.traffic import traffic_advice
+from distsparse.report.wording import how_to_resume
 from distsparse.sources.time.options import iso
 
 if TYPE_CHECKING:
@@ -84,6 +85,8 @@ class Recorder:
                 self._record_backlog(self._sensors[name], backlog)
             case events.RecordCopy(name, copy):
                 write_copy(self._folder.checkpoints, name, self.record.run.id, copy)
+            case events.RecordCheckpoint(instant):
+                self.record.checkpoint_instant = instant
             case events.RecordDoubts(name, doubts):
                 self._doubts.take(self._sensors[name], doubts)
         self._has_changed = True
@@ -151,8 +154,7 @@ class Recorder:
             raise failure
         self._terminal.show_result(record, self._folder.path)
         if not record.finished:
-            cure = "run it again with --resume to go on" if record.has_checkpoints else "it kept no checkpoint"
-            raise RunError(f"interrupted at instant {record.instants:,}; {cure}")
+            raise RunError(f"interrupted at instant {record.instants:,}; {how_to_resume(record)}")
         return FINISHED_WITHOUT_SOME if record.lost else 0
 
     def _start_record(self, plan: events.RecordPlan) -> None:
