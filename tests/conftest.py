@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import compute_nodes
 import namespaces
 import numpy as np
 import pytest
@@ -39,6 +40,13 @@ def processes(tmp_path, compiled):
 def hosts():
     needs(namespaces.available(), "root, iproute2 and nftables")
     with namespaces.Hosts(5) as made:
+        yield made
+
+
+@pytest.fixture
+def nodes():
+    needs(namespaces.available(), "root, iproute2 and nftables")
+    with compute_nodes.Nodes() as made:
         yield made
 
 

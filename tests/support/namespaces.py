@@ -4,6 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
+import signal
 import subprocess
 import tempfile
 import time
@@ -12,6 +13,20 @@ from pathlib import Path
 
 def _ip(*arguments, check=True):
     return subprocess.run(["ip", *map(str, arguments)], check=check, capture_output=True, timeout=30).returncode
+
+
+def _pids_in(namespace):
+    listing = subprocess.run(["ip", "netns", "pids", namespace], capture_output=True, timeout=30)
+    return list(map(int, listing.stdout.split()))
+
+
+def _kill_all_in(namespace):
+    deadline = time.monotonic() + 30
+    while (pids := _pids_in(namespace)) and time.monotonic() < deadline:
+        for pid in pids:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        time.sleep(0.02)
 
 
 def available():
@@ -48,6 +63,7 @@ class Hosts:
     def __exit__(self, *_):
         self._stack.close()
         for name in (*self._names, self._switch):
+            _kill_all_in(name)  # launchers and Slurm leave daemons that are nobody's children
             _ip("netns", "delete", name, check=False)
 
     def address(self, host):
@@ -57,16 +73,11 @@ class Hosts:
         inside = ["ip", "netns", "exec", self._names[host]]
         if host not in self._setups:
             return inside
-        return [
-            *inside,
-            "unshare",
-            "--uts",
-            "--mount",
-            "sh",
-            "-ec",
-            "; ".join([*self._setups[host], 'exec "$@"']),
-            "sh",
-        ]
+        script = "; ".join([*self._setups[host], 'exec "$@"'])
+        return [*inside, "unshare", "--uts", "--ipc", "--mount", "sh", "-ec", script, "sh"]
+
+    def pids(self, host):
+        return _pids_in(self._names[host])
 
     def name(self, host, hostname, addresses):
         """Give it a host name, and an /etc/hosts with these names' addresses."""
@@ -77,6 +88,10 @@ class Hosts:
     def mount(self, host, folder, at):
         """Only this host sees ``folder`` there. Its commands start anew in their working directory."""
         self._setups.setdefault(host, []).extend([f"mount --bind {folder} {at}", 'cd "$(pwd -P)"'])
+
+    def separate_memory(self, host):
+        """So that MPI cannot take a short cut to another host through /dev/shm."""
+        self._setups.setdefault(host, []).append("mount -t tmpfs tmpfs /dev/shm")
 
     def add_ipv6(self, host):
         self._run(host, "ip", "address", "add", f"fd77::{host + 1}/64", "dev", "eth0", "nodad")

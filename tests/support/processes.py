@@ -33,6 +33,10 @@ class Mpi:
     command: list
     environment: dict
 
+    @property
+    def is_open_mpi(self):
+        return "MPI4PY_LIBMPI" in self.environment
+
     @classmethod
     def find(cls, name):
         """launch/test puts MPICH in the environment, and Open MPI in a folder of its own inside it."""
@@ -184,11 +188,11 @@ class Processes:
         return files
 
 
-def wait_for(condition, limit=60, explain=str):
+def wait_for(condition, limit=60, explain=str, pause=0.02):
     deadline = time.monotonic() + limit
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {limit} s in vain\n{explain()}"
-        time.sleep(0.02)
+        time.sleep(pause)
     return result
 
 
