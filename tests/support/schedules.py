@@ -24,7 +24,7 @@ import numpy as np
 from in_memory import Sockets, World
 from judges import ALPHA, Hang, Judge, WrongResult
 from reference import sparse_data
-from simulated_sources import COLUMNS, ArraySource, Publisher, SimulatedFeed
+from simulated_sources import COLUMNS, START, ArraySource, Publisher, SimulatedFeed
 
 from distsparse.base.errors import USER_ERRORS
 from distsparse.network.address import Address
@@ -38,6 +38,7 @@ from distsparse.report.terminal import Terminal
 from distsparse.settings import Settings
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
+from distsparse.sources.live.journal import Journal
 from distsparse.sources.time.options import SECOND, Timing
 
 TIMEOUT, START_TIMEOUT, RECONNECT = 2.0, 3.0, 15.0
@@ -254,11 +255,16 @@ def schedule_of(seed):
         record_progress(recorder, progress)
         schedule.judge.judge_progress(recorder.record)
 
+    def simulated_now(_):
+        """A backlog is sent when its age has changed, so the real time would decide how many messages there are."""
+        return round((START + schedule.world.time) * SECOND)
+
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(Recorder, "_record_progress", record_and_judge),
         mock.patch("fcntl.flock"),  # a lock is held until the real process ends
         mock.patch("os.fsync"),
+        mock.patch.object(Journal, "now", simulated_now),
         mock.patch("distsparse.report.page.write_page"),
         contextlib.redirect_stderr(io.StringIO()),
     ):
