@@ -51,9 +51,7 @@ def test_at_the_time_limit_the_job_checkpoints_requeues_itself_and_finishes(slur
     job = Job(slurm, processes, each_mpi, *THREE_NODES, *SCRIPT, "--config", pace)
     processes.wait_for_estimate(lambda estimate: estimate["instants"] > 3, limit=LIMIT)
     pace.write_text("")
-    # The limit is in whole minutes. This one is 50 to 110 s away, and Slurm looks every 30 s whether a signal is due.
-    minutes, seconds = map(int, slurm.job(job.number)["RunTime"].split(":")[1:])
-    job.update(f"TimeLimit={minutes + 1 + (seconds > 10)}")
+    job.update("EndTime=now+85")  # Slurm looks every 30 s whether the limit will be within a minute by its next look
     job.wait_for("PENDING", restarts=1)
     stopped = processes.estimate()
     assert (stopped["state"], stopped["checkpoint_instant"]) == ("interrupted", stopped["instants"])
@@ -63,7 +61,9 @@ def test_at_the_time_limit_the_job_checkpoints_requeues_itself_and_finishes(slur
     job.wait_for("COMPLETED", restarts=1)
     assert [sensor["host"] for sensor in processes.estimate()["sensors"]] == ["node2", "node3"]
     assert_is_lasso(processes.estimate(), PARTS, ALPHA)
-    assert job.log.index(f"interrupted at instant {stopped['instants']:,}") < job.log.index("columns explain y")
+    assert job.log.index(f"interrupted at instant {stopped['instants']:,}") < job.log.index(
+        "from 4,000 rows of 2 sensors"
+    )
 
 
 def test_a_dead_rank_ends_the_job(slurm, processes, mpi):
