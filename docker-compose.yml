@@ -2,7 +2,6 @@
 #
 #   docker compose up --build                 watch at http://127.0.0.1:8000, results in results-docker/
 #   SOLVER=dista docker compose up --build    O-DISTA on a ring
-version: "3.8"
 
 x-node: &node
   build:

@@ -2,7 +2,7 @@ FROM python:3.11-slim
 
 COPY pyproject.toml README.md LICENSE /source/
 COPY distsparse /source/distsparse
-RUN pip install --no-cache-dir /source \
+RUN pip install --no-cache-dir "/source[mqtt]" \
     && useradd --create-home --uid 1000 distsparse \
     && install -d -o distsparse /state /public /results
 
