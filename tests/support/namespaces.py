@@ -61,9 +61,10 @@ class Hosts:
         return self
 
     def __exit__(self, *_):
+        for name in self._names:
+            _kill_all_in(name)  # launchers and Slurm leave daemons that are nobody's children
         self._stack.close()
         for name in (*self._names, self._switch):
-            _kill_all_in(name)  # launchers and Slurm leave daemons that are nobody's children
             _ip("netns", "delete", name, check=False)
 
     def address(self, host):
