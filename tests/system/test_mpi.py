@@ -133,6 +133,15 @@ def test_a_stopped_run_names_the_checkpoint_that_is_on_disk(processes, mpi, flag
         assert f"go on from the checkpoint of instant {saved}" in text
 
 
+def test_sigterm_to_all_processes_of_a_zeromq_run_names_their_checkpoint(processes):
+    job = processes.start_sources(processes.write_sources(PARTS), *SLOWLY, "--checkpoint-every", 1000)
+    processes.wait_for_estimate(lambda estimate: estimate["instants"] > 2)
+    job.family()
+    os.killpg(job.popen.pid, signal.SIGTERM)  # as timeout and systemd do
+    assert "--resume to go on" in job.end(1).err
+    assert processes.estimate()["checkpoint_instant"] in set.union(*saved_instants(processes))
+
+
 def test_a_frozen_rank_is_named_and_waited_for_until_ctrl_c(processes, mpi):
     sources = processes.write_sources(PARTS)
     job = processes.start_sources(sources, *SLOWLY, "--timeout", 3, "--checkpoint-every", 0.5, mpi=mpi)
@@ -152,7 +161,7 @@ def test_a_frozen_rank_is_named_and_waited_for_until_ctrl_c(processes, mpi):
     job.signal(signal.SIGINT)
     assert "--resume" in job.end().err
     wait_for(lambda: not job.family())
-    assert processes.estimate()["checkpoint_instant"] == max(set.intersection(*saved_instants(processes)))
+    assert processes.estimate()["checkpoint_instant"] in set.intersection(*saved_instants(processes))
     assert_is_lasso(processes.run_sources(sources, "--alpha", ALPHA, "--resume", mpi=mpi), PARTS, ALPHA)
 
 

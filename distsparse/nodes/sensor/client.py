@@ -1,5 +1,6 @@
 """A sensor's end of the conversation with its coordinator, and the exceptions that cut the sensor's work short."""
 
+import contextlib
 import logging
 import queue
 from collections import deque
@@ -7,7 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from distsparse.base.errors import InputError, MissingSourceError, RunError, printable
-from distsparse.network.control import Uplink
+from distsparse.network.control import CoordinatorLostError, Uplink
 from distsparse.network.protocol import Network
 from distsparse.nodes import messages
 from distsparse.nodes.launch.signals import Interruption
@@ -89,6 +90,11 @@ class CoordinatorClient:
         """It goes before the next message. After a lost connection the next Description says the same."""
         if self.is_admitted:
             self._notices.put(Saved(checkpoints))
+
+    def flush(self) -> None:
+        """Send what still waits for the next message, if that can be done."""
+        with contextlib.suppress(CoordinatorLostError):
+            self._send_notices()
 
     def fail(self, error: Exception) -> None:
         """Tell the coordinator, and vote to stop from now on."""

@@ -32,7 +32,7 @@ from distsparse.nodes.messages import (
     Plan,
     Ready,
 )
-from distsparse.nodes.sensor.client import CoordinatorClient, DismissedError
+from distsparse.nodes.sensor.client import CoordinatorClient, DismissedError, LeavingError
 from distsparse.nodes.sensor.forwarding import Forwarding
 from distsparse.nodes.sensor.journals import open_journal, path_for_run, start_feed
 from distsparse.nodes.sensor.learning import Learning
@@ -118,6 +118,11 @@ class Sensor:
                     return self._role.estimate() if self._role else None
                 if status != STAND_BY or client.has_failed:
                     raise (InputError(cause) if status == BAD_INPUT else RunError(cause)) from None
+            except LeavingError:
+                if self._role is not None:  # while the coordinator can still be told, so that it names this checkpoint
+                    self._role.checkpoint()
+                    client.flush()
+                raise
             except CoordinatorLostError as error:
                 cause = str(error)
                 if self._job is None and self._config.reconnect is None:
