@@ -45,7 +45,7 @@ RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout
     {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized"""
 FLAGS = {
-    "run": f"{RUN} transport",
+    "run": f"{RUN} transport abort-after",
     "coordinator": f"{RUN} bind sensors keys insecure reconnect",
     "sensor": f"{TEXT} connect name listen advertise checkpoint-dir resume quiet config keys insecure timeout "
     "start-timeout log-level reconnect journal-limit mqtt-ca",
