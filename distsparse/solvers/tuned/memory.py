@@ -49,6 +49,7 @@ _VARIANCE_FLOOR = 0.1
 _NEAR_THRESHOLD = 0.8  # a zero column stays in the working set down to this share of its threshold
 # Sweeps end once one changes the fit by this share of the estimate's own statistical error.
 _SWEEP_TOLERANCE = 1e-3
+_CLEARLY_BETTER = 0.7
 _USUAL_COLUMNS = 256  # in a working set, unless the refit keeps many, or many new rows share the cost of more
 _REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
 
@@ -76,6 +77,7 @@ def new_memory(forgetting: float, n_features: int, dtype: DTypeLike, centred: bo
         new_rows=np.int64,  # since it was last solved
         boost=float,  # by which the penalty is raised, so that the support fits
         kept=np.int64,  # the refit's nonzeros
+        needed=np.int64,  # the same, or the lasso's while the refit has clearly been given too few
         mean_square=float,  # of the lasso's residual, times the stored weight
     )
     state["forgetting"], state["boost"] = forgetting, 1.0
@@ -188,7 +190,7 @@ def _solve_lasso(memory: Memory, rows: float) -> None:
 @short_local_kernel
 def _capacity(memory: Memory) -> int:
     state = memory.state[0]
-    return int(min(len(memory.working.columns) - 1, max(_USUAL_COLUMNS, max(3 * state.kept, state.new_rows))))
+    return int(min(len(memory.working.columns) - 1, max(_USUAL_COLUMNS, max(3 * state.needed, state.new_rows))))
 
 
 @short_local_kernel
@@ -286,7 +288,7 @@ def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
             scores[slot] = math.inf
     width = len(memory.lasso)
     affordable = (max(_REFIT_WORK, width * state.new_rows / rows) * state.new_rows * width) ** (1 / 3)
-    most, size = min(max(2 * state.kept + 8, affordable), _SUPPORT_SHARE * rows), 1
+    most, size = min(max(2 * state.needed + 8, affordable), _SUPPORT_SHARE * rows), 1
     pruning.columns[0] = 0
     while size <= most:
         strongest = _take_largest(scores, 0.0)
@@ -308,3 +310,7 @@ def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
     state.kept = pruning.state[0].size - 1
     for i in range(1, state.kept + 1):
         memory.refit[working.columns[pruning.columns[i]]] = pruning.coef[i]
+    # Generalised cross-validation estimates each one's error on new rows.
+    free_share = max(1 - len(scores) / rows, 0.0) / (1 - state.kept / rows)
+    refit_error = pruning.state[0].unexplained * memory.moments.squares[-1] * free_share * free_share
+    state.needed = len(scores) if _noise(memory) ** 2 < _CLEARLY_BETTER * refit_error else state.kept
