@@ -9,6 +9,11 @@ import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 _LONGEST_TIME = 1e6  # seconds
+_NEEDED = ("bind", "sensors", "keys")  # by a coordinator
+_COMMON = (
+    *("target", "features", "ignore", "out", "overwrite", "resume"),
+    *("tune", "alpha", "standardize", "forgetting", "time", "every", "serve"),
+)
 
 
 class Amount(click.FloatRange):
@@ -33,16 +38,21 @@ class Flag(click.Option):
 
 
 class Sectioned(click.Command):
-    """A command whose help groups the options by their headings."""
+    """A command whose help groups the options by their headings. For a run, the common ones come first."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                sections.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
+        options = {option.name: option for option in self.get_params(ctx) if isinstance(option, click.Option)}
+        if options.keys() >= set(_COMMON):
+            own = [name for name in _NEEDED if name in options]
+            common = (options.pop(name).get_help_record(ctx) for name in (*own, *_COMMON))
+            sections["Common"] = list(filter(None, common))
+        for option in options.values():
+            if record := option.get_help_record(ctx):
+                sections.setdefault(getattr(option, "heading", "Options"), []).append(record)
         for heading, records in sections.items():
             with formatter.section(heading):
-                formatter.write_dl(records)
+                formatter.write_dl(records, col_max=24)
 
 
 SECONDS, POSITIVE = Amount(0, _LONGEST_TIME), Amount(1e-6, 1e12)

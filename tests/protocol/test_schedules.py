@@ -22,7 +22,7 @@ def play(seed):
         return schedule.play()
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in (50, 100, 150))])
 def test_no_schedule_hangs_or_ends_wrong(compiled, first):
     outcomes = {play(seed) for seed in range(first, first + 50)}
     assert {"went on", "went on without some", "resumed"} <= outcomes
@@ -71,6 +71,7 @@ _entry_for = Deliveries.entry_for
 _run, _next_batch, _peek_at = PooledLearner._run, Learning._next_batch, IntervalBatcher.peek_at
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "verdict"),
     [

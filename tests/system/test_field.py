@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from processes import assert_is_lasso, stacked, values_of, write_csv
 from reference import o_dista, pooled_lasso, sparse_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("solver", ["parallel", "dista"])
 def test_sensors_that_can_only_call_out_are_relayed(processes, hosts, solver):

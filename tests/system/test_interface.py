@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 
 import pytest
+from click.testing import CliRunner
 
 import distsparse
 from distsparse.cli.main import distsparse as command_line
@@ -85,3 +86,9 @@ def test_each_command_has_these_flags(command):
     shown = [option for option in command_line.commands[command].params if not getattr(option, "hidden", True)]
     spellings = {spelling for option in shown for spelling in (*option.opts, *option.secondary_opts)}
     assert spellings == {f"--{name}" for name in FLAGS[command].split()}
+
+
+def test_the_help_of_run_has_the_common_flags_first_and_hides_none():
+    text = CliRunner().invoke(command_line.commands["run"], ["--help"]).output.partition("Common:")[2]
+    assert text.index("--target COL") < text.index("--tune") < text.index("\n\n") < text.index("--tol")
+    assert all(f"--{name}" in text for name in FLAGS["run"].split())

@@ -14,7 +14,7 @@ from distsparse.jit.kernels import Record, copy_into, kernel, local_kernel, modu
 from distsparse.settings import Tuning
 from distsparse.solvers.pruning import Pruning, new_pruning
 from distsparse.solvers.results import Results
-from distsparse.solvers.tuned.memory import Memory, age, learn_row, leverage, most_columns, new_memory, solve_if_due
+from distsparse.solvers.tuned.memory import Memory, age, learn_row, leverage, most_columns, new_memory
 from distsparse.solvers.tuned.mixture import Mixture, chosen_memory, leading_memory, mixed, new_mixture, reweigh, score
 from distsparse.solvers.tuned.residuals import (
     FIRST_ROWS,
@@ -26,6 +26,7 @@ from distsparse.solvers.tuned.residuals import (
     largest_error,
     new_residuals,
 )
+from distsparse.solvers.tuned.solving import solve_if_due
 
 _WORK_BETWEEN_PAUSES = 1 << 27  # in units of about K² a row; Python notices Ctrl-C at a pause
 

@@ -1,0 +1,231 @@
+"""Bringing a memory's lasso and refit up to date.
+
+Everything is in the moments' stored units, in which the lasso's threshold for column k is
+level · √(RSS · squares_k / n).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from distsparse.base.arrays import Reals
+from distsparse.core.moments import (
+    Moments,
+    dot,
+    expire_gradient,
+    refresh_gradient,
+)
+from distsparse.core.penalty import NOISE_FLOOR, prox
+from distsparse.jit.kernels import (
+    EPSILON,
+    inner,
+    local_kernel,
+    modulus,
+    scaled,
+    set_all,
+    short_local_kernel,
+)
+from distsparse.jit.simd import add_scaled
+from distsparse.solvers.pruning import Pruning, prune
+from distsparse.solvers.tuned import working_set
+from distsparse.solvers.tuned.memory import Memory, effective_rows
+
+# It is solved again once this share of its effective rows is new; or the second, while a longer memory does better.
+_NEW_SHARE, _NEW_SHARE_IN_RESERVE = 0.02, 0.06
+_SMALLEST_LEVEL = 0.1
+_SUPPORT_SHARE = 0.9  # of the effective rows
+# A column that has been still for a while is penalised by this share of its variance in the longest memory.
+_VARIANCE_FLOOR = 0.1
+_NEAR_THRESHOLD = 0.8  # a zero column stays in the working set down to this share of its threshold
+# Sweeps end once one changes the fit by this share of the estimate's own statistical error.
+_SWEEP_TOLERANCE = 1e-3
+_CLEARLY_BETTER = 0.7
+_USUAL_COLUMNS = 256  # in a working set, unless the refit keeps many, or many new rows share the cost of more
+_REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
+
+
+@local_kernel
+def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning, is_in_reserve: bool) -> None:
+    state, moments, rows = memory.state[0], memory.moments, effective_rows(memory.moments)
+    if not rows or state.new_rows < (_NEW_SHARE_IN_RESERVE if is_in_reserve else _NEW_SHARE) * rows:
+        return
+    working_set.take_waiting_rows(memory.working)
+    _set_spread(memory, longest)
+    if memory.spread[-1] > 0:
+        _solve_lasso(memory, rows)
+        _refit(memory, pruning, rows)
+    else:  # the target has not varied
+        set_all(memory.lasso[:-1], 0)
+        set_all(memory.refit, 0)
+        expire_gradient(moments)
+    state.new_rows = 0
+    if moments.state[0].centred:
+        mean = moments.row
+        for k in range(len(mean)):
+            mean[k] = moments.last_row[k] + moments.offset[k]
+        memory.intercepts[0] = mean[-1] - dot(mean[:-1], memory.lasso)
+        memory.intercepts[1] = mean[-1] - dot(mean[:-1], memory.refit)
+
+
+@local_kernel
+def _set_spread(memory: Memory, longest: Moments) -> None:
+    moments, weight = memory.moments, memory.moments.state[0].weight
+    floor = _VARIANCE_FLOOR * weight / longest.state[0].weight if longest.state[0].weight else 0.0
+    # A variance as small as the rounding of the mean counts as zero.
+    rounding = 16 * EPSILON * EPSILON * weight if moments.state[0].centred else 0.0
+    for k in range(len(memory.spread)):
+        squares = moments.squares[k]
+        varies = squares > rounding * inner(moments.last_row[k], moments.last_row[k]) + 1e-150 * weight
+        memory.spread[k] = math.sqrt(max(squares, floor * longest.squares[k])) if varies else 0.0
+
+
+@local_kernel
+def _solve_lasso(memory: Memory, rows: float) -> None:
+    """From the last estimate, with work in proportion to what is new. So a row costs little, and ``fit`` is solved."""
+    state, moments = memory.state[0], memory.moments
+    n_features, new_share = len(memory.lasso) - 1, min(state.new_rows / rows, 1.0)
+    capacity = _capacity(memory)
+    most_nonzeros = _SUPPORT_SHARE * min(rows, capacity if capacity < n_features else math.inf)
+    sparsity = max(1 - state.kept / n_features, _SMALLEST_LEVEL)  # where most columns matter, shrinking gains little
+    has_settled = False
+    for _ in range(1 + int(40 * new_share * new_share)):
+        level = state.boost * min(max(n_features / (2 * rows), _SMALLEST_LEVEL), 1.0) * sparsity / math.sqrt(rows)
+        refresh_gradient(moments, memory.lasso)
+        if not _admit_violators(memory, level) and has_settled:
+            break
+        has_settled = _descend(memory, level, rows)
+        if _release_zeros(memory) >= most_nonzeros:
+            state.boost, has_settled = min(1.1 * state.boost, math.sqrt(rows)), False
+        elif state.boost > 1:
+            state.boost = max(state.boost / 1.03, 1.0)
+        expire_gradient(moments)
+
+
+@short_local_kernel
+def _capacity(memory: Memory) -> int:
+    state = memory.state[0]
+    return int(min(len(memory.working.columns) - 1, max(_USUAL_COLUMNS, max(3 * state.needed, state.new_rows))))
+
+
+@short_local_kernel
+def _noise(memory: Memory) -> float:
+    return float(math.sqrt(max(memory.state[0].mean_square, NOISE_FLOOR * NOISE_FLOOR * memory.moments.squares[-1])))
+
+
+@local_kernel
+def _admit_violators(memory: Memory, level: float) -> int:
+    """The columns outside the working set that break their optimality condition most. Returns how many came in."""
+    working, gradient, scores = memory.working, memory.moments.gradient, memory.scores
+    mean_square = 0.0
+    for slot in range(working.state[0].size):
+        mean_square += inner(memory.lasso[working.columns[slot]], gradient[working.columns[slot]])
+    memory.state[0].mean_square = mean_square
+    threshold, size = level * _noise(memory), working.state[0].size
+    for k in range(len(scores)):
+        is_open = (memory.spread[k] > 0) & (not working.has_column[k])
+        scores[k] = modulus(gradient[k]) / memory.spread[k] if is_open else 0.0
+    most = min(max(_capacity(memory) + 1 - size, 0), min(2 * memory.state[0].new_rows + 1, size + 16))
+    for count in range(most):
+        column = _take_largest(scores, threshold)
+        if column < 0:
+            return count
+        working_set.add_column(working, memory.moments, column)
+    return int(most)
+
+
+@local_kernel
+def _take_largest(scores: Reals, above: float) -> int:
+    """Its index, or −1 if none is above this. It is set to zero."""
+    best, largest = -1, above
+    for k in range(len(scores)):
+        if scores[k] > largest:
+            best, largest = k, scores[k]
+    if best >= 0:
+        scores[best] = 0
+    return best
+
+
+@local_kernel
+def _descend(memory: Memory, level: float, rows: float) -> bool:
+    """Cyclic coordinate descent on the working set. Returns whether it has settled."""
+    state, working, coef = memory.state[0], memory.working, memory.lasso
+    size, gradient = working.state[0].size, working.gradient
+    set_all(gradient[size : size + 8], 0)
+    for slot in range(size):
+        gradient[slot] = memory.moments.gradient[working.columns[slot]]
+    for _ in range(min(2 + 2 * state.new_rows, 200)):
+        noise, moved = _noise(memory), 0.0
+        for slot in range(1, size):
+            column, diagonal = working.columns[slot], working.matrix[slot, slot].real
+            old, slope = coef[column], gradient[slot]
+            working.thresholds[slot] = threshold = level * noise * memory.spread[column]
+            new: Any = scaled(old, 0.0)
+            if threshold > 0:
+                new += scaled(prox(scaled(old, diagonal) - slope, threshold, False), 1 / diagonal)
+            if new != old:
+                change = new - old
+                add_scaled(gradient, (working.matrix[slot],), (change,), size)
+                coef[column], energy = new, diagonal * inner(change, change)
+                state.mean_square += 2 * inner(change, slope) + energy
+                moved += energy
+        if moved * rows <= _SWEEP_TOLERANCE * size * noise * noise:
+            return True
+    return False
+
+
+@local_kernel
+def _release_zeros(memory: Memory) -> int:
+    """Keep only those that may soon come back, or that the refit uses. Returns the number of nonzeros."""
+    working, nonzeros = memory.working, 0
+    has_room = working.state[0].size <= _capacity(memory) or _capacity(memory) + 1 == len(memory.lasso)
+    for slot in range(working.state[0].size - 1, 0, -1):
+        column = working.columns[slot]
+        is_near = has_room and modulus(working.gradient[slot]) > _NEAR_THRESHOLD * working.thresholds[slot]
+        if memory.lasso[column] != 0:
+            nonzeros += 1
+        elif not (memory.spread[column] > 0 and (is_near or memory.refit[column] != 0)):
+            working_set.remove_slot(working, slot)
+    return nonzeros
+
+
+@local_kernel
+def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
+    """Pruning costs the cube of its columns. So it is given those that it kept last time, and the lasso's strongest."""
+    state, working = memory.state[0], memory.working
+    scores = memory.scores[: working.state[0].size]
+    scores[0] = 0
+    for slot in range(1, len(scores)):
+        column = working.columns[slot]
+        scores[slot] = modulus(memory.lasso[column]) * memory.spread[column]
+        # A column that has all but stopped varying would get a wild coefficient.
+        if memory.refit[column] != 0 and 1e3 * memory.moments.squares[column] > memory.spread[column] ** 2:
+            scores[slot] = math.inf
+    width = len(memory.lasso)
+    affordable = (max(_REFIT_WORK, width * state.new_rows / rows) * state.new_rows * width) ** (1 / 3)
+    most, size = min(max(2 * state.needed + 8, affordable), _SUPPORT_SHARE * rows), 1
+    pruning.columns[0] = 0
+    while size <= most:
+        strongest = _take_largest(scores, 0.0)
+        if strongest < 0:
+            break
+        pruning.columns[size] = strongest
+        size += 1
+    for i in range(size):
+        row = working.matrix[pruning.columns[i]]
+        for j in range(size):
+            pruning.matrix[i, j] = row[np.uint64(pruning.columns[j])].conjugate()
+    pruning.state[0].size, pruning.state[0].effective_rows = size, rows
+    # The extended BIC asks more of a column than 2 ln K where rows are many and few columns matter.
+    n_features = len(memory.lasso) - 1
+    sparsity = n_features / max(state.kept, 1)
+    pruning.state[0].threshold = max(1.0, math.log(max(n_features * n_features, rows * sparsity * sparsity)))
+    prune(pruning)
+    set_all(memory.refit, 0)
+    state.kept = pruning.state[0].size - 1
+    for i in range(1, state.kept + 1):
+        memory.refit[working.columns[pruning.columns[i]]] = pruning.coef[i]
+    # Generalised cross-validation estimates each one's error on new rows.
+    free_share = max(1 - len(scores) / rows, 0.0) / (1 - state.kept / rows)
+    refit_error = pruning.state[0].unexplained * memory.moments.squares[-1] * free_share * free_share
+    state.needed = len(scores) if _noise(memory) ** 2 < _CLEARLY_BETTER * refit_error else state.kept
