@@ -28,6 +28,14 @@ def test_no_schedule_hangs_or_ends_wrong(compiled, first):
     assert {"went on", "went on without some", "resumed"} <= outcomes
 
 
+@pytest.mark.parametrize("delay", [0.1, 0.2, 0.4])
+def test_a_first_row_that_comes_after_the_timetable_still_starts_the_run(compiled, delay):
+    with schedule_of(4) as schedule:
+        publisher = schedule.live[min(schedule.live, key=lambda name: schedule.seconds[name][0])]
+        publisher.times, schedule._inflict = [time + delay for time in publisher.times], lambda: None
+        assert schedule.play() == "went on"
+
+
 def test_a_seed_replays_exactly_in_another_process(compiled):
     code = """
 from schedules import schedule_of
