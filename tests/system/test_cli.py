@@ -32,7 +32,9 @@ def test_help_loads_no_heavy_library():
 
 def test_every_parameter_is_a_flag_with_the_same_default():
     given = run.make_context("run", ["a.csv"]).params
-    assert {name: given[name] for name in vars(Settings())} == vars(Settings())
+    defaults = vars(Settings())
+    assert (defaults.pop("penalty_factor"), defaults.pop("tuning")) == (given["unpenalized"], given["tune"] or None)
+    assert {name: given[name] for name in defaults} == defaults
 
 
 @pytest.mark.parametrize(
