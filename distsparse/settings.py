@@ -50,7 +50,7 @@ class Tuning:
         expected = "forgetting factors above 0 and up to 1, such as (1, 0.99)"
         memories = _checked_numbers("memories", self.memories, expected, lambda value: 0 < value <= 1)
         object.__setattr__(self, "memories", tuple(sorted(set(memories), reverse=True)))
-        object.__setattr__(self, "robust", _checked_switch("robust", self.robust))
+        object.__setattr__(self, "robust", checked_switch("robust", self.robust))
         coverage = _checked_number("coverage", self.coverage, "a number between 0 and 1", lambda value: 0 < value < 1)
         object.__setattr__(self, "coverage", coverage)
 
@@ -84,7 +84,7 @@ class Settings:
 
     @property
     def self_tuned(self) -> bool:
-        """Whether the penalty follows the residual instead of being a given number."""
+        """Whether the penalty follows the residual instead of being a given number. ``tuning`` is another matter."""
         return isinstance(self.alpha, str)
 
     @property
@@ -139,7 +139,7 @@ class Settings:
         for name in ("max_sweeps", "threads"):
             object.__setattr__(self, name, checked_count(name, getattr(self, name)))
         for name in ("positive", "adaptive", "standardize", "fit_intercept", "share_curvature"):
-            object.__setattr__(self, name, _checked_switch(name, getattr(self, name)))
+            object.__setattr__(self, name, checked_switch(name, getattr(self, name)))
         if self.penalty_factor is not None:
             expected = "a number from 0 up for each column"
             factors = _checked_numbers("penalty_factor", self.penalty_factor, expected, lambda value: value >= 0)
@@ -192,7 +192,7 @@ def _checked_numbers(name: str, values: Any, expected: str, in_range: Callable[[
     )
 
 
-def _checked_switch(name: str, value: Any) -> bool:
+def checked_switch(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return bool(value)

@@ -28,7 +28,11 @@ key_flags = section(
 )
 timeout_flags = section(
     "Faults",
-    ("--timeout SECONDS", "Go on without a silent sensor within this.", {"type": Amount(0.1, 1e5), "default": 10.0}),
+    (
+        "--timeout SECONDS",
+        "Go on without a silent sensor within this; under MPI, only name it.",
+        {"type": Amount(0.1, 1e5), "default": 10.0},
+    ),
     ("--start-timeout SECONDS", "How long to wait for the others to start.", {"type": SECONDS, "default": 300.0}),
 )
 live_flags = section(

@@ -121,7 +121,8 @@ def _let_flags_win(given: dict[str, Any]) -> None:
     source = click.get_current_context().get_parameter_source
     for unset in _RIVALS:
         for typed, configured in itertools.permutations(unset):
-            if (source(typed), source(configured)) == (ParameterSource.COMMANDLINE, ParameterSource.DEFAULT_MAP):
+            is_typed = source(typed) is ParameterSource.COMMANDLINE and given[typed] is not False  # unlike --no-tune
+            if is_typed and source(configured) is ParameterSource.DEFAULT_MAP:
                 given[configured] = unset[configured]
 
 

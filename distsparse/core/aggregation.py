@@ -40,7 +40,7 @@ _WEIGHT, _SQUARED_WEIGHT, _ROWS, _LEVEL, _HEADER = range(1, 6)
 # Ratios of a variance to its mean's squared move: below the first it has lost six digits and phase 1
 # is worth repeating; below the second nothing but rounding is left of it.
 _IMPRECISE, _ROUNDING_ONLY = 1e-6, 1e-12
-_SMALLEST_VARIANCE = 1e-150
+SMALLEST_VARIANCE = 1e-150
 
 
 class Aggregation(NamedTuple):
@@ -118,14 +118,14 @@ def read_moments(message: Reals, aggregation: Aggregation, moments: Moments, pro
         squares, gradient, share = moments.squares, moments.gradient, share * moments.state[0].scale
     for k in range(len(variance)):
         spread = squares[k] * share
-        variance[k] = spread if spread > _SMALLEST_VARIANCE else 0.0
+        variance[k] = spread if spread > SMALLEST_VARIANCE else 0.0
         problem.gradient[k] = scaled(gradient[k], share)
     precise = _move_to_pooled_mean(message, aggregation, problem) if aggregation.state[0].means_differ else True
 
     if moments.state[0].centred:
         for k in range(len(variance)):
             # A variance as small as the rounding of the mean counts as zero.
-            resolution = 16 * EPSILON * EPSILON * inner(problem.mean[k], problem.mean[k]) + _SMALLEST_VARIANCE
+            resolution = 16 * EPSILON * EPSILON * inner(problem.mean[k], problem.mean[k]) + SMALLEST_VARIANCE
             variance[k] = variance[k] if variance[k] > resolution else 0.0
     if variance[-1] == 0:  # nothing to explain, so no column is of use
         set_all(variance, 0)

@@ -1,1 +1,1 @@
-"""The papers' experiments, one in each file. ``catalog`` lists and runs them."""
+"""The papers' experiments, in a package for each paper. ``catalog`` lists and runs them."""

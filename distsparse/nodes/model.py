@@ -168,7 +168,7 @@ class Model:
     def finish(self, network: Network) -> None:
         """Polish, once the streams have ended."""
         self._warnings.check(self._learner, self.instants, ended=True)
-        if self.config.polish:
+        if self.config.polish or self.config.settings.tuning is not None:
             self._learner.polish(POLISHED_GAP, network)
             if self._learner.gap > POLISHED_GAP:
                 self._warn(f"polishing stopped making progress at a gap of {self._learner.gap:.1e}; try --standardize")

@@ -63,7 +63,7 @@ def _counter(doubts: Sequence[Doubt], selection: ColumnSelection) -> str:
 def _newest_first(doubts: Sequence[Doubt], _: ColumnSelection) -> str:
     return (
         f"The newest row comes first in {listed(_places(doubts), 3)}, by column {doubts[0].column}, so lags and "
-        "forgetting run backwards in time. Sort the rows oldest first."
+        "forgetting run backwards in time. Sort the rows oldest first, or pass --time."
     )
 
 

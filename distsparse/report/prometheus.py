@@ -74,7 +74,7 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
 def _of_the_sensors(record: RunRecord) -> Iterator[Metric]:
     up = GaugeMetricFamily("distsparse_sensor_up", "0 while the sensor is lost", labels=["sensor"])
     rows = CounterMetricFamily("distsparse_sensor_rows", "Rows learned", labels=["sensor"])
-    skipped = CounterMetricFamily("distsparse_sensor_skipped_rows", "Rows with a missing cell", labels=["sensor"])
+    skipped = CounterMetricFamily("distsparse_sensor_skipped_rows", "Incomplete or malformed rows", labels=["sensor"])
     sent = CounterMetricFamily("distsparse_sensor_sent_bytes", "Payload handed to the transport", labels=["sensor"])
     waiting = GaugeMetricFamily("distsparse_sensor_waiting_rows", "Rows read but not learned", labels=["sensor"])
     behind = GaugeMetricFamily("distsparse_sensor_behind_seconds", "The age of the oldest of them", labels=["sensor"])

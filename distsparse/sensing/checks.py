@@ -40,12 +40,6 @@ def checked_number(name: str, value: object, may_be_zero: bool) -> float:
     return number
 
 
-def checked_switch(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
-
-
 def _real_array(name: str, values: ArrayLike) -> Reals:
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries; fill them first")

@@ -14,8 +14,9 @@ from distsparse.core import cholesky
 from distsparse.core.dense_gram import DenseGram
 from distsparse.core.penalty import prox
 from distsparse.jit.compiler import compiled
-from distsparse.sensing.checks import checked_matrix, checked_number, checked_switch, checked_vector
+from distsparse.sensing.checks import checked_matrix, checked_number, checked_vector
 from distsparse.sensing.refiner import Refiner
+from distsparse.settings import checked_switch
 from distsparse.solvers.memory import fits, shortage
 from distsparse.solvers.newton import LONGEST_STEP, converge, new_newton
 

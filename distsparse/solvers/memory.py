@@ -19,7 +19,7 @@ _NEWTON_VECTORS = 144  # for the rows of its factor that are being removed, and 
 def peak_bytes(settings: Settings, n_features: int, item_size: int, regret: bool = False, alone: bool = True) -> int:
     """The most that one sensor's learning allocates at a time, without the rows that it is given."""
     if settings.tuning is not None:
-        # One more memory is used to judge the first rows, and another is copied. A working set has K/2 columns at most.
+        # One more memory is used to judge the first rows, and another is copied. A large working set has K/2 columns.
         plain = replace(settings, share_curvature=False, tuning=None)
         return int(1.25 * (len(settings.tuning.memories) + 2) * _kept_entries(plain, n_features + 1) * item_size)
     entries = _kept_entries(settings, n_features + 1) + _work_entries(settings, n_features + 1)

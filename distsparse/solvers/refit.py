@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsparse.base.arrays import Indices, Values
+from distsparse.core.aggregation import SMALLEST_VARIANCE
 from distsparse.core.dense_gram import DenseGram
 from distsparse.core.moments import Moments
 from distsparse.core.problem import Problem
@@ -35,7 +36,7 @@ def refit(moments: Moments, problem: Problem, network: Network) -> Refit:
     # Rounding differs from one processor type to the next, so one sensor decides for all.
     if network.rank == 0 and totals[0] > 0:
         rounding = 16 * np.finfo(float).eps ** 2 * totals[0] * np.abs(problem.mean[columns]) ** 2
-        varies = matrix.diagonal().real > rounding + 1e-150 * totals[0]
+        varies = matrix.diagonal().real > rounding + SMALLEST_VARIANCE * totals[0]
         if varies[0]:
             matrix, columns = matrix[np.ix_(varies, varies)], columns[varies]
             kept = _kept(matrix, problem, columns, totals[0] ** 2 / totals[1])

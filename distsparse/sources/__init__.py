@@ -1,1 +1,1 @@
-"""Reading a sensor's rows from a file or a pipe, and the files that go with them: the truth and the topology."""
+"""Reading a sensor's rows from files, a pipe or MQTT, and the files that go with them: the truth and the topology."""

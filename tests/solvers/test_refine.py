@@ -171,5 +171,5 @@ def test_only_a_refining_decoder_needs_format_3():
 
 
 def test_refine_is_true_or_false():
-    with pytest.raises(ValueError, match="refine must be True or False, not 'no'"):
+    with pytest.raises(ValueError, match="refine must be true or false, not 'no'"):
         RecursiveDecoder(np.eye(2), 1, refine="no")

@@ -215,3 +215,16 @@ def test_the_summary_compares_with_no_model_and_names_a_bad_sensor(processes):
         means = np.cumsum(y)[199:-1] / np.arange(200, 400)
         expected = [np.sqrt(np.mean((y[200:] - guess) ** 2)) for guess in (y[199:-1], means)]
         assert_allclose([sensor["last_value_error"], sensor["mean_error"]], expected)
+
+
+def test_a_flag_wins_over_a_configured_rival_and_a_negated_one_changes_nothing_else(processes):
+    sources = processes.write_sources([sparse_data(60, 3)])
+    (processes.folder / "lasso.toml").write_text("alpha = 0.05")
+    (processes.folder / "tune.toml").write_text("tune = true")
+    for config, flag, expected in [
+        ("lasso.toml", "--no-tune", (0.05, None)),
+        ("lasso.toml", "--tune", ("auto", True)),
+        ("tune.toml", "--no-refit", ("auto", True)),
+    ]:
+        options = processes.run_sources(sources, "--config", config, flag, "--overwrite")["run"]["options"]
+        assert (options["alpha"], options.get("tune")) == expected

@@ -52,9 +52,8 @@ def exact_line_search(features: Reals, targets: Reals, gain: float) -> Reals:
         gram_direction = gram @ direction
         length = best_length(x, direction, float(gradient @ direction), float(direction @ gram_direction), gain)
         x = x + length * direction
-        if (
-            x @ (gradient + length * gram_direction - rhs) / 2 + gain * np.abs(x).sum() > 0
-        ):  # worse than estimating zero
+        # Worse than estimating zero.
+        if x @ (gradient + length * gram_direction - rhs) / 2 + gain * np.abs(x).sum() > 0:
             x = np.zeros_like(x)
         estimates[t] = x
     return estimates

@@ -46,9 +46,7 @@ def in_network(simulation: Simulation, edges: Sequence[Edge], settings: Settings
             if frobenius:
                 node.configure(_with_frobenius_step(settings, features))
             # Nodes exchange data at the start of an instant only for an intercept or scaling, so no network is given.
-            node.begin(
-                Batch.one_instant(features, targets), Alone()
-            )  # without an intercept or scaling it agrees on nothing
+            node.begin(Batch.one_instant(features, targets), Alone())
         for second in (False, True) * settings.max_sweeps:  # a sweep has a first and a second exchange
             sent = np.array([node.message for node in nodes])
             for node, others in zip(nodes, neighbours, strict=True):

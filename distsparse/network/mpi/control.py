@@ -111,7 +111,7 @@ class MpiUplink:
         return None if received is None else received[1]
 
     def set_timeout(self, seconds: float) -> None:
-        """MPI cannot tell a silent rank from a busy one."""
+        """Nothing to do: nodes/launch/watchdog.py notices a silent rank."""
 
     def reconnect(self, seconds: float) -> None:
         raise CoordinatorLostError("the coordinator has ended")

@@ -35,7 +35,7 @@ class BacklogWatch:
         if not is_growing or backlog.seconds < 10 * self._warned_at.get(name, 0):
             return None
         self._warned_at[name] = backlog.seconds
-        # The oldest row ages by less than a second each second, by the share of the rows that get learned.
+        # If a share s of the arriving rows is learned, the oldest waiting row's age grows by 1 − s each second.
         share = 1 - (backlog.seconds - first.seconds) / (now - samples[0][0])
         return (
             f"{name} is falling behind: {backlog.waiting:,} rows wait, the oldest for {duration(backlog.seconds)}; "

@@ -95,10 +95,11 @@ class FusionCentre:
                 self._has_missed_rows |= member.name not in self._positions and self.instant > 0 and self._config.open
                 if (
                     self._has_missed_rows
-                    and (settings.forgetting < 1 or settings.decay)
+                    and (settings.forgetting < 1 or settings.decay or settings.tuning)
                     and not self._config.timing.every
                 ):
-                    yield Warn(f"the rows that {member.name} sends late count as new; --resume would put them in place")
+                    cure = "if all sources are files, --resume would put them in place"
+                    yield Warn(f"the rows that {member.name} sends late count as new; {cure}")
             case events.Left(member):
                 self._awaited.discard(member)
                 self._offers.pop(member, None)

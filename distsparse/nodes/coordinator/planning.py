@@ -54,7 +54,7 @@ def restore_instant(members: Sequence[Member], config: RunConfig) -> int | None:
     """
     described = [member.description for member in members if member.description is not None]
     if any(description.live for description in described):
-        return None  # going back further would lose more of a pipe's rows
+        return None  # a journal is trimmed, so it may not reach back to an older checkpoint
     common = set.intersection(*(set(description.checkpoints) for description in described))
     sweeps_matter = config.regret or not (config.polish and config.settings.traits.has_certificate)
     return max(common, default=0 if sweeps_matter else None)

@@ -82,9 +82,8 @@ class Children:
     def __exit__(self, *_: object) -> None:
         for member in self._members:
             has_journal = member.peer is not None and is_live(member.source or "")
-            if (
-                member.name in self._running and member.stage < Stage.READY and not has_journal
-            ):  # it has nothing to save
+            # It has nothing to save.
+            if member.name in self._running and member.stage < Stage.READY and not has_journal:
                 self._running[member.name].kill()
         deadline = time.monotonic() + _EXIT_SECONDS
         for child in self._running.values():

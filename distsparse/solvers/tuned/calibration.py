@@ -22,7 +22,7 @@ _FOLDS, _ENOUGH_HELD_OUT = 5, 5000
 _QUANTILE = 0.8
 
 
-class Rows(NamedTuple):
+class Sample(NamedTuple):
     features: Values
     targets: Values
     weights: Reals
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
         return np.asarray(self.targets[:, None] - (self.features @ models[:, :-1].T + models[:, -1]))
 
 
-def settled_shares(rows: Rows) -> Reals:
+def settled_shares(rows: Sample) -> Reals:
     """The share of its weight that each row keeps, once reweighting the outliers no longer changes which they are."""
     counts = rows.weights > 0
     if not counts.any():
@@ -62,7 +62,7 @@ def settled_shares(rows: Rows) -> Reals:
     return np.where(counts, shares, 1.0)
 
 
-def calibrate(tuner: Tuner, rows: Rows, shares: Reals) -> None:
+def calibrate(tuner: Tuner, rows: Sample, shares: Reals) -> None:
     """Set the mixture, the scales and the interval from held-out residuals. All memories hold these rows alone."""
     counted = np.random.default_rng(0).permutation(np.flatnonzero(rows.weights > 0))
     if len(counted) < 2:

@@ -14,7 +14,7 @@ from distsparse.settings import Settings, Tuning
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit, Learner
 from distsparse.solvers.results import Results
 from distsparse.solvers.tuned import storage
-from distsparse.solvers.tuned.calibration import Rows, calibrate, settled_shares
+from distsparse.solvers.tuned.calibration import Sample, calibrate, settled_shares
 from distsparse.solvers.tuned.mixture import new_mixture
 from distsparse.solvers.tuned.residuals import FIRST_ROWS, SIZE
 from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
@@ -181,9 +181,9 @@ class TunedLearner(Learner):
             streaks = np.append(residuals.streaks, np.zeros(lacking, np.int64))
             self._tuner = self._tuner._replace(residuals=residuals._replace(streaks=streaks))
 
-    def _rows(self, batch: Batch) -> Rows:
+    def _rows(self, batch: Batch) -> Sample:
         weights = batch.weights if len(batch.weights) else np.ones(len(batch.targets))
-        return Rows(batch.features, batch.targets, weights, self.settings.fit_intercept)
+        return Sample(batch.features, batch.targets, weights, self.settings.fit_intercept)
 
     def _review_first_rows(self, first: Batch) -> None:
         """A glitch among them would stay in the longest memory for good. If there is one, start again without it."""

@@ -49,7 +49,7 @@ def new_memory(forgetting: float, n_features: int, dtype: DTypeLike, centred: bo
         new_rows=np.int64,  # since it was last solved
         boost=float,  # by which the penalty is raised, so that the support fits
         kept=np.int64,  # the refit's nonzeros
-        needed=np.int64,  # the same, or the lasso's while the refit has clearly been given too few
+        needed=np.int64,  # columns to make room for: those, or more while the lasso clearly beats the refit
         mean_square=float,  # of the lasso's residual, times the stored weight
     )
     state["forgetting"], state["boost"] = forgetting, 1.0

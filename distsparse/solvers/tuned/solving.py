@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from distsparse.base.arrays import Reals
+from distsparse.core.aggregation import SMALLEST_VARIANCE
 from distsparse.core.moments import (
     Moments,
     dot,
@@ -76,7 +77,7 @@ def _set_spread(memory: Memory, longest: Moments) -> None:
     rounding = 16 * EPSILON * EPSILON * weight if moments.state[0].centred else 0.0
     for k in range(len(memory.spread)):
         squares = moments.squares[k]
-        varies = squares > rounding * inner(moments.last_row[k], moments.last_row[k]) + 1e-150 * weight
+        varies = squares > rounding * inner(moments.last_row[k], moments.last_row[k]) + SMALLEST_VARIANCE * weight
         memory.spread[k] = math.sqrt(max(squares, floor * longest.squares[k])) if varies else 0.0
 
 

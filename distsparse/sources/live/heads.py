@@ -39,7 +39,7 @@ class HeldLines(LineReader):
         return super().next()
 
 
-class Table(NamedTuple):
+class StreamReader(NamedTuple):
     """A reader, and the lines through which it is given its rows."""
 
     reader: Reader
@@ -62,7 +62,7 @@ class TableOpener:
         self._feed, self._text, self._selection, self._notify = feed, text, selection, notify
         self.where = f"{feed.label}, {'message' if feed.has_messages else 'line'}"
 
-    def open(self, head: bytes, is_whole: bool) -> Table | None:
+    def open(self, head: bytes, is_whole: bool) -> StreamReader | None:
         """None if it takes more lines to tell, and more may come."""
         feed, selection, lines = self._feed, self._selection, HeldLines(self._feed.label, self.where)
         if feed.has_messages:
@@ -81,7 +81,7 @@ class TableOpener:
                 raise
             return None
         is_settled = self._shows_a_row(reader, head) if feed.has_messages else not lines.ran_out
-        return Table(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
+        return StreamReader(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
 
     def _likely_rows(self, head: bytes) -> bytes:
         """The messages that are objects, from the first with the target on."""

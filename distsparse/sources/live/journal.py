@@ -76,9 +76,8 @@ class Journal:
             last = self._last_record()
         self.end = self.end_at_opening = max(last.end if last else 1, self._segments[-1].first if paths else 1)
         self._wants_new_segment = True  # the last may end in a torn record
-        if (
-            last is not None and last.flags & UNFINISHED_FOLLOWS
-        ):  # the earlier process took that start of a line with it
+        # The earlier process may have read the start of one more line, which is now lost.
+        if last is not None and last.flags & UNFINISHED_FOLLOWS:
             self.append([Entry(b"", flags=CUT, lost_before=1)])
 
     @property

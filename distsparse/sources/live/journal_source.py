@@ -13,7 +13,7 @@ from distsparse.sources.formats.jsonl import check_object
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks
 from distsparse.sources.live.feed import Feed
-from distsparse.sources.live.heads import Table, TableOpener
+from distsparse.sources.live.heads import StreamReader, TableOpener
 from distsparse.sources.live.journal import Head
 from distsparse.sources.live.pending import Pending
 from distsparse.sources.live.tally import Tally
@@ -31,7 +31,7 @@ class JournalSource(Source):
         self._opener = TableOpener(feed, text, selection, notify)
         self._design: Design | None = None
         self._pending, self._malformed, self._told = Pending(self.journal, 1, 0), Tally(), 0
-        self._table: Table | None = None  # of the stream that is being read
+        self._table: StreamReader | None = None  # of the stream that is being read
         self._chunks: Iterator[Chunk] | None = None  # of the pending lines
         self._preamble = b""  # streams that ended before their first row; they may hold the only header
         self._is_unfit = False  # the stream has other columns, and is passed over
@@ -192,7 +192,7 @@ class JournalSource(Source):
         pending.starts_stream = False
         return True
 
-    def _first_table(self, is_last: bool) -> Table | None:
+    def _first_table(self, is_last: bool) -> StreamReader | None:
         pending = self._pending
         while self.feed.has_messages and pending.text:
             try:
@@ -230,14 +230,14 @@ class JournalSource(Source):
                 pending.drop_before(pending.first + 1)
         return True
 
-    def _adopt(self, table: Table, lines_before: int = 0) -> None:
+    def _adopt(self, table: StreamReader, lines_before: int = 0) -> None:
         first = self._pending.first
         head = Head(first, first + max(table.lines_above - lines_before, 0), table.head)
         self.journal.keep_head(head)
         self._table = table
         self._pending.drop_before(head.first_row)
 
-    def _reopen(self, head: Head) -> Table:
+    def _reopen(self, head: Head) -> StreamReader:
         table = self._opener.open(head.text, is_whole=True)
         assert table is not None
         return table

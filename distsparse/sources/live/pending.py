@@ -25,7 +25,7 @@ class Pending:
         self.is_whole = False  # what comes next does not follow on from ``text``
         self._was_cut = False
         self._arrivals: list[tuple[int, int]] = []  # each record's first line and time
-        self._seconds: deque[tuple[int, int]] = deque()  # the same for four records a second, back to the oldest row
+        self._seconds: deque[tuple[int, int]] = deque()  # the same of four records a second, until they are learned
 
     @property
     def has_more(self) -> bool:

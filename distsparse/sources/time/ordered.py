@@ -199,7 +199,7 @@ class SortedFile(StampedSource):
         return rows
 
 
-class StampedPipe(StampedSource):
+class LiveByStamp(StampedSource):
     def __init__(self, source: Source, timing: Timing, notify: Callable[[str], None], stamps: StampReader) -> None:
         super().__init__(source, timing, notify)
         self._stamps, self._passes, self._judge = stamps, LivePasses(), LiveJudge(timing.every, self._set_aside)
@@ -261,8 +261,8 @@ class StampedPipe(StampedSource):
             self._left_out.add(line)
 
 
-class PipeByArrival(StampedSource):
-    """A live source without --time. Its chunks were stamped when they were read from the pipe."""
+class LiveByArrival(StampedSource):
+    """A live source without --time. Its chunks were stamped when they arrived."""
 
     _passed: int | None = None
 
@@ -289,8 +289,8 @@ def stamped(
     if not columns:
         if not source.live:
             raise InputError(f"{source.label}: --every needs --time for a file, to name the column with its stamps")
-        return PipeByArrival(source, timing, notify)
+        return LiveByArrival(source, timing, notify)
     stamps = StampReader(columns, timing.time_format, missing)
     if source.live:
-        return StampedPipe(source, timing, notify, stamps)
+        return LiveByStamp(source, timing, notify, stamps)
     return SortedFile(source, timing, notify, stamps, watch)
