@@ -15,7 +15,9 @@ from distsparse.cli.main import distsparse
 _INTRODUCTION = """\
 # Commands and flags
 
-The headings are those of `distsparse COMMAND --help`, which also gives an example and puts the common flags first. Many flags can go in a
+The headings are those of `distsparse COMMAND --help`, which also gives an example and puts the
+common flags first.
+Many flags can go in a
 [configuration file](reference.md#configuration-files). The [glossary](glossary.md) explains the terms.
 
 This page is made by `python docs/make_flags.py > docs/flags.md`. To change it, change the command's help."""

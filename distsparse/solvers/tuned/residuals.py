@@ -90,7 +90,7 @@ def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float
 
 @short_local_kernel
 def largest_error(deviation: float) -> float:
-    """The cap on an error in the running means, even a believed one. A fill value such as 1e37 would stay there for long."""
+    """The cap on an error in the running means, even a believed one. A fill value of 1e37 would stay for long."""
     return _WILD * _WILD * deviation if deviation else math.inf
 
 
