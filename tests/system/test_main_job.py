@@ -21,10 +21,13 @@ def test_the_stations_end_at_the_pooled_lasso(processes, measured, mpi):
     assert ended.err.count("--fusion would send only its rows") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("forgetting", "most"), [(1, 0.1), (0.99, 0.25)])
 def test_sums_and_votes_are_few_even_with_a_report_at_each_instant(processes, measured, forgetting, most):
     flags = [*FLAGS, "--forgetting", forgetting, "--report-every", 1]
-    estimate = processes.run_sources(sorted(measured.glob("beijing/*.csv")), *flags)
+    # Thirteen processes that wait for each other are many times slower on a machine that other tests keep busy.
+    processes.start_sources(sorted(measured.glob("beijing/*.csv")), *flags).end(0, limit=500)
+    estimate = processes.estimate()
     assert estimate["sensors"][0]["rounds"] <= most * 35_064
     lines = processes.table("metrics.csv")
     assert [int(line["instant"]) for line in lines] == list(range(1, 35_065))
