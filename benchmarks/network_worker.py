@@ -77,7 +77,7 @@ def over_zmq(rank, folder):
         time.sleep(0.01)
     address, port, _ = other.read_text().split()
     outbox.connect(f"tcp://{LOOPBACK}:{port}")
-    links.form(1, rank, {1 - rank: address}, watch=lambda: None)
+    links.form(1, rank, {1 - rank: Address.parse(address, "")}, watch=lambda: None)
 
     def swap(values):
         outbox.send(values)
