@@ -15,6 +15,8 @@ RUN = ["distsparse", "run", "s1.csv", "s2.csv", "--alpha", str(ALPHA)]
 SCRIPT = [ROOT / "launch" / "slurm.sbatch", *RUN[2:]]
 THREE_NODES = ["--nodes", 3, "--ntasks", 3]
 LIMIT = 180
+# On the way a job passes through brief states, such as SIGNALING, so only those that end it are listed.
+ENDED = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY"}
 
 
 @pytest.fixture
@@ -39,7 +41,7 @@ class Job:
     def wait_for(self, state, restarts=0):
         def reached():
             fields = self._slurm.job(self.number)
-            assert fields["JobState"] in (state, "PENDING", "RUNNING", "COMPLETING", "REQUEUED"), (fields, self.log)
+            assert fields["JobState"] not in ENDED - {state}, (fields, self.log)
             return (fields["JobState"], int(fields["Restarts"])) == (state, restarts) and fields
 
         return wait_for(reached, LIMIT, lambda: self.log, pause=0.3)
