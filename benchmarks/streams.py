@@ -54,7 +54,6 @@ def measured():
     folder = Path(os.environ["DISTSPARSE_DATA"])
     streams = {"stations": _stations(folder, 0, "PM2.5"), "gas sensors": _gas(folder, "CO(GT)")}
     streams |= {"dryer": _dryer(folder), "echo": _echo(folder, "d2"), "echo, long path": _echo(folder, "d5")}
-    # These three played no part in choosing any constant.
     streams |= {"stations, SO2": _stations(folder, 7, "SO2"), "stations, wind": _stations(folder, 10, "WSPM")}
     return streams | {"gas sensors, NO2": _gas(folder, "NO2(GT)")}
 

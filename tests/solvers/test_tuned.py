@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from refitting import pruned_refit
+from scipy.signal import lfilter
 from sklearn.linear_model import Lasso
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -132,6 +133,18 @@ def test_a_glitch_in_a_column_costs_little(row, column, size):
     trace = TunedLasso().track(glitched, np.append(y[:1000], y[1000:] + X[1000:, 20]))
     assert decibels(trace.coef[999], truth) < -35
     assert np.median(decibels(trace.coef[1150:], later)) < -20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_keeps_up_with_a_narrow_band_input_that_moves(seed):
+    """Beside least squares made anew at each row. A solve every 2% of the rows gives up to 1.12 times its error."""
+    random = np.random.default_rng(seed)
+    tones = [lfilter([1], [1, -1.98 * np.cos(w), 0.99**2], random.normal(size=200)) for w in np.linspace(0.3, 2.8, 6)]
+    X = np.lib.stride_tricks.sliding_window_view(np.concatenate([tone / tone.std() for tone in tones]), 64)
+    y = X @ random.normal(size=64) + 0.5 * random.normal(size=len(X))
+    plain = [X[t] @ np.linalg.solve(X[:t].T @ X[:t], X[:t].T @ y[:t]) for t in range(200, len(y))]
+    errors = TunedLasso().track(X, y).prediction - y
+    assert np.linalg.norm(errors[200:]) < 1.06 * np.linalg.norm(plain - y[200:])
 
 
 def test_hundreds_of_columns_may_matter():

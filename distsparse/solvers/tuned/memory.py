@@ -47,6 +47,7 @@ def new_memory(forgetting: float, n_features: int, dtype: DTypeLike, centred: bo
     state = record(
         forgetting=float,
         new_rows=np.int64,  # since it was last solved
+        expected_error=float,  # the mean square on new rows that its last solve promised
         boost=float,  # by which the penalty is raised, so that the support fits
         kept=np.int64,  # the refit's nonzeros
         needed=np.int64,  # columns to make room for: those, or more while the lasso clearly beats the refit

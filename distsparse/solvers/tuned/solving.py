@@ -34,6 +34,9 @@ from distsparse.solvers.tuned.memory import Memory, effective_rows
 
 # It is solved again once this share of its effective rows is new; or the second, while a longer memory does better.
 _NEW_SHARE, _NEW_SHARE_IN_RESERVE = 0.02, 0.06
+# A memory is behind if its recent errors are this many times what it expected. Its new rows then hold much that it
+# lacks, as when a narrow-band input moves to other frequencies, so it is solved after the share below.
+_BEHIND, _NEW_SHARE_BEHIND = 1.5, 0.001
 _SMALLEST_LEVEL = 0.1
 _SUPPORT_SHARE = 0.9  # of the effective rows
 # A column that has been still for a while is penalised by this share of its variance in the longest memory.
@@ -41,21 +44,28 @@ _VARIANCE_FLOOR = 0.1
 _NEAR_THRESHOLD = 0.8  # a zero column stays in the working set down to this share of its threshold
 # Sweeps end once one changes the fit by this share of the estimate's own statistical error.
 _SWEEP_TOLERANCE = 1e-3
+# What a memory that is behind lacks lies where its old rows were weak, and there each sweep moves little.
+_SWEEP_TOLERANCE_BEHIND, _MORE_SWEEPS_BEHIND = 1e-6, 80
 _CLEARLY_BETTER = 0.7
 _USUAL_COLUMNS = 256  # in a working set, unless the refit keeps many, or many new rows share the cost of more
 _REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
 
 
 @local_kernel
-def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning, is_in_reserve: bool) -> None:
+def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning, is_in_reserve: bool, error: float) -> None:
+    """``error`` is the recent mean square of its better model."""
     state, moments, rows = memory.state[0], memory.moments, effective_rows(memory.moments)
-    if not rows or state.new_rows < (_NEW_SHARE_IN_RESERVE if is_in_reserve else _NEW_SHARE) * rows:
+    is_behind = not is_in_reserve and error > _BEHIND * state.expected_error
+    new_share = _NEW_SHARE_BEHIND if is_behind else _NEW_SHARE_IN_RESERVE if is_in_reserve else _NEW_SHARE
+    if not rows or state.new_rows < new_share * rows:
         return
     working_set.take_waiting_rows(memory.working)
     _set_spread(memory, longest)
     if memory.spread[-1] > 0:
-        _solve_lasso(memory, rows)
+        _solve_lasso(memory, rows, is_behind)
         _refit(memory, pruning, rows)
+        free_share = max(1 - memory.working.state[0].size / rows, 1 - _SUPPORT_SHARE)  # for the error on new rows
+        state.expected_error = (_noise(memory) / free_share) ** 2 / moments.state[0].weight
     else:  # the target has not varied
         set_all(memory.lasso[:-1], 0)
         set_all(memory.refit, 0)
@@ -82,7 +92,7 @@ def _set_spread(memory: Memory, longest: Moments) -> None:
 
 
 @local_kernel
-def _solve_lasso(memory: Memory, rows: float) -> None:
+def _solve_lasso(memory: Memory, rows: float, is_behind: bool) -> None:
     """From the last estimate, with work in proportion to what is new. So a row costs little, and ``fit`` is solved."""
     state, moments = memory.state[0], memory.moments
     n_features, new_share = len(memory.lasso) - 1, min(state.new_rows / rows, 1.0)
@@ -95,7 +105,7 @@ def _solve_lasso(memory: Memory, rows: float) -> None:
         refresh_gradient(moments, memory.lasso)
         if not _admit_violators(memory, level) and has_settled:
             break
-        has_settled = _descend(memory, level, rows)
+        has_settled = _descend(memory, level, rows, is_behind)
         if _release_zeros(memory) >= most_nonzeros:
             state.boost, has_settled = min(1.1 * state.boost, math.sqrt(rows)), False
         elif state.boost > 1:
@@ -148,14 +158,15 @@ def _take_largest(scores: Reals, above: float) -> int:
 
 
 @local_kernel
-def _descend(memory: Memory, level: float, rows: float) -> bool:
+def _descend(memory: Memory, level: float, rows: float, is_behind: bool) -> bool:
     """Cyclic coordinate descent on the working set. Returns whether it has settled."""
     state, working, coef = memory.state[0], memory.working, memory.lasso
     size, gradient = working.state[0].size, working.gradient
     set_all(gradient[size : size + 8], 0)
     for slot in range(size):
         gradient[slot] = memory.moments.gradient[working.columns[slot]]
-    for _ in range(min(2 + 2 * state.new_rows, 200)):
+    tolerance = _SWEEP_TOLERANCE_BEHIND if is_behind else _SWEEP_TOLERANCE
+    for _ in range(min((_MORE_SWEEPS_BEHIND if is_behind else 2) + 2 * state.new_rows, 200)):
         noise, moved = _noise(memory), 0.0
         for slot in range(1, size):
             column, diagonal = working.columns[slot], working.matrix[slot, slot].real
@@ -170,7 +181,7 @@ def _descend(memory: Memory, level: float, rows: float) -> bool:
                 coef[column], energy = new, diagonal * inner(change, change)
                 state.mean_square += 2 * inner(change, slope) + energy
                 moved += energy
-        if moved * rows <= _SWEEP_TOLERANCE * size * noise * noise:
+        if moved * rows <= tolerance * size * noise * noise:
             return True
     return False
 

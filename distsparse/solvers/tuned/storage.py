@@ -101,7 +101,7 @@ def _memory_fields(memory: Memory) -> Fields:
     size, waiting = working.state["size"][0], working.state["waiting"][0]
     return {
         **{f"models.{name}": getattr(memory, name) for name in ("lasso", "refit", "intercepts")},
-        **{f"models.{name}": memory.state[name] for name in ("new_rows", "boost", "kept", "needed")},
+        **{f"models.{name}": memory.state[name] for name in ("new_rows", "expected_error", "boost", "kept", "needed")},
         "working.columns": working.columns[:size],
         "working.matrix": working.matrix[:size, :size],
         "working.rows": working.rows[:waiting, :size],

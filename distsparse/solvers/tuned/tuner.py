@@ -102,7 +102,8 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
             reweigh(tuner.mixture, rows, tuner.residuals.means[SLOW], largest * largest)
             leader = leading_memory(tuner.mixture)
             for m in range(_count(tuner)):
-                solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader)
+                error = min(tuner.mixture.recent[2 * m], tuner.mixture.recent[2 * m + 1])
+                solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader, error)
             state.chosen = chosen_memory(tuner.mixture)
         state.instants, state.taken, state.rows = number, state.taken + 1, state.rows + last - first
         chosen, totals = tuner.memories[state.chosen], tuner.residuals.state[0]
