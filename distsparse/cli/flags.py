@@ -88,6 +88,7 @@ _ageing_flags = section("Time", ("--half-life DURATION", "A row's weight halves 
 _model_flags = section(
     "Model",
     switch("tune", "Choose the penalty and the memory, set outliers aside, and give intervals. Implies --fusion."),
+    ("--memories A,B", "Under --tune, the forgetting factors to choose from.  [default: 1,0.995,0.97,0.9]", {}),
     switch("robust", "Under --tune, set outliers aside. On by default.", True),
     (
         "--alpha VALUE",
@@ -99,7 +100,7 @@ _model_flags = section(
     ("--forgetting X", "Each instant multiplies older rows' weight by this.", {"default": _DEFAULT.forgetting}),
     switch("standardize", "Penalise as if each column had unit variance."),
     switch("positive", "Keep the coefficients non-negative."),
-    switch("adaptive", "Free large coefficients of a numeric alpha."),
+    switch("adaptive", "With a numeric alpha, penalise a coefficient less the larger it is."),
     ("--unpenalized A,B", "Columns that are always kept.", {}),
     switch("refit", "End with least squares on the lasso's columns, less those without evidence."),
     switch("sensor-intercepts", "Give each sensor an intercept of its own."),
@@ -124,7 +125,7 @@ _network_flags = section(
     "Network",
     ("--topology NAME|FILE", "complete, star, ring, line, grid, or a file of links.", {"default": "complete"}),
     ("--radius X", "The file has positions: link sensors this close.", {"type": POSITIVE}),
-    switch("blocks", "Instants whose rows are waiting share each sum. On by default.", True),
+    switch("blocks", "Solve waiting instants together, for fewer messages. On by default.", True),
     switch("fusion", "Send rows to the coordinator, and get the estimate back."),
     switch("relay", "Linked sensors that cannot connect talk through the coordinator. On by default.", True),
     switch("open", "Further sensors may join a running or resumed run."),
@@ -135,7 +136,7 @@ _result_flags = section(
     ("--overwrite", "Replace an earlier run there.", {"is_flag": True}),
     ("--truth FILE", "Known coefficients to measure the error against.", {}),
     switch("regret", "Add dynamic regret and path length, at the cost of an exact solve an instant."),
-    ("--report-every N", "Instants between lines of metrics.  [default: 1, then 10, then 100]", {"type": COUNT}),
+    ("--report-every N", "Instants between lines of metrics.  [default: from 1 up to 100]", {"type": COUNT}),
     ("--serve [HOST:]PORT", "Show the run live, with Prometheus metrics at /metrics.", {}),
     ("--publish URL", "Send each report's estimate to mqtt://[USER@]HOST[:PORT]/TOPIC, as retained JSON.", {}),
     switch("quiet", "Print only warnings and errors."),
@@ -150,7 +151,7 @@ _fault_flags = section(
 
 
 def run_flags(command: Command) -> Command:
-    sections = (_result_flags, _column_flags, stamp_flags, _ageing_flags, _model_flags, _solver_flags, _network_flags)
-    for decorate in reversed((config_flag, log_flag, *sections, _fault_flags, timeout_flags, live_flags, text_flags)):
+    sections = (_model_flags, _column_flags, stamp_flags, _ageing_flags, _result_flags, _solver_flags, _network_flags)
+    for decorate in reversed((*sections, _fault_flags, timeout_flags, live_flags, text_flags, config_flag, log_flag)):
         command = decorate(command)
     return command

@@ -12,7 +12,7 @@ _LONGEST_TIME = 1e6  # seconds
 _NEEDED = ("bind", "sensors", "keys")  # by a coordinator
 _COMMON = (
     *("target", "features", "ignore", "out", "overwrite", "resume"),
-    *("tune", "alpha", "standardize", "forgetting", "time", "every", "serve"),
+    *("tune", "alpha", "refit", "standardize", "forgetting", "time", "every", "serve"),
 )
 
 
@@ -50,6 +50,8 @@ class Sectioned(click.Command):
         for option in options.values():
             if record := option.get_help_record(ctx):
                 sections.setdefault(getattr(option, "heading", "Options"), []).append(record)
+        if "Common" in sections:
+            sections["Other options"] = sections.pop("Options")
         for heading, records in sections.items():
             with formatter.section(heading):
                 formatter.write_dl(records, col_max=24)

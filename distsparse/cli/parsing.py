@@ -18,15 +18,14 @@ from distsparse.sources.time.options import SECOND, Timing, parse_duration
 if TYPE_CHECKING:
     from distsparse.nodes.config import CoordinatorConfig
 
-# The options that --tune takes the place of, or cannot follow.
+# The options that --tune cannot follow; then those together with the ones that it takes the place of.
+_BEYOND_TUNE = {"unpenalized": None, "sensor_intercepts": False, "regret": False}
 _NOT_WITH_TUNE: dict[str, Any] = {
     **{name: getattr(Settings(), name) for name in ("alpha", "forgetting", "decay", "l2", "positive", "adaptive")},
     **{name: getattr(Settings(), name) for name in ("solver", "tol", "max_sweeps", "time_budget", "step")},
     "half_life": None,
-    "unpenalized": None,
-    "sensor_intercepts": False,
     "refit": False,
-    "regret": False,
+    **_BEYOND_TUNE,
 }
 # Pairs of options that exclude each other, with the value that leaves each unset.
 _RIVALS: tuple[dict[str, Any], ...] = (
@@ -72,9 +71,7 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
     from distsparse.nodes.config import JOURNAL_LIMIT, CoordinatorConfig, RunConfig
 
     _let_flags_win(given)
-    if given["tune"]:
-        _check_tune(given)
-        given["tuning"] = Tuning(robust=given["robust"])
+    given["tuning"] = _tuning(given)
     timing = timing_of(given)
     if timing.half_life is not None and timing.every is not None:
         if given["forgetting"] != 1:
@@ -106,14 +103,26 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
     return CoordinatorConfig(run, remarks=remarks, **_fields_of(CoordinatorConfig, given))
 
 
-def _check_tune(given: dict[str, Any]) -> None:
+def _tuning(given: dict[str, Any]) -> Tuning | None:
     source = click.get_current_context().get_parameter_source
+    if not given["tune"]:
+        for name in ("robust", "memories"):
+            if source(name) is ParameterSource.COMMANDLINE:
+                raise InputError(f"--{'no-' if given[name] is False else ''}{name} needs --tune")
+        return None
     for name, unset in _NOT_WITH_TUNE.items():
         is_typed = source(name) is ParameterSource.COMMANDLINE and not isinstance(unset, bool)
         if is_typed or given[name] != unset:
-            raise InputError(
-                f"--tune makes its own choice of the model; leave out --{name.replace('_', '-')} or --tune"
-            )
+            flag = f"--{name.replace('_', '-')}"
+            cause = f"cannot follow {flag}" if name in _BEYOND_TUNE else "makes its own choice of the model"
+            raise InputError(f"--tune {cause}; leave out {flag} or --tune")
+    if given["memories"] is None:
+        return Tuning(robust=given["robust"])
+    try:
+        return Tuning(tuple(map(float, given["memories"].split(","))), given["robust"])
+    except (ValueError, InputError):
+        expected = "forgetting factors above 0 and up to 1, as in 1,0.99"
+        raise InputError(f"--memories must be {expected}, not {given['memories']!r}") from None
 
 
 def _let_flags_win(given: dict[str, Any]) -> None:

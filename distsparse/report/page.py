@@ -47,6 +47,8 @@ def render_page(folder: Folder, live: bool) -> str:
         settings=_settings(record),
         errors=quality.comparison(record),
         standing_out=[sensor.name for sensor, _ in quality.standing_out(record)],
+        offsets=[sensor.name for sensor, _ in quality.offsets(record)],
+        is_refit=record.lasso_coef is not UNSET,
         paths=_paths(folder, record, nonzero[:_SHOWN]),
         charts=_metric_charts(folder, record),
         time_span=wording.time_span(record),
@@ -61,7 +63,8 @@ def render_waiting_page() -> str:
 
 def _settings(record: RunRecord) -> dict[str, Any]:
     options = record.run.options
-    names = ("tune", "no-robust", "fit-intercept", "rows-per-instant", "fusion") if options.get("tune") else options
+    tuned = ("tune", "memories", "no-robust", "fit-intercept", "rows-per-instant", "fusion")
+    names = tuned if options.get("tune") else options
     return {name: options[name] for name in names if options.get(name) is not None}
 
 

@@ -16,7 +16,7 @@ from distsparse.jit.compiler import call_before_compiling
 from distsparse.report.doubts import sentences
 from distsparse.report.record import RunRecord
 from distsparse.report.tables import header_line, number_line
-from distsparse.report.wording import counted
+from distsparse.report.wording import counted, memory
 from distsparse.sources.columns import ColumnIndex, ColumnSelection, Design
 from distsparse.sources.doubts import Doubt, newest_first
 from distsparse.sources.filters import filtered
@@ -73,10 +73,13 @@ class Predictor:
         if sensor is not None and self._intercepts.get(sensor) is None:
             known = [name for name, intercept in self._intercepts.items() if intercept is not None]
             cause = f"only {listed(known, 20)} have one" if known else "the run had no --sensor-intercepts"
+            if len(similar := [name for name in known if sensor.lower() in name.lower()]) == 1:
+                cause = f"did you mean {similar[0]}?"
             raise InputError(f"--sensor {sensor}: it has no intercept of its own; {cause}")
         self._sensor = sensor
         self._doubts: list[Doubt] = []
-        self._scored, self._squared_error = 0, 0.0
+        self._rows = self._scored = self._covered = 0
+        self._squared_error = 0.0
 
     def write(self, out: BinaryIO) -> None:
         """A CSV line for each row of the source. If that has the target too, ``tell`` gets the error."""
@@ -154,11 +157,14 @@ class Predictor:
             columns = [rows.numbers.tolist(), predictions.tolist()]
             if tuned := self._record.tuned:
                 columns += [bound.tolist() for bound in interval(predictions, tuned.half_width)]
+                misses = predictions - rows.targets
+                self._covered += int((np.maximum(abs(misses.real), abs(misses.imag)) <= tuned.half_width).sum())
             if len(rows.stamps):
                 columns.append(map(iso, rows.stamps.tolist()))
             out.write("".join(number_line([*cells, *sensor]) for cells in zip(*columns, strict=True)).encode())
             out.flush()
             residuals = np.abs(predictions - rows.targets)
+            self._rows += len(residuals)
             self._scored += int(np.isfinite(residuals).sum())
             self._squared_error += float(np.nansum(residuals**2))
         self._doubts += inspection.far_values()
@@ -196,8 +202,17 @@ class Predictor:
     def _sum_up(self) -> None:
         for warning in sentences(self._doubts, ColumnSelection()).values():
             self._tell(f"warning: {warning}")
+        record, tuned = self._record, self._record.tuned
+        if tuned and tuned.forgetting < 1 and self._rows * (1 - tuned.forgetting) > 1:
+            self._tell(
+                f"warning: the run found that the model changes, and kept {memory(tuned.forgetting)}; its predictions "
+                f"and intervals hold for about as long, and here are {counted(self._rows, 'row')}. For a model that "
+                "is to last, run with --memories 1"
+            )
         if self._scored:
-            record, error = self._record, math.sqrt(self._squared_error / self._scored)
-            deviation = record.target_deviation
-            baseline = "" if deviation is None else f"; in the run, {record.target} had a deviation of {deviation:.6g}"
+            baseline, error = "", math.sqrt(self._squared_error / self._scored)
+            if tuned:
+                baseline = f"; the {tuned.nominal_coverage:.0%} intervals hold {self._covered / self._scored:.1%}"
+            elif record.target_deviation is not None:
+                baseline = f"; in the run, {record.target} had a deviation of {record.target_deviation:.6g}"
             self._tell(f"root mean square error {error:.6g} over {counted(self._scored, 'row')}{baseline}")

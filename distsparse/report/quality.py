@@ -1,14 +1,17 @@
-"""Whether the model predicts better than no model, and whether one sensor is predicted worse than the rest."""
+"""Whether the model predicts better than no model, and whether one sensor differs from the rest."""
 
 import math
 import statistics
 from typing import NamedTuple
+
+import numpy as np
 
 from distsparse.report.record import RunRecord, SensorRecord
 
 _FEWEST_ROWS = 20  # of a sensor, to compare its error with the others'
 # Times the median of the others' errors. A pooled model takes up 1/N of one sensor's fault, so with few it is less.
 _STANDS_OUT, _STANDS_OUT_OF_THREE = 2.0, 1.5
+_FAR_OFFSET = 5.0  # times the others' usual distance from their median
 
 
 class Comparison(NamedTuple):
@@ -37,9 +40,29 @@ def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
     sensors = [sensor for sensor in record.sensors if sensor.scored_rows >= _FEWEST_ROWS]
     sensors.sort(key=lambda sensor: -(sensor.prediction_error or 0))
     errors, found = [sensor.prediction_error or 0 for sensor in sensors], []
-    rounding = 1e-6 * (record.target_deviation or 0)  # on noiseless data, errors differ by chance
     for k, sensor in enumerate(sensors[: len(sensors) // 2]):
         usual = statistics.median(errors[:k] + errors[k + 1 :])
-        if errors[k] > max((_STANDS_OUT if len(sensors) > 3 else _STANDS_OUT_OF_THREE) * usual, rounding):
+        if errors[k] > max((_STANDS_OUT if len(sensors) > 3 else _STANDS_OUT_OF_THREE) * usual, _rounding(record)):
             found.append((sensor, usual))
     return found
+
+
+def offsets(record: RunRecord) -> list[tuple[SensorRecord, complex]]:
+    """Under --sensor-intercepts a sensor's offset no longer shows in its error. These have one, each with its size."""
+    sensors = [one for one in record.sensors if one.intercept is not None and one.scored_rows >= _FEWEST_ROWS]
+    if not record.has_sensor_intercepts or len(sensors) < 3:
+        return []
+    intercepts = np.array([sensor.own_intercept for sensor in sensors])
+    noise, found = statistics.median(sensor.prediction_error or 0 for sensor in sensors), []
+    for k, sensor in enumerate(sensors):
+        others = np.delete(intercepts, k)
+        usual = np.median(others.real) + 1j * np.median(others.imag)
+        limit = max(_FAR_OFFSET * np.median(abs(others - usual)), _STANDS_OUT * noise, _rounding(record))
+        if abs(intercepts[k] - usual) > limit:
+            found.append((sensor, intercepts[k] - usual))
+    return sorted(found, key=lambda one: -abs(one[1]))
+
+
+def _rounding(record: RunRecord) -> float:
+    """On noiseless data, sensors differ by this much by chance."""
+    return 1e-6 * (record.target_deviation or 0)

@@ -51,6 +51,10 @@ def moment(time: str) -> str:
     return time.removesuffix("Z").replace("T", " ").removesuffix(":00") + " UTC"
 
 
+def memory(forgetting: float) -> str:
+    return "all rows" if forgetting == 1 else f"about the last {1 / (1 - forgetting):,.0f} instants"
+
+
 def time_span(record: RunRecord) -> str | None:
     timing = record.run.timing.by_flag()
     if record.start is None or record.time is None:
@@ -129,30 +133,32 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
     points: list[tuple[Trust, str]] = []
     options = record.run.options
     may_differ = options["fit-intercept"] and not (record.has_sensor_intercepts or options.get("tune"))
+    standing_out, whose = quality.standing_out(record), "its" if record.lasso_coef is UNSET else "that lasso's"
     if (errors := quality.comparison(record)) is not None:
         text = (
-            f"On the latest {errors.rows:,} rows its prediction error is {errors.model:.3g}, beside "
-            f"{errors.last_value:.3g} for repeating the last value and {errors.mean:.3g} for the mean."
+            f"On the latest {errors.rows:,} rows {whose} prediction error is {errors.model:.3g}, beside "
+            f"{errors.last_value:.3g} for repeating the last value and {errors.mean:.3g} for each sensor's mean."
         )
         if record.tuned is not UNSET and record.tuned.outliers:
             text += " Any outliers count in all three."
         if may_differ and len(record.sensors) > 1 and errors.model > _WORSE_THAN_OWN_MEAN * errors.mean:
             text += " If the sensors have offsets of their own, try --sensor-intercepts."
-        elif errors.last_value < min(errors.model, errors.mean) and not record.run.design.target_lags:
+        elif errors.last_value < min(errors.model, errors.mean) and not (record.run.design.target_lags or standing_out):
             text += " To predict, try --target-lags 1."
         points.append(("good" if errors.model < min(errors.last_value, errors.mean) else "doubtful", text))
-    for sensor, usual in quality.standing_out(record)[:_MOST_NAMED]:
+    for sensor, usual in standing_out[:_MOST_NAMED]:
         error = sensor.prediction_error
         text = f"{sensor.name} stands out: its prediction error is {error:.3g}, and the others' {usual:.3g}."
         points.append(("doubtful", text + (" If it has an offset, try --sensor-intercepts." if may_differ else "")))
+    for sensor, offset in quality.offsets(record)[:_MOST_NAMED]:
+        points.append(("doubtful", f"{sensor.name} stands out: its intercept is {number(offset, 3)} from the others'."))
     return points
 
 
 def _tuning(record: RunRecord) -> list[tuple[Trust, str]]:
     if (tuned := record.tuned) is UNSET or not record.rows:
         return []
-    memory = "all rows" if tuned.forgetting == 1 else f"about the last {1 / (1 - tuned.forgetting):,.0f} instants"
-    text = f"It has chosen a memory of {memory}, and set {counted(tuned.outliers, 'outlier')} aside."
+    text = f"It has chosen a memory of {memory(tuned.forgetting)}, and set {counted(tuned.outliers, 'outlier')} aside."
     points: list[tuple[Trust, str]] = [("good" if tuned.outliers <= _MANY_OUTLIERS * record.rows else "doubtful", text)]
     if tuned.coverage is not None:
         text = (

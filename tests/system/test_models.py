@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import signal
 
 import numpy as np
@@ -136,12 +137,39 @@ def test_tune_is_the_estimator_on_the_merged_rows(processes, launcher):
 
     saved = TunedLasso.load(max((processes.folder / "results" / "checkpoint").glob("*.npz")))
     for _ in range(2):  # earlier predictions may be replaced
-        processes.start("predict", "results", "s1.csv", "--out", "p.csv").end(0)
+        said = processes.start("predict", "results", "s1.csv", "--out", "p.csv").end(0).err
     table = np.genfromtxt(processes.folder / "p.csv", delimiter=",", names=True)
     X = np.ascontiguousarray(X[::3])
     with pytest.warns(UserWarning, match="feature names"):
         expected = [saved.predict(X), *saved.predict_interval(X)]
     assert_allclose([table["prediction"], table["lower"], table["upper"]], expected)
+    assert f"90% intervals hold {np.mean((expected[1] <= y[::3]) & (y[::3] <= expected[2])):.1%}" in said
+    assert "run with --memories 1" in said
+
+
+def test_a_tuned_run_with_one_long_memory_gives_a_model_to_last(processes):
+    X, y = sparse_data(900, 5)
+    y[600:] += 0.3 * X[600:, 4]
+    sources, model = processes.write_sources([(X, y)]), TunedLasso(memories=[1])
+    model.track(X, y)
+    estimate = processes.run_sources(sources, "--tune", "--memories", 1)
+    assert_allclose(values_of(estimate), [*model.coef_, model.intercept_])
+    assert "warning" not in processes.start("predict", "results", "s1.csv").end(0).err
+    processes.start_sources(sources, "--tune", "--resume").end().refused("memories was 1, and is now 1,0.995")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--robust"], "--robust needs --tune"),
+        (["--no-robust"], "--no-robust needs --tune"),
+        (["--memories", 1], "--memories needs --tune"),
+        (["--tune", "--memories", "1,200"], "--memories must be forgetting factors"),
+        (["--tune", "--memories", "long"], "--memories must be forgetting factors"),
+    ],
+)
+def test_the_flags_of_tune_are_checked(processes, flags, words):
+    processes.start("run", "a.csv", *flags).end().refused(words)
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGTERM])
@@ -194,6 +222,18 @@ def test_an_offset_is_noticed_among_few_sensors(processes, sensors, words):
     said = processes.start_sources(processes.write_sources(parts), "--alpha", 0.01).end(0).out
     assert words in said
     assert "--sensor-intercepts" in said
+
+
+@pytest.mark.parametrize("offset", [0, -10])
+def test_an_offset_is_named_when_its_own_intercept_hides_it_from_the_errors(processes, offset):
+    parts = split(*sparse_data(800, 6), [200] * 4)
+    parts[1] = (parts[1][0], parts[1][1] + offset)
+    sources = processes.write_sources(parts)
+    said = processes.start_sources(sources, "--alpha", 0.01, "--sensor-intercepts", "--refit").end(0).out
+    named = re.findall(r"(\w+) stands out: its intercept is (\S+)", said)
+    assert [(name, round(float(size))) for name, size in named] == ([("s2", offset)] if offset else [])
+    assert "that lasso's prediction error" in said
+    processes.start("predict", "results", "s2.csv", "--sensor", "2").end().refused("did you mean s2?")
 
 
 @pytest.mark.parametrize(

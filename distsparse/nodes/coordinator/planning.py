@@ -74,6 +74,8 @@ def defining_options(config: CoordinatorConfig) -> dict[str, Any]:
     later = {"tune": run.settings.tuning is not None, "sensor_intercepts": run.sensor_intercepts}
     later["no_robust"] = run.settings.tuning is not None and not run.settings.tuning.robust
     values.update({name: True for name, is_set in later.items() if is_set})
+    if run.settings.tuning is not None:
+        values["memories"] = ",".join(f"{forgetting:.15g}" for forgetting in run.settings.tuning.memories)
     return {name.replace("_", "-"): value for name, value in values.items()}
 
 
