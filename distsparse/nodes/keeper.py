@@ -45,8 +45,8 @@ class Keeper:
 
 def copy_of(learner: PooledLearner, origin: int | None) -> Copy:
     own = Summary.of(learner.engine.moments)
-    vectors = map(Numbers.of, (own.shift, own.offset, triangle_of(own.gram)))
-    return Copy(learner.instants, origin, own.rows, own.weight, own.squared_weight, *vectors)
+    shift, offset, triangle = map(Numbers.of, (own.shift, own.offset, triangle_of(own.gram)))
+    return Copy(learner.instants, origin, own.rows, own.weight, own.squared_weight, shift, offset, triangle)
 
 
 def summary_of(copy: Copy) -> Summary:

@@ -271,6 +271,8 @@ class Backlog(Message, frozen=True):
     seconds: Annotated[float, Meta(ge=0, le=1e308)]  # since the oldest of them arrived
     lost: Count
     malformed: Count
+    journal: str = ""  # its id
+    restored: Count = 0  # the learned rows that this process began with
 
 
 class Copy(Message, frozen=True):
@@ -285,6 +287,7 @@ class Copy(Message, frozen=True):
     offset: Numbers
     triangle: Numbers
     means: Numbers | None = None  # under --sensor-intercepts, those that its rows are centred on
+    journal: str = ""  # the id of the one that a live source's rows came from
 
     def check(self, n_features: int) -> None:
         width = n_features + 1
@@ -347,6 +350,7 @@ class Plan(Message, frozen=True):
     position: Position  # under fusion, where the centre has got to
     under_way: bool  # the others are already learning
     most_links: Count = 0  # that it may have at one time
+    copy: Copy | None = None  # its own, if it is live and has no checkpoint
 
 
 class View(Message, frozen=True):

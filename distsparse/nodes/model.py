@@ -144,6 +144,18 @@ class Model:
         copy, means = copy_of(self._keeper.own if self._keeper else self._pooled[0], self.origin), self.means_of(0)
         return copy if means is None else msgspec.structs.replace(copy, means=means.values)
 
+    def start_from(self, copy: Copy) -> None:
+        """For a new model: take back the moments that an earlier one has copied."""
+        if copy.triangle.is_complex:
+            self.make_complex()
+        self.origin, summary = copy.origin, summary_of(copy)
+        for learner in self._pooled:
+            learner.renumber(copy.instant)
+            summary.put_into(learner.engine.moments)
+        if copy.means is not None:
+            means = copy.means.unchecked().astype(self._learner.dtype)[np.newaxis]
+            self._means = SensorMeans(means, np.zeros_like(means), np.array([copy.weight]))
+
     def instant_of(self, copy: Copy) -> int:
         """As this model numbers them."""
         return copy.instant if copy.origin is None or self.origin is None else copy.instant + copy.origin - self.origin

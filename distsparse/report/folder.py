@@ -74,6 +74,7 @@ class Folder:
                     sensor.intercept, sensor.intercept_imag = was.intercept, was.intercept_imag
                 sensor.waiting, sensor.lost_rows, sensor.malformed = was.waiting, was.lost_rows, was.malformed
                 sensor.kept_until, sensor.seconds_behind = was.kept_until, was.seconds_behind
+                sensor.journal, sensor.lost_with_journals = was.journal, was.lost_with_journals
 
     def open(self, record: RunRecord, overwrite: bool) -> None:
         with writing(self.path):

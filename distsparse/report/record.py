@@ -86,6 +86,8 @@ class SensorRecord(msgspec.Struct):
     seconds_behind: float | None = None  # None for a file
     lost_rows: int = 0
     malformed: int = 0  # among those skipped
+    journal: str | UnsetType = UNSET  # its id
+    lost_with_journals: int = 0  # among ``lost_rows``: those that only the coordinator knows of
     # Only under --every.
     had_data: list[tuple[str, str]] | UnsetType = UNSET
     position: list[float] | UnsetType = UNSET

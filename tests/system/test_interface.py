@@ -44,7 +44,7 @@ SWITCHES += " blocks relay open keep-lost tune robust refit sensor-intercepts"
 RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())} config log-level out overwrite truth
     report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout
-    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized"""
+    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized memories"""
 FLAGS = {
     "run": f"{RUN} transport abort-after",
     "coordinator": f"{RUN} bind sensors keys insecure reconnect",

@@ -1,8 +1,10 @@
 """MQTT sources and --publish, against a real Mosquitto."""
 
 import json
+import shutil
 import signal
 
+import numpy as np
 import psutil
 import pytest
 from broker import Broker, messages_of
@@ -12,6 +14,7 @@ from processes import assert_is_near_lasso, free_port, wait_for
 FLAGS = ["--alpha", ALPHA, "--tol", 1e-12, "--target", "y", "--wait", 0.05]
 PARTS = distinct_parts(2, 600)
 NORTH, SOUTH = (messages_of(*part) for part in PARTS)
+START = 1_700_000_000
 
 
 @pytest.fixture
@@ -27,6 +30,10 @@ def subscribed(processes, urls, *flags, **options):
 
 def first(rows, part=0):
     return PARTS[part][0][:rows], PARTS[part][1][:rows]
+
+
+def stamped(messages, stamps):
+    return [json.dumps({"t": stamp, **json.loads(message)}) for message, stamp in zip(messages, stamps, strict=True)]
 
 
 def stop(job):
@@ -195,11 +202,73 @@ def test_a_sensor_on_mqtt_waits_for_its_coordinator_to_come_back(processes, brok
     assert_is_near_lasso(processes.wait_for_rows(600), PARTS[:1], ALPHA)
 
 
+@pytest.mark.parametrize("odd", ["booting", "1970-01-01T00:00:05Z", 12])
+def test_an_odd_first_stamp_costs_only_its_own_row(processes, broker, odd):
+    flags = ["--time", "t", "--every", "1s", "--resume"]
+
+    def learn(start, not_learned):
+        job = subscribed(processes, [broker.url("t")], *flags)
+        broker.publish("t", stamped(NORTH[:1], [odd]))
+        processes.wait_for_estimate(lambda now: sum(map(now["sensors"][0].get, ("waiting", "skipped"))) == not_learned)
+        broker.publish("t", stamped(NORTH[start : start + 30], [START + start] * 29 + [START + start + 5]))
+        processes.wait_for_estimate(lambda now: now["rows"] >= start + 29)
+        stop(job)
+
+    learn(0, not_learned=1)
+    learn(30, not_learned=3)  # after a restart the way of reading stamps is chosen anew; the 30th row waits too
+    estimate = processes.estimate()
+    assert_is_near_lasso(estimate, [first(estimate["rows"])], ALPHA)
+    assert estimate["sensors"][0]["skipped"] == 2
+
+
+def test_one_stamp_that_is_ahead_closes_no_interval(processes, broker):
+    job = subscribed(processes, [broker.url("t")], "--time", "t", "--every", "1s", "--average")
+    messages = stamped(NORTH[:121], [START + row / 10 for row in range(121)])
+    broker.publish("t", [*messages[:45], *stamped(SOUTH[:1], [START + 1800])])
+    processes.wait_for_estimate(lambda now: now["rows"] >= 4)
+    broker.publish("t", messages[45:])
+    estimate = processes.wait_for_estimate(lambda now: now["rows"] >= 12)
+    means = [np.mean(np.split(values, 12), axis=1) for values in first(120)]
+    assert_is_near_lasso(estimate, [means], ALPHA)
+    assert estimate["sensors"][0]["late"] == 0
+    assert "is far ahead of those around it" in job.err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [[], ["--fusion"], ["--keep-lost"], ["--keep-lost", "--every", "100ms", "--sensor-intercepts"]],
+    ids=str,
+)
+def test_a_sensor_comes_back_with_an_empty_disk(processes, broker, flags):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    command = ["coordinator", "--bind", address, "--sensors", 1, *FLAGS, "--checkpoint-every", 0, "--timeout", 30]
+    coordinator = processes.start(*command, *flags)
+    command = ["sensor", "--name", "north", "--connect", address, "--checkpoint-dir", "disk"]
+    sensor = processes.start(*command, broker.url("t"))
+    coordinator.wait_until_it_says("subscribed to")
+    broker.publish("t", NORTH[:100])
+    processes.wait_for_rows(100)
+    sensor.signal(signal.SIGTERM)
+    sensor.end()
+    shutil.rmtree(processes.folder / "disk")
+
+    journal = processes.estimate()["sensors"][0]["journal"]
+    processes.start(*command, broker.url("u"))  # another topic, since the coordinator prints no message twice
+    coordinator.wait_until_it_says("subscribed to", 2)
+    processes.wait_for_estimate(lambda now: now["sensors"][0]["journal"] != journal)
+    broker.publish("u", NORTH[100:250])
+    estimate = processes.wait_for_rows(250 if flags else 150)
+    assert_is_near_lasso(estimate, [[values[0 if flags else 100 :] for values in first(250)]], ALPHA)
+    assert estimate["sensors"][0]["lost_rows"] == (0 if flags else 100)
+    assert ("100 of its rows are lost" in coordinator.err) == (not flags)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
         (["mqtt://me:hunter2@127.0.0.1/t"], "DISTSPARSE_MQTT_PASSWORD"),
         (["mqtt://me:hunter2/x@127.0.0.1/t"], "must be mqtt://"),
+        (["ssl://me:hunter2@127.0.0.1/t"], "only mqtt:// and mqtts://"),
         (["mqtt://127.0.0.1"], "TOPIC"),
         (["mqtt://127.0.0.1/a#"], "wildcard"),
         (["a.csv", "--publish", "mqtt://127.0.0.1/a/#"], "wildcards"),

@@ -50,7 +50,7 @@ class BacklogWatch:
             enough = math.ceil(2 * config.rows_per_instant / max(share_learned, 0.01))
             return (
                 "an instant takes the same number of rows from every sensor, so to take all that have come pass "
-                f"--every 1s, or else --rows-per-instant {enough}"
+                f"--every 1s, or else --rows-per-instant {enough}, to a new run"
             )
-        fewer = "fewer columns" if config.timing.average else "--average or fewer columns"
-        return f"if its stamps go on, its rows come faster than they are learned: try a longer --every, {fewer}"
+        cures = "a longer --every" if config.timing.average else "a longer --every, --average"
+        return f"if its stamps go on, its rows come faster than they are learned: try {cures} or fewer columns"

@@ -11,7 +11,8 @@ from distsparse.nodes.messages import Copy
 
 FORMAT = 1
 _HEADER, _MEANS = "header.json", "means"
-_SCALARS, _VECTORS = ("instant", "origin", "rows", "weight", "squared_weight"), ("shift", "offset", "triangle")
+_SCALARS = ("instant", "origin", "rows", "weight", "squared_weight", "journal")
+_VECTORS = ("shift", "offset", "triangle")
 
 
 def write_copy(folder: Path, name: str, run: str, copy: Copy) -> None:

@@ -67,6 +67,11 @@ class Membership:
     def position_of(self, member: Member) -> Position:
         return Position()  # each sensor knows its own
 
+    def copy_for(self, member: Member) -> Copy | None:
+        """For one that may have lost its disk. A file can be read again, but a live source cannot."""
+        described = member.description
+        return self._copies.get(member.name) if described and described.live and not described.checkpoints else None
+
     def takes_part(self, member: Member) -> bool:
         return member in self._view
 

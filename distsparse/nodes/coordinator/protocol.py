@@ -44,6 +44,7 @@ from distsparse.nodes.messages import (
     Ready,
 )
 
+_SECONDS_BEFORE_NAMING = 3.0  # the sensors that a resumed run still waits for
 _log = logging.getLogger(__name__)
 
 
@@ -266,7 +267,10 @@ class Coordinator:
     def _gather(self) -> Instructions:
         """Plan the run once every sensor has described its source, or has been given up on."""
         roster, timeout = self._roster, self._context.config.start_timeout
-        overdue = self._clock.now() - self._waiting_since > timeout
+        waited = self._clock.now() - self._waiting_since
+        overdue, awaited = waited > timeout, [member.name for member in roster.at(Stage.AWAITED)]
+        if awaited and roster.at(Stage.DESCRIBED) and waited > _SECONDS_BEFORE_NAMING and not self._started_them:
+            yield Inform(f"waiting for {listed(awaited)}, for up to the --start-timeout of {timeout:g} s")
         if overdue and roster.at(Stage.DESCRIBED) and self._context.transport == "zmq":
             for member in roster.at(Stage.AWAITED):
                 yield from self._lose(member, "it never joined")

@@ -48,6 +48,7 @@ class Recorder:
         self._intercepts = Intercepts()
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
+        self._own_rows: dict[str, int] = {}  # as each last said; while it is lost, the record has its copy's
         self._incarnations: dict[str, str] = {}
         self._earlier_traffic: dict[str, tuple[int, int]] = {}
         self._has_changed, self._next_write_at = False, 0.0
@@ -219,6 +220,7 @@ class Recorder:
     def _record_counts(self, name: str, counts: Counts) -> None:
         sensor = self._sensors[name]
         sensor.rows, sensor.skipped, sensor.kept_until = counts.rows, counts.skipped + sensor.malformed, None
+        self._own_rows[name] = counts.rows
         if (errors := counts.errors) is not None:
             sensor.prediction_error, sensor.scored_rows = errors.model, errors.rows
             sensor.last_value_error, sensor.mean_error = errors.last_value, errors.mean
@@ -232,7 +234,15 @@ class Recorder:
             self._instants_left[name] = counts.instants_left
 
     def _record_backlog(self, sensor: SensorRecord, backlog: Backlog) -> None:
-        sensor.waiting, sensor.seconds_behind, sensor.lost_rows = backlog.waiting, backlog.seconds, backlog.lost
+        if sensor.journal and sensor.journal != backlog.journal:  # it cannot know what it had before
+            learned = self._own_rows.get(sensor.name, sensor.rows)
+            lost = max(learned - backlog.restored, 0) + sensor.waiting
+            sensor.lost_with_journals = max(sensor.lost_rows + lost - backlog.lost, 0)
+            if lost:
+                loss = f"{sensor.name} has come back without its journal, so at least {lost:,} of its rows are lost"
+                self.carry_out(events.Warn(loss))
+        sensor.journal, sensor.lost_rows = backlog.journal, backlog.lost + sensor.lost_with_journals
+        sensor.waiting, sensor.seconds_behind = backlog.waiting, backlog.seconds
         sensor.skipped, sensor.malformed = sensor.skipped - sensor.malformed + backlog.malformed, backlog.malformed
         if text := self._backlogs.warning(sensor.name, backlog):
             self.carry_out(events.Warn(text))

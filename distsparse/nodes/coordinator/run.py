@@ -108,6 +108,7 @@ class Run:
             position=self.driver.position_of(member),
             under_way=self.has_begun,
             most_links=self._most_links(graph, number),
+            copy=self.driver.copy_for(member) if isinstance(self.driver, Membership) else None,
         )
         yield from tell(member, plan)
 

@@ -27,7 +27,7 @@ from distsparse.nodes.sensor.client import CoordinatorClient, LeavingError, Pree
 from distsparse.nodes.sensor.role import Role
 from distsparse.solvers.learner import Blocks
 from distsparse.sources.batcher import RowBatcher
-from distsparse.sources.position import Position
+from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.upcoming import NEVER
@@ -74,6 +74,11 @@ class Learning(Role):
         if saved := checkpoints.restore(self._model, plan.restore, _Progress):
             self._batcher.seek(saved.position)
             self._other_bytes, self._collectives = saved.bytes_sent, saved.rounds
+        elif (copy := plan.copy) and self._live and copy.journal not in ("", self._live.journal.id):
+            # With the same journal, the rows would be read again, and count twice.
+            self._model.start_from(copy)
+            self._batcher.seek(Position(copy.rows, bookmark=Bookmark(copy.journal, 1, 0)))
+            client.warn(f"{name} has no checkpoint, and goes on from the coordinator's copy of {copy.rows:,} rows")
         self._batcher.check_start()
         # Where its last two checkpoints go on in the journal. The older stands in if the newer is damaged.
         self._first_needed = deque([self._batcher.position.first_needed] * 2, maxlen=2)
@@ -357,7 +362,8 @@ class Learning(Role):
         """Only after new rows, since whoever uses it can age it."""
         rows = self._batcher.position.rows
         if self._config.keep_lost and self._client.uplink.survives_faults and rows > self._rows_copied:
-            self._client.send(self._model.copy())
+            journal = self._live.journal.id if self._live else ""
+            self._client.send(msgspec.structs.replace(self._model.copy(), journal=journal))
             self._rows_copied = rows
 
     def _send_status(self, network: Network, ending: Ending | None = None) -> None:

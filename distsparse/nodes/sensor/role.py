@@ -32,7 +32,7 @@ class Role(ABC):
         self._batcher = self._new_batcher(name)
         self._live = source if isinstance(source, JournalSource) else None
         self._backlog: Backlog | None = None  # as last sent
-        self._backlog_at = -math.inf
+        self._backlog_at, self._restored = -math.inf, -1
         self.has_begun = False
         self._errors = RecentErrors()
         # What the uplink does not count: traffic to other sensors, and from before a restart.
@@ -123,7 +123,10 @@ class Role(ABC):
             return
         waiting = self._batcher.waiting + live.unparsed
         seconds = live.seconds_since(self._batcher.oldest_line)
-        backlog = Backlog(waiting, round(seconds, 2) if waiting else 0.0, live.lost, live.malformed)
+        if self._restored < 0:  # the first backlog is sent before any row is learned
+            self._restored = self._batcher.position.rows
+        seconds = round(seconds, 2) if waiting else 0.0
+        backlog = Backlog(waiting, seconds, live.lost, live.malformed, live.journal.id, self._restored)
         if backlog != self._backlog:
             self._client.send(backlog)
         self._backlog, self._backlog_at = backlog, now

@@ -170,6 +170,8 @@ def _status(source: str) -> os.stat_result:
 
 def _unreadable(source: str, error: OSError) -> InputError:
     """For a missing file, the message ends with a guess at what the user meant."""
+    if address := re.match(r"\w+://", source):  # it may hold a password, so it is not repeated
+        return InputError(f"a source cannot start with {address[0]}; only mqtt:// and mqtts:// are read")
     cause, path = f"{label_of(source)}: {error.strerror}", Path(source)
     if not isinstance(error, FileNotFoundError):
         return InputError(cause)

@@ -73,7 +73,8 @@ class Feed:
                         raise
                     cause = str(error)
             else:
-                cause = f"its journal has reached the --journal-limit of {journal.limit / 1e6:g} MB"
+                limit = f"{journal.limit / 1e6:g} MB"
+                cause = f"its journal has reached the --journal-limit of {limit} (raise it if this lasts)"
             if time.monotonic() > warn_at:
                 warn_at = float("inf")
                 self.notices.warn(f"{self.label} is not being read: {cause}; meanwhile {self._meanwhile}")

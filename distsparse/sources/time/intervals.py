@@ -22,6 +22,7 @@ from distsparse.sources.time.upcoming import NEVER, Upcoming
 _MOST_SPANS = 40
 _MOST_GAPS_TO_FILL = 200  # under --average, a row is left out if it falls before so many gaps between means
 _MOST_LIVE_CELLS = 1 << 20  # that are read in one call
+_LEAP_INTERVALS, _LEAP_GAPS = 10, 100  # a live stamp leaps if it is further than both beyond the one before
 
 
 class IntervalBatcher(Batcher):
@@ -50,13 +51,15 @@ class IntervalBatcher(Batcher):
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
         self._waiting, self._past = Entries.of(nothing, self._every, self._average), Past(design, self._average)
         self._newest = -NEVER  # the latest interval that a row has been read for
+        # Of a live source: the latest interval that it has moved on to, and that of its last row.
+        self._moved_to = self._last_interval = -NEVER
         self._wanted, self._is_full = 1, False  # intervals to read ahead, and whether that stopped the reading
         self._passed: deque[tuple[float, int]] = deque([(-np.inf, -NEVER)])  # when it got to each interval
         self._peeked = (np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
         self._instants: Indices = np.zeros(0, np.int64)  # of that peek
         self._learned: Spans = ()  # as in a Bookmark
         self._reached: int | None = None  # the last instant that was peeked at
-        self._has_told_of_late_rows = False
+        self._has_told_of_late_rows = self._has_told_of_leap = False
 
     @property
     def rows_an_instant(self) -> int:
@@ -170,6 +173,7 @@ class IntervalBatcher(Batcher):
         self.position, self._learned = replace(self.position, bookmark=bookmark), bookmark.learned
         self._past.resume(bookmark)
         self._newest = -NEVER if self.position.last is None else self.position.last
+        self._moved_to = self._last_interval = self._newest
         while self._last_line < bookmark.last and (chunk := self._next_chunk(0)) is not None:
             is_learned = (chunk.numbers <= bookmark.last) & within(bookmark.learned, chunk.stamps // self._every)
             self._add([chunk.take(~is_learned)])
@@ -194,8 +198,8 @@ class IntervalBatcher(Batcher):
         """The first interval that may get more rows."""
         if self._source.ended:
             return NEVER
-        passed = self._source.passed()
-        return self._newest if passed is None else max(self._newest, passed // self._every)
+        passed, reached = self._source.passed(), self._moved_to if self.live and self._design.time else self._newest
+        return reached if passed is None else max(reached, passed // self._every)
 
     def _ready_count(self, until: int) -> int:
         """Of the entries before that interval. Only a live source's single rows may go while their interval is open."""
@@ -228,12 +232,28 @@ class IntervalBatcher(Batcher):
 
     def _add(self, chunks: list[Chunk]) -> None:
         late = self.position.late
+        if self.live and self._design.time:
+            self._move_on(np.concatenate([chunk.stamps for chunk in chunks]))
         parts = [self._without_late_rows(Entries.of(chunk, self._every, self._average)) for chunk in chunks]
         self._waiting = Entries.merged([self._waiting, *parts], self._average)
         if self._buffered:
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))
         if self.position.late > late and self._source.is_journaled:
             self._move_bookmark()
+
+    def _move_on(self, stamps: Indices) -> None:
+        """A leap counts only with the next row. One wrong stamp would otherwise close all intervals up to its own."""
+        leap = max(_LEAP_INTERVALS, _LEAP_GAPS * self._source.usual_gap // self._every)
+        intervals = np.append(self._last_interval, stamps // self._every)
+        before, after = intervals[:-1], intervals[1:]
+        self._moved_to = int(np.where(after > before + leap, before, after).max(initial=self._moved_to))
+        self._last_interval = int(intervals[-1])
+        if len(ahead := before[before > self._moved_to + leap]) and not self._has_told_of_leap:
+            self._has_told_of_leap = True
+            self._notify(
+                f"{self._source.label}: a row for the interval from {iso(int(ahead[0]) * self._every)} is far ahead of "
+                "those around it; such rows wait until their interval comes"
+            )
 
     def _without_late_rows(self, entries: Entries) -> Entries:
         """A mean that has been learned cannot be changed."""

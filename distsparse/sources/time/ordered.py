@@ -17,10 +17,11 @@ from distsparse.sources.time.patterns import Parsed
 from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Rows, Sorter, Spool, Stored
 from distsparse.sources.time.spans import within
 from distsparse.sources.time.stamps import StampReader
-from distsparse.sources.time.wild import FileJudge, LiveJudge
+from distsparse.sources.time.wild import FileJudge, LiveJudge, possible_times
 from distsparse.sources.time.zones import InUtc, LivePasses, in_utc, second_pass
 
 _MOST_TOLD = 10  # wild stamps that get a warning each
+_STAMPS_THAT_SETTLE = 3  # how a live source writes them
 
 
 class StampedSource(SourceFilter):
@@ -34,6 +35,7 @@ class StampedSource(SourceFilter):
         self._has_told: set[str] = set()
         self.rows_an_interval = 1  # about the most, where that is known ahead
         self.last_stamp: int | None = None  # likewise
+        self.usual_gap = 0  # between a live source's stamps
 
     def passed(self) -> int | None:
         return None
@@ -203,20 +205,22 @@ class LiveByStamp(StampedSource):
     def __init__(self, source: Source, timing: Timing, notify: Callable[[str], None], stamps: StampReader) -> None:
         super().__init__(source, timing, notify)
         self._stamps, self._passes, self._judge = stamps, LivePasses(), LiveJudge(timing.every, self._set_aside)
-        self._left_out = Tally()
+        self._left_out, self._good_stamps = Tally(), 0
         self._resumed_at = Bookmark("", 1, 0)
 
     def next_chunk(self, timeout: float) -> Chunk | None:
         passed: list[Rows] = []
         while not passed and (chunk := self._source.next_chunk(timeout)) is not None:
-            rows, times = self._rows(*self._parsed(chunk))
-            rows.keys[:, STAMP] = self._passes.choose(times)
-            is_old = rows.keys[:, LINE] <= self._resumed_at.last
-            passed, timeout = [*self._as_judged_before(rows.take(is_old)), *self._judge.filter(rows.take(~is_old))], 0
+            timeout = 0
+            for part in self._parsed(chunk):
+                rows, times = self._rows(*part)
+                rows.keys[:, STAMP] = self._passes.choose(times)
+                is_old = rows.keys[:, LINE] <= self._resumed_at.last
+                passed += [*self._as_judged_before(rows.take(is_old)), *self._judge.filter(rows.take(~is_old))]
         if not passed and self._source.ended:
             passed = self._judge.finish()
             self.ended = not passed
-        self.held = self._judge.held
+        self.held, self.usual_gap = self._judge.held, self._judge.state[1]
         return self._chunk(Rows.joined(passed)) if passed else None
 
     def bookmark(self, first: int, last: int) -> Bookmark:
@@ -232,21 +236,34 @@ class LiveByStamp(StampedSource):
         self._judge = LiveJudge(self._timing.every, self._set_aside, bookmark.stamp, bookmark.gap)
         return bookmark
 
-    def _parsed(self, chunk: Chunk) -> tuple[Chunk, Parsed]:
-        """Without the rows whose bad stamps are forgiven."""
-        while True:
+    def _parsed(self, chunk: Chunk) -> Iterator[tuple[Chunk, Parsed]]:
+        """In parts, without the rows whose bad stamps are forgiven.
+
+        A device that has just started may write anything for a stamp. So until a few have been good, a stamp that
+        does not fit shows only that the way of reading them is in doubt, and each row is tried by itself.
+        """
+        one_by_one = False
+        while len(chunk.numbers):
+            is_in_doubt = self._good_stamps < _STAMPS_THAT_SETTLE
+            part = chunk
+            if one_by_one and is_in_doubt:
+                part = chunk.take(slice(1))
+                self._stamps.choose_again()
             try:
-                parsed = self._stamps.read(chunk)
+                parsed = self._stamps.read(part)
             except LineError as error:
-                if not self.forgive(error):
+                if is_in_doubt and not one_by_one:
+                    one_by_one = True
+                elif self.forgive(error):
+                    chunk = chunk.take(chunk.numbers != error.number)
+                else:
                     raise
-                chunk = chunk.take(chunk.numbers != error.number)
-                if not len(chunk.numbers):
-                    return chunk, Parsed(chunk.numbers, np.zeros(0, bool), np.zeros(0, bool))
-            else:
-                if parsed is None:
-                    raise self._stamps.doubt()
-                return chunk, parsed
+                continue
+            if parsed is None:
+                raise self._stamps.doubt()
+            self._good_stamps += int((parsed.is_valid & (parsed.stamps > possible_times()[0])).sum())
+            yield part, parsed
+            chunk = chunk.take(slice(len(part.numbers), None))
 
     def _as_judged_before(self, rows: Rows) -> list[Rows]:
         if not len(rows.keys):

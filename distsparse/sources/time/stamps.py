@@ -74,6 +74,11 @@ class StampReader:
             self._doubt = (chunk.take(slice(row, row + 1)), texts[row])
         return first._replace(is_valid=~is_missing) if self.is_settled else None
 
+    def choose_again(self) -> None:
+        """The next stamps decide how stamps are written, unless that was given."""
+        if not self._time_format:
+            self._parsers, self._doubt = {}, None
+
     @property
     def is_settled(self) -> bool:
         return self._doubt is None or len(self._parsers) == 1

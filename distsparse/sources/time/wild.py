@@ -31,7 +31,7 @@ def _usual(gaps: Indices) -> int:
     return int(gaps[3 * (len(gaps) - 1) // 4]) if len(gaps) else 0
 
 
-def _possible_times(ahead: int = DAY) -> tuple[int, int]:
+def possible_times(ahead: int = DAY) -> tuple[int, int]:
     """A clock that was never set counts from 1970. No measurement is from the future, but a zone may be wrong."""
     return _YEAR, int(time.time()) * SECOND + ahead
 
@@ -40,7 +40,7 @@ class FileJudge:
     """Sees a file's stamps in any order, and then filters its sorted rows."""
 
     def __init__(self, timing: Timing) -> None:
-        self._every, self._half_life, self._bounds = timing.every, timing.half_life, _possible_times(_YEAR)
+        self._every, self._half_life, self._bounds = timing.every, timing.half_life, possible_times(_YEAR)
         # For the stamps before, within and after the possible times: their count, the least and the greatest.
         self._groups = [(0, LATEST, EARLIEST)] * 3
 
@@ -134,7 +134,7 @@ class LiveJudge:
     def _take_first(self, row: Rows) -> list[Rows]:
         """The very first row may be wild too, so it waits for another that is near it."""
         self._held.append(row)
-        (earliest, latest), stamp = _possible_times(), int(row.stamps[0])
+        (earliest, latest), stamp = possible_times(), int(row.stamps[0])
         has_neighbour = any(abs(stamp - other.stamps[0]) <= self._far() for other in self._held[:-1])
         if has_neighbour and earliest < stamp < latest:
             return self._start(stamp)
@@ -151,7 +151,7 @@ class LiveJudge:
         return [rows.take(is_near)]
 
     def _take(self, row: Rows, last: int) -> list[Rows]:
-        stamp, (earliest, latest) = int(row.stamps[0]), _possible_times()
+        stamp, (earliest, latest) = int(row.stamps[0]), possible_times()
         if abs(stamp - last) <= self._far():
             self._drop_held()
             return self.filter(row)
