@@ -36,6 +36,14 @@ def test_a_first_row_that_comes_after_the_timetable_still_starts_the_run(compile
         assert schedule.play() == "went on"
 
 
+def test_a_second_loss_during_the_solve_after_the_first_leaves_no_old_gap(compiled, monkeypatch):
+    """The second sensor had no rows yet, so the count of rows does not show that the solve was cut short."""
+    assert play(4672) == "went on without some"
+    monkeypatch.setattr(Learning, "_solving_again", lambda _: contextlib.nullcontext())
+    with pytest.raises(WrongResult, match="the gap is"):  # so the seed still meets that case
+        play(4672)
+
+
 def test_a_seed_replays_exactly_in_another_process(compiled):
     code = """
 from schedules import schedule_of

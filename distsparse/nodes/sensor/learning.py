@@ -166,7 +166,8 @@ class Learning(Role):
             elif self._model.is_complex or not outcome.is_complex or self._make_complex(network):
                 self._learn(network, instants, outcome.wanted)
         self._warn_if_all_skipped()
-        self._model.finish(network)
+        with self._solving_again():
+            self._model.finish(network)
         return "finished"
 
     def _vote(self, network: Network) -> Ballot:
@@ -279,8 +280,16 @@ class Learning(Role):
         if failed or (is_complex and not self._make_complex(network)):
             return False
         model.add_copies(copies)
-        model.realign(network, donor=network.size - 1 - reversed_rank, skipped_sweeps=is_partial)
+        with self._solving_again():
+            model.realign(network, donor=network.size - 1 - reversed_rank, skipped_sweeps=is_partial)
         return True
+
+    @contextlib.contextmanager
+    def _solving_again(self) -> Iterator[None]:
+        """A fault in here can leave the new count of rows beside the old gap, so the next view must solve as well."""
+        was_partial, self._is_partial = self._is_partial, True
+        yield
+        self._is_partial = was_partial
 
     def _agree_on_numbering(self, network: Network, batcher: IntervalBatcher) -> None:
         """A sensor that comes back may have rows from before what the others took for the first instant."""
