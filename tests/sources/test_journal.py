@@ -222,3 +222,14 @@ def test_live_stamps_from_months_ahead_are_skipped_however_many(tmp_path):
     process.write("t,a,y\n" + "".join(f"{second},{int(second > now)},1\n" for second in seconds))
     assert process.end() == [[0, 1]] * 20
     assert process.batcher.skipped == 6
+
+
+def test_an_open_interval_at_the_end_of_a_long_read_does_not_stop_the_reading(tmp_path):
+    process = Process(tmp_path, Design("y", ("a",), time=("t",)), Timing(every=SECOND, average=True))
+    process.write("t,a,y\n" + "".join(f"{START + second},1,1\n" for second in range(300)))
+    process.write(f"{START + 299},1,1\n")
+    assert process.journal.size > process.journal.limit
+    assert not process.journal.is_full  # only a later row can close that interval
+    process.write("".join(f"{START + second},1,1\n" for second in range(300, 450)))
+    assert process.journal.is_full
+    assert len(process.end()) == 450

@@ -86,8 +86,12 @@ class Journal:
 
     @property
     def is_full(self) -> bool:
-        """Never with a single segment, which could not be trimmed. So the limit may be exceeded by the last reads."""
-        return self.size >= self.limit and len(self._segments) > 1
+        """Never while most of it is the oldest segment, so two long reads may exceed the limit.
+
+        That segment may end with a row whose interval is still open. It cannot be trimmed until more has been read.
+        """
+        lengths = [segment.length for segment in list(self._segments)]
+        return sum(lengths) >= self.limit and 2 * sum(lengths[1:]) >= self.limit
 
     @property
     def tags(self) -> list[int]:
