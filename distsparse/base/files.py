@@ -13,7 +13,7 @@ import msgspec
 
 from distsparse.base.errors import InputError, WriteError
 
-UNFINISHED = ".unfinished"
+_UNFINISHED = ".unfinished"
 _READER_SECONDS = 10.0 if os.name == "nt" else 0.0
 
 
@@ -34,7 +34,7 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
 
     With ``durable`` the content also survives a power cut, at the cost of waiting for the disk.
     """
-    draft = path.with_name(f".{path.name}.{os.getpid()}{UNFINISHED}")
+    draft = path.with_name(f".{path.name}.{os.getpid()}{_UNFINISHED}")
     with writing(path):
         try:
             with draft.open("wb") as stream:
@@ -48,6 +48,11 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
             with contextlib.suppress(OSError):
                 draft.unlink()
             raise
+
+
+def drafts_of(folder: Path, *patterns: str) -> list[Path]:
+    """The temporary files that ``replacing`` has made for names that match. Their writers may still be at work."""
+    return [draft for pattern in patterns for draft in folder.glob(f".{pattern}.*{_UNFINISHED}")]
 
 
 def _replace(draft: Path, path: Path) -> None:

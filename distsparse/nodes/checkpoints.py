@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from distsparse.base.files import UNFINISHED, file_stem, writing
+from distsparse.base.files import drafts_of, file_stem, writing
 from distsparse.nodes.model import Model
 from distsparse.solvers.archive import DamagedError
 
@@ -38,6 +38,8 @@ class Checkpoints:
         self._saved = (0, 0)  # the instant, and the rows by then; late rows do not start a new instant
         self.restored_partial = False
         self._damaged: set[Path] = set()
+        # What a kill has left. A draft that appears later is that of another process which shares the folder.
+        self._abandoned = drafts_of(folder, f"{self._prefix}*.npz")
 
     def whole_instants(self) -> list[int]:
         """The instants of the checkpoints that are neither damaged nor partial."""
@@ -83,7 +85,7 @@ class Checkpoints:
         earlier = [other for instant, _, other in files if instant < model.instants]
         whole = [other for instant, partial, other in files if instant <= model.instants and not partial]
         kept = {path, *earlier[: _KEPT - 1], *whole[:1]}
-        drafts = self._folder.glob(f".{self._prefix}*{UNFINISHED}")
+        drafts, self._abandoned = self._abandoned, []
         for other in [*drafts, *(other for _, _, other in files if other not in kept)]:
             with contextlib.suppress(OSError):
                 other.unlink()

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import UNSET
 
 from distsparse.base.errors import InputError
-from distsparse.base.files import UNFINISHED, check_format, lock_folder, replacing, writing
+from distsparse.base.files import check_format, drafts_of, lock_folder, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, RunRecord
 from distsparse.report.tables import CsvLog, Line, metric_names
 
@@ -80,13 +80,15 @@ class Folder:
         with writing(self.path):
             self.checkpoints.mkdir(parents=True, exist_ok=True)
             self._take_lock()
-            stale = list(self.path.glob(f".*{UNFINISHED}"))
+            # The lock shows that no other coordinator is writing these. Sensors may be writing their checkpoints.
+            stale = drafts_of(self.path, self.estimate.name, self.page.name)
+            stale += drafts_of(self.checkpoints, self._manifest.name, "*.copy")
             if overwrite:
                 stale += [
                     *self._own_files,
                     *self.checkpoints.glob("*.*.*.*.npz"),
                     *self.checkpoints.glob("*.*.*.copy"),
-                    *self.checkpoints.glob(f".*{UNFINISHED}"),
+                    *drafts_of(self.checkpoints, "*"),
                 ]
             for path in [self.page, *stale]:
                 path.unlink(missing_ok=True)
