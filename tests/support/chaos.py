@@ -19,7 +19,7 @@ from pathlib import Path
 
 import namespaces
 import psutil
-from cluster import ALPHA, Cluster
+from cluster import ALPHA, Cluster, assert_ended_by_a_fault
 from live_chaos import LiveTrial
 from processes import Mpi, Processes, assert_is_lasso, wait_for
 
@@ -71,6 +71,7 @@ def _over_zeromq(dice, cluster, hosts, flags, log):
     outcome, status = "went on", cluster.coordinator.end(limit=60).status
     if status not in (0, 3):
         assert status == -signal.SIGKILL or status == 1, cluster.coordinator.err
+        assert_ended_by_a_fault(cluster.coordinator.end())
         for sensor in cluster.sensors.values():
             sensor.kill_family()
         for link in cuts:

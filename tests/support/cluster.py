@@ -14,6 +14,13 @@ def distinct_parts(sensors, rows, seed=0):
     return [(X + k, y + (k + 1) * X[:, 1 + k % 3]) for k, (X, y) in enumerate(split(X, y, [rows] * sensors))]
 
 
+def assert_ended_by_a_fault(ended):
+    """A failure of the product's own making must not pass for the effect of an inflicted fault, and be resumed."""
+    reasons = ("sensors joined within", "all sensors are lost", "interrupted")
+    last_line = ended.err.rstrip().rpartition("\n")[2]
+    assert ended.status <= 0 or ended.status == 3 or any(reason in last_line for reason in reasons), ended.err
+
+
 class Cluster:
     """Sensors are numbered from 1, and with ``hosts`` each runs on the host of its number."""
 

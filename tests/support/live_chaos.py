@@ -6,7 +6,7 @@ import subprocess
 import time
 
 from broker import Broker, messages_of
-from cluster import ALPHA, distinct_parts
+from cluster import ALPHA, assert_ended_by_a_fault, distinct_parts
 from processes import assert_is_near_lasso, wait_for
 
 ROWS, BURSTS = 300, 6
@@ -78,7 +78,7 @@ class LiveTrial:
 
     def _start(self, host):
         if host in self._running:
-            self._running[host].end(limit=20)
+            assert_ended_by_a_fault(self._running[host].end(limit=20))
         if host == 0:
             command = ["coordinator", "--bind", self._address, *self._flags]
         else:
