@@ -22,8 +22,8 @@ from reference import pooled_lasso
 
 from distsparse.simulation.scenarios import fixed
 
-# Compose's own, not a container's. That it would rather build with Bake is about a host without buildx.
-WARNING = re.compile(r"^(WARN|time=\S+ level=warn)(?!.*to build using Bake).*", re.MULTILINE)
+# Compose's own, not a container's.
+WARNING = re.compile(r"^(WARN|time=\S+ level=warn).*", re.MULTILINE)
 SIMULATION = fixed(np.random.default_rng(0), sensors=4)
 PARTS = [(X[:, 0], y[:, 0]) for X, y in zip(SIMULATION.features, SIMULATION.targets, strict=True)]
 
