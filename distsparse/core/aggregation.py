@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.core.gram import entry
-from distsparse.core.moments import Moments, dot, refresh_gradient
+from distsparse.core.moments import RunningMoments, dot, refresh_gradient
 from distsparse.core.penalty import apply_penalty
 from distsparse.core.problem import Problem, active_columns, residual
 from distsparse.jit.kernels import (
@@ -74,7 +74,9 @@ def _sections(message: Reals, aggregation: Aggregation) -> tuple[Reals, Values, 
 
 
 @kernel
-def write_moments(message: Reals, aggregation: Aggregation, moments: Moments, problem: Problem, level: float) -> int:
+def write_moments(
+    message: Reals, aggregation: Aggregation, moments: RunningMoments, problem: Problem, level: float
+) -> int:
     """Phase 1. ``level`` is the penalty's on one sensor and zero on the others."""
     refresh_gradient(moments, problem.coef)
     own = moments.state[0]
@@ -105,7 +107,7 @@ def write_moments(message: Reals, aggregation: Aggregation, moments: Moments, pr
 
 
 @kernel
-def read_moments(message: Reals, aggregation: Aggregation, moments: Moments, problem: Problem) -> bool:
+def read_moments(message: Reals, aggregation: Aggregation, moments: RunningMoments, problem: Problem) -> bool:
     """Take in phase 1. Returns False if the mean moved so far that digits were lost; repeating it then helps."""
     state = problem.state[0]
     state.weight, state.rows = message[_WEIGHT], message[_ROWS]
@@ -156,7 +158,7 @@ def _move_to_pooled_mean(message: Reals, aggregation: Aggregation, problem: Prob
 
 
 @kernel
-def write_product(message: Reals, aggregation: Aggregation, moments: Moments, direction: Values) -> int:
+def write_product(message: Reals, aggregation: Aggregation, moments: RunningMoments, direction: Values) -> int:
     """Phase 2, once ``aggregation.product`` is set. G_n Δ replaces the paper's two vectors G_n x̂ and G_n x."""
     own = moments.state[0]
     message[LATE] = 0.0
@@ -173,7 +175,12 @@ def write_product(message: Reals, aggregation: Aggregation, moments: Moments, di
 
 @kernel
 def read_product(
-    message: Reals, aggregation: Aggregation, moments: Moments, problem: Problem, direction: Values, product: Values
+    message: Reals,
+    aggregation: Aggregation,
+    moments: RunningMoments,
+    problem: Problem,
+    direction: Values,
+    product: Values,
 ) -> None:
     """Set ``product`` to G Δ, with the ridge."""
     summed = payload(message, aggregation, LATE + 1, len(direction))
@@ -188,7 +195,7 @@ def read_product(
 
 
 @local_kernel
-def own_column(aggregation: Aggregation, moments: Moments, column: int, out: Values) -> None:
+def own_column(aggregation: Aggregation, moments: RunningMoments, column: int, out: Values) -> None:
     """The first entries of this sensor's part of W · G[:, column], once no row is waiting in its Gram matrix."""
     own, own_mean = moments.state[0], aggregation.own_mean
     between = scaled(own_mean[column], own.weight)

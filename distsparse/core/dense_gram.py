@@ -12,7 +12,7 @@ import numpy as np
 
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.core.gram import Gram
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 
 _LARGEST_FOR_ALL_EIGENVALUES = 200
 ENTRIES_AT_ONCE = 1 << 13  # of a temporary array
@@ -32,7 +32,7 @@ class DenseGram:
     rows: Values  # F, with the factor and the units already applied
 
     @classmethod
-    def of(cls, moments: Moments, factor: float) -> Self:
+    def of(cls, moments: RunningMoments, factor: float) -> Self:
         """``factor`` times the stored sums, with the target as the last column."""
         gram, width = moments.gram, len(moments.squares)
         rows = gram.buffer[: gram.state["waiting"][0]].take(gram.slot_of, axis=1)

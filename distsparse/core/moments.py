@@ -44,7 +44,7 @@ _MOVES_BETWEEN_REFRESHES = 128
 _FAINT = 1e-12  # a new row's weight, as a share of the earlier rows'
 
 
-class Moments(NamedTuple):
+class RunningMoments(NamedTuple):
     gram: Gram
     squares: Reals  # the Gram matrix's diagonal
     gradient: Values  # the Gram matrix times the coefficients
@@ -56,7 +56,7 @@ class Moments(NamedTuple):
     state: Record
 
 
-def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) -> Moments:
+def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) -> RunningMoments:
     state = record(
         rows=np.int64,
         scale=float,
@@ -71,7 +71,7 @@ def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) 
         end_ahead=np.int64,
     )
     state["scale"], state["centred"] = 1.0, centred
-    return Moments(
+    return RunningMoments(
         gram=new_gram(width, dtype, short_lived),
         squares=aligned_zeros(width, float),
         gradient=aligned_zeros(width, dtype),
@@ -93,7 +93,7 @@ def dot(left: Values, right: Values) -> Any:
 
 
 @local_kernel
-def add_row(moments: Moments, batch: Batch, number: int, coef: Values) -> None:
+def add_row(moments: RunningMoments, batch: Batch, number: int, coef: Values) -> None:
     """Learn the row of ``batch`` that has this number."""
     state, features = moments.state[0], batch.features[number]
     row_weight = batch.weights[number] if len(batch.weights) else 1.0
@@ -145,7 +145,7 @@ def ageing_over(instants: int, forgetting: float) -> float:
 
 
 @local_kernel
-def forget(moments: Moments, factor: float) -> None:
+def forget(moments: RunningMoments, factor: float) -> None:
     """Multiply the weight of every row so far by ``factor``."""
     state = moments.state[0]
     if state.weight == 0:
@@ -163,7 +163,7 @@ def forget(moments: Moments, factor: float) -> None:
 
 
 @local_kernel
-def follow_move(moments: Moments, product: Values, step: float) -> None:
+def follow_move(moments: RunningMoments, product: Values, step: float) -> None:
     """The coefficients moved by step · Δ, and ``product`` is the Gram matrix times Δ."""
     for k in range(len(product)):
         moments.gradient[k] += scaled(product[k], step)
@@ -171,13 +171,13 @@ def follow_move(moments: Moments, product: Values, step: float) -> None:
 
 
 @local_kernel
-def expire_gradient(moments: Moments) -> None:
+def expire_gradient(moments: RunningMoments) -> None:
     """Have the gradient recomputed: the coefficients changed without ``follow_move``, or it must be exact."""
     moments.state[0].moves_left = 0
 
 
 @local_kernel
-def refresh_gradient(moments: Moments, coef: Values) -> None:
+def refresh_gradient(moments: RunningMoments, coef: Values) -> None:
     """Recompute the gradient if it is due."""
     state = moments.state[0]
     if state.moves_left <= 0:
@@ -186,7 +186,9 @@ def refresh_gradient(moments: Moments, coef: Values) -> None:
 
 
 @short_local_kernel
-def multiply_moments(moments: Moments, vector: Values, support: UnsignedIndices, out: Values, front_only: bool) -> None:
+def multiply_moments(
+    moments: RunningMoments, vector: Values, support: UnsignedIndices, out: Values, front_only: bool
+) -> None:
     """out = the stored sums' Gram matrix @ vector, for a vector that is zero outside ``support``."""
     state = moments.state[0]
     if state.forgot_gram:
@@ -198,14 +200,14 @@ def multiply_moments(moments: Moments, vector: Values, support: UnsignedIndices,
 
 
 @local_kernel
-def look_ahead(ahead: Moments, before: Moments) -> None:
+def look_ahead(ahead: RunningMoments, before: RunningMoments) -> None:
     """Start the next instant's moments from these."""
     _copy_vectors(ahead, before)
     ahead.state[0].is_ahead = True
 
 
 @local_kernel
-def catch_up(moments: Moments, ahead: Moments) -> None:
+def catch_up(moments: RunningMoments, ahead: RunningMoments) -> None:
     """Make the sensor's own moments those that were ahead of them."""
     reached = ahead.state[0]
     if reached.forgot_gram:
@@ -219,7 +221,7 @@ def catch_up(moments: Moments, ahead: Moments) -> None:
 
 
 @local_kernel
-def _copy_vectors(target: Moments, source: Moments) -> None:
+def _copy_vectors(target: RunningMoments, source: RunningMoments) -> None:
     copy_into(target.squares, source.squares)
     copy_into(target.gradient, source.gradient)
     copy_into(target.last_row, source.last_row)
@@ -251,14 +253,14 @@ def centre(row: Values, last_row: Values, offset: Values, old_weight: float, wei
 
 
 @short_local_kernel
-def limit_scale(moments: Moments) -> None:
+def limit_scale(moments: RunningMoments) -> None:
     """Keep new rows' stored weights, 1 / scale, far from overflow."""
     if moments.state[0].scale < SMALLEST_SCALE:
         _absorb_scale(moments)
 
 
 @local_kernel
-def _absorb_scale(moments: Moments) -> None:
+def _absorb_scale(moments: RunningMoments) -> None:
     """Multiply the stored sums by the running scale, and set that to 1."""
     state = moments.state[0]
     rescale(moments.gram, state.scale)

@@ -12,7 +12,7 @@ import numpy as np
 
 from distsparse.base.arrays import Values
 from distsparse.core.gram import move_to_front, shrink_front
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import any_zero_exceeds
 from distsparse.core.problem import Problem, active_columns
 from distsparse.jit.kernels import inner, kernel, local_kernel, modulus
@@ -25,7 +25,7 @@ SPARSE_RATIO = 3  # a set of columns counts as sparse if it has at most one colu
 
 
 @kernel
-def check_kkt(moments: Moments, problem: Problem) -> None:
+def check_kkt(moments: RunningMoments, problem: Problem) -> None:
     """Set ``kkt_holds``: whether |q_k| ≤ μ_k for each zero coefficient, allowing for the gradient's staleness."""
     state, own = problem.state[0], moments.state[0]
     noise = state.noise
@@ -42,7 +42,7 @@ def check_kkt(moments: Moments, problem: Problem) -> None:
 
 
 @local_kernel
-def begin(moments: Moments, problem: Problem, direction: Values) -> bool:
+def begin(moments: RunningMoments, problem: Problem, direction: Values) -> bool:
     """Given an exact gradient, decide whether to screen moves like ``direction``. If so, arrange the front."""
     gram, state, size = moments.gram, problem.state[0], len(problem.coef) - 1
     if not (state.kkt_holds and gram.state[0].folded and SPARSE_RATIO * state.n_active <= size):
@@ -69,7 +69,7 @@ def begin(moments: Moments, problem: Problem, direction: Values) -> bool:
 
 
 @local_kernel
-def note_move(moments: Moments, problem: Problem, direction: Values, product: Values, step: float) -> None:
+def note_move(moments: RunningMoments, problem: Problem, direction: Values, product: Values, step: float) -> None:
     """The coefficients moved by step · Δ, and ``product``, the Gram matrix times Δ, is only right in front."""
     squared_length = 0.0
     for k in active_columns(problem):

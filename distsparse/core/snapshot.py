@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from distsparse.base.arrays import Pieces, Snapshot, Values
 from distsparse.core.gram import Gram
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 
 Fields = Mapping[str, NDArray[Any]]  # views of a learner's state, by their stored names
 
@@ -54,13 +54,13 @@ def fill_pieces(field: Pieces, saved: Snapshot, name: str) -> None:
             target, rest = target[count:], rest[count:]
 
 
-def moments_snapshot(moments: Moments) -> Snapshot:
+def moments_snapshot(moments: RunningMoments) -> Snapshot:
     gram = moments.gram
     waiting = gram.buffer[: gram.state["waiting"][0], : len(gram.matrix)]
     return {**_moment_fields(moments), "gram.waiting": waiting, "gram.matrix": _stored_entries(gram)}
 
 
-def restore_moments(moments: Moments, saved: Snapshot) -> None:
+def restore_moments(moments: RunningMoments, saved: Snapshot) -> None:
     gram, width = moments.gram, len(moments.squares)
     fill(_moment_fields(moments), {"moments.staleness": np.zeros(1), **saved})
     gram.state["pinned"] = moments.state["staleness"] > 0
@@ -78,7 +78,7 @@ def restore_moments(moments: Moments, saved: Snapshot) -> None:
     gram.state["waiting"] = len(waiting)
 
 
-def _moment_fields(moments: Moments) -> Fields:
+def _moment_fields(moments: RunningMoments) -> Fields:
     scalars = ("rows", "scale", "weight", "squared_weight", "moves_left", "staleness")
     vectors = ("squares", "gradient", "last_row", "offset")
     return {

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsparse.base.arrays import Values
 from distsparse.core.dense_gram import DenseGram
-from distsparse.core.moments import NEGLIGIBLE_WEIGHT, Moments
+from distsparse.core.moments import NEGLIGIBLE_WEIGHT, RunningMoments
 
 
 class Summary(NamedTuple):
@@ -20,7 +20,7 @@ class Summary(NamedTuple):
     gram: Values  # Σ w ū uᵀ
 
     @classmethod
-    def of(cls, moments: Moments) -> "Summary":
+    def of(cls, moments: RunningMoments) -> "Summary":
         state = moments.state[0]
         weights = float(state["scale"] * state["weight"]), float(state["squared_weight"])
         gram = DenseGram.of(moments, state["scale"]).matrix()
@@ -42,7 +42,7 @@ class Summary(NamedTuple):
         squared_weight = self.squared_weight + other.squared_weight
         return Summary(rows, weight, squared_weight, self.shift, self.offset + share * apart, gram)
 
-    def put_into(self, moments: Moments) -> None:
+    def put_into(self, moments: RunningMoments) -> None:
         """Replace whatever they hold."""
         gram, width = moments.gram, len(moments.squares)
         gram.matrix[:, :width] = self.gram.T

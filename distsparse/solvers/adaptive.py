@@ -6,7 +6,7 @@ import numpy as np
 
 from distsparse.base.arrays import Values
 from distsparse.core.dense_gram import DenseGram
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.problem import Problem
 from distsparse.network.collectives import sum_hermitian
 from distsparse.network.protocol import Network
@@ -19,7 +19,7 @@ def instants_between(n_features: int, network: Network) -> int:
     return 1 if network.size == 1 else math.ceil(n_features / 6)
 
 
-def refresh_evidence(moments: Moments, own_mean: Values, problem: Problem, network: Network) -> None:
+def refresh_evidence(moments: RunningMoments, own_mean: Values, problem: Problem, network: Network) -> None:
     """``own_mean`` is this sensor's mean less the pooled one."""
     scale, weight = moments.state["scale"][0], moments.state["weight"][0]
     own = DenseGram.of(moments, scale).with_row(own_mean * np.sqrt(scale * weight))

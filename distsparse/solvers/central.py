@@ -7,7 +7,7 @@ import numpy as np
 
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.core.dense_gram import DenseGram
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.problem import Problem
 
 
@@ -22,7 +22,7 @@ class Quadratic:
     rhs: Values
 
     @classmethod
-    def of(cls, moments: Moments, problem: Problem, unit_variance: bool) -> Self:
+    def of(cls, moments: RunningMoments, problem: Problem, unit_variance: bool) -> Self:
         columns = np.flatnonzero(problem.variance[:-1])
         unit = 1 / np.sqrt(problem.variance[columns]) if unit_variance else np.ones(len(columns))
         whole = DenseGram.of(moments, 1 / moments.state["weight"][0])
@@ -39,7 +39,7 @@ class Method(Protocol):
 
     memory: Values  # all that it keeps from one instant to the next; checkpoints save and restore it
 
-    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+    def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         """Before an instant's first sweep. ``exact`` means that sweeps go on until the tolerance is met."""
 
     def respond(self, problem: Problem, response: Values) -> None:

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from distsparse.base.arrays import Values
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import noise_floor, prox
 from distsparse.core.problem import Problem
 from distsparse.core.product import add_to_product, deferred_part, product_so_far, start_product
@@ -15,7 +15,7 @@ from distsparse.jit.kernels import inner, kernel, local_kernel, modulus, scaled
 
 
 @local_kernel
-def respond(problem: Problem, moments: Moments, response: Values) -> None:
+def respond(problem: Problem, moments: RunningMoments, response: Values) -> None:
     """One sweep. It builds the Gram matrix's product with the change on the way; ``finish_product`` ends that."""
     state, gram, share = problem.state[0], moments.gram, 1 / moments.state[0].weight
     mean_square, noise, floor = state.mean_square, state.noise, noise_floor(problem)

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from distsparse.base.arrays import Reals, UnsignedIndices, Values
 from distsparse.core.aggregation import LATE, Aggregation, own_column, payload
 from distsparse.core.gram import fold
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import prox
 from distsparse.core.problem import Problem, active_columns
 from distsparse.core.screening import SPARSE_RATIO
@@ -71,7 +71,7 @@ def is_due(curvature: Curvature) -> bool:
 
 
 @kernel
-def start_sharing(curvature: Curvature, moments: Moments, problem: Problem) -> None:
+def start_sharing(curvature: Curvature, moments: RunningMoments, problem: Problem) -> None:
     fold(moments.gram)
     for k in range(len(curvature.inverse_root)):
         curvature.inverse_root[k] = _inverse_root(problem, k)
@@ -80,7 +80,7 @@ def start_sharing(curvature: Curvature, moments: Moments, problem: Problem) -> N
 
 
 @kernel
-def write_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, moments: Moments) -> int:
+def write_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, moments: RunningMoments) -> int:
     """As many further rows of the triangle as fit the message, so that sharing needs no second matrix."""
     state = curvature.state[0]
     size, parts = len(curvature.correlation), aggregation.state[0].parts

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from scipy.linalg import cholesky, get_lapack_funcs
 
 from distsparse.base.arrays import Indices, Reals, Values
-from distsparse.core.moments import Moments, dot
+from distsparse.core.moments import RunningMoments, dot
 from distsparse.core.penalty import prox
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
@@ -45,7 +45,7 @@ class DouglasRachford:
     def __init__(self, n_features: int, dtype: DTypeLike) -> None:
         self.memory = np.zeros(n_features, dtype)  # z, in the data's units
 
-    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+    def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         self._splitting = None  # frees the last instant's matrix before the next is built
         quadratic = Quadratic.of(moments, problem, step is None or bool(problem.state["standardize"][0]))
         spectrum, size, ridge = quadratic.gram.eigenvalues(), len(quadratic.columns), quadratic.ridge.min()

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Reals, Values
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import prox
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
@@ -17,7 +17,7 @@ class IterativeThresholding:
         self.memory = np.zeros(0, dtype)
         self._steps = np.zeros(n_features)
 
-    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+    def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         standardize = bool(problem.state["standardize"][0])
         if step is None:
             step = 1 / Quadratic.of(moments, problem, standardize).largest_eigenvalue()

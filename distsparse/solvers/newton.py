@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.core import cholesky
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import prox_sign
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
@@ -80,7 +80,7 @@ class ForwardBackwardNewton:
     def __init__(self, n_features: int, dtype: DTypeLike) -> None:
         self.memory = np.zeros(0)
 
-    def prepare(self, moments: Moments, problem: Problem, step: float | None, exact: bool) -> None:
+    def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         state = problem.state[0]
         self._newton = None  # frees the last instant's matrices before the next are built
         self._quadratic = quadratic = Quadratic.of(moments, problem, step is None or bool(state["standardize"]))

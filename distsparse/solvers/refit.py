@@ -7,7 +7,7 @@ import numpy as np
 from distsparse.base.arrays import Indices, Values
 from distsparse.core.aggregation import SMALLEST_VARIANCE
 from distsparse.core.dense_gram import DenseGram
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
 from distsparse.network.collectives import adopt, sum_hermitian
@@ -20,7 +20,7 @@ class Refit(NamedTuple):
     explained: float  # the share of the target's variance
 
 
-def refit(moments: Moments, problem: Problem, network: Network) -> Refit:
+def refit(moments: RunningMoments, problem: Problem, network: Network) -> Refit:
     """It reads only what a saved learner holds, and changes nothing."""
     own, width, is_free = moments.state[0], len(problem.coef), problem.factors[:-1] == 0
     columns = np.append(width - 1, np.flatnonzero((problem.coef[:-1] != 0) | is_free))  # the target comes first

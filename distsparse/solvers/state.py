@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Reals
 from distsparse.core import aggregation
-from distsparse.core.moments import Moments, new_moments
+from distsparse.core.moments import RunningMoments, new_moments
 from distsparse.core.problem import Problem, new_problem
 from distsparse.jit.kernels import Record, aligned_zeros, record
 from distsparse.settings import Settings
@@ -20,7 +20,7 @@ PARALLEL, COORDINATE, OUTSIDE, NO_SWEEPS = range(4)  # who proposes the next est
 class Instant(NamedTuple):
     """All that it takes to solve one instant."""
 
-    moments: Moments
+    moments: RunningMoments
     problem: Problem
     aggregation: aggregation.Aggregation
     sweep: parallel.Sweep
@@ -37,7 +37,7 @@ class Engine(NamedTuple):
     state: Record
 
     @property
-    def moments(self) -> Moments:
+    def moments(self) -> RunningMoments:
         return self.instants[0].moments
 
     @property

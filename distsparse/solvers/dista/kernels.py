@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
-from distsparse.core.moments import Moments, add_row, ageing_over, dot, forget, new_moments, number_of
+from distsparse.core.moments import RunningMoments, add_row, ageing_over, dot, forget, new_moments, number_of
 from distsparse.core.penalty import prox
 from distsparse.core.product import multiply
 from distsparse.jit.kernels import Record, aligned_zeros, inner, local_kernel, record, scaled, set_all, view_kernel
@@ -25,7 +25,7 @@ _DIVERGED = 1e200  # of ‖ξ‖²: far beyond any data, and still short of over
 
 
 class Node(NamedTuple):
-    moments: Moments
+    moments: RunningMoments
     estimate: Values  # ξ, then the intercept's entry
     coef: Values  # x, then −1
     shift: Values  # of each column and of the target

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
 from distsparse.core.moments import (
-    Moments,
+    RunningMoments,
     add_row,
     forget,
     limit_scale,
@@ -27,7 +27,7 @@ from distsparse.solvers.tuned.working_set import WorkingSet, new_working_set
 
 
 class Memory(NamedTuple):
-    moments: Moments
+    moments: RunningMoments
     working: WorkingSet
     lasso: Values  # the coefficients, then −1
     refit: Values
@@ -87,7 +87,7 @@ def learn_row(memory: Memory, batch: Batch, number: int) -> None:
 
 
 @local_kernel
-def leverage(moments: Moments, features: Values) -> float:
+def leverage(moments: RunningMoments, features: Values) -> float:
     """The most by which this row would multiply a column's scatter, less 1. Columns that have not varied aside."""
     largest = 0.0
     for k in range(len(features)):
@@ -98,6 +98,6 @@ def leverage(moments: Moments, features: Values) -> float:
 
 
 @short_local_kernel
-def effective_rows(moments: Moments) -> float:
+def effective_rows(moments: RunningMoments) -> float:
     own = moments.state[0]
     return float((own.scale * own.weight) ** 2 / own.squared_weight) if own.weight else 0.0

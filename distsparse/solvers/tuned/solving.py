@@ -12,7 +12,7 @@ import numpy as np
 from distsparse.base.arrays import Reals
 from distsparse.core.aggregation import SMALLEST_VARIANCE
 from distsparse.core.moments import (
-    Moments,
+    RunningMoments,
     dot,
     expire_gradient,
     refresh_gradient,
@@ -52,7 +52,7 @@ _REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K 
 
 
 @local_kernel
-def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning, is_in_reserve: bool, error: float) -> None:
+def solve_if_due(memory: Memory, longest: RunningMoments, pruning: Pruning, is_in_reserve: bool, error: float) -> None:
     """``error`` is the recent mean square of its better model."""
     state, moments, rows = memory.state[0], memory.moments, effective_rows(memory.moments)
     is_behind = not is_in_reserve and error > _BEHIND * state.expected_error
@@ -80,7 +80,7 @@ def solve_if_due(memory: Memory, longest: Moments, pruning: Pruning, is_in_reser
 
 
 @local_kernel
-def _set_spread(memory: Memory, longest: Moments) -> None:
+def _set_spread(memory: Memory, longest: RunningMoments) -> None:
     moments, weight = memory.moments, memory.moments.state[0].weight
     floor = _VARIANCE_FLOOR * weight / longest.state[0].weight if longest.state[0].weight else 0.0
     # A variance as small as the rounding of the mean counts as zero.

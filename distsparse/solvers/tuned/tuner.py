@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Values
 from distsparse.base.batch import Batch
-from distsparse.core.moments import NEGLIGIBLE_WEIGHT, Moments, dot, number_of
+from distsparse.core.moments import NEGLIGIBLE_WEIGHT, RunningMoments, dot, number_of
 from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import Record, copy_into, kernel, local_kernel, modulus, record
 from distsparse.settings import Tuning
@@ -161,7 +161,7 @@ def _error_of(mixture: Mixture, memory: int, target: Any) -> float:
 
 
 @kernel
-def _deviation(moments: Moments) -> float:
+def _deviation(moments: RunningMoments) -> float:
     """Of the target."""
     return math.sqrt(moments.squares[-1] / moments.state[0].weight) if moments.state[0].weight else 0.0
 

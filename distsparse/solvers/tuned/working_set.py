@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from distsparse.base.arrays import Indices, Reals, Values
-from distsparse.core.moments import Moments
+from distsparse.core.moments import RunningMoments
 from distsparse.core.product import multiply
 from distsparse.jit.kernels import Record, aligned_zeros, local_kernel, padded, record, set_all
 from distsparse.jit.simd import add_scaled
@@ -78,7 +78,7 @@ def take_waiting_rows(working: WorkingSet) -> None:
 
 
 @local_kernel
-def add_column(working: WorkingSet, moments: Moments, column: int) -> None:
+def add_column(working: WorkingSet, moments: RunningMoments, column: int) -> None:
     state = working.state[0]
     working.columns[state.size], working.has_column[column] = column, True
     state.size += 1
@@ -100,7 +100,7 @@ def remove_slot(working: WorkingSet, slot: int) -> None:
 
 
 @local_kernel
-def read_again(working: WorkingSet, moments: Moments) -> None:
+def read_again(working: WorkingSet, moments: RunningMoments) -> None:
     """After the moments have been cleared, or stored in other units."""
     working.state[0].waiting = 0
     for slot in range(working.state[0].size):
@@ -108,7 +108,7 @@ def read_again(working: WorkingSet, moments: Moments) -> None:
 
 
 @local_kernel
-def _read_slot(working: WorkingSet, moments: Moments, slot: int) -> None:
+def _read_slot(working: WorkingSet, moments: RunningMoments, slot: int) -> None:
     working.selector[working.columns[slot]] = 1
     multiply(moments.gram, working.selector, working.product)
     working.selector[working.columns[slot]] = 0
