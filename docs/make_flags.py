@@ -62,9 +62,9 @@ def _usage(context: click.Context) -> str:
 def _flags(context: click.Context) -> Iterator[tuple[str, Flag]]:
     """Each flag that the command's help shows, with its heading there, but for --help itself."""
     for option in context.command.params:
-        if isinstance(option, click.Option) and (record := option.get_help_record(context)):
+        if isinstance(option, click.Option) and (line := option.get_help_record(context)):
             meaning = _DESCRIBED_DEFAULT.sub("", " ".join((option.help or "").split()))
-            yield getattr(option, "heading", "Options"), Flag(f"`{record[0]}`", _default(option, context), meaning)
+            yield getattr(option, "heading", "Options"), Flag(f"`{line[0]}`", _default(option, context), meaning)
 
 
 def _default(option: click.Option, context: click.Context) -> str:

@@ -48,13 +48,13 @@ class Sectioned(click.Command):
             common = (options.pop(name).get_help_record(ctx) for name in (*own, *_COMMON))
             sections["Common"] = list(filter(None, common))
         for option in options.values():
-            if record := option.get_help_record(ctx):
-                sections.setdefault(getattr(option, "heading", "Options"), []).append(record)
+            if line := option.get_help_record(ctx):
+                sections.setdefault(getattr(option, "heading", "Options"), []).append(line)
         if "Common" in sections:
             sections["Other options"] = sections.pop("Options")
-        for heading, records in sections.items():
+        for heading, lines in sections.items():
             with formatter.section(heading):
-                formatter.write_dl(records, col_max=24)
+                formatter.write_dl(lines, col_max=24)
 
 
 SECONDS, POSITIVE = Amount(0, _LONGEST_TIME), Amount(1e-6, 1e12)

@@ -14,7 +14,7 @@ class Network(Protocol):
     size: int
     diameter: int  # the most links between two sensors
     bytes_sent: int  # the payload handed over so far
-    rounds: int  # the calls so far that involved another sensor
+    collectives: int  # the calls so far that involved another sensor
 
     def sum(self, values: Reals) -> None:
         """Replace ``values`` by their sum over the sensors, with the same bits on each."""
@@ -30,7 +30,7 @@ class Alone:
     """The network of size one."""
 
     rank, size, diameter = 0, 1, 0
-    bytes_sent = rounds = 0
+    bytes_sent = collectives = 0
 
     def sum(self, values: Reals) -> None:
         """One sensor's values are their own sum."""

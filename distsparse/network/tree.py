@@ -24,7 +24,7 @@ class GraphNetwork:
     def __init__(self, links: Links, local: LocalTopology) -> None:
         self._links, self._local = links, local
         self.rank, self.size, self.diameter = local.rank, local.size, local.diameter
-        self.bytes_sent = self.rounds = 0
+        self.bytes_sent = self.collectives = 0
         self._incoming, self._received = np.empty(0), np.empty((0, 0))
 
     def sum(self, values: Reals) -> None:
@@ -44,7 +44,7 @@ class GraphNetwork:
             links.receive(peer, row)
         links.finish_sends()
         self.bytes_sent += len(neighbours) * values.nbytes
-        self.rounds += self.size > 1
+        self.collectives += self.size > 1
         return self._received
 
     def _combine(self, values: Reals, operation: np.ufunc) -> None:
@@ -69,4 +69,4 @@ class GraphNetwork:
             links.send(child, values)
         links.finish_sends()
         self.bytes_sent += (1 + len(local.children)) * values.nbytes
-        self.rounds += 1
+        self.collectives += 1

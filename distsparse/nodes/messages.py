@@ -128,7 +128,7 @@ class Counts(msgspec.Struct, frozen=True, array_like=True):
     rows: Count
     skipped: Count
     bytes_sent: Count
-    rounds: Count  # sums, votes and exchanges; not the rounds of rounds.py
+    collectives: Count  # sums, votes and exchanges
     instants_left: Count | None
     late: Count = 0
     spans: Annotated[tuple[tuple[Interval, Interval], ...], Meta(max_length=100)] = ()  # as in a Position

@@ -66,7 +66,7 @@ class Folder:
                 setattr(record, name, getattr(earlier, name))
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
                 sensor.rows, sensor.skipped, sensor.doubts = was.rows, was.skipped, was.doubts
-                sensor.bytes_sent, sensor.rounds = was.bytes_sent, was.rounds
+                sensor.bytes_sent, sensor.collectives = was.bytes_sent, was.collectives
                 sensor.late, sensor.had_data, sensor.prediction_error = was.late, was.had_data, was.prediction_error
                 sensor.last_value_error, sensor.mean_error = was.last_value_error, was.mean_error
                 sensor.scored_rows = was.scored_rows

@@ -16,7 +16,7 @@ from distsparse.jit.compiler import call_before_compiling
 from distsparse.report.doubts import sentences
 from distsparse.report.record import RunRecord
 from distsparse.report.tables import header_line, number_line
-from distsparse.report.wording import counted, memory
+from distsparse.report.wording import counted, remembered_span
 from distsparse.sources.columns import ColumnIndex, ColumnSelection, Design
 from distsparse.sources.doubts import Doubt, newest_first
 from distsparse.sources.filters import filtered
@@ -36,7 +36,7 @@ _BOUNDS = b",lower,upper"
 _WAIT_SECONDS = 0.5  # for a live source in one call, so that Ctrl-C is noticed
 
 
-class _Rows(NamedTuple):
+class _LaggedRows(NamedTuple):
     numbers: Indices  # in the source; under --average, among the means
     features: Values
     targets: Values
@@ -169,7 +169,7 @@ class Predictor:
             self._squared_error += float(np.nansum(residuals**2))
         self._doubts += inspection.far_values()
 
-    def _single_rows(self, source: Source) -> Iterator[_Rows]:
+    def _single_rows(self, source: Source) -> Iterator[_LaggedRows]:
         design, history, count = self._design, history_of(self._design), 0
         past = np.full((history, len(design.columns)), np.nan)  # the rows that the next ones' lags reach back to
         step = _CELLS_AT_ONCE // design.n_features + 1
@@ -183,9 +183,9 @@ class Predictor:
                 numbers = part.numbers if design.time else count + 1 + np.arange(len(part.values))
                 count += len(numbers)
                 stamps = part.stamps if design.time else part.stamps[:0]
-                yield _Rows(numbers, lagged(window, design), part.values[:, -1], stamps)
+                yield _LaggedRows(numbers, lagged(window, design), part.values[:, -1], stamps)
 
-    def _means(self, source: Source) -> Iterator[_Rows]:
+    def _means(self, source: Source) -> Iterator[_LaggedRows]:
         design, timing, count = self._design, self._timing, 0
         assert isinstance(source, StampedSource)
         batcher = IntervalBatcher(source, design, timing, forgetting=1, wait=0, notify=self._tell)
@@ -194,7 +194,7 @@ class Predictor:
                 batcher.listen(0 if source.ended else _WAIT_SECONDS)
                 continue
             intervals, features, values = batcher.take_all()
-            yield _Rows(
+            yield _LaggedRows(
                 count + 1 + np.arange(len(values)), features, values[:, -1], (intervals + 1) * (timing.every or 0)
             )
             count += len(values)
@@ -204,8 +204,9 @@ class Predictor:
             self._tell(f"warning: {warning}")
         record, tuned = self._record, self._record.tuned
         if tuned and tuned.forgetting < 1 and self._rows * (1 - tuned.forgetting) > 1:
+            span = remembered_span(tuned.forgetting)
             self._tell(
-                f"warning: the run found that the model changes, and kept {memory(tuned.forgetting)}; its predictions "
+                f"warning: the run found that the model changes, and kept {span}; its predictions "
                 f"and intervals hold for about as long, and here are {counted(self._rows, 'row')}. For a model that "
                 "is to last, run with --memories 1"
             )

@@ -14,7 +14,7 @@ _STANDS_OUT, _STANDS_OUT_OF_THREE = 2.0, 1.5
 _FAR_OFFSET = 5.0  # times the others' usual distance from their median
 
 
-class Comparison(NamedTuple):
+class PooledErrors(NamedTuple):
     """Root mean square errors over the latest rows of all sensors."""
 
     rows: int
@@ -23,7 +23,7 @@ class Comparison(NamedTuple):
     mean: float
 
 
-def comparison(record: RunRecord) -> Comparison | None:
+def comparison(record: RunRecord) -> PooledErrors | None:
     sensors = [sensor for sensor in record.sensors if sensor.status != "lost" and sensor.scored_rows]
     rows = sum(sensor.scored_rows for sensor in sensors)
     if rows < _FEWEST_ROWS:
@@ -32,7 +32,7 @@ def comparison(record: RunRecord) -> Comparison | None:
     def pooled(name: str) -> float:
         return math.sqrt(sum(sensor.scored_rows / rows * (getattr(sensor, name) or 0) ** 2 for sensor in sensors))
 
-    return Comparison(rows, *map(pooled, ("prediction_error", "last_value_error", "mean_error")))
+    return PooledErrors(rows, *map(pooled, ("prediction_error", "last_value_error", "mean_error")))
 
 
 def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:

@@ -72,7 +72,7 @@ class SensorRecord(msgspec.Struct):
     rows: int = 0
     skipped: int = 0
     bytes_sent: int = 0
-    rounds: int = 0
+    collectives: int = msgspec.field(default=0, name="rounds")  # the stored key keeps its released name
     doubts: list[Doubt] = []
     # Root mean squares over its latest ``scored_rows``.
     prediction_error: float | None = None

@@ -51,7 +51,7 @@ def moment(time: str) -> str:
     return time.removesuffix("Z").replace("T", " ").removesuffix(":00") + " UTC"
 
 
-def memory(forgetting: float) -> str:
+def remembered_span(forgetting: float) -> str:
     return "all rows" if forgetting == 1 else f"about the last {1 / (1 - forgetting):,.0f} instants"
 
 
@@ -158,7 +158,8 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
 def _tuning(record: RunRecord) -> list[tuple[Trust, str]]:
     if (tuned := record.tuned) is UNSET or not record.rows:
         return []
-    text = f"It has chosen a memory of {memory(tuned.forgetting)}, and set {counted(tuned.outliers, 'outlier')} aside."
+    span = remembered_span(tuned.forgetting)
+    text = f"It has chosen a memory of {span}, and set {counted(tuned.outliers, 'outlier')} aside."
     points: list[tuple[Trust, str]] = [("good" if tuned.outliers <= _MANY_OUTLIERS * record.rows else "doubtful", text)]
     if tuned.coverage is not None:
         text = (

@@ -80,10 +80,10 @@ def _never_solves_again(self, *arguments, ages=True, **options):
 
 
 def _takes_repeats_for_rows(self, delivery):
-    return _entry_for(self, delivery._replace(is_duplicate=False))
+    return _addition_for(self, delivery._replace(is_duplicate=False))
 
 
-_entry_for = Deliveries.entry_for
+_addition_for = Deliveries.entry_for
 _run, _next_batch, _peek_at = PooledLearner._run, Learning._next_batch, IntervalBatcher.peek_at
 
 
@@ -95,7 +95,7 @@ _run, _next_batch, _peek_at = PooledLearner._run, Learning._next_batch, Interval
         (PooledLearner, "_run", _never_solves_again, WrongResult),
         (Membership, "_take_link_failure", lambda *_: None, Hang),
         (IntervalBatcher, "peek_at", _never_ages_late_rows, WrongResult),
-        (Deliveries, "entry_for", _takes_repeats_for_rows, (WrongRows, WrongResult)),
+        (Deliveries, "addition_for", _takes_repeats_for_rows, (WrongRows, WrongResult)),
     ],
     ids=["rows learned twice", "a gap from before the loss", "link failures ignored", "late rows as new", "repeats"],
 )

@@ -31,7 +31,9 @@ class Streams:
 
     def track(self, settings):
         """Each sensor's trace, and how many sums there were."""
-        ends = together(SENSORS, lambda net: (self.learner(settings).track(self.batches[net.rank], net), net.rounds))
+        ends = together(
+            SENSORS, lambda net: (self.learner(settings).track(self.batches[net.rank], net), net.collectives)
+        )
         return [trace for trace, _ in ends], ends[0][1]
 
     def rows_up_to(self, instant, forgetting=1.0):

@@ -15,10 +15,10 @@ from distsparse.sources.filters import filtered
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.inspection import Inspection
 from distsparse.sources.live.deliveries import Deliveries, Delivery
+from distsparse.sources.live.entries import STARTS_STREAM
 from distsparse.sources.live.feed import Feed
-from distsparse.sources.live.journal import Entry, Journal
+from distsparse.sources.live.journal import Addition, Journal
 from distsparse.sources.live.journal_source import JournalSource
-from distsparse.sources.live.records import STARTS_STREAM
 from distsparse.sources.position import Position
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.options import SECOND, Timing
@@ -45,7 +45,7 @@ class Process:
             self.batcher.seek(msgspec.json.decode(msgspec.json.encode(position), type=Position))
 
     def write(self, text):
-        self.journal.append([Entry(text.encode(), flags=self._flags)])
+        self.journal.append([Addition(text.encode(), flags=self._flags)])
         self._flags = 0
 
     def learn(self, most=1000, reached=None):
@@ -154,7 +154,7 @@ def test_a_quoted_cell_may_go_on_in_lines_that_come_later(tmp_path):
     assert process.end() == [[3, 4]]
 
 
-def test_any_damaged_byte_costs_one_record_and_is_counted(tmp_path):
+def test_any_damaged_byte_costs_one_entry_and_is_counted(tmp_path):
     process = Process(tmp_path / "whole")
     process.write("a,y\n0,0\n")
     process.learn()
@@ -189,7 +189,7 @@ def test_a_repeat_needs_the_flag_the_id_and_the_payload_also_after_trimming(tmp_
         return Delivery(b"t", payload, packet_id, duplicate, retained)
 
     journal = Journal(tmp_path / "s.1.run.id.journal", limit=4000)
-    journal.append([Deliveries([]).entry_for(message(7))])
+    journal.append([Deliveries([]).addition_for(message(7))])
     journal.trim(journal.end)
     journal.close()
     journal = Journal(journal.folder, limit=4000)
@@ -197,7 +197,7 @@ def test_a_repeat_needs_the_flag_the_id_and_the_payload_also_after_trimming(tmp_
     assert journal.size < 100
     repeats = [message(7, duplicate=True), message(9, retained=True)]
     rows = [message(7), message(8, duplicate=True), message(7, b"{}", duplicate=True), message(9, b"{}", retained=True)]
-    is_row = [Deliveries(journal.tags).entry_for(delivery) is not None for delivery in (*repeats, *rows)]
+    is_row = [Deliveries(journal.tags).addition_for(delivery) is not None for delivery in (*repeats, *rows)]
     assert is_row == [False] * 2 + [True] * 4
 
 
@@ -212,7 +212,7 @@ def test_a_repeat_needs_the_flag_the_id_and_the_payload_also_after_trimming(tmp_
 )
 def test_a_leap_of_packet_ids_is_a_loss_only_where_the_broker_counts_them_up(ids, lost):
     deliveries = Deliveries([])
-    assert sum(deliveries.entry_for(Delivery(b"t", b"{}", k, False, False)).lost_before for k in ids) == lost
+    assert sum(deliveries.addition_for(Delivery(b"t", b"{}", k, False, False)).lost_before for k in ids) == lost
 
 
 def test_live_stamps_from_months_ahead_are_skipped_however_many(tmp_path):

@@ -19,7 +19,7 @@ from distsparse.sources.source import open_source
 from distsparse.sources.time import sorting
 from distsparse.sources.time.options import DAY, HOUR, SECOND, Timing
 from distsparse.sources.time.ordered import stamped
-from distsparse.sources.time.sorting import Rows
+from distsparse.sources.time.sorting import StampedRows
 from distsparse.sources.time.wild import LiveJudge
 from distsparse.sources.time.zones import LivePasses, in_utc
 
@@ -193,7 +193,7 @@ def test_sorting_takes_bounded_memory(monkeypatch):
     sorter, count, last = sorting.Sorter(spool), 0, 0
     tracemalloc.start()
     for _ in range(500):  # 56 MB
-        sorter.add(Rows(random.integers(0, 10**9, (1000, 4)), np.ones((1000, 10))))
+        sorter.add(StampedRows(random.integers(0, 10**9, (1000, 4)), np.ones((1000, 10))))
     for rows in sorter.finish():
         assert (np.diff(rows.stamps, prepend=last) >= 0).all()
         count, last = count + len(rows.keys), rows.stamps[-1]
@@ -235,11 +235,13 @@ def test_wild_stamps_in_a_file(read, seconds, wild):
 @pytest.mark.parametrize("size", [1, 7, 100])
 def test_wild_stamps_as_they_arrive(seconds, wild, size):
     keys = np.column_stack([np.array(seconds) * SECOND, *[np.arange(len(seconds))] * 3])
-    rows, set_aside, passed = Rows(keys, np.zeros((len(keys), 1))), [], []
+    rows, set_aside, passed = StampedRows(keys, np.zeros((len(keys), 1))), [], []
     judge = LiveJudge(None, lambda rows: set_aside.extend(rows.keys[:, 1]))
     for start in range(0, len(keys), size):
         passed += judge.filter(rows.take(slice(start, start + size)))
-    assert list(Rows.joined(passed + judge.finish()).keys[:, 1]) == [k for k in range(len(keys)) if k not in wild]
+    assert list(StampedRows.joined(passed + judge.finish()).keys[:, 1]) == [
+        k for k in range(len(keys)) if k not in wild
+    ]
     assert sorted(set_aside) == wild
 
 

@@ -83,9 +83,9 @@ def test_what_other_programs_write(file, text):
     [
         (
             "day,a,b,y\n" + rows("mon,{a},{b},{k}") + "Total,442.5,155.6,435\nMean,1,2,3\n,,,\n",
-            "line 32: this is taken for a summary",
+            "line 32: this is taken for the totals",
         ),
-        ("a,b,y\n" + BODY + "Total:,155.6,435", "line 32: this is taken for a summary"),
+        ("a,b,y\n" + BODY + "Total:,155.6,435", "line 32: this is taken for the totals"),
         ("day,a,b,y\n#sun,1,2,3\n" + rows("mon,{a},{b},{k}"), "line 2: lines like this are taken for comments"),
         (",a,b,y\n" + rows("{b},{a},{b},{k}"), "the first column has no name"),
         ("Roof mast\n" + BODY, "taken for a title"),
@@ -99,7 +99,7 @@ def test_numbers_are_left_out_only_with_a_notice(file, text, notice):
 
 
 @pytest.mark.parametrize("labels", [["total"] * 30, ["min", "mean", "max"] * 10, [*["part"] * 28, "total", "part"]])
-def test_rows_that_are_only_labelled_like_a_summary_are_kept(file, labels):
+def test_rows_that_are_only_labelled_like_totals_are_kept(file, labels):
     body = "".join(f"{label},{line}\n" for label, line in zip(labels, BODY.splitlines(), strict=True))
     assert_array_equal(read(saved(file, "kind,a,b,y\n" + body)).rows, NUMBERS)
 

@@ -7,9 +7,9 @@ import numpy as np
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, Content
 from distsparse.sources.live.deliveries import Deliveries, Delivery
+from distsparse.sources.live.entries import STARTS_STREAM
 from distsparse.sources.live.feed import Feed
-from distsparse.sources.live.journal import Entry
-from distsparse.sources.live.records import STARTS_STREAM
+from distsparse.sources.live.journal import Addition
 from distsparse.sources.source import Source
 
 COLUMNS = 4
@@ -84,8 +84,8 @@ class SimulatedFeed(Feed):
             return
         if not process.is_frozen and not self.journal.is_full:
             due = min(int(np.searchsorted(publisher.times, world.time, "right")), self._next + 20)
-            if entries := self._entries(range(self._next, due)):
-                self.journal.append(entries)
+            if additions := self._additions(range(self._next, due)):
+                self.journal.append(additions)
             self._next, publisher.taken = due, max(publisher.taken, due)
             if not publisher.is_broker or world.dice.random() < 0.3:  # acknowledgements are slow to arrive
                 publisher.acknowledged = due
@@ -95,15 +95,15 @@ class SimulatedFeed(Feed):
         if not self.ended:
             world.after(world.dice.uniform(0.005, 0.05), self._poll)
 
-    def _entries(self, numbers):
+    def _additions(self, numbers):
         publisher = self._publisher
         if publisher.is_broker:
             sent = (Delivery(b"t", publisher.lines[k].encode(), k + 1, k < publisher.taken, False) for k in numbers)
-            return list(filter(None, map(self._deliveries.entry_for, sent)))
+            return list(filter(None, map(self._deliveries.addition_for, sent)))
         if not numbers:
             return []
         # After a restart the writer may be the same one, which does not repeat its header.
         has_header = not self._has_started and (not numbers[0] or self._process.world.dice.random() < 0.5)
         lines = [*([",".join(NAMES)] if has_header else []), *(publisher.lines[k] for k in numbers)]
         flags, self._has_started = 0 if self._has_started else STARTS_STREAM, True
-        return [Entry("".join(f"{line}\n" for line in lines).encode(), flags=flags)]
+        return [Addition("".join(f"{line}\n" for line in lines).encode(), flags=flags)]

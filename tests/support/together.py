@@ -15,7 +15,7 @@ class Member:
 
     def __init__(self, rank, size, fails_at):
         self.rank, self.size, self._fails_at = rank, size, fails_at
-        self.bytes_sent = self.rounds = 0
+        self.bytes_sent = self.collectives = 0
 
     def sum(self, values):
         self._combine(values, np.sum)
@@ -24,9 +24,9 @@ class Member:
         self._combine(values, np.max)
 
     def _combine(self, values, operation):
-        self.rounds += 1
+        self.collectives += 1
         self.bytes_sent += values.nbytes
-        if self.rounds == self._fails_at:
+        if self.collectives == self._fails_at:
             raise CutError
         values[:] = getcurrent().parent.switch((operation, values))
 

@@ -34,7 +34,7 @@ _EARLY, _LATE = 2, 3  # of the four snapshots: an eighth of the samples, and all
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _Interpretation:
     unitary: bool
     noise_by_samples: bool  # the SNR is relative to the samples' power, and not to a scatterer's
 
@@ -43,7 +43,7 @@ class _Reading:
         return f"{transform} and noise {_SNR} dB below {'the samples' if self.noise_by_samples else 'a scatterer'}"
 
 
-_CHOSEN = _Reading(unitary=True, noise_by_samples=False)
+_CHOSEN = _Interpretation(unitary=True, noise_by_samples=False)
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,14 @@ class _Scenes:
 def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     counts = size.side**2 // np.array([32, 16, 8, 1])
 
-    def simulated(reading: _Reading, runs: int, label: str) -> _Scenes:
+    def simulated(reading: _Interpretation, runs: int, label: str) -> _Scenes:
         truths, images = zip(
             *(_trial(random, size, counts, reading) for _ in progress(range(runs), label)), strict=True
         )
         return _Scenes(np.array(truths), {name: np.array([scene[name] for scene in images]) for name in images[0]})
 
     scenes, notes = simulated(_CHOSEN, size.runs, "scenes"), []
-    for reading in itertools.starmap(_Reading, itertools.product((True, False), repeat=2)):
+    for reading in itertools.starmap(_Interpretation, itertools.product((True, False), repeat=2)):
         if reading != _CHOSEN:
             other = simulated(reading, size.other_runs, "another reading")
             early, late = ({name: other.intensity(name, at) for name in other.images} for at in (_EARLY, _LATE))
@@ -126,7 +126,7 @@ def _claims(scenes: _Scenes, counts: Indices) -> list[Claim]:
 
 
 def _trial(
-    random: np.random.Generator, size: Size, counts: Indices, reading: _Reading
+    random: np.random.Generator, size: Size, counts: Indices, reading: _Interpretation
 ) -> tuple[Reals, dict[str, Reals]]:
     """The true image, and the moduli of each estimator's after these numbers of samples."""
     pixels, dft = size.side**2, np.fft.fft(np.eye(size.side), norm="ortho" if reading.unitary else "backward")

@@ -107,7 +107,7 @@ class _Collectives(GraphNetwork):
 
     def sum(self, values: Reals) -> None:
         self.bytes_sent += values.nbytes
-        self.rounds += 1
+        self.collectives += 1
         if self.size == 2:  # a + b has the same bits as b + a
             wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM))
             return
@@ -120,5 +120,5 @@ class _Collectives(GraphNetwork):
 
     def maximum(self, values: Reals) -> None:
         self.bytes_sent += values.nbytes
-        self.rounds += 1
+        self.collectives += 1
         wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.MAX))

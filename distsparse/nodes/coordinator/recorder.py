@@ -210,7 +210,7 @@ class Recorder:
 
     def _restart_traffic(self, name: str) -> None:
         """Under fusion a sensor has no checkpoint, so a new process counts its traffic from zero again."""
-        self._earlier_traffic[name] = (self._sensors[name].bytes_sent, self._sensors[name].rounds)
+        self._earlier_traffic[name] = (self._sensors[name].bytes_sent, self._sensors[name].collectives)
 
     def _set_lost(self, name: str, lost: bool) -> None:
         self._sensors[name].status = "lost" if lost else "running"
@@ -226,8 +226,11 @@ class Recorder:
             sensor.last_value_error, sensor.mean_error = errors.last_value, errors.mean
         if counts.means is not None:
             self._intercepts.means[name] = counts.means
-        earlier_bytes, earlier_rounds = self._earlier_traffic.get(name, (0, 0))
-        sensor.bytes_sent, sensor.rounds = earlier_bytes + counts.bytes_sent, earlier_rounds + counts.rounds
+        earlier_bytes, earlier_collectives = self._earlier_traffic.get(name, (0, 0))
+        sensor.bytes_sent, sensor.collectives = (
+            earlier_bytes + counts.bytes_sent,
+            earlier_collectives + counts.collectives,
+        )
         if every := self._config.run.timing.every:
             sensor.late, sensor.had_data = counts.late, _as_times(counts.spans, every)
         if sensor.status != "lost":

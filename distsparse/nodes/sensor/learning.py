@@ -132,7 +132,7 @@ class Learning(Role):
     def checkpoint(self) -> None:
         if self._config.checkpoint_every is not None:
             counts = self._counts()
-            progress = _Progress(self._batcher.position, counts.bytes_sent, counts.rounds)
+            progress = _Progress(self._batcher.position, counts.bytes_sent, counts.collectives)
             if self._checkpoints.save(self._model, progress, self._is_partial, self._is_short_of_room):
                 self._first_needed.append(progress.position.first_needed)
 
@@ -394,5 +394,5 @@ class Learning(Role):
 
     def _count_traffic(self, network: Network) -> None:
         self._other_bytes += network.bytes_sent - self._counted[0]
-        self._collectives += network.rounds - self._counted[1]
-        self._counted = (network.bytes_sent, network.rounds)
+        self._collectives += network.collectives - self._counted[1]
+        self._counted = (network.bytes_sent, network.collectives)

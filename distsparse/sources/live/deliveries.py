@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from distsparse.sources.formats.options import LONGEST_LINE
-from distsparse.sources.live.journal import TAGS_KEPT, Entry
+from distsparse.sources.live.journal import TAGS_KEPT, Addition
 
 # A tag is the packet id, and below it a digest of the topic and the payload.
 _DIGEST_BITS, _IDS = 48, 65535
@@ -40,11 +40,11 @@ class Deliveries:
             self._note(tag)
         self.has_gone_back = False
 
-    def new_session(self) -> Entry:
+    def new_session(self) -> Addition:
         self._note(_NEW_SESSION)
-        return Entry(b"", _NEW_SESSION)
+        return Addition(b"", _NEW_SESSION)
 
-    def entry_for(self, delivery: Delivery) -> Entry | None:
+    def addition_for(self, delivery: Delivery) -> Addition | None:
         """None if it has been journaled before."""
         whole = hashlib.blake2b(delivery.topic + b"\0" + delivery.payload, digest_size=_DIGEST_BITS // 8)
         digest = int.from_bytes(whole.digest(), "little")
@@ -56,7 +56,7 @@ class Deliveries:
             return None
         # A wildcard may cover the topic of --publish, and each estimate would then bring about another.
         line = b"" if is_estimate(delivery.payload) else _as_line(delivery.payload)
-        return Entry(line, tag, lost_before=self._note(tag))
+        return Addition(line, tag, lost_before=self._note(tag))
 
     def _may_have_had(self, digest: int) -> bool:
         """Each subscription brings the retained message again. It may be older than all that is remembered."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from distsparse.base.errors import WriteError
-from distsparse.sources.live.journal import Entry, Journal
+from distsparse.sources.live.journal import Addition, Journal
 
 _RETRY_SECONDS, _SECONDS_BEFORE_WARNING, _CLOSING_SECONDS = 0.05, 3.0, 2.0
 
@@ -60,13 +60,13 @@ class Feed:
             self.ended = True
             self._changed.notify_all()
 
-    def _append(self, entries: Sequence[Entry]) -> None:
+    def _append(self, additions: Sequence[Addition]) -> None:
         """It waits for room, and drops nothing. Only the last rows before an exit may exceed the limit."""
         journal, warn_at = self.journal, time.monotonic() + _SECONDS_BEFORE_WARNING
         while True:
             if not journal.is_full or self._stopping.is_set():
                 try:
-                    journal.append(entries)
+                    journal.append(additions)
                     break
                 except WriteError as error:
                     if self._stopping.is_set():

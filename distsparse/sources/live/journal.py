@@ -1,6 +1,6 @@
 """A live source's lines on disk, from their arrival until a checkpoint holds them.
 
-A journal is a folder. Its records go into *segments*, which are files named by the number of their first line, so that
+A journal is a folder. Its entries go into *segments*, which are files named by the number of their first line, so that
 trimming only has to remove files. One thread appends, and another reads and trims.
 """
 
@@ -17,14 +17,14 @@ from typing import NamedTuple
 
 from distsparse.base.errors import InputError, WriteError
 from distsparse.base.files import lock_folder, replacing, sync_file, sync_folder, writing
-from distsparse.sources.live.records import (
+from distsparse.sources.live.entries import (
     CUT,
     TITLE,
     UNFINISHED_FOLLOWS,
-    Record,
-    lines_after_last_record,
-    read_records,
-    records_in,
+    Entry,
+    entries_in,
+    lines_after_last_entry,
+    read_entries,
 )
 
 TAGS_KEPT = 4096
@@ -32,8 +32,8 @@ _SEGMENTS, _LONGEST_SEGMENT, _WORTH_TRIMMING = 16, 4 << 20, 4 << 10
 _LOCK_SECONDS = 5.0  # for an earlier process of this sensor to exit
 
 
-class Entry(NamedTuple):
-    """What becomes a record."""
+class Addition(NamedTuple):
+    """What becomes an entry."""
 
     text: bytes
     tag: int = 0
@@ -73,12 +73,12 @@ class Journal:
             self._segments = [_Segment(int(path.stem), path.stat().st_size) for path in paths]
             self.heads = [_read_head(path) for path in sorted(folder.glob("*.head"))]
             self._tags = deque(self._stored_tags(), maxlen=TAGS_KEPT)
-            last = self._last_record()
+            last = self._last_entry()
         self.end = self.end_at_opening = max(last.end if last else 1, self._segments[-1].first if paths else 1)
-        self._wants_new_segment = True  # the last may end in a torn record
+        self._wants_new_segment = True  # the last may end in a torn entry
         # The earlier process may have read the start of one more line, which is now lost.
         if last is not None and last.flags & UNFINISHED_FOLLOWS:
-            self.append([Entry(b"", flags=CUT, lost_before=1)])
+            self.append([Addition(b"", flags=CUT, lost_before=1)])
 
     @property
     def size(self) -> int:
@@ -97,7 +97,7 @@ class Journal:
     def tags(self) -> list[int]:
         """The last few thousand, oldest first."""
         with self._mutex:
-            return [record.tag for record in self._tags]
+            return [entry.tag for entry in self._tags]
 
     def now(self) -> int:
         return int(self._now() * 1e6)
@@ -107,24 +107,24 @@ class Journal:
         with self._mutex:
             return self._appending_since or self.now()
 
-    def append(self, entries: Sequence[Entry]) -> None:
+    def append(self, additions: Sequence[Addition]) -> None:
         """When it returns, they would survive a power cut. If it raises WriteError, none has been taken."""
         with self._appending:
             with self._mutex:
                 self._appending_since = arrival = self.now()
             try:
-                records, number = [], self.end
-                for text, tag, flags, lost_before in entries:
-                    records.append(Record(number + lost_before, text.count(b"\n"), arrival, tag, flags, text))
-                    number = records[-1].end
-                self._write(records)
-                self._last_flags = entries[-1].flags
+                entries, number = [], self.end
+                for text, tag, flags, lost_before in additions:
+                    entries.append(Entry(number + lost_before, text.count(b"\n"), arrival, tag, flags, text))
+                    number = entries[-1].end
+                self._write(entries)
+                self._last_flags = additions[-1].flags
             finally:
                 self._appending_since = None
 
     def keep_head(self, head: Head) -> None:
         with replacing(self.folder / f"{head.start:016d}.head", self.durable) as stream:
-            stream.write(TITLE + Record(head.start, head.text.count(b"\n"), 0, head.first_row, 0, head.text).encoded())
+            stream.write(TITLE + Entry(head.start, head.text.count(b"\n"), 0, head.first_row, 0, head.text).encoded())
         self.heads.append(head)
 
     def trimmable(self, before: int) -> int:
@@ -138,19 +138,19 @@ class Journal:
             if self._segments and self._segments[-1].first < before and self._segments[-1].length >= _WORTH_TRIMMING:
                 self._wants_new_segment = True
                 if before >= self.end:  # the last can go too, once another follows it
-                    self.append([Entry(b"", flags=self._last_flags & UNFINISHED_FOLLOWS)])
+                    self.append([Addition(b"", flags=self._last_flags & UNFINISHED_FOLLOWS)])
         with self._mutex:
             gone, tags = self._before(before), list(self._tags)
         if gone and tags:
             with replacing(self.folder / "tags", self.durable) as stream:
-                stream.write(TITLE + b"".join(record.encoded() for record in tags))
+                stream.write(TITLE + b"".join(entry.encoded() for entry in tags))
         with self._mutex:
             del self._segments[: len(gone)]
         for segment in gone:
             with contextlib.suppress(OSError):
                 self._path(segment).unlink()
 
-    def read(self, first: int, offset: int) -> tuple[int, int, list[Record]]:
+    def read(self, first: int, offset: int) -> tuple[int, int, list[Entry]]:
         """What follows this offset in the segment that holds line ``first``, and the place to go on from."""
         with self._mutex:
             segments = [(segment, segment.length) for segment in self._segments]
@@ -160,7 +160,7 @@ class Journal:
             if start < length:
                 with contextlib.suppress(OSError), self._path(segment).open("rb") as stream:  # else its lines are lost
                     stream.seek(start)
-                    return segment.first, length, list(records_in(stream.read(length - start)))
+                    return segment.first, length, list(entries_in(stream.read(length - start)))
         return first, offset, []
 
     def rename(self, folder: Path) -> None:
@@ -191,35 +191,35 @@ class Journal:
         return self.folder / f"{segment.first:016d}.log"
 
     def _before(self, line: int) -> list[_Segment]:
-        """Never the last, whose name and records say which number comes next."""
+        """Never the last, whose name and entries say which number comes next."""
         return [
             one for one, following in zip(self._segments, self._segments[1:], strict=False) if following.first <= line
         ]
 
-    def _last_record(self) -> Record | None:
+    def _last_entry(self) -> Entry | None:
         """Damaged lines at the end keep their numbers, so that no number comes to mean a second line."""
         if not self._segments:
             return None
         segment = self._segments[-1]
-        records = read_records(self._path(segment))
-        last = records[-1] if records else Record(segment.first, 0, 0, 0, 0, b"")
-        return last._replace(lines=last.lines + lines_after_last_record(self._path(segment).read_bytes()))
+        entries = read_entries(self._path(segment))
+        last = entries[-1] if entries else Entry(segment.first, 0, 0, 0, 0, b"")
+        return last._replace(lines=last.lines + lines_after_last_entry(self._path(segment).read_bytes()))
 
-    def _stored_tags(self) -> Iterable[Record]:
-        found: set[Record] = set()
+    def _stored_tags(self) -> Iterable[Entry]:
+        found: set[Entry] = set()
         for path in [*map(self._path, reversed(self._segments)), *self.folder.glob("tags")]:
-            records = read_records(path)
-            found.update(_without_text(record) for record in records if record.tag)
-            if len(found) >= TAGS_KEPT or (any(record.lines for record in records) and not found):
+            entries = read_entries(path)
+            found.update(_without_text(entry) for entry in entries if entry.tag)
+            if len(found) >= TAGS_KEPT or (any(entry.lines for entry in entries) and not found):
                 break
         return sorted(found)
 
-    def _write(self, records: list[Record]) -> None:
+    def _write(self, entries: list[Entry]) -> None:
         last = self._segments[-1] if self._segments else None
         is_long = last is not None and last.length >= min(self.limit // _SEGMENTS, _LONGEST_SEGMENT)
         is_new = last is None or (last.first < self.end and (is_long or self._wants_new_segment))
         segment = _Segment(self.end, 0) if last is None or is_new else last
-        data = b"".join([b"" if segment.length else TITLE, *(record.encoded() for record in records)])
+        data = b"".join([b"" if segment.length else TITLE, *(entry.encoded() for entry in entries)])
         with writing(self._path(segment)):
             descriptor = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
         with writing(self._path(segment)), os.fdopen(descriptor, "wb") as stream:
@@ -233,36 +233,36 @@ class Journal:
         with self._mutex:
             if is_new:
                 self._segments.append(segment)
-            segment.length, self.end, self._wants_new_segment = segment.length + len(data), records[-1].end, False
-            self._tags.extend(_without_text(record) for record in records if record.tag)
+            segment.length, self.end, self._wants_new_segment = segment.length + len(data), entries[-1].end, False
+            self._tags.extend(_without_text(entry) for entry in entries if entry.tag)
 
 
-def _without_text(record: Record) -> Record:
-    return record._replace(text=b"")
+def _without_text(entry: Entry) -> Entry:
+    return entry._replace(text=b"")
 
 
 def _read_head(path: Path) -> Head:
-    records = read_records(path)
-    if not (records and records[0].text):
+    entries = read_entries(path)
+    if not (entries and entries[0].text):
         raise InputError(f"{path} is damaged, so the rows beside it cannot be read; remove its folder to go on without")
-    return Head(records[0].first, records[0].tag, records[0].text)
+    return Head(entries[0].first, entries[0].tag, entries[0].text)
 
 
 class Cursor:
-    """Reads a journal's records in order, from the segment that holds a given line."""
+    """Reads a journal's entries in order, from the segment that holds a given line."""
 
     def __init__(self, journal: Journal, line: int) -> None:
         self._journal, self._place = journal, (line, 0)
-        self._records: deque[Record] = deque()
+        self._entries: deque[Entry] = deque()
 
-    def peek(self) -> Record | None:
-        while not self._records:
-            first, offset, records = self._journal.read(*self._place)
+    def peek(self) -> Entry | None:
+        while not self._entries:
+            first, offset, entries = self._journal.read(*self._place)
             if (first, offset) == self._place:
                 return None
             self._place = first, offset
-            self._records.extend(records)
-        return self._records[0]
+            self._entries.extend(entries)
+        return self._entries[0]
 
     def pop(self) -> None:
-        self._records.popleft()
+        self._entries.popleft()

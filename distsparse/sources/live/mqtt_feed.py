@@ -96,11 +96,11 @@ class MqttFeed(Feed):
     def _take_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []
         deliveries = (Delivery(m.topic.encode(), bytes(m.payload), m.mid, bool(m.dup), bool(m.retain)) for m in arrived)
-        if entries := [entry for entry in map(self._deliveries.entry_for, deliveries) if entry is not None]:
-            self._append(entries)
+        if additions := list(filter(None, map(self._deliveries.addition_for, deliveries))):
+            self._append(additions)
         for message in arrived:
             self._client.ack(message.mid, message.qos)
-        if dropped := sum(entry.lost_before for entry in entries):
+        if dropped := sum(addition.lost_before for addition in additions):
             self.notices.warn(
                 f"{self.label}: the broker has dropped {dropped:,} messages, by their packet ids; its queue for this "
                 "sensor was probably full, so raise its limit (Mosquitto's max_queued_messages)"

@@ -5,8 +5,8 @@ from collections import deque
 import numpy as np
 
 from distsparse.base.arrays import Indices
+from distsparse.sources.live.entries import CUT, STARTS_STREAM
 from distsparse.sources.live.journal import Cursor, Journal
-from distsparse.sources.live.records import CUT, STARTS_STREAM
 from distsparse.sources.live.tally import Tally
 from distsparse.sources.time.options import SECOND
 
@@ -24,8 +24,8 @@ class Pending:
         self.may_start_mid_line = False
         self.is_whole = False  # what comes next does not follow on from ``text``
         self._was_cut = False
-        self._arrivals: list[tuple[int, int]] = []  # each record's first line and time
-        self._seconds: deque[tuple[int, int]] = deque()  # the same of four records a second, until they are learned
+        self._arrivals: list[tuple[int, int]] = []  # each entry's first line and time
+        self._seconds: deque[tuple[int, int]] = deque()  # the same of four entries a second, until they are learned
 
     @property
     def has_more(self) -> bool:
@@ -34,22 +34,22 @@ class Pending:
     def fetch(self) -> bool:
         """Returns whether anything has changed."""
         parts, length, changed = [self.text], 0, False
-        while length < _BYTES_AT_ONCE and (record := self._cursor.peek()) is not None:
-            starts = bool(record.flags & STARTS_STREAM) and record.first >= self.end
-            if (starts or record.first > self.end) and self.end > self.first:
+        while length < _BYTES_AT_ONCE and (entry := self._cursor.peek()) is not None:
+            starts = bool(entry.flags & STARTS_STREAM) and entry.first >= self.end
+            if (starts or entry.first > self.end) and self.end > self.first:
                 changed, self.is_whole = changed or not self.is_whole, True
                 break
             self._cursor.pop()
-            if record.first > self.end:
-                self.lost.add(self.end, record.first - self.end)
-                self.first = self.end = record.first
+            if entry.first > self.end:
+                self.lost.add(self.end, entry.first - self.end)
+                self.first = self.end = entry.first
             if starts:
                 self.starts_stream, self.may_start_mid_line = True, self._was_cut
-            self._was_cut = bool(record.flags & CUT) or (self._was_cut and not record.lines)
-            if record.end > self.end:
-                parts.append(_without_lines(record.text, self.end - record.first))
-                self._note_arrival(record.arrival)
-                self.end, self.is_whole, length, changed = record.end, False, length + len(parts[-1]), True
+            self._was_cut = bool(entry.flags & CUT) or (self._was_cut and not entry.lines)
+            if entry.end > self.end:
+                parts.append(_without_lines(entry.text, self.end - entry.first))
+                self._note_arrival(entry.arrival)
+                self.end, self.is_whole, length, changed = entry.end, False, length + len(parts[-1]), True
         self.text = b"".join(parts)
         if self._cursor.peek() is None and not self.text and (end := self._journal.end_at_opening) > self.end:
             self.lost.add(self.end, end - self.end)  # the last that an earlier process wrote is damaged
@@ -70,7 +70,7 @@ class Pending:
     def arrival_of_oldest(self, line: int) -> int | None:
         """Within a quarter of a second. No earlier line may be asked for afterwards."""
         if line >= self.end:
-            return None if (record := self._cursor.peek()) is None else record.arrival
+            return None if (entry := self._cursor.peek()) is None else entry.arrival
         while len(self._seconds) > 1 and self._seconds[1][0] <= line:
             self._seconds.popleft()
         return self._seconds[0][1] if self._seconds else None

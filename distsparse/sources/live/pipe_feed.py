@@ -9,9 +9,9 @@ from typing import Any
 
 from distsparse.sources.formats.reader import label_of, open_stream
 from distsparse.sources.formats.text.lines import LineReader
+from distsparse.sources.live.entries import STARTS_STREAM, UNFINISHED_FOLLOWS
 from distsparse.sources.live.feed import Feed, Notices
-from distsparse.sources.live.journal import Entry, Journal
-from distsparse.sources.live.records import STARTS_STREAM, UNFINISHED_FOLLOWS
+from distsparse.sources.live.journal import Addition, Journal
 
 _POLL_SECONDS = 0.05
 _DRAINING_SECONDS = 0.5  # at an exit, for a writer that never pauses
@@ -27,7 +27,7 @@ class PipeFeed(Feed):
     def __init__(self, path: str, encoding: str | None, journal: Journal, notices: Notices) -> None:
         super().__init__(label_of(path), journal, notices)
         self._path, self._encoding = path, encoding
-        self._flags = STARTS_STREAM  # of the next record
+        self._flags = STARTS_STREAM  # of the next entry
         self._has_noted_unfinished = False
         self._drain_until: float | None = None
 
@@ -45,7 +45,7 @@ class PipeFeed(Feed):
 
     def _take(self, lines: LineReader) -> None:
         text, self._has_noted_unfinished = lines.take_all(), lines.has_unfinished
-        self._append([Entry(text, flags=self._flags | (UNFINISHED_FOLLOWS if lines.has_unfinished else 0))])
+        self._append([Addition(text, flags=self._flags | (UNFINISHED_FOLLOWS if lines.has_unfinished else 0))])
         self._flags = 0
 
     def _go_on(self, lines: LineReader) -> float:

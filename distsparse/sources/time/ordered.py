@@ -14,7 +14,7 @@ from distsparse.sources.position import Bookmark
 from distsparse.sources.source import Source, SourceFilter
 from distsparse.sources.time.options import DAY, Timing, iso
 from distsparse.sources.time.patterns import Parsed
-from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Rows, Sorter, Spool, Stored
+from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Sorter, Spool, StampedRows, Stored
 from distsparse.sources.time.spans import within
 from distsparse.sources.time.stamps import StampReader
 from distsparse.sources.time.wild import FileJudge, LiveJudge, possible_times
@@ -43,14 +43,14 @@ class StampedSource(SourceFilter):
     def see_other_rows(self, chunk: Chunk) -> None:
         """Those of a long table's other sensors, which may show how its stamps are written."""
 
-    def _rows(self, chunk: Chunk, parsed: Parsed) -> tuple[Rows, InUtc]:
+    def _rows(self, chunk: Chunk, parsed: Parsed) -> tuple[StampedRows, InUtc]:
         """The rows that have a stamp, and the two times that each could mean."""
         count = len(chunk.values)
         keys = np.empty((count, 4), np.int64)
         keys[:, ROW], self._rows_read = np.arange(count) + self._rows_read + 1, self._rows_read + count
         keys[:, FILE], keys[:, LINE] = self._files.setdefault(chunk.where, len(self._files)), chunk.numbers
         keys[:, STAMP] = parsed.stamps
-        rows, is_local = Rows(keys, chunk.values), parsed.is_local
+        rows, is_local = StampedRows(keys, chunk.values), parsed.is_local
         if not parsed.is_valid.all():
             self._tell_once("missing", rows.take(~parsed.is_valid), "rows without a stamp, like this one, are skipped")
             self._leave_out(rows.take(~parsed.is_valid))
@@ -65,7 +65,7 @@ class StampedSource(SourceFilter):
         rows.keys[:, STAMP] = times.first
         return rows, times
 
-    def _set_aside(self, rows: Rows) -> None:
+    def _set_aside(self, rows: StampedRows) -> None:
         for row in range(min(len(rows.keys), _MOST_TOLD - self._wild)):
             stamp = iso(int(rows.stamps[row]))
             self._notify(f"{self._place(rows, row)}: {stamp} is far from the other stamps, so this row is skipped")
@@ -74,18 +74,18 @@ class StampedSource(SourceFilter):
         self._wild += len(rows.keys)
         self._leave_out(rows)
 
-    def _leave_out(self, rows: Rows) -> None:
+    def _leave_out(self, rows: StampedRows) -> None:
         self.set_aside += len(rows.keys)
 
-    def _tell_once(self, kind: str, rows: Rows, text: str) -> None:
+    def _tell_once(self, kind: str, rows: StampedRows, text: str) -> None:
         if kind not in self._has_told:
             self._has_told.add(kind)
             self._notify(f"{self._place(rows, 0)}: {text}")
 
-    def _place(self, rows: Rows, row: int) -> str:
+    def _place(self, rows: StampedRows, row: int) -> str:
         return f"{list(self._files)[rows.keys[row, FILE]]} {rows.keys[row, LINE]}"
 
-    def _chunk(self, rows: Rows) -> Chunk:
+    def _chunk(self, rows: StampedRows) -> Chunk:
         numbers = rows.keys[:, LINE if self.is_journaled else ROW]
         return Chunk(rows.values, numbers, f"{self.label}, row", (), rows.stamps)
 
@@ -103,7 +103,7 @@ class SortedFile(StampedSource):
     ) -> None:
         super().__init__(source, timing, notify)
         self._stamps, self._watch, self._spool = stamps, watch, Spool(source.label)
-        self._sorted: Iterator[Rows] | None = None
+        self._sorted: Iterator[StampedRows] | None = None
 
     def next_chunk(self, timeout: float) -> Chunk | None:
         if self._sorted is None:
@@ -125,9 +125,9 @@ class SortedFile(StampedSource):
         if self._stamps.may_be_in_doubt:
             self._stamps.read(chunk)
 
-    def _sort(self) -> Iterator[Rows]:
+    def _sort(self) -> Iterator[StampedRows]:
         sorter, judge = Sorter(self._spool), FileJudge(self._timing)
-        repeated: list[tuple[Rows, Indices]] = []  # rows of an hour that comes twice, and their second times
+        repeated: list[tuple[StampedRows, Indices]] = []  # rows of an hour that comes twice, and their second times
         rises, last = 0, np.zeros(0, np.int64)
         for chunk, parsed in self._settled_chunks():
             rows, times = self._rows(chunk, parsed)
@@ -140,7 +140,7 @@ class SortedFile(StampedSource):
             sorter.add(rows)
         if repeated:
             parts, seconds = zip(*repeated, strict=True)
-            rows = self._in_their_passes(Rows.joined(parts), np.concatenate(seconds), is_newest_first=rises < 0)
+            rows = self._in_their_passes(StampedRows.joined(parts), np.concatenate(seconds), is_newest_first=rises < 0)
             judge.see(rows.stamps)
             sorter.add(rows)
         in_order = sorter.finish()
@@ -174,7 +174,7 @@ class SortedFile(StampedSource):
         if waiting:
             raise self._stamps.doubt()
 
-    def _in_their_passes(self, rows: Rows, seconds: Indices, is_newest_first: bool) -> Rows:
+    def _in_their_passes(self, rows: StampedRows, seconds: Indices, is_newest_first: bool) -> StampedRows:
         order = np.arange(len(seconds))[:: -1 if is_newest_first else 1]
         # Rows of one change are within hours of each other.
         known = np.sort(seconds)
@@ -209,7 +209,7 @@ class LiveByStamp(StampedSource):
         self._resumed_at = Bookmark("", 1, 0)
 
     def next_chunk(self, timeout: float) -> Chunk | None:
-        passed: list[Rows] = []
+        passed: list[StampedRows] = []
         while not passed and (chunk := self._source.next_chunk(timeout)) is not None:
             timeout = 0
             for part in self._parsed(chunk):
@@ -221,7 +221,7 @@ class LiveByStamp(StampedSource):
             passed = self._judge.finish()
             self.ended = not passed
         self.held, self.usual_gap = self._judge.held, self._judge.state[1]
-        return self._chunk(Rows.joined(passed)) if passed else None
+        return self._chunk(StampedRows.joined(passed)) if passed else None
 
     def bookmark(self, first: int, last: int) -> Bookmark:
         set_aside = self._left_out.before(first)
@@ -265,14 +265,14 @@ class LiveByStamp(StampedSource):
             yield part, parsed
             chunk = chunk.take(slice(len(part.numbers), None))
 
-    def _as_judged_before(self, rows: Rows) -> list[Rows]:
+    def _as_judged_before(self, rows: StampedRows) -> list[StampedRows]:
         if not len(rows.keys):
             return []
         is_wild = within(self._resumed_at.wild, rows.keys[:, LINE])
         self._leave_out(rows.take(is_wild))
         return [] if is_wild.all() else [rows.take(~is_wild)]
 
-    def _leave_out(self, rows: Rows) -> None:
+    def _leave_out(self, rows: StampedRows) -> None:
         super()._leave_out(rows)
         for line in rows.keys[:, LINE].tolist() if self.is_journaled else ():
             self._left_out.add(line)

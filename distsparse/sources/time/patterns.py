@@ -89,7 +89,7 @@ class DatePatterns:
         return parsed._replace(starts_with_year=starts_with_year)
 
 
-class Counts:
+class ElapsedTime:
     """Reads numbers of seconds or smaller units since 1970, or a spreadsheet's numbers of days."""
 
     def __init__(self, unit: str) -> None:
@@ -133,13 +133,13 @@ class Strptime:
         return parsed
 
 
-Parser = DatePatterns | Counts | Strptime
+Parser = DatePatterns | ElapsedTime | Strptime
 
 
 def parser_for(time_format: str) -> Parser:
     """For the value of --time-format."""
     if time_format == "%s" or "%" not in time_format:
-        return Counts(time_format.removeprefix("%"))
+        return ElapsedTime(time_format.removeprefix("%"))
     time_format = time_format.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     pieces = re.findall(r"%.?|\s+|.", time_format)
     # A digit in the pattern cannot be told from any other in a shape.

@@ -14,10 +14,10 @@ from distsparse.base.errors import WriteError
 from distsparse.sources.chunk import CHUNK_CELLS
 
 _RUN_BYTES = 16 << 20  # that are sorted at once, and that all runs together hold while they are merged
-STAMP, ROW, FILE, LINE = range(4)  # the columns of ``Rows.keys``
+STAMP, ROW, FILE, LINE = range(4)  # the columns of ``StampedRows.keys``
 
 
-class Rows(NamedTuple):
+class StampedRows(NamedTuple):
     keys: Indices
     values: Values
 
@@ -25,14 +25,14 @@ class Rows(NamedTuple):
     def stamps(self) -> Indices:
         return self.keys[:, STAMP]
 
-    def take(self, rows: slice | NDArray[Any]) -> "Rows":
-        return Rows(self.keys[rows], self.values[rows])
+    def take(self, rows: slice | NDArray[Any]) -> "StampedRows":
+        return StampedRows(self.keys[rows], self.values[rows])
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+    def joined(cls, parts: Sequence["StampedRows"]) -> "StampedRows":
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def in_order(self) -> "Rows":
+    def in_order(self) -> "StampedRows":
         """Rows with equal stamps keep their order."""
         is_sorted = (np.diff(self.stamps) >= 0).all()
         return self if is_sorted else self.take(np.argsort(self.stamps, kind="stable"))
@@ -79,19 +79,19 @@ class Spool:
 class Sorter:
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
-        self._unsorted: list[Rows] = []
+        self._unsorted: list[StampedRows] = []
         self._size = 0
         self._runs: list[tuple[Stored, Stored]] = []
         self.sample: Indices = np.zeros(0, np.int64)  # the sorted stamps of the first run
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: StampedRows) -> None:
         if len(rows.keys):
             self._unsorted.append(rows)
             self._size += rows.keys.nbytes + rows.values.nbytes
         if self._size >= _RUN_BYTES:
             self._store(self._run())
 
-    def finish(self) -> Iterator[Rows]:
+    def finish(self) -> Iterator[StampedRows]:
         """All rows in order, in parts. A source that fits into one run never reaches the disk."""
         if not self._unsorted:
             return self._merged()
@@ -101,8 +101,8 @@ class Sorter:
         self._store(last)
         return self._merged()
 
-    def _run(self) -> Rows:
-        rows, self._unsorted, self._size = Rows.joined(self._unsorted), [], 0
+    def _run(self) -> StampedRows:
+        rows, self._unsorted, self._size = StampedRows.joined(self._unsorted), [], 0
         if rows.stamps[0] > rows.stamps[-1] and (np.diff(rows.stamps) <= 0).all():
             rows = rows.take(slice(None, None, -1))  # newest first, also among rows with one stamp
         rows = rows.in_order()
@@ -110,16 +110,18 @@ class Sorter:
             self.sample = rows.stamps.copy()
         return rows
 
-    def _store(self, run: Rows) -> None:
+    def _store(self, run: StampedRows) -> None:
         self._runs.append((self._spool.write(run.keys), self._spool.write(run.values)))
 
-    def _merged(self) -> Iterator[Rows]:
+    def _merged(self) -> Iterator[StampedRows]:
         read, heads = [0] * len(self._runs), {}
         while True:
             for number, (keys, values) in enumerate(self._runs):
                 if number not in heads and read[number] < keys.shape[0]:
                     start, read[number] = read[number], read[number] + keys.shape[0] // len(self._runs) + 1
-                    heads[number] = Rows(*(self._spool.read(part, start, read[number]) for part in (keys, values)))
+                    heads[number] = StampedRows(
+                        *(self._spool.read(part, start, read[number]) for part in (keys, values))
+                    )
             if not heads:
                 return
             # No row that is still on disk comes before the end of the head that ends first.
@@ -130,9 +132,9 @@ class Sorter:
                 parts.append(head.take(slice(count)))
                 heads[number] = head.take(slice(count, None))
             heads = {number: head for number, head in heads.items() if len(head.keys)}
-            yield from _in_parts(Rows.joined(parts).in_order())
+            yield from _in_parts(StampedRows.joined(parts).in_order())
 
 
-def _in_parts(rows: Rows) -> Iterator[Rows]:
+def _in_parts(rows: StampedRows) -> Iterator[StampedRows]:
     step = CHUNK_CELLS // rows.values.shape[1] + 1
     return (rows.take(slice(start, start + step)) for start in range(0, len(rows.keys), step))

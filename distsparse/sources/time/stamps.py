@@ -17,8 +17,8 @@ from distsparse.sources.time.patterns import (
     DAY_FIRST,
     MONTH_FIRST,
     YEAR_FIRST,
-    Counts,
     DatePatterns,
+    ElapsedTime,
     Parsed,
     Parser,
     from_whole_numbers,
@@ -126,7 +126,7 @@ class StampReader:
             return True
         length = len(f"{abs(float(texts[row].replace(b',', b'.'))):.0f}")
         if length in _UNIT_OF_LENGTH:
-            self._parsers[_UNIT_OF_LENGTH[length]] = Counts(_UNIT_OF_LENGTH[length])
+            self._parsers[_UNIT_OF_LENGTH[length]] = ElapsedTime(_UNIT_OF_LENGTH[length])
         compact = DatePatterns.usual(DAY_FIRST)
         dates, (low, high) = compact(texts[rows]), _YEARS_OF_COMPACT_DATES
         is_date = dates.is_valid & (low <= dates.stamps) & (dates.stamps < high)

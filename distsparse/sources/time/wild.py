@@ -11,9 +11,9 @@ import numpy as np
 
 from distsparse.base.arrays import Indices
 from distsparse.sources.time.options import DAY, EARLIEST, HOUR, LATEST, SECOND, Timing
-from distsparse.sources.time.sorting import Rows
+from distsparse.sources.time.sorting import StampedRows
 
-SetAside = Callable[[Rows], None]
+SetAside = Callable[[StampedRows], None]
 
 _ROWS_THAT_CONFIRM = 3
 _USUAL_GAPS, _INTERVALS, _HALF_LIVES, _LONGEST_SPAN = 100, 10, 10, 30 * DAY
@@ -55,7 +55,7 @@ class FileJudge:
         """About the last stamp that counts."""
         return max(self._groups, key=lambda group: group[0])[2]
 
-    def filter(self, parts: Iterator[Rows], sample: Indices, set_aside: SetAside) -> Iterator[Rows]:
+    def filter(self, parts: Iterator[StampedRows], sample: Indices, set_aside: SetAside) -> Iterator[StampedRows]:
         """``sample`` are sorted stamps that show how the rows are spaced."""
         tail = len(sample) // 4
         span = 2 * int(sample[-1 - tail] - sample[tail]) if len(sample) else 0
@@ -71,12 +71,12 @@ class FileJudge:
                 yield part.take(~is_future)
             return
 
-        held: list[Rows] = []  # the last rows, while they are too few to be sure of
+        held: list[StampedRows] = []  # the last rows, while they are too few to be sure of
         confirmed = EARLIEST - apart - 1  # the last stamp that was passed on
         for part in parts:
             is_possible = (low <= part.stamps) & (part.stamps <= high)
             set_aside(part.take(~is_possible))
-            rows = Rows.joined([*held, part if is_possible.all() else part.take(is_possible)])
+            rows = StampedRows.joined([*held, part if is_possible.all() else part.take(is_possible)])
             if not len(rows.keys):
                 continue
             groups = np.cumsum(np.diff(rows.stamps, prepend=confirmed) > apart)  # group 0 goes on from before
@@ -99,7 +99,7 @@ class LiveJudge:
         self._every, self._set_aside = every, set_aside
         self._gaps: deque[int] = deque([gap] * _GAPS_REMEMBERED if gap else [], maxlen=_GAPS_REMEMBERED)
         self._last = last  # of the rows that were passed on
-        self._held: list[Rows] = []  # one row each
+        self._held: list[StampedRows] = []  # one row each
 
     @property
     def state(self) -> tuple[int | None, int]:
@@ -109,7 +109,7 @@ class LiveJudge:
     def held(self) -> int:
         return len(self._held)
 
-    def filter(self, rows: Rows) -> list[Rows]:
+    def filter(self, rows: StampedRows) -> list[StampedRows]:
         if self._last is not None and not self._held and len(rows.keys):
             steps = np.abs(np.diff(rows.stamps, prepend=self._last))
             if steps.max() <= self._far():
@@ -123,7 +123,7 @@ class LiveJudge:
             return []
         return self._take_first(rows) if self._last is None else self._take(rows, self._last)
 
-    def finish(self) -> list[Rows]:
+    def finish(self) -> list[StampedRows]:
         passed = self._start() if self._last is None and self._held else []
         self._drop_held()
         return passed
@@ -131,7 +131,7 @@ class LiveJudge:
     def _far(self) -> int:
         return far(np.array(self._gaps, np.int64), 0, self._every)
 
-    def _take_first(self, row: Rows) -> list[Rows]:
+    def _take_first(self, row: StampedRows) -> list[StampedRows]:
         """The very first row may be wild too, so it waits for another that is near it."""
         self._held.append(row)
         (earliest, latest), stamp = possible_times(), int(row.stamps[0])
@@ -140,8 +140,8 @@ class LiveJudge:
             return self._start(stamp)
         return self._start() if len(self._held) == _MOST_FIRST_ROWS else []
 
-    def _start(self, trusted: int | None = None) -> list[Rows]:
-        rows, self._held = Rows.joined(self._held), []
+    def _start(self, trusted: int | None = None) -> list[StampedRows]:
+        rows, self._held = StampedRows.joined(self._held), []
         stamps = np.sort(rows.stamps)
         if trusted is None:  # rows may come a day apart, say
             self._gaps.extend(np.sort(np.diff(stamps))[: len(stamps) // 2].tolist())
@@ -150,7 +150,7 @@ class LiveJudge:
         self._set_aside(rows.take(~is_near))
         return [rows.take(is_near)]
 
-    def _take(self, row: Rows, last: int) -> list[Rows]:
+    def _take(self, row: StampedRows, last: int) -> list[StampedRows]:
         stamp, (earliest, latest) = int(row.stamps[0]), possible_times()
         if abs(stamp - last) <= self._far():
             self._drop_held()
@@ -165,7 +165,7 @@ class LiveJudge:
         self._held.append(row)
         if len(self._held) < _ROWS_THAT_CONFIRM:
             return []
-        rows, self._held, self._last = Rows.joined(self._held), [], stamp
+        rows, self._held, self._last = StampedRows.joined(self._held), [], stamp
         self._gaps.extend(np.abs(np.diff(rows.stamps)).tolist())
         return [rows]
 

@@ -3,5 +3,5 @@
 ``lines`` turns bytes into lines. ``sample`` reads the first of them, from which ``layout`` finds the ``delimiter``,
 splits them into ``rows``, and finds the ``header``. ``reader`` then reads the rest: plain lines with the compiled
 ``scanner``, and all others with ``cells``.
-``summary`` recognises the rows of totals at the end of a spreadsheet.
+``totals`` recognises the rows of totals at the end of a spreadsheet.
 """

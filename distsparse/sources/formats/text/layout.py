@@ -22,7 +22,7 @@ from distsparse.sources.formats.text.header import (
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.rows import FEW_WORDS, Row, cells_in, contents_of, row_at, rows_of
 from distsparse.sources.formats.text.sample import is_comment, no_numbers_error, read_sample
-from distsparse.sources.formats.text.summary import has_summary_labels
+from distsparse.sources.formats.text.totals import has_totals_labels
 from distsparse.sources.sequences import are_stamps, falls, may_tell_time, stamps_fall
 
 _ROWS_TO_JUDGE_ORDER = 200
@@ -38,7 +38,7 @@ class Layout:
     required_width: int = 0  # a row may leave off the columns after these
     padded_width: int = 0  # the number of cells in the first rows, including empty ones at the right
     marker_columns: frozenset[int] = frozenset()  # text columns whose few words could stand for missing numbers
-    may_have_summary: bool = False  # whether to look for rows of totals at the end
+    may_have_totals: bool = False  # whether to look for rows of totals at the end
     head: tuple[str, ...] = ()  # the lines above the data, if there is a header
     decimal: str | None = None  # as the first rows show it
     notices: list[str] = field(default_factory=list)  # about guesses that leave out something, or may be wrong
@@ -102,7 +102,7 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
         required_width=len(columns) - left_off,
         padded_width=table.width,
         marker_columns=frozenset(k for k in texts if len(set(cells_in(body, k, Kind.WORD))) <= FEW_WORDS),
-        may_have_summary=not live and not has_summary_labels(with_numbers),
+        may_have_totals=not live and not has_totals_labels(with_numbers),
         head=tuple(sample[:start]) if head else (),
         decimal=cells.decimal,
         notices=_notices(table, head, body, columns, was_told=text.header is not None),

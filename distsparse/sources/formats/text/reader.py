@@ -18,7 +18,7 @@ from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
 from distsparse.sources.formats.text.layout import find_layout, known_layout
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.sample import is_comment
-from distsparse.sources.formats.text.summary import before_summary, skip_summary
+from distsparse.sources.formats.text.totals import before_totals, skip_totals
 
 _MOST_LAYOUTS = 32
 _LONGEST_QUOTED_CELL = 40  # characters of a cell that a message shows
@@ -143,7 +143,7 @@ class TextReader:
         grammar = scanner.Grammar(slots, np.frombuffer(spellings, np.uint8), scanner.powers_of_ten(), rules)
         if self._scan_buffer is not lines.buffer:
             self._scan_buffer = lines.buffer
-            self._scan_end = before_summary(lines.buffer) if self._layout.may_have_summary else len(lines.buffer)
+            self._scan_end = before_totals(lines.buffer) if self._layout.may_have_totals else len(lines.buffer)
         cursor = np.array([lines.offset], np.int64)
         text, places = np.frombuffer(lines.buffer, np.uint8), np.empty((len(out), len(words), 2), np.int64)
         arguments = (text[: self._scan_end], cursor, grammar, out, places)
@@ -154,7 +154,7 @@ class TextReader:
         return rows
 
     def _read_cells(self, slots: Values) -> list[str]:
-        """The next row's, one for each column. An empty line, a comment, a summary or a repeated header has none."""
+        """Return the next row's cells, or none for an empty line, a comment, totals or a repeated header."""
         number, width = self._lines.number, len(self.columns)
         cells = self._next_cells()
         if not any(cells) or self._repeats_header(cells):
@@ -176,7 +176,7 @@ class TextReader:
         return tuple(filter(None, cells)) in self._header_rows and Kind.WORD in self._cells.kinds(cells)
 
     def _next_cells(self) -> list[str]:
-        """The next row's cells, from several lines if a quoted cell spans them. Empty for a comment or a summary."""
+        """Split the next line, and further ones if a quoted cell spans them. A comment or totals give no cells."""
         number, delimiter = self._lines.number, self._layout.delimiter
         line = self._lines.next() or ""
         if is_comment(line):
@@ -186,8 +186,8 @@ class TextReader:
                 self._has_reported_comment = True
                 self._tell(number, "lines like this are taken for comments; if they are rows, quote their first cell")
             return []
-        if self._layout.may_have_summary and skip_summary(line, self._lines):
-            self._tell(number, "this is taken for a summary of the rows above, and is left out")
+        if self._layout.may_have_totals and skip_totals(line, self._lines):
+            self._tell(number, "this is taken for the totals of the rows above, and is left out")
             return []
         for _ in range(MOST_LINES_IN_A_ROW):
             whole = split(line, delimiter)

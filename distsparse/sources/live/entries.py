@@ -11,18 +11,18 @@ from distsparse.base.files import NewerFormatError
 
 FORMAT = 1
 TITLE = b"distsparse journal %d\n" % FORMAT  # the start of each file
-# A record's flags.
+# An entry's flags.
 STARTS_STREAM = 1  # its lines are the first that a process read from a pipe
 UNFINISHED_FOLLOWS = 2  # the start of a further line had been read
 CUT = 4  # that line is lost, and the next stream may begin with the rest of it
 
 _MARK = b"\xffrec"  # no UTF-8 text holds its first byte
-_HEADER = struct.Struct("<4sQIqQBII")  # the mark, a Record's five numbers, and its text's length and checksum
+_HEADER = struct.Struct("<4sQIqQBII")  # the mark, an Entry's five numbers, and its text's length and checksum
 _CHECKSUM = struct.Struct("<I")  # of the header
 
 
-class Record(NamedTuple):
-    """Lines that arrived together. Lines are numbered from 1, and a number that no record holds is a lost line."""
+class Entry(NamedTuple):
+    """Lines that arrived together. Lines are numbered from 1, and a number that no entry holds is a lost line."""
 
     first: int
     lines: int
@@ -40,8 +40,8 @@ class Record(NamedTuple):
         return b"".join([header, _CHECKSUM.pack(zlib.crc32(header)), self.text])
 
 
-def records_in(data: bytes) -> Iterator[Record]:
-    """Damage is passed over. A record with a damaged text is given without lines, at the number after its last."""
+def entries_in(data: bytes) -> Iterator[Entry]:
+    """Damage is passed over. An entry with a damaged text is given without lines, at the number after its last."""
     at = 0
     while (at := data.find(_MARK, at)) >= 0:
         start = at + _HEADER.size + _CHECKSUM.size
@@ -51,17 +51,17 @@ def records_in(data: bytes) -> Iterator[Record]:
         first, lines, arrival, tag, flags, length, checksum = header
         text = data[start : start + length]
         if len(text) == length and zlib.crc32(text) == checksum:
-            yield Record(first, lines, arrival, tag, flags, text)
+            yield Entry(first, lines, arrival, tag, flags, text)
             at = start + length
         else:
             # A message that was cut short was never acknowledged, so its broker sends it again.
             is_sent_again = tag and len(text) < length
-            yield Record(first if is_sent_again else first + lines, 0, arrival, 0, flags, b"")
+            yield Entry(first if is_sent_again else first + lines, 0, arrival, 0, flags, b"")
             at = start
 
 
-def lines_after_last_record(data: bytes) -> int:
-    """About how many were in records at the end whose headers are damaged or cut short."""
+def lines_after_last_entry(data: bytes) -> int:
+    """About how many were in entries at the end whose headers are damaged or cut short."""
     start, end = len(data), len(TITLE)
     while (start := data.rfind(_MARK, 0, start)) >= 0:
         if (header := _header_at(data, start)) is not None:
@@ -76,10 +76,10 @@ def _header_at(data: bytes, at: int) -> tuple[int, ...] | None:
     return _HEADER.unpack(header)[1:] if checksum == _CHECKSUM.pack(zlib.crc32(header)) else None
 
 
-def read_records(path: Path) -> list[Record]:
+def read_entries(path: Path) -> list[Entry]:
     data = path.read_bytes()
     if (title := re.match(rb"distsparse journal (\d+)\n", data)) and int(title[1]) > FORMAT:
         raise NewerFormatError(
             f"{path} has format {int(title[1])}, and this distsparse reads format {FORMAT}; upgrade it"
         )
-    return list(records_in(data))
+    return list(entries_in(data))
