@@ -11,7 +11,7 @@ from distsparse import RecursiveDecoder
 from distsparse.base.batch import Batch
 from distsparse.network.protocol import Alone
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.model import Model
+from distsparse.nodes.learning.model import Model
 from distsparse.sensing import decoder
 from distsparse.settings import Settings
 from distsparse.solvers import memory

@@ -6,7 +6,7 @@ import pytest
 from cluster import distinct_parts
 
 from distsparse.base.files import file_stem, replacing
-from distsparse.nodes.checkpoints import Checkpoints
+from distsparse.nodes.learning.checkpoints import Checkpoints
 
 PREFIX = f"{file_stem('roof')}.run"
 

@@ -15,15 +15,15 @@ from distsparse.base.arrays import Indices
 from distsparse.base.batch import Batch
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Alone
-from distsparse.nodes import rounds, timetable
-from distsparse.nodes.checkpoints import Checkpoints
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.events import Instructions, Warn, tell
 from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.coordinator.run import Context
+from distsparse.nodes.learning import rounds, timetable
+from distsparse.nodes.learning.checkpoints import Checkpoints
+from distsparse.nodes.learning.model import Model
+from distsparse.nodes.learning.recent_errors import RecentErrors
 from distsparse.nodes.messages import Ask, Counts, Ending, FromSensor, MalformedError, Offer, Rows, Take
-from distsparse.nodes.model import Model
-from distsparse.nodes.recent_errors import RecentErrors
 from distsparse.sources.columns import Design
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import NEVER, Upcoming

@@ -6,11 +6,11 @@ import numpy as np
 
 from distsparse.base.errors import InputError
 from distsparse.nodes.config import RunConfig
+from distsparse.nodes.learning.rounds import QUIET_SECONDS
+from distsparse.nodes.learning.timetable import instants_ahead
 from distsparse.nodes.messages import Ask, Estimate, Numbers, Offer, Plan, Rows, Take
-from distsparse.nodes.rounds import QUIET_SECONDS
 from distsparse.nodes.sensor.client import Preempted
 from distsparse.nodes.sensor.role import Role
-from distsparse.nodes.timetable import instants_ahead
 from distsparse.sources.batcher import RowBatcher
 
 

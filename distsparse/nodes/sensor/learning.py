@@ -17,12 +17,12 @@ from distsparse.jit.threads import BlasThreads
 from distsparse.network.collectives import any_of
 from distsparse.network.control import LinkError
 from distsparse.network.protocol import Network
-from distsparse.nodes import rounds, timetable
-from distsparse.nodes.checkpoints import Checkpoints
 from distsparse.nodes.config import RunConfig
+from distsparse.nodes.learning import rounds, timetable
+from distsparse.nodes.learning.checkpoints import Checkpoints
+from distsparse.nodes.learning.model import Model
+from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Ballot, Copy, Counts, Ending, Estimate, LinkFailure, Plan, Status, View
-from distsparse.nodes.model import Model
-from distsparse.nodes.round_results import RoundResults
 from distsparse.nodes.sensor.client import CoordinatorClient, LeavingError, Preempted
 from distsparse.nodes.sensor.role import Role
 from distsparse.solvers.learner import Blocks

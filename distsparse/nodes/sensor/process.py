@@ -17,9 +17,9 @@ from distsparse.base.machine import folder_id, machine_id
 from distsparse.jit.compiler import call_before_compiling
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.control import CoordinatorLostError, Uplink
-from distsparse.nodes.checkpoints import Checkpoints
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.launch.signals import Interruption
+from distsparse.nodes.learning.checkpoints import Checkpoints
 from distsparse.nodes.messages import (
     BAD_INPUT,
     PROTOCOL,

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, WriteError, listed, printable
 from distsparse.nodes.config import RunConfig
+from distsparse.nodes.learning.recent_errors import RecentErrors
 from distsparse.nodes.messages import Backlog, Ballot, Counts, Doubts, Estimate, Notice, Plan
-from distsparse.nodes.recent_errors import RecentErrors
 from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.doubts import Doubt, newest_first

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from distsparse.base.files import drafts_of, file_stem, writing
-from distsparse.nodes.model import Model
+from distsparse.nodes.learning.model import Model
 from distsparse.solvers.archive import DamagedError
 
 _KEPT = 3

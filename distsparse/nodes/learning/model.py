@@ -12,12 +12,12 @@ from distsparse.base.batch import Batch
 from distsparse.core.summary import Summary
 from distsparse.network.protocol import Alone, Network
 from distsparse.nodes.config import POLISHED_GAP, RunConfig
-from distsparse.nodes.estimates import earlier_estimates, estimate_of
-from distsparse.nodes.keeper import Keeper, copy_of, summary_of
+from distsparse.nodes.learning.estimate import earlier_estimates, estimate_of
+from distsparse.nodes.learning.keeper import Keeper, copy_of, summary_of
+from distsparse.nodes.learning.model_warnings import ModelWarnings
+from distsparse.nodes.learning.reports import Reports
+from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Copy, Estimate, Means, Numbers
-from distsparse.nodes.model_warnings import ModelWarnings
-from distsparse.nodes.reports import Reports
-from distsparse.nodes.round_results import RoundResults
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import NO_BLOCKS, Blocks

@@ -6,8 +6,8 @@ import numpy as np
 
 from distsparse.base.arrays import Reals
 from distsparse.nodes.config import RunConfig
+from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Estimate, Report, ReportedEstimate
-from distsparse.nodes.round_results import RoundResults
 
 
 class Reports:

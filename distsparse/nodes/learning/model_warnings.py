@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.round_results import RoundResults
+from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.solvers.learner import Learner
 from distsparse.sources.columns import Design
 from distsparse.sources.time.options import iso

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from distsparse.base.arrays import Values
+from distsparse.nodes.learning.round_results import RoundResults, finite_or_none
 from distsparse.nodes.messages import Estimate, Numbers, Refitted, Tuned
-from distsparse.nodes.round_results import RoundResults, finite_or_none
 from distsparse.solvers.learner import Fit, Learner
 from distsparse.solvers.refit import Refit
 from distsparse.solvers.regret import Regret
