@@ -13,8 +13,8 @@ import pandas as pd
 from benchmarks.common import DISTSPARSE, Line, fastest, seconds_of
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.source import open_source
 from distsparse.sources.time.options import Timing
 from distsparse.sources.time.ordered import stamped
 

@@ -19,8 +19,8 @@ from distsparse.base.arrays import Values
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.source import open_source
 
 
 @dataclass(frozen=True)

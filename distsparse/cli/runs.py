@@ -166,13 +166,13 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     interruption = catch_signals(ignore_ctrl_c=child)
 
     from distsparse.network.address import Address
-    from distsparse.network.mqtt import is_mqtt
     from distsparse.network.zmq.control import ZmqUplink
     from distsparse.network.zmq.keys import check_protected, sensor_keys
     from distsparse.network.zmq.sockets import Sockets
     from distsparse.nodes.coordinator.roster import checked_name, names_for
     from distsparse.nodes.sensor.process import Sensor, SensorConfig
     from distsparse.sources.formats.reader import check_exists
+    from distsparse.sources.schemes import remote_source
 
     name = checked_name(given["name"] or names_for([source])[0])
     log_to_stderr(given["log_level"], name)
@@ -184,7 +184,8 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
         )
     for address, option in ((hub, "--connect"), (bind or hub, "--listen")):
         check_protected(address, option, keys is not None, insecure)
-    reconnect = reconnect_seconds(given["reconnect"] or ("forever" if is_mqtt(source) and not child else None))
+    remote = None if child else remote_source(source)
+    reconnect = reconnect_seconds(given["reconnect"] or ("forever" if remote and remote.keeps_rows else None))
     sensor_config = SensorConfig(
         source, name, text_format(given), given["checkpoint_dir"], reconnect, journal_limit(given), given["mqtt_ca"]
     )

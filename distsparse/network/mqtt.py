@@ -18,10 +18,6 @@ KEEP_ALIVE = 20  # seconds; a silent broker is given up after twice this
 _FORM = re.compile(r"(mqtts?)://(?:([^/]*)@)?(?:\[([\w:.%]+)\]|([\w.-]+))(?::(\d{1,5}))?/(.+)", re.IGNORECASE)
 
 
-def is_mqtt(source: str) -> bool:
-    return source.lower().startswith(("mqtt://", "mqtts://"))
-
-
 @dataclass(frozen=True)
 class Topic:
     url: str

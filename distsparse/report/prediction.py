@@ -19,13 +19,14 @@ from distsparse.report.tables import header_line, number_line
 from distsparse.report.wording import counted, remembered_span
 from distsparse.sources.columns import ColumnIndex, ColumnSelection, Design
 from distsparse.sources.doubts import Doubt, newest_first
+from distsparse.sources.factory import open_files, open_source
 from distsparse.sources.filters import filtered
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks, is_live, label_of
 from distsparse.sources.inspection import Inspection
 from distsparse.sources.lags import history_of, lagged
 from distsparse.sources.long_table import sensors_in
-from distsparse.sources.source import Source, open_files, open_source
+from distsparse.sources.source import Source
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.options import Timing, iso
 from distsparse.sources.time.ordered import StampedSource

@@ -10,9 +10,10 @@ from distsparse.base.errors import InputError, listed
 from distsparse.base.files import natural_order
 from distsparse.sources.chunk import Chunk, decoded
 from distsparse.sources.columns import ColumnIndex, ColumnSelection
+from distsparse.sources.factory import open_files
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import is_live, label_of
-from distsparse.sources.source import Source, SourceFilter, open_files
+from distsparse.sources.source import Source, SourceFilter
 
 _MOST_SENSORS = 1000
 _NO_NAMES = ("", "NA", "N/A", "NaN", "nan", "NULL", "null", "None")

@@ -14,11 +14,11 @@ from distsparse.sources import batcher as batcher_module
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats import arrays
 from distsparse.sources.formats.options import LONGEST_LAG, LONGEST_LINE, MOST_COLUMNS, TextFormat
 from distsparse.sources.formats.text import lines
 from distsparse.sources.formats.text import reader as text
-from distsparse.sources.source import open_source
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ from tables import saved
 from distsparse.base.errors import InputError
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.text import reader
-from distsparse.sources.source import open_source
 from distsparse.sources.time import sorting
 from distsparse.sources.time.options import DAY, HOUR, SECOND, Timing
 from distsparse.sources.time.ordered import stamped

@@ -12,9 +12,9 @@ from numpy.testing import assert_array_equal
 from tables import read, saved
 
 from distsparse.sources.columns import ColumnSelection, Design
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import open_reader
-from distsparse.sources.source import open_source
 from distsparse.sources.topology_file import read_graph
 
 ROWS = np.arange(100_000.0, 300_000.0).reshape(-1, 2)  # several reads long, in lines of one length

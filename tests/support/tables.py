@@ -7,8 +7,8 @@ import numpy as np
 
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import ColumnSelection, Design
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.source import open_source
 
 
 @dataclass(frozen=True)

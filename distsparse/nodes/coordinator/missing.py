@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from pathlib import PurePath
 
-from distsparse.network.mqtt import is_mqtt
 from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.messages import Failed
+from distsparse.sources.schemes import is_remote
 
 EXPANDED_ON_ONE_HOST = (
     "a pattern finds only the files of the host where it is typed, so name each source, in the order of the ranks, "
@@ -17,7 +17,7 @@ EXPANDED_ON_ONE_HOST = (
 
 def is_unmatched_pattern(source: str) -> bool:
     """A shell passes on a pattern as it is if nothing matches."""
-    return bool(re.search(r"[*?]|\[.+\]", source)) and not (is_mqtt(source) or os.path.lexists(source))
+    return bool(re.search(r"[*?]|\[.+\]", source)) and not (is_remote(source) or os.path.lexists(source))
 
 
 def explain_missing(failed: Failed, member: Member, members: Sequence[Member], spans_hosts: bool) -> str:

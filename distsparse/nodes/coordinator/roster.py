@@ -10,8 +10,8 @@ from pathlib import PurePath
 from distsparse.base.errors import InputError, listed, printable
 from distsparse.base.files import natural_order
 from distsparse.network.control import Peer
-from distsparse.network.mqtt import Topic, is_mqtt
 from distsparse.nodes.messages import LONGEST_NAME, PROTOCOL, Description, Join
+from distsparse.sources.schemes import remote_source
 
 _DATA_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|npy|parquet|jsonl|ndjson|gz|pipe|fifo))+$", re.IGNORECASE)
 
@@ -108,7 +108,7 @@ class Roster:
 
 
 def names_for(sources: Sequence[str]) -> list[str]:
-    """Each source's file name, with its folder or a number where that alone is not unique."""
+    """Name each source's sensor after its file, and add the folder or a number where that is not unique."""
     paths = [PurePath("stdin" if source == "-" else _folder_or_path(source)) for source in sources]
     stems = [_DATA_SUFFIXES.sub("", path.name) or path.name or "sensor" for path in paths]
     names: list[str] = []
@@ -124,10 +124,10 @@ def names_for(sources: Sequence[str]) -> list[str]:
 
 
 def _folder_or_path(source: str) -> str:
-    """A folder that is given as "." still has a name, and a topic goes by its levels that are no wildcards."""
-    if is_mqtt(source):
-        return "/".join(level for level in Topic.parse(source).name.split("/") if level not in "+#") or "mqtt"
-    return os.path.abspath(source) if PurePath(source).name in ("", "..") else source  # noqa: PTH100 - it keeps links
+    """Return the path that a sensor is named after. A folder that is given as "." gets its real name."""
+    if remote := remote_source(source):
+        return remote.path
+    return os.path.abspath(source) if PurePath(source).name in ("", "..") else source  # noqa: PTH100 - resolve() follows links
 
 
 def checked_name(name: str) -> str:

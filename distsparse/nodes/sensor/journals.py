@@ -8,11 +8,12 @@ from pathlib import Path
 
 from distsparse.base.errors import WriteError
 from distsparse.base.files import file_stem, lock_folder
-from distsparse.network.mqtt import is_mqtt
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Job
 from distsparse.sources.live.feed import Feed, Notices
 from distsparse.sources.live.journal import Journal
+from distsparse.sources.live.pipe_feed import PipeFeed
+from distsparse.sources.schemes import remote_source
 
 
 def open_journal(folder: Path, job: Job, config: RunConfig, notices: Notices) -> Journal:
@@ -31,12 +32,8 @@ def open_journal(folder: Path, job: Job, config: RunConfig, notices: Notices) ->
 
 
 def start_feed(source: str, journal: Journal, config: RunConfig, notices: Notices) -> Feed:
-    from distsparse.sources.live.mqtt_feed import MqttFeed
-    from distsparse.sources.live.pipe_feed import PipeFeed
-
-    feed: Feed
-    if is_mqtt(source):
-        feed = MqttFeed(source, config.mqtt_ca, config.timeout, journal, notices)
+    if remote := remote_source(source):
+        feed = remote.feed(journal, notices, config.mqtt_ca, config.timeout)
     else:
         feed = PipeFeed(source, config.text.encoding, journal, notices)
     feed.start()

@@ -38,12 +38,13 @@ from distsparse.nodes.sensor.journals import open_journal, path_for_run, start_f
 from distsparse.nodes.sensor.learning import Learning
 from distsparse.nodes.sensor.role import Role
 from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import is_live
 from distsparse.sources.live.feed import Feed, Notices
 from distsparse.sources.live.journal import Journal
 from distsparse.sources.live.journal_source import JournalSource
-from distsparse.sources.source import Source, open_source
+from distsparse.sources.source import Source
 
 SourceOpener = Callable[[Sequence[str], TextFormat, ColumnSelection, Callable[[str], None], bool], Source]
 

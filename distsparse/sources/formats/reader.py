@@ -13,7 +13,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from distsparse.base.errors import InputError, MissingSourceError
-from distsparse.network.mqtt import Topic, is_mqtt
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnIndex, Design
 from distsparse.sources.formats.jsonl import JsonReader
@@ -22,6 +21,7 @@ from distsparse.sources.formats.opening import OpenedSource, open_path, open_sta
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.reader import TextReader
+from distsparse.sources.schemes import SCHEMES, is_remote, remote_source
 
 STANDARD_INPUT = "-"
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$)')  # the start of an object, or of an array of them
@@ -91,7 +91,7 @@ def label_of(source: str) -> str:
 
 def is_live(source: str) -> bool:
     """Whether rows arrive in their own time, and cannot be read twice."""
-    if is_mqtt(source):
+    if is_remote(source):
         return True
     try:
         mode = _status(source).st_mode
@@ -103,14 +103,15 @@ def is_live(source: str) -> bool:
 def check_exists(source: str) -> None:
     """Raise if there is no such source. It is not opened, because opening a named pipe waits for its writer."""
     try:
-        Topic.parse(source) if is_mqtt(source) else _status(source)
+        if remote_source(source) is None:
+            _status(source)
     except OSError as error:
         raise _unreadable(source, error) from None
 
 
 def open_stream(source: str) -> io.BufferedReader:
-    if is_mqtt(source):
-        raise InputError(f"{Topic.parse(source).url} can only be a sensor's source; pipe it in with mosquitto_sub")
+    if remote := remote_source(source):
+        raise InputError(f"{source} can only be a sensor's source; pipe it in with {remote.pipe_command}")
     try:
         return open_standard_input() if source == STANDARD_INPUT else open_path(Path(source))
     except OSError as error:
@@ -171,7 +172,8 @@ def _status(source: str) -> os.stat_result:
 def _unreadable(source: str, error: OSError) -> InputError:
     """For a missing file, the message ends with a guess at what the user meant."""
     if address := re.match(r"\w+://", source):  # it may hold a password, so it is not repeated
-        return InputError(f"a source cannot start with {address[0]}; only mqtt:// and mqtts:// are read")
+        *others, last = (f"{scheme}://" for scheme in SCHEMES)
+        return InputError(f"a source cannot start with {address[0]}; only {', '.join(others)} and {last} are read")
     cause, path = f"{label_of(source)}: {error.strerror}", Path(source)
     if not isinstance(error, FileNotFoundError):
         return InputError(cause)
