@@ -9,13 +9,15 @@ import numpy as np
 from distsparse.base.batch import Batch
 from distsparse.estimator.validation import Data, Shape
 from distsparse.network.protocol import Network
-from distsparse.solvers.learner import Learner
+from distsparse.solvers.learner import NetworkLearner
 
 _DENSE_CELLS = 1 << 19
 _Trace = TypeVar("_Trace")
 
 
-def as_one_instant(learner: Learner, finish: Callable[[Batch, Network], None], rows: Data, network: Network) -> None:
+def as_one_instant(
+    learner: NetworkLearner, finish: Callable[[Batch, Network], None], rows: Data, network: Network
+) -> None:
     """``finish`` is the learner's ``learn`` or ``solve``. It gets the last rows, and is the only collective call."""
     if not rows.is_sparse:
         finish(Batch.one_instant(rows.features, rows.targets, rows.weights), network)

@@ -33,8 +33,8 @@ from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings, checked_count
 from distsparse.solvers.archive import open_archive, write_archive
-from distsparse.solvers.factory import new_learner
-from distsparse.solvers.learner import Trace
+from distsparse.solvers.factory import new_network_learner
+from distsparse.solvers.learner import NetworkLearner, Trace
 from distsparse.solvers.pooled import PooledLearner
 
 if TYPE_CHECKING:
@@ -119,6 +119,8 @@ class OnlineLasso(StreamRegressor):
     >>> trace.coef.shape
     (500, 20)
     """
+
+    _learner: NetworkLearner
 
     # Under metadata routing, weights that were meant for ``score`` reach these only after ``set_fit_request``.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
@@ -300,7 +302,8 @@ class OnlineLasso(StreamRegressor):
             if not shape.n_features:
                 raise InputError("no rank has shown its columns yet; pass an X of shape (0, n_features)")
             dtype = complex if shape.is_complex else float
-            self._start(new_learner(settings, shape.n_features, dtype, everyone.size == 1), rows.names, rank_and_size)
+            learner = new_network_learner(settings, shape.n_features, dtype, everyone.size == 1)
+            self._start(learner, rows.names, rank_and_size)
         elif settings is not self._learner.settings:
             self._learner.configure(settings)
         if shape.is_complex and self._learner.dtype.kind != "c":

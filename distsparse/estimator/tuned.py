@@ -136,7 +136,7 @@ class TunedLasso(StreamRegressor):
             self._check_names(X)
             self._check_width(rows.features.shape[1])
             if rows.is_complex and self._learner.dtype.kind != "c":
-                self._learner = cast(TunedLearner, self._learner.as_complex())
+                self._learner = self._learner.as_complex()
         else:
             learner = TunedLearner(settings, rows.features.shape[1], complex if rows.is_complex else float, True)
             self._start(learner, rows.names, (0, 1))

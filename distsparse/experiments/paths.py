@@ -13,7 +13,7 @@ from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.base.batch import Batch
 from distsparse.network.protocol import Alone
 from distsparse.settings import Settings
-from distsparse.solvers.factory import new_learner
+from distsparse.solvers.factory import new_network_learner
 
 
 def published(**choices: Any) -> Settings:
@@ -23,7 +23,7 @@ def published(**choices: Any) -> Settings:
 
 def path(features: Values, targets: Values, settings: Settings, held: int = 0) -> Values:
     """The estimate after each row. The first ``held`` rows only enter the sums, and the estimate stays zero."""
-    learner = new_learner(settings, features.shape[1], features.dtype, alone=True)
+    learner = new_network_learner(settings, features.shape[1], features.dtype, alone=True)
     batch = Batch(features, targets, np.arange(len(targets) + 1))
     learner.absorb(batch.between(0, held))
     trace = learner.track(batch.between(held, batch.instants), Alone())

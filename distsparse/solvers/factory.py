@@ -8,16 +8,21 @@ from numpy.typing import DTypeLike
 from distsparse.base.arrays import joined
 from distsparse.settings import Settings
 from distsparse.solvers.dista.learner import DistaLearner
-from distsparse.solvers.learner import Learner
+from distsparse.solvers.learner import Learner, NetworkLearner
 from distsparse.solvers.pooled import PooledLearner
 
 
 def new_learner(settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> Learner:
-    """``alone`` promises that no other sensor will ever take part."""
+    """Return the learner that the settings ask for. ``alone`` promises that no other sensor will ever take part."""
     if settings.tuning is not None:
         from distsparse.solvers.tuned.learner import TunedLearner  # a sensor imports only what it uses
 
         return TunedLearner(settings, n_features, dtype, alone)
+    return new_network_learner(settings, n_features, dtype, alone)
+
+
+def new_network_learner(settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> NetworkLearner:
+    """Return the learner of ``settings.solver``, for settings without tuning."""
     kind = DistaLearner if settings.traits.neighbours_only else PooledLearner
     return kind(settings, n_features, dtype, alone)
 

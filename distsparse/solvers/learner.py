@@ -1,8 +1,12 @@
-"""What the estimator and a sensor may ask of a solver's learning state."""
+"""The interfaces through which an estimator or a sensor uses a solver.
+
+Every learner is a ``Learner``. The pooled learner and O-DISTA's are also ``NetworkLearner``s, and the pooled
+and the tuned learner are ``Polishable``.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,28 +25,28 @@ DIVERGED = 1e60
 
 @dataclass(frozen=True)
 class Trace:
-    """What ``track`` saw: one entry an instant, and in ``prediction`` one a row."""
+    """The results of ``track``. ``prediction`` has one entry a row, and the other arrays have one an instant."""
 
     coef: Values
     intercept: Values
     gap: Reals
     sweeps: Indices
-    prediction: Values  # made before the row's instant was learned
+    prediction: Values  # each was made before its row's instant was learned
 
 
 @dataclass(frozen=True)
 class Fit:
     """How the estimate fits the pooled rows. Without an intercept, deviations are taken about zero."""
 
-    deviations: Reals  # of each column, then of the target
-    explained: float  # the share of the target's variance
+    deviations: Reals  # the standard deviation of each column, then of the target
+    explained: float  # the share of the target's variance that the estimate accounts for
 
 
 class Blocks(NamedTuple):
-    """How a call may group instants into blocks that share their sums. All sensors must give the same."""
+    """How a call may group instants into blocks that share their sums. All sensors must give the same values."""
 
-    longest: int  # at most what ``Learner.longest_block`` allows
-    # Stop after the block that reaches this many of the batch's instants. None learns them all. With
+    longest: int  # this may not exceed ``NetworkLearner.longest_block``
+    # The call stops after the block that reaches this many of the batch's instants. None learns them all. With
     # ``longest`` − 1 more instants in the batch, no block is cut short by where a call happens to end.
     at_least: int | None = None
 
@@ -50,22 +54,79 @@ class Blocks(NamedTuple):
 NO_BLOCKS = Blocks(longest=1)
 
 
-class Learner(ABC):
-    """Sensors call the methods that take a network together, and with the same number of instants.
+class Diagnostics:
+    """The figures and warnings that tell how well a learner is doing.
 
-    If the network raises in the middle of a call, ``taken`` has grown by exactly the instants whose rows have been
-    learned.
+    Callers read all of them from every learner. Each default here means that the learner does not measure it.
+    """
+
+    settings: Settings
+    divergences = 0  # counts how often the estimate diverged and was reset to zero
+
+    @property
+    def sweeps(self) -> int:
+        """Return how many sweeps all instants have taken."""
+        return 0
+
+    @property
+    def gap(self) -> float:
+        """Return the duality gap, as a share of the objective at zero."""
+        return np.nan
+
+    @property
+    def gap_is_bound(self) -> bool:
+        """Return whether ``gap`` bounds the objective's excess, as opposed to only measuring the gradient."""
+        return False
+
+    @property
+    def objective(self) -> float:
+        return np.nan
+
+    @property
+    def converged(self) -> bool:
+        return False
+
+    @property
+    def stagnations(self) -> int:
+        """Return how many instants ended above their tolerance because sweeps no longer helped."""
+        return 0
+
+    @property
+    def effective_rows(self) -> float:
+        """Return (Σ w)² / Σ w² over the weights of all sensors' rows."""
+        return np.nan
+
+    @property
+    def fit(self) -> Fit | None:
+        """Return how the estimate fits the rows. It is also None while the target has not varied."""
+        return None
+
+    def too_few_rows_warning(self, ended: bool) -> str | None:
+        """Return a warning if alpha "auto" has too few rows to keep a column, and more rows will not change that."""
+        return None
+
+    @property
+    def stagnation_warning(self) -> str:
+        return f"sweeps stopped making progress above tol={self.settings.tol:g}; raise tol or standardize"
+
+    @property
+    def divergence_warning(self) -> str:
+        return f"the estimate diverged and was reset to zero; lower step={self.settings.step}, or leave it unset"
+
+
+class Learner(Diagnostics, ABC):
+    """An object that learns a linear model from batches of rows, and whose state can be saved and restored.
+
+    Sensors call the methods that take a network together, and with the same number of instants. If the network
+    raises in the middle of a call, ``taken`` has grown by exactly the instants whose rows have been learned.
     """
 
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
-        self.settings, self.n_features, self.dtype, self.alone = settings, n_features, np.dtype(dtype), alone
-        self.divergences = 0
+        self.settings = settings
+        self.n_features, self.dtype = n_features, np.dtype(dtype)
+        self.alone = alone
         settings.check_width(n_features)
         check_memory(settings, n_features, self.dtype.itemsize, alone)
-
-    @abstractmethod
-    def configure(self, settings: Settings) -> None:
-        """Use these settings from the next instant on."""
 
     @abstractmethod
     def load_code(self) -> None:
@@ -80,34 +141,19 @@ class Learner(ABC):
 
     @abstractmethod
     def solve(self, batch: Batch, network: Network) -> None:
-        """Learn a batch of one instant, and sweep until it is solved, without those limits."""
-
-    @abstractmethod
-    def polish(self, tol: float, network: Network) -> None:
-        """Sweep on the rows so far to ``tol``, without starting an instant."""
-
-    @abstractmethod
-    def absorb(self, batch: Batch) -> None:
-        """Catch up on instants that the other sensors are past, without sweeps."""
-
-    @abstractmethod
-    def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
-        """After a change of membership, give all sensors the state of rank ``donor``, and a gap for their own rows.
-
-        ``skipped_sweeps`` says that some sensor has rows of an instant that it did not finish.
-        """
-
-    @abstractmethod
-    def count_rows(self, network: Network) -> int:
-        """How many rows all sensors have learned."""
+        """Learn a batch of one instant, and solve it fully, whatever ``max_sweeps`` and ``time_budget`` are."""
 
     @abstractmethod
     def snapshot(self) -> Snapshot:
-        """Views of the state, which are good until the next call that learns."""
+        """Return views of the state, which are valid until the next call that learns."""
 
     @abstractmethod
     def restore(self, saved: Snapshot) -> None:
-        """Fill a new learner from a snapshot, which may be of a real one. Raises MismatchError."""
+        """Fill a new learner from a snapshot, or raise MismatchError. A complex learner also takes a real one's."""
+
+    @abstractmethod
+    def renumber(self, shift: int) -> None:
+        """Add ``shift`` to the number of every instant, as if that many more had come before the first."""
 
     @property
     @abstractmethod
@@ -120,84 +166,34 @@ class Learner(ABC):
     @property
     @abstractmethod
     def instants(self) -> int:
-        """The number of the last one, from 1."""
+        """Return the number of the last instant. The first instant has the number 1."""
 
     @property
     @abstractmethod
     def taken(self) -> int:
-        """How many instants of batches this object has taken. Unlike ``instants`` it never leaps, and is not stored."""
+        """Return how many instants this object has taken from batches.
 
-    @abstractmethod
-    def renumber(self, shift: int) -> None:
-        """Count this many more instants before the first."""
+        Unlike ``instants``, this count never leaps over empty intervals, and it is not stored.
+        """
 
     @property
     @abstractmethod
     def own_rows(self) -> int:
-        """How many rows this sensor has learned."""
+        """Return how many rows this sensor has learned."""
 
-    @property
-    @abstractmethod
-    def sweeps(self) -> int: ...
+    def count_rows(self, network: Network) -> int:
+        """Return how many rows all sensors have learned."""
+        rows = np.array([self.own_rows], float)
+        network.sum(rows)
+        return int(rows[0])
 
-    # A solver without a certificate leaves these as they are.
-
-    @property
-    def gap(self) -> float:
-        return np.nan
-
-    @property
-    def gap_is_bound(self) -> bool:
-        """Whether ``gap`` bounds the objective's excess, as opposed to only measuring the gradient."""
-        return False
-
-    @property
-    def objective(self) -> float:
-        return np.nan
-
-    @property
-    def converged(self) -> bool:
-        return False
-
-    @property
-    def stagnations(self) -> int:
-        """How many instants ended above their tolerance because sweeps no longer helped."""
-        return 0
-
-    @property
-    def effective_rows(self) -> float:
-        """Of all sensors: (Σ w)² / Σ w²."""
-        return np.nan
-
-    @property
-    def fit(self) -> Fit | None:
-        """None also while the target has not varied."""
-        return None
-
-    def too_few_rows_warning(self, ended: bool) -> str | None:
-        """A warning if "auto" has too few rows to keep a column, and more rows will not change that."""
-        return None
-
-    @property
-    def stagnation_warning(self) -> str:
-        return f"sweeps stopped making progress above tol={self.settings.tol:g}; raise tol or standardize"
-
-    @property
-    def divergence_warning(self) -> str:
-        return f"the estimate diverged and was reset to zero; lower step={self.settings.step}, or leave it unset"
-
-    def longest_block(self, rows_per_instant: int) -> int:
-        """The most instants that may share a sum."""
-        return 1
+    def configure(self, settings: Settings) -> None:
+        """Use these settings from the next instant on."""
+        self.settings = settings
 
     def results_for(self, batch: Batch, keep_path: bool = True) -> Results:
+        """Allocate the arrays that ``learn`` fills for this batch."""
         return Results.for_batch(batch, self.n_features, self.dtype, keep_path)
-
-    def track(self, batch: Batch, network: Network, rows_per_instant: int = 1) -> Trace:
-        """``learn``, and return the path."""
-        results = self.results_for(batch)
-        self.learn(batch, network, results, Blocks(self.longest_block(rows_per_instant)))
-        return Trace(results.coef, results.intercept, results.gap, results.sweeps, results.prediction)
 
     def check_can_continue(self, settings: Settings) -> None:
         """Refuse changes that the state so far cannot follow."""
@@ -211,20 +207,54 @@ class Learner(ABC):
         if settings.traits.neighbours_only != self.settings.traits.neighbours_only:
             raise InputError('the solver cannot change to or from "dista" once rows are learned; call fit')
 
-    def as_complex(self) -> "Learner":
-        """A learner that goes on from here in complex numbers."""
+    def as_complex(self) -> Self:
+        """Return a new learner that goes on from this one's state in complex numbers."""
         self.settings.check_complex()
         learner = type(self)(self.settings, self.n_features, complex, self.alone)
         learner.restore(self.snapshot())
         return learner
 
-    def as_shared(self) -> "Learner":
-        """A learner that goes on from here in a network of any size."""
+    def _scalar(self, value: complex) -> float | complex:
+        return complex(value) if self.dtype.kind == "c" else float(value.real)
+
+
+class NetworkLearner(Learner):
+    """A learner that can be one sensor among several: it can catch up with the others, and go on after a fault."""
+
+    @abstractmethod
+    def absorb(self, batch: Batch) -> None:
+        """Add the batch's instants to the moments without sweeping, and without any collective."""
+
+    @abstractmethod
+    def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
+        """After a change of membership, make the sensors agree again on the state that they must hold alike.
+
+        If they share one estimate, all take that of rank ``donor``, and get a gap for the rows that they now have.
+        ``skipped_sweeps`` says that some sensor has rows of an instant that it did not finish.
+        """
+
+    def longest_block(self, rows_per_instant: int) -> int:
+        """Return the most instants that may share a sum."""
+        return 1
+
+    def track(self, batch: Batch, network: Network, rows_per_instant: int = 1) -> Trace:
+        """Learn the batch in the longest blocks allowed, and return the estimate after each instant."""
+        results = self.results_for(batch)
+        self.learn(batch, network, results, Blocks(self.longest_block(rows_per_instant)))
+        return Trace(results.coef, results.intercept, results.gap, results.sweeps, results.prediction)
+
+    def as_shared(self) -> Self:
+        """Return a new learner that goes on from this one's state in a network of any size."""
         learner = type(self)(self.settings, self.n_features, self.dtype, False)
         saved = self.snapshot()
-        # Alone, the gradient may be exact only for the columns in use. This has it computed anew.
+        # A learner that is alone may keep the gradient exact only for the columns in use, so it is computed anew.
         learner.restore({**saved, "moments.moves_left": np.zeros(1, np.int64)})
         return learner
 
-    def _scalar(self, value: complex) -> float | complex:
-        return complex(value) if self.dtype.kind == "c" else float(value.real)
+
+class Polishable(ABC):
+    """A learner that can still improve its estimate when the rows have ended."""
+
+    @abstractmethod
+    def polish(self, tol: float, network: Network) -> None:
+        """Improve the estimate on the rows so far, without starting an instant. A gap is brought down to ``tol``."""

@@ -22,7 +22,7 @@ from distsparse.solvers.central import Method
 from distsparse.solvers.curvature import new_curvature
 from distsparse.solvers.engine import DONE, resume
 from distsparse.solvers.instant import ADAPT, RESPOND
-from distsparse.solvers.learner import DIVERGED, NO_BLOCKS, Blocks, Fit, Learner
+from distsparse.solvers.learner import DIVERGED, NO_BLOCKS, Blocks, Fit, NetworkLearner, Polishable
 from distsparse.solvers.refit import Refit, refit
 from distsparse.solvers.results import Results
 
@@ -37,7 +37,7 @@ _METHODS = {
 }
 
 
-class PooledLearner(Learner):
+class PooledLearner(NetworkLearner, Polishable):
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
         super().__init__(settings, n_features, dtype, alone)
         self.engine = stages.new_engine(n_features, self.dtype, settings, alone)

@@ -5,7 +5,6 @@ solves every instant exactly, so this costs its memory and its traffic.
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -55,10 +54,10 @@ class Regret:
         return totals
 
     def make_complex(self) -> None:
-        self.optimum = cast(PooledLearner, self.optimum.as_complex())
+        self.optimum = self.optimum.as_complex()
 
     def make_shared(self) -> None:
-        self.optimum = cast(PooledLearner, self.optimum.as_shared())
+        self.optimum = self.optimum.as_shared()
 
     def realign(self, network: Network, donor: int) -> None:
         self.optimum.realign(network, donor, skipped_sweeps=False)  # it is solved anew at the next instant anyway

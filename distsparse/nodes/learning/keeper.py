@@ -7,7 +7,6 @@ sensor's own rows are also learned apart, without sweeps.
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class Keeper:
             summary.put_into(learner.engine.moments)
 
     def make_complex(self) -> None:
-        self.own = cast(PooledLearner, self.own.as_complex())
+        self.own = self.own.as_complex()
 
     def snapshot(self) -> Snapshot:
         """What stands in for a learner's moments in a checkpoint. Their gradient is for other coefficients."""

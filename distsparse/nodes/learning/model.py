@@ -20,7 +20,7 @@ from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Copy, Estimate, Means, Numbers
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
-from distsparse.solvers.learner import NO_BLOCKS, Blocks
+from distsparse.solvers.learner import NO_BLOCKS, Blocks, NetworkLearner, Polishable
 from distsparse.solvers.memory import check_memory
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.solvers.refit import Refit
@@ -99,12 +99,12 @@ class Model:
         """A run of one sensor is resumed with room for more."""
         self._is_alone = False
         if self._learner.alone:
-            self._learner = self._learner.as_shared()
+            self._learner = self._networked.as_shared()
         if self._regret is not None and self._regret.optimum.alone:
             self._regret.make_shared()
 
     def longest_block(self, rows_an_instant: int) -> int:
-        return self._learner.longest_block(rows_an_instant) if self.config.blocks else 1
+        return self._networked.longest_block(rows_an_instant) if self.config.blocks else 1
 
     def learn(self, batch: Batch, network: Network, sensors: int, blocks: Blocks = NO_BLOCKS) -> RoundResults:
         """``sensors`` gave rows. The batch's stamps, if it has any, are intervals.
@@ -136,7 +136,7 @@ class Model:
         batch, self._refit = self._numbered(batch), None
         if (centred := self._centred(batch, self.instants)) is not None:
             batch, self._means = centred.batch, centred.means
-        for learner in (self._learner, *self._followers):
+        for learner in (self._networked, *self._followers):
             learner.absorb(batch)
 
     def copy(self) -> Copy:
@@ -173,14 +173,14 @@ class Model:
 
     def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
         self._refit = None
-        self._learner.realign(network, donor, skipped_sweeps)
+        self._networked.realign(network, donor, skipped_sweeps)
         if self._regret is not None:
             self._regret.realign(network, donor)
 
     def finish(self, network: Network) -> None:
         """Polish, once the streams have ended."""
         self._warnings.check(self._learner, self.instants, ended=True)
-        if self.config.polish or self.config.settings.tuning is not None:
+        if isinstance(self._learner, Polishable) and (self.config.polish or self.config.settings.tuning is not None):
             self._learner.polish(POLISHED_GAP, network)
             if self._learner.gap > POLISHED_GAP:
                 self._warn(f"polishing stopped making progress at a gap of {self._learner.gap:.1e}; try --standardize")
@@ -226,6 +226,12 @@ class Model:
                 self._regret = regret
         self._learner, self._means, self.origin = archive.learner, means, archive.header.owner.get("origin")
         return archive.header.owner
+
+    @property
+    def _networked(self) -> NetworkLearner:
+        """Return a sensor's learner. The tuned learner runs only at the fusion centre."""
+        assert isinstance(self._learner, NetworkLearner)
+        return self._learner
 
     @property
     def _followers(self) -> list[PooledLearner]:

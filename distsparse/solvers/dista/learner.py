@@ -16,7 +16,7 @@ from distsparse.network.collectives import all_equal
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings
 from distsparse.solvers.dista.kernels import LAST_SWEEP, add_rows, new_node, take_exchange
-from distsparse.solvers.learner import NO_BLOCKS, Blocks, Learner
+from distsparse.solvers.learner import NO_BLOCKS, Blocks, NetworkLearner
 from distsparse.solvers.results import Results
 
 # ``solve`` goes on until 100 sweeps move no node by more than this share of its estimate.
@@ -24,7 +24,7 @@ _SETTLED, _SWEEPS_A_CHECK, _MOST_CHECKS = 1e-10, 100, 1000
 _LONGEST_WAIT = 64  # instants between agreements, while some column has not varied yet
 
 
-class DistaLearner(Learner):
+class DistaLearner(NetworkLearner):
     """``begin``, ``message`` and ``take`` also let one process run many nodes in step."""
 
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
@@ -88,9 +88,6 @@ class DistaLearner(Learner):
             if votes[1] or not votes[0]:
                 break
 
-    def polish(self, tol: float, network: Network) -> None:
-        """Without a certificate there is nothing to polish to."""
-
     def absorb(self, batch: Batch) -> None:
         for instant in range(batch.instants):
             self._absorb_instant(batch.between(instant, instant + 1))
@@ -99,11 +96,6 @@ class DistaLearner(Learner):
         node = self._node
         if not all_equal(network, checksum([node.shift, node.unit, node.state["next_agreement"]])):
             node.state["next_agreement"] = 0
-
-    def count_rows(self, network: Network) -> int:
-        rows = np.array([self.own_rows], float)
-        network.sum(rows)
-        return int(rows[0])
 
     def snapshot(self) -> Snapshot:
         return {**moments_snapshot(self._node.moments), **self._fields()}

@@ -11,7 +11,7 @@ from distsparse.core.dense_gram import DenseGram
 from distsparse.core.snapshot import checked
 from distsparse.network.protocol import Alone, Network
 from distsparse.settings import Settings, Tuning
-from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit, Learner
+from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit, Learner, Polishable
 from distsparse.solvers.results import Results
 from distsparse.solvers.tuned import storage
 from distsparse.solvers.tuned.calibration import Sample, calibrate, settled_shares
@@ -33,7 +33,7 @@ class TunedTrace:
     outlier: NDArray[np.bool_]
 
 
-class TunedLearner(Learner):
+class TunedLearner(Learner, Polishable):
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
         super().__init__(settings, n_features, dtype, alone)
         assert settings.tuning is not None
@@ -41,9 +41,6 @@ class TunedLearner(Learner):
         self._tuner = self._new_tuner()
         # The first rows are kept until they are enough to show which of them are outliers. None afterwards.
         self._first: Batch | None = Batch.without_rows(0, n_features).for_kernels(self.dtype)
-
-    def configure(self, settings: Settings) -> None:
-        self.settings = settings
 
     def load_code(self) -> None:
         batch = Batch.without_rows(0, self.n_features)
@@ -84,15 +81,6 @@ class TunedLearner(Learner):
         """There is no one problem to solve further. But a short stream's rows have yet to be judged."""
         if self._first is not None and self._first.instants:
             self._review_first_rows(self._first)
-
-    def absorb(self, batch: Batch) -> None:
-        self.learn(batch, Alone())
-
-    def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
-        """It is always alone."""
-
-    def count_rows(self, network: Network) -> int:
-        return self.own_rows
 
     def snapshot(self) -> Snapshot:
         first = {} if self._first is None else {f"first.{name}": part for name, part in self._first._asdict().items()}
@@ -152,10 +140,6 @@ class TunedLearner(Learner):
     @property
     def own_rows(self) -> int:
         return int(self._tuner.state["rows"][0])
-
-    @property
-    def sweeps(self) -> int:
-        return 0
 
     @property
     def effective_rows(self) -> float:
