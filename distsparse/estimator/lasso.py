@@ -19,7 +19,7 @@ from distsparse import compat
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
 from distsparse.estimator.base import StreamRegressor
-from distsparse.estimator.communicator import checked_topology, network_on, whole_network
+from distsparse.estimator.communicator import checked_topology
 from distsparse.estimator.feeding import as_many_instants, as_one_instant
 from distsparse.estimator.validation import (
     NO_ROWS,
@@ -30,6 +30,7 @@ from distsparse.estimator.validation import (
     refuse_on_all_ranks,
 )
 from distsparse.jit.threads import BlasThreads
+from distsparse.network.communicator import network_on, whole_network
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings, checked_count
 from distsparse.solvers.archive import open_archive, write_archive

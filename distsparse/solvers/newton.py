@@ -120,14 +120,14 @@ def _converge(newton: Newton, tolerance: float, most_iterations: int) -> int:
             if state.level <= 1:
                 break
             roughly = max(_ROUGHLY * state.level * largest_weight, tolerance)
-            iterations += _iterate_until(newton, roughly, _ITERATIONS_A_HALVING)[0]
+            iterations += iterate_until(newton, roughly, _ITERATIONS_A_HALVING)[0]
         state.level = 1.0
-    count, state.converged = _iterate_until(newton, tolerance, most_iterations)
+    count, state.converged = iterate_until(newton, tolerance, most_iterations)
     return iterations + count
 
 
 @local_kernel
-def _iterate_until(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
+def iterate_until(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
     _forward_backward(newton)
     for count in range(1, most_iterations + 1):
         _iterate(newton)
@@ -157,7 +157,7 @@ def _iterate(newton: Newton) -> None:
     cholesky.set_support(factor, newton.gram, newton.signs)
     support = factor.columns[: factor.state[0].size]
     _newton_point(newton, support)
-    _multiply(newton.gram, support, envelope.goal, envelope.goal_product)
+    multiply_rows(newton.gram, support, envelope.goal, envelope.goal_product)
     length = step_length(envelope)
     if length == 0:
         _drop_columns(newton)
@@ -177,7 +177,7 @@ def _drop_columns(newton: Newton) -> None:
     point, downhill, state = envelope.point, envelope.goal, envelope.state[0]
     support = factor.columns[: factor.state[0].size]
     _move(point, newton.estimate, 1.0)
-    _multiply(newton.gram, support, point, envelope.product)
+    multiply_rows(newton.gram, support, point, envelope.product)
     for k in support:
         downhill[k] = envelope.rhs[k] - envelope.product[k] - signs[k] * state.level * envelope.weights[k]
     while True:
@@ -197,7 +197,7 @@ def _drop_columns(newton: Newton) -> None:
         point[blocking] = signs[blocking] = 0
         cholesky.set_support(factor, newton.gram, signs)
         support = factor.columns[: factor.state[0].size]
-    _multiply(newton.gram, support, point, envelope.product)
+    multiply_rows(newton.gram, support, point, envelope.product)
 
 
 @local_kernel
@@ -218,7 +218,7 @@ def _newton_point(newton: Newton, support: Indices) -> None:
 
 
 @local_kernel
-def _multiply(gram: Reals, support: Indices, vector: Reals, out: Reals) -> None:
+def multiply_rows(gram: Reals, support: Indices, vector: Reals, out: Reals) -> None:
     """out = G @ vector, from the rows of its support. Reading four rows at once hides the memory's latency."""
     set_all(out, 0)
     spare = len(support) % 4

@@ -11,7 +11,7 @@ from refitting import pruned_refit
 from sklearn.base import clone
 
 from distsparse import OnlineLasso
-from distsparse.estimator.communicator import network_on
+from distsparse.network.communicator import network_on
 from distsparse.network.topology import NAMED, named_edges
 
 pytestmark = pytest.mark.mpi

@@ -1,0 +1,43 @@
+"""The network on a user's mpi4py communicator. Importing this does not start MPI."""
+
+from functools import cache
+from typing import Any
+
+from distsparse.base.errors import InputError
+from distsparse.network.protocol import Alone, Network
+from distsparse.network.topology import Edge, Graph, named_edges
+
+
+def whole_network(comm: Any) -> Network:
+    """All ranks, whatever the topology: for checking that a call is the same on each."""
+    if comm is None:
+        return Alone()
+    if not hasattr(comm, "Iallreduce"):
+        raise InputError(f"comm must be an mpi4py communicator or None, not {comm!r}")
+    return network_on(comm, "complete")
+
+
+def network_on(comm: Any, topology: str | tuple[Edge, ...]) -> Network:
+    """All ranks call this together. The network lives as long as ``comm``."""
+    if comm is None or comm.Get_size() == 1:
+        return Alone()
+    if (kept := comm.Get_attr(_attribute())) is None:
+        # Our own copy, so that our messages and the user's can never meet.
+        comm.Set_attr(_attribute(), kept := (comm.Dup(), {}))
+    copy, networks = kept
+    if topology not in networks:
+        from distsparse.network.mpi.links import mpi_network
+
+        size = comm.Get_size()
+        graph = Graph(size, named_edges(topology, size) if isinstance(topology, str) else topology)
+        networks[topology] = mpi_network(copy, graph.local_topologies()[comm.Get_rank()])
+    network: Network = networks[topology]
+    return network
+
+
+@cache
+def _attribute() -> int:
+    """The key under which MPI keeps our networks on a communicator, and frees them with it."""
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, kept: kept[0].Free())
