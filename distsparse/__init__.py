@@ -12,13 +12,15 @@ if _typing.TYPE_CHECKING:
     from distsparse.sensing.decoder import RecursiveDecoder
     from distsparse.sensing.sampler import RecursiveSampler
     from distsparse.solvers.learner import Trace
+    from distsparse.solvers.offline.moments import Moments
     from distsparse.solvers.tuned.learner import TunedTrace
 
     __version__: str
 
-__all__ = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace"]
+__all__ = ["Moments", "OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace"]
 
 _MODULE_OF = {
+    "Moments": "solvers.offline.moments",
     "OnlineLasso": "estimator",
     "RecursiveDecoder": "sensing.decoder",
     "RecursiveSampler": "sensing.sampler",

@@ -36,6 +36,8 @@ from distsparse.settings import Settings, checked_count
 from distsparse.solvers.archive import open_archive, write_archive
 from distsparse.solvers.factory import new_network_learner
 from distsparse.solvers.learner import NetworkLearner, Trace
+from distsparse.solvers.offline.columns import Columns
+from distsparse.solvers.offline.moments import Moments, of_learner
 from distsparse.solvers.pooled import PooledLearner
 
 if TYPE_CHECKING:
@@ -219,6 +221,14 @@ class OnlineLasso(StreamRegressor):
         with BlasThreads(1 if everyone.size > 1 else learner.settings.threads):
             values = learner.refit(network_on(self.comm, topology)).values
         return values[:-1], values[-1].item()
+
+    def moments(self) -> Moments:
+        """Return the ``Moments`` of the rows so far, with the weights that forgetting has left them.
+
+        With ``comm`` they are this rank's own, and no other rank is involved; ``Moments.allreduce`` pools them.
+        """
+        check_is_fitted(self)
+        return of_learner(self._learner, Columns.of(self.n_features_in_, self._names))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state, atomically and without pickles. With ``comm``, give each rank its own path."""

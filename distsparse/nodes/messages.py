@@ -276,7 +276,7 @@ class Backlog(Message, frozen=True):
 
 
 class Copy(Message, frozen=True):
-    """A sensor's own moments at a checkpoint, for --keep-lost. The fields are those of a Summary, and are stored."""
+    """A sensor's own moments at a checkpoint, for --keep-lost. The fields are those of Moments, and are stored."""
 
     instant: Count
     origin: Interval | None

@@ -14,6 +14,7 @@ SIGNATURES = {
     "standardize=False, fit_intercept=True, solver='parallel', tol=0.0001, max_sweeps=100, time_budget=None, "
     "step=None, share_curvature=True, comm=None, topology='complete', threads=1, penalty_factor=None",
     "OnlineLasso.refit": "self",
+    "OnlineLasso.moments": "self",
     "OnlineLasso.fit": "self, X, y, sample_weight=None",
     "OnlineLasso.partial_fit": "self, X, y, sample_weight=None",
     "OnlineLasso.track": "self, X, y, rows_per_instant=1, sample_weight=None",
@@ -61,7 +62,8 @@ FLAGS = {
 
 def test_the_package_shows_its_public_names_and_no_others():
     names = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace", "__version__"]
-    assert dir(distsparse) == names
+    names += ["Moments"]
+    assert dir(distsparse) == sorted(names)
     assert [field.name for field in dataclasses.fields(distsparse.Trace)] == [
         *("coef", "intercept", "gap", "sweeps", "prediction")
     ]

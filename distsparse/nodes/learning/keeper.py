@@ -4,7 +4,6 @@ Subtracting the copies again would cancel digits, and all of them where the lost
 sensor's own rows are also learned apart, without sweeps.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,27 +11,29 @@ import numpy as np
 
 from distsparse.base.arrays import Snapshot
 from distsparse.core.snapshot import moments_snapshot
-from distsparse.core.summary import Summary, from_triangle, triangle_of
 from distsparse.nodes.messages import Copy, Numbers
+from distsparse.solvers.offline.columns import Columns
+from distsparse.solvers.offline.moments import Moments, of_running, put_into
+from distsparse.solvers.offline.storage import from_triangle, triangle_of
 from distsparse.solvers.pooled import PooledLearner
 
 
 class Keeper:
-    def __init__(self, learners: Sequence[PooledLearner], copies: Sequence[Summary]) -> None:
+    def __init__(self, learners: Sequence[PooledLearner], copies: Sequence[Moments]) -> None:
         """The ``learners`` all have the sensor's own moments, and get the ``copies`` too."""
         first = learners[0]
         self.own = PooledLearner(replace(first.settings, share_curvature=False), first.n_features, first.dtype, False)
         self.own.renumber(first.instants)
-        summary = Summary.of(first.engine.moments)
-        summary.put_into(self.own.engine.moments)
-        summary = functools.reduce(Summary.plus, copies, summary)
+        moments = of_running(first.engine.moments)
+        put_into(moments, self.own.engine.moments)
+        moments = sum(copies, moments)
         for learner in learners:
-            summary.put_into(learner.engine.moments)
+            put_into(moments, learner.engine.moments)
 
     def give_back(self, learners: Sequence[PooledLearner]) -> None:
-        summary = Summary.of(self.own.engine.moments)
+        moments = of_running(self.own.engine.moments)
         for learner in learners:
-            summary.put_into(learner.engine.moments)
+            put_into(moments, learner.engine.moments)
 
     def make_complex(self) -> None:
         self.own = self.own.as_complex()
@@ -43,12 +44,17 @@ class Keeper:
 
 
 def copy_of(learner: PooledLearner, origin: int | None) -> Copy:
-    own = Summary.of(learner.engine.moments)
-    shift, offset, triangle = map(Numbers.of, (own.shift, own.offset, triangle_of(own.gram)))
-    return Copy(learner.instants, origin, own.rows, own.weight, own.squared_weight, shift, offset, triangle)
+    """Return a learner's moments as the message that the coordinator keeps."""
+    own = of_running(learner.engine.moments)
+    shift, offset, triangle = map(Numbers.of, (own._shift, own._offset, triangle_of(own._scatter)))
+    return Copy(learner.instants, origin, own.n_samples, own.weight, own._squared_weight, shift, offset, triangle)
 
 
-def summary_of(copy: Copy) -> Summary:
+def moments_of(copy: Copy, ageing: float = 1.0) -> Moments:
+    """Return the moments in a copy, with their weights multiplied by ``ageing``.
+
+    They are as the learner had them: without an intercept, or under --sensor-intercepts, their mean is zero.
+    """
     shift, offset = copy.shift.unchecked(), copy.offset.unchecked()
-    gram = from_triangle(copy.triangle.unchecked(), len(shift))
-    return Summary(copy.rows, copy.weight, copy.squared_weight, shift, offset, gram)
+    scatter, columns = from_triangle(copy.triangle.unchecked(), len(shift)), Columns.of(len(shift) - 1)
+    return Moments(copy.rows, copy.weight, copy.squared_weight, shift, offset, scatter, columns)._scaled(ageing)

@@ -9,11 +9,10 @@ import numpy as np
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
-from distsparse.core.summary import Summary
 from distsparse.network.protocol import Alone, Network
 from distsparse.nodes.config import POLISHED_GAP, RunConfig
 from distsparse.nodes.learning.estimate import earlier_estimates, estimate_of
-from distsparse.nodes.learning.keeper import Keeper, copy_of, summary_of
+from distsparse.nodes.learning.keeper import Keeper, copy_of, moments_of
 from distsparse.nodes.learning.model_warnings import ModelWarnings
 from distsparse.nodes.learning.reports import Reports
 from distsparse.nodes.learning.round_results import RoundResults
@@ -22,6 +21,7 @@ from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, NetworkLearner, Polishable
 from distsparse.solvers.memory import check_memory
+from distsparse.solvers.offline.moments import put_into
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.solvers.refit import Refit
 from distsparse.solvers.regret import Regret
@@ -148,10 +148,10 @@ class Model:
         """For a new model: take back the moments that an earlier one has copied."""
         if copy.triangle.is_complex:
             self.make_complex()
-        self.origin, summary = copy.origin, summary_of(copy)
+        self.origin, moments = copy.origin, moments_of(copy)
         for learner in self._pooled:
             learner.renumber(copy.instant)
-            summary.put_into(learner.engine.moments)
+            put_into(moments, learner.engine.moments)
         if copy.means is not None:
             means = copy.means.unchecked().astype(self._learner.dtype)[np.newaxis]
             self._means = SensorMeans(means, np.zeros_like(means), np.array([copy.weight]))
@@ -164,7 +164,7 @@ class Model:
         """Other sensors' moments count in this one's sums from now on, aged to the present instant."""
         if copies:
             ageing = [self.config.settings.forgetting ** (self.instants - self.instant_of(copy)) for copy in copies]
-            self._keeper = Keeper(self._pooled, list(map(Summary.aged, map(summary_of, copies), ageing)))
+            self._keeper = Keeper(self._pooled, list(map(moments_of, copies, ageing)))
 
     def drop_copies(self) -> None:
         if self._keeper is not None:
