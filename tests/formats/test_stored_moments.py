@@ -44,7 +44,8 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
         assert_are_of(moments, ROWS.get(owner, ROWS["north"])[: moments.n_samples])
     assert moments.n_samples >= 20
     if path.parent.name == "checkpoint":
-        assert (moments.feature_names, moments.target_names) == (["x1", "x2", "x3", "x4"], ["y"])
+        features = json.loads((path.parent.parent / "estimate.json").read_text())["features"]
+        assert (moments.feature_names, moments.target_names) == (features, ["y"])
 
 
 def test_a_checkpoint_takes_no_name_from_another_run(tmp_path):
