@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 from distsparse.base.errors import InputError
+from distsparse.combinations import Facts, refuse_conflicts
 
 SELF_TUNED_PENALTIES = ("auto", "spice")
 
@@ -97,6 +98,16 @@ class Settings:
         always_penalised = self.alpha != 0 and not self.adaptive and all(self.penalty_factor or ())
         return self.traits.has_certificate and (always_penalised or (self.l2 > 0 and not self.self_tuned))
 
+    @property
+    def needs_lockstep(self) -> bool:
+        """Whether an instant's result depends on the one before or on the clock, which rules out blocks."""
+        return self.max_sweeps == 1 or self.time_budget is not None or self.tol == 0
+
+    def derived_facts(self) -> Facts:
+        """Return what follows from these settings, in the terms of the table in combinations.py."""
+        traits = {name: bool(value) for name, value in vars(self.traits).items()}
+        return {**traits, "self_tuned": self.self_tuned, "needs_lockstep": self.needs_lockstep}
+
     def check_width(self, n_features: int) -> None:
         if self.penalty_factor is not None and len(self.penalty_factor) != n_features:
             raise InputError(
@@ -106,25 +117,11 @@ class Settings:
 
     def check_complex(self) -> None:
         """Refuse what cannot work on complex data."""
-        if self.positive:
-            raise InputError("positive needs real data, and these are complex; turn positive off")
-        if not self.traits.takes_complex:
-            raise InputError(
-                f'solver "{self.solver}" needs real data, and these are complex; use "parallel" or "coordinate"'
-            )
+        self._check_combinations(complex_rows=True)
 
     def check_distributed(self) -> None:
         """Refuse what cannot work while each of several sensors keeps its own rows."""
-        if self.traits.needs_pooled_moments:
-            raise InputError(
-                f'solver "{self.solver}" needs all rows in one place; across ranks use "parallel" or "dista", '
-                "or send the rows to a fusion centre with distsparse run --fusion"
-            )
-        if self.adaptive and not self.share_curvature:
-            raise InputError(
-                "adaptive sums the Gram matrix over the sensors, which share_curvature=False forbids; "
-                "turn one of them back, or use --fusion"
-            )
+        self._check_combinations(spread_rows=True)
 
     def _check_values(self) -> None:
         if not (isinstance(self.alpha, str) and self.alpha in SELF_TUNED_PENALTIES):
@@ -146,34 +143,17 @@ class Settings:
             object.__setattr__(self, "penalty_factor", factors)
         if isinstance(self.tuning, dict):  # as a pickle holds it
             object.__setattr__(self, "tuning", Tuning(**self.tuning))
+        if not isinstance(self.solver, str) or self.solver not in SOLVERS:
+            raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {self.solver!r}")
 
     def _number(self, name: str, expected: str, in_range: Callable[[float], bool]) -> None:
         object.__setattr__(self, name, _checked_number(name, getattr(self, name), expected, in_range))
 
-    def _check_combinations(self) -> None:
-        if not isinstance(self.solver, str) or self.solver not in SOLVERS:
-            raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {self.solver!r}")
-        if self.step is not None and not self.traits.takes_step:
-            raise InputError(
-                f'solver "{self.solver}" finds its own step; leave step unset, '
-                'or use "ist", "douglas-rachford", "newton" or "dista"'
-            )
-        if self.traits.neighbours_only and self.self_tuned:
-            raise InputError(
-                f'solver "{self.solver}" has no pooled residual to tune {self.alpha!r} by; '
-                'give alpha a number, or use solver "parallel"'
-            )
-        if self.traits.neighbours_only and self.adaptive:
-            raise InputError(f'solver "{self.solver}" has no pooled matrix for adaptive; use solver "parallel"')
-        if self.traits.neighbours_only and self.penalty_factor is not None:
-            raise InputError(f'solver "{self.solver}" penalises all columns alike; use solver "parallel"')
-        if self.self_tuned and self.adaptive:
-            raise InputError(f"adaptive needs a numeric alpha, not {self.alpha!r}; give alpha a number")
-        if self.self_tuned and self.decay:
-            raise InputError(
-                f"decay needs a numeric alpha: {self.alpha!r} already shrinks as rows arrive; "
-                "give alpha a number or leave decay at 0"
-            )
+    def _check_combinations(self, **circumstances: bool) -> None:
+        values = vars(self)
+        changed = {field.name: values[field.name] != field.default for field in fields(self)}
+        switches = {name: value for name, value in values.items() if isinstance(value, bool)}
+        refuse_conflicts({**changed, **switches, **self.derived_facts(), **circumstances}, **values)
 
 
 def _checked_number(name: str, value: Any, expected: str, in_range: Callable[[float], bool]) -> float:

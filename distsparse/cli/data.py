@@ -9,7 +9,6 @@ import click
 from distsparse.base.errors import InputError
 from distsparse.cli import runs
 from distsparse.cli.options import COUNT, FOLDER, flag
-from distsparse.cli.parsing import run_options
 from distsparse.experiments import catalog
 from distsparse.nodes.launch.launcher import relaunch
 
@@ -53,8 +52,7 @@ def demo(
         arguments += ["--serve", serve, "--pace", "40"]
     if not quiet:
         click.echo(f"Simulated {sensors} sensors. Now: {_command(data, arguments)}", err=True)
-    given = runs.run.make_context("run", [*arguments, "--", *sources]).params
-    return runs.start_run(job, run_options(given), sources, transport)
+    return runs.start_run(job, runs.run.make_context("run", [*arguments, "--", *sources]), sources, transport)
 
 
 @click.command(short_help="Write a CSV file for each simulated sensor, and the truth.")

@@ -2,14 +2,14 @@
 
 import csv
 import dataclasses
-import itertools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from distsparse.base.errors import InputError
+from distsparse.cli.choices import Choices
 from distsparse.settings import Settings, Tuning
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
@@ -17,24 +17,6 @@ from distsparse.sources.time.options import SECOND, Timing, parse_duration
 
 if TYPE_CHECKING:
     from distsparse.nodes.config import CoordinatorConfig
-
-# The options that --tune cannot follow; then those together with the ones that it takes the place of.
-_BEYOND_TUNE = {"unpenalized": None, "sensor_intercepts": False, "regret": False}
-_NOT_WITH_TUNE: dict[str, Any] = {
-    **{name: getattr(Settings(), name) for name in ("alpha", "forgetting", "decay", "l2", "positive", "adaptive")},
-    **{name: getattr(Settings(), name) for name in ("solver", "tol", "max_sweeps", "time_budget", "step")},
-    "half_life": None,
-    "refit": False,
-    **_BEYOND_TUNE,
-}
-# Pairs of options that exclude each other, with the value that leaves each unset.
-_RIVALS: tuple[dict[str, Any], ...] = (
-    {"resume": False, "overwrite": False},
-    {"features": None, "ignore": None},
-    {"forgetting": 1.0, "half_life": None},
-    {"rows_per_instant": 1, "every": None},
-    *({"tune": False, name: unset} for name, unset in _NOT_WITH_TUNE.items()),
-)
 
 
 def text_format(given: dict[str, Any]) -> TextFormat:
@@ -65,20 +47,51 @@ def time_columns(given: dict[str, Any]) -> tuple[str, ...]:
     return _names("--time", given["time"]) or ()
 
 
-def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
+def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: bool = False) -> "CoordinatorConfig":
+    """Check the options of ``run``, or without ``sources`` of ``coordinator``, and return the configuration."""
     from distsparse.network.address import Address
     from distsparse.network.mqtt import Topic
+    from distsparse.network.topology import NAMED
     from distsparse.nodes.config import JOURNAL_LIMIT, CoordinatorConfig, RunConfig
 
-    _let_flags_win(given)
-    given["tuning"] = _tuning(given)
+    choices = Choices(context, shared=() if sources else ("mqtt_ca",))
+    given = choices.values
+    selection = _selection(given)
+    # An empty list of columns, or the format "auto", is the same as leaving the option out.
+    emptied = {name: bool(getattr(selection, name)) for name in ("ignore", "time", "unpenalized")}
+    # This comes before the timing and the settings check themselves, because their cures could be wrong under --tune.
+    choices.check({**emptied, "time_format": given["time_format"] not in (None, "auto")})
     timing = timing_of(given)
-    if timing.half_life is not None and timing.every is not None:
-        if given["forgetting"] != 1:
-            raise InputError("give either --half-life or --forgetting, not both")
-        given["forgetting"] = 2 ** (-timing.every / timing.half_life)
-    settings = Settings(**{**_fields_of(Settings, given), "alpha": _number_if_one(given["alpha"])})
-    selection = ColumnSelection(
+    settings = _settings(given, timing)
+    given["checkpoint_every"] = given["checkpoint_every"] if given["checkpoint"] else None
+    given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
+    given["publish"] = None if given["publish"] is None else Topic.parse(given["publish"], wildcards=False)
+    given["journal_limit"] = journal_limit(given) or JOURNAL_LIMIT
+    given["reconnect"] = reconnect_seconds(given.get("reconnect"))
+
+    facts = {**settings.derived_facts(), **source_facts(sources, are_local=bool(sources) and not over_mpi)}
+    facts["uses_tls"] |= given["publish"] is not None and given["publish"].uses_tls
+    facts["one_host"] = len(sources) > 1 and not over_mpi and selection.sensor is None
+    facts.update(named_topology=given["topology"] in NAMED, starts_sensors=bool(sources), over_mpi=over_mpi)
+    choices.check(facts)
+    remarks = choices.settle()
+    run = RunConfig(settings, selection, text_format(given), timing=timing, **_fields_of(RunConfig, given))
+    return CoordinatorConfig(run, remarks=remarks, **_fields_of(CoordinatorConfig, given))
+
+
+def source_facts(sources: Sequence[str], are_local: bool) -> dict[str, bool]:
+    """Return what the table in combinations.py asks about sources. A path on another host may be a pipe there."""
+    from distsparse.sources.formats.reader import is_live
+    from distsparse.sources.schemes import remote_source
+
+    return {
+        "only_files": are_local and not any(map(is_live, sources)),
+        "uses_tls": any(remote.uses_tls for remote in map(remote_source, sources) if remote),
+    }
+
+
+def _selection(given: dict[str, Any]) -> ColumnSelection:
+    return ColumnSelection(
         target=given["target"],
         features=_names("--features", given["features"]),
         ignore=_names("--ignore", given["ignore"]) or (),
@@ -89,33 +102,18 @@ def run_options(given: dict[str, Any]) -> "CoordinatorConfig":
         sensor=given["sensor_column"],
         unpenalized=_names("--unpenalized", given["unpenalized"]) or (),
     )
-    remarks = []
-    if settings.traits.needs_pooled_moments and not given["fusion"]:
-        given["fusion"] = True
-        cause = "--tune" if given["tune"] else f'solver "{settings.solver}"'
-        remarks.append(f"{cause} needs all rows in one place, so sensors send theirs, as with --fusion")
-    given["checkpoint_every"] = given["checkpoint_every"] if given["checkpoint"] else None
-    given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
-    given["publish"] = None if given["publish"] is None else Topic.parse(given["publish"], wildcards=False)
-    given["journal_limit"] = journal_limit(given) or JOURNAL_LIMIT
-    given["reconnect"] = reconnect_seconds(given.get("reconnect"))
-    run = RunConfig(settings, selection, text_format(given), timing=timing, **_fields_of(RunConfig, given))
-    return CoordinatorConfig(run, remarks=remarks, **_fields_of(CoordinatorConfig, given))
+
+
+def _settings(given: dict[str, Any], timing: Timing) -> Settings:
+    values = {**_fields_of(Settings, given), "alpha": _number_if_one(given["alpha"]), "tuning": _tuning(given)}
+    if timing.half_life is not None and timing.every is not None:
+        values["forgetting"] = 2 ** (-timing.every / timing.half_life)
+    return Settings(**values)
 
 
 def _tuning(given: dict[str, Any]) -> Tuning | None:
-    source = click.get_current_context().get_parameter_source
     if not given["tune"]:
-        for name in ("robust", "memories"):
-            if source(name) is ParameterSource.COMMANDLINE:
-                raise InputError(f"--{'no-' if given[name] is False else ''}{name} needs --tune")
         return None
-    for name, unset in _NOT_WITH_TUNE.items():
-        is_typed = source(name) is ParameterSource.COMMANDLINE and not isinstance(unset, bool)
-        if is_typed or given[name] != unset:
-            flag = f"--{name.replace('_', '-')}"
-            cause = f"cannot follow {flag}" if name in _BEYOND_TUNE else "makes its own choice of the model"
-            raise InputError(f"--tune {cause}; leave out {flag} or --tune")
     if given["memories"] is None:
         return Tuning(robust=given["robust"])
     try:
@@ -123,16 +121,6 @@ def _tuning(given: dict[str, Any]) -> Tuning | None:
     except (ValueError, InputError):
         expected = "forgetting factors above 0 and up to 1, as in 1,0.99"
         raise InputError(f"--memories must be {expected}, not {given['memories']!r}") from None
-
-
-def _let_flags_win(given: dict[str, Any]) -> None:
-    """Of two options that exclude each other, drop a configuration file's if the other is a flag."""
-    source = click.get_current_context().get_parameter_source
-    for unset in _RIVALS:
-        for typed, configured in itertools.permutations(unset):
-            is_typed = source(typed) is ParameterSource.COMMANDLINE and given[typed] is not False  # unlike --no-tune
-            if is_typed and source(configured) is ParameterSource.DEFAULT_MAP:
-                given[configured] = unset[configured]
 
 
 def _fields_of(kind: Any, given: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from distsparse.base.errors import printable
 from distsparse.cli import flags
 from distsparse.cli.options import FOLDER, Sectioned, flag
 from distsparse.cli.parsing import text_format, time_columns
+from distsparse.combinations import idle_flags
 from distsparse.sources.time.options import Timing, parse_duration
 
 
@@ -60,6 +61,9 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
         click.echo(printable(text), err=True)
 
     record = Folder(folder).read_record()
+    # Only --overwrite is looked up: a flag for time that is not given is the run's, so its absence says nothing.
+    for remark in idle_flags({"prints_result": out is None}, ["--overwrite"] if overwrite else []).values():
+        tell(f"warning: {remark}")
     if not record.finished:
         tell(f"warning: the run in {folder} has not finished; this is its estimate at instant {record.instants:,}")
     if out is not None and out.exists() and Path(source).exists() and out.samefile(source):

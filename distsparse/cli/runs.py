@@ -13,8 +13,9 @@ import click
 from distsparse.base.errors import USER_ERRORS, InputError, listed
 from distsparse.base.logs import log_to_stderr
 from distsparse.cli import flags
+from distsparse.cli.choices import Choices
 from distsparse.cli.options import COUNT, FOLDER, Sectioned, flag
-from distsparse.cli.parsing import journal_limit, reconnect_seconds, run_options, text_format
+from distsparse.cli.parsing import journal_limit, reconnect_seconds, run_options, source_facts, text_format
 from distsparse.nodes.launch.environment import is_in_slurm_step, slurm_nodes
 from distsparse.nodes.launch.launcher import relaunch
 from distsparse.sources.time.options import SECOND, parse_duration
@@ -49,27 +50,31 @@ def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, 
 
     \b
     Example:
-      distsparse run north.csv south.csv --target PM2.5 --standardize --out results
+      distsparse run north.csv south.csv --target PM2.5 --alpha 0.5 --standardize --out results
       mpirun -n 3 distsparse run north.csv south.csv --target PM2.5 --out results
     """
     abort_after = parse_duration("--abort-after", given["abort_after"])
-    return start_run(job, run_options(given), sources, transport, abort_after / SECOND if abort_after else math.inf)
+    context = click.get_current_context()
+    return start_run(job, context, sources, transport, abort_after / SECOND if abort_after else math.inf)
 
 
 def start_run(
     job: "MpiJob | None",
-    config: "CoordinatorConfig",
+    context: click.Context,
     sources: Sequence[str],
     transport: str | None,
     abort_after: float = math.inf,
 ) -> int:
+    """Carry out ``run`` with the options in ``context``, and return the exit status."""
+    over_mpi = job is not None or transport == "mpi"
+    config = run_options(context, sources, over_mpi)
     log_to_stderr(config.run.log_level, "coordinator")
     if sources.count("-") > 1:
         raise InputError("only one source can be standard input; make named pipes with mkfifo")
     if "" in sources:
         raise InputError("a source's name is empty")
     config, members = _sensors(config, sources)
-    if job is None and transport != "mpi":
+    if not over_mpi:
         from distsparse.nodes.launch.zmq import run_on_loopback
 
         if slurm_nodes() > 1:
@@ -125,7 +130,8 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
     from distsparse.network.zmq.keys import check_protected, coordinator_keys
     from distsparse.nodes.launch.zmq import coordinate
 
-    config, address = run_options(given), Address.parse(bind, "--bind")
+    config = run_options(click.get_current_context())
+    address = Address.parse(bind, "--bind")
     log_to_stderr(config.run.log_level, "coordinator")
     check_protected(address, "--bind", keys is not None, insecure)
     return coordinate(config, sensors, address, None if keys is None else coordinator_keys(keys, config.run.open))
@@ -174,6 +180,8 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     from distsparse.sources.formats.reader import check_exists
     from distsparse.sources.schemes import remote_source
 
+    choices = Choices(click.get_current_context(), shared=("mqtt_ca", "journal_limit"))
+    choices.check(source_facts([source], are_local=True))
     name = checked_name(given["name"] or names_for([source])[0])
     log_to_stderr(given["log_level"], name)
     hub = Address.parse(connect, "--connect")
@@ -197,6 +205,8 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
         if not (child or given["quiet"]):
             click.echo(f"{name}: {text}", err=True)
 
+    for remark in choices.settle():
+        tell(f"warning: {remark}")
     tell(f"connecting to tcp://{hub}")
     if bind and bind.is_name_for_loopback:
         tell(f"here {bind.host} is {bind.resolved().host}, which other hosts cannot reach; for them, listen on 0.0.0.0")

@@ -3,10 +3,8 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from distsparse.base.errors import InputError
 from distsparse.network.address import Address
 from distsparse.network.mqtt import Topic
-from distsparse.network.topology import NAMED
 from distsparse.settings import Settings
 from distsparse.sources.columns import ColumnSelection, Design
 from distsparse.sources.formats.options import TextFormat
@@ -41,21 +39,6 @@ class RunConfig:
     refit: bool = False
     sensor_intercepts: bool = False
 
-    def __post_init__(self) -> None:
-        if self.timing.every is not None and self.rows_per_instant != 1:
-            raise InputError("give either --every or --rows-per-instant, not both")
-        pooled = {"keep-lost": self.keep_lost, "refit": self.refit, "sensor-intercepts": self.sensor_intercepts}
-        for name, is_set in {**pooled, "unpenalized": self.selection.unpenalized}.items():
-            if is_set and self.settings.traits.neighbours_only:
-                raise InputError(f'--{name} needs pooled sums, which solver "{self.settings.solver}" does not have')
-        if self.sensor_intercepts and not self.settings.fit_intercept:
-            raise InputError("give either --sensor-intercepts or --no-intercept, not both")
-        if self.keep_lost and self.checkpoint_every is None:
-            raise InputError("--keep-lost copies a sensor's moments at its checkpoints; leave out --no-checkpoint")
-        given = [name for name in ("time_format", "timezone", "repeated_hour") if getattr(self.timing, name)]
-        if given and not self.selection.time:
-            raise InputError(f"--{given[0].replace('_', '-')} needs --time, to name the column with the stamps")
-
     def learner_settings(self, design: Design) -> Settings:
         """Under --sensor-intercepts the learner is given centred rows, and has no intercept itself."""
         factors = tuple(float(name not in design.unpenalized) for name in design.features)
@@ -84,20 +67,3 @@ class CoordinatorConfig:
     tables: tuple[str, ...] = ()  # under --sensor-column, the sources that every sensor reads
     relay: bool = True
     publish: Topic | None = None
-
-    def __post_init__(self) -> None:
-        if self.resume and self.overwrite:
-            raise InputError("give either --resume or --overwrite, not both")
-        if self.radius is not None and self.topology in NAMED:
-            raise InputError("--radius needs --topology FILE, with a position for each sensor")
-        if self.run.fusion and self.run.settings.traits.neighbours_only:
-            raise InputError(
-                f'solver "{self.run.settings.solver}" runs on the sensors; leave out --fusion, or use --solver ist'
-            )
-        if self.run.fusion and self.topology != "complete":
-            if self.run.settings.tuning is not None:
-                raise InputError("under --tune, sensors talk only to the fusion centre; leave out --topology")
-            raise InputError(
-                f'with solver "{self.run.settings.solver}" at the fusion centre, sensors talk only to it; '
-                "leave out --topology, or use --solver parallel or dista without --fusion"
-            )

@@ -38,7 +38,7 @@ _FEW_SWEEPS = 8
 
 def longest_block(settings: Settings, n_features: int, rows_per_instant: int) -> int:
     """1 where an instant's result depends on the one before, or on the clock."""
-    if settings.max_sweeps == 1 or settings.time_budget is not None or settings.tol == 0:
+    if settings.needs_lockstep:
         return 1
     width = n_features + 1
     cells = rows_per_instant * width

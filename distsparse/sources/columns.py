@@ -50,8 +50,6 @@ class ColumnSelection:
     unpenalized: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.features is not None and self.ignore:
-            raise InputError("give either --features or --ignore, not both")
         if self.lags is not None and not 0 <= self.lags[0] <= self.lags[1] <= LONGEST_LAG:
             raise InputError(f"--lags A:B needs 0 <= A <= B <= {LONGEST_LAG:,}, not {self.lags[0]}:{self.lags[1]}")
         if not 0 <= self.target_lags <= LONGEST_LAG:

@@ -13,6 +13,7 @@ class RemoteSource(Protocol):
 
     pipe_command: str  # This program prints the source's rows, for a command that reads only files and pipes.
     keeps_rows: bool  # The server keeps rows while the sensor is away, so the sensor should outwait its coordinator.
+    uses_tls: bool
 
     @property
     def path(self) -> str:

@@ -67,8 +67,6 @@ def sensor_keys(folder: Path, name: str) -> Keys:
 
 
 def check_protected(address: Address, flag: str, has_keys: bool, insecure: bool) -> None:
-    if has_keys and insecure:
-        raise InputError("give either --keys or --insecure, not both")
     if not (has_keys or insecure or address.is_loopback):
         raise InputError(
             f"{flag} {address} is not on loopback, so anyone who reaches it could read or change the run; "

@@ -12,6 +12,7 @@ class MqttSource:
 
     def __init__(self, url: str) -> None:
         self._topic = Topic.parse(url)
+        self.uses_tls = self._topic.uses_tls
 
     @property
     def path(self) -> str:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 
 from distsparse.base.errors import InputError
+from distsparse.combinations import refuse_conflicts
 
 SECOND = 1_000_000
 HOUR, DAY = 3600 * SECOND, 86_400 * SECOND
@@ -37,9 +38,8 @@ class Timing:
                 f'--time-format must be a pattern such as "%d/%m/%Y %H:%M", or s, ms, us, ns or {SPREADSHEET_DAYS}, '
                 f"not {self.time_format!r}"
             )
-        for flag, is_given in (("--half-life", self.half_life), ("--average", self.average)):
-            if is_given and self.every is None:
-                raise InputError(f"{flag} needs --every, the length of an instant, such as --every 10min")
+        # predict mixes a run's timing with its own flags, so only the result can be checked.
+        refuse_conflicts({name: bool(value) for name, value in vars(self).items()})
 
     def zone(self) -> tzinfo:
         if self.timezone is None or self.timezone.upper() in ("UTC", "GMT", "Z"):
