@@ -24,7 +24,7 @@ class SolverTraits:
     needs_pooled_moments: bool = False
     takes_complex: bool = True
     takes_step: bool = True
-    # K × K matrices that it builds for an instant, beside the Gram matrix and shared curvature.
+    # It builds this many K × K matrices for an instant, beside the Gram matrix and shared curvature.
     work_matrices: int = 0
 
 
@@ -43,7 +43,7 @@ _TUNED = SolverTraits(has_certificate=False, needs_pooled_moments=True, takes_st
 class Tuning:
     """The parameters of ``TunedLasso``, which docs/reference.md describes."""
 
-    memories: tuple[float, ...] = (1.0, 0.995, 0.97, 0.9)  # kept in this order: the longest first
+    memories: tuple[float, ...] = (1.0, 0.995, 0.97, 0.9)  # These are kept sorted, the longest first.
     robust: bool = True
     coverage: float = 0.9
 
@@ -58,7 +58,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Settings:
-    """docs/reference.md describes each field."""
+    """The parameters of the model and the solver, which docs/reference.md describes."""
 
     alpha: float | str = "auto"
     l2: float = 0.0
@@ -85,7 +85,7 @@ class Settings:
 
     @property
     def self_tuned(self) -> bool:
-        """Whether the penalty follows the residual instead of being a given number. ``tuning`` is another matter."""
+        """Return whether the penalty follows the residual instead of being a number. This is not ``tuning``."""
         return isinstance(self.alpha, str)
 
     @property
@@ -94,13 +94,13 @@ class Settings:
 
     @property
     def gap_is_always_bound(self) -> bool:
-        """Whether the gap is a true bound whatever the data: every column has a penalty, or there is a ridge."""
+        """Return whether the gap is a true bound whatever the data: every column has a penalty, or there is a ridge."""
         always_penalised = self.alpha != 0 and not self.adaptive and all(self.penalty_factor or ())
         return self.traits.has_certificate and (always_penalised or (self.l2 > 0 and not self.self_tuned))
 
     @property
     def needs_lockstep(self) -> bool:
-        """Whether an instant's result depends on the one before or on the clock, which rules out blocks."""
+        """Return whether an instant's result depends on the one before or on the clock, which rules out blocks."""
         return self.max_sweeps == 1 or self.time_budget is not None or self.tol == 0
 
     def derived_facts(self) -> Facts:
@@ -141,7 +141,7 @@ class Settings:
             expected = "a number from 0 up for each column"
             factors = _checked_numbers("penalty_factor", self.penalty_factor, expected, lambda value: value >= 0)
             object.__setattr__(self, "penalty_factor", factors)
-        if isinstance(self.tuning, dict):  # as a pickle holds it
+        if isinstance(self.tuning, dict):  # A pickle holds it as a dict.
             object.__setattr__(self, "tuning", Tuning(**self.tuning))
         if not isinstance(self.solver, str) or self.solver not in SOLVERS:
             raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {self.solver!r}")
@@ -179,7 +179,7 @@ def checked_switch(name: str, value: Any) -> bool:
 
 
 def checked_count(name: str, value: object) -> int:
-    """``value`` as a whole number of at least 1."""
+    """Return ``value`` as a whole number of at least 1, or raise InputError."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**62:
         raise InputError(f"{name} must be a whole number from 1 up, not {value!r}")
     return int(value)

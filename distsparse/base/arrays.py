@@ -1,4 +1,4 @@
-"""What every layer knows about the arrays that it passes on."""
+"""The array types that all layers use, and helpers to copy and check arrays."""
 
 import zlib
 from collections.abc import Iterable, Mapping
@@ -34,7 +34,7 @@ Snapshot = Mapping[str, NDArray[Any] | Pieces]  # a learner's state, by the name
 
 
 def joined(snapshot: Snapshot) -> dict[str, NDArray[Any]]:
-    """A copy in plain arrays, which later learning does not change."""
+    """Copy a snapshot into plain arrays, which later learning does not change."""
     return {
         name: np.concatenate([np.zeros(0, array.dtype), *array.parts]) if isinstance(array, Pieces) else array.copy()
         for name, array in snapshot.items()
@@ -49,22 +49,22 @@ def checksum(arrays: Iterable[NDArray[Any]]) -> int:
 
 
 def interval(centre: Values, half_width: Reals | float) -> tuple[Values, Values]:
-    """For complex values, two corners of a square."""
+    """Return the lower and upper bounds around each centre. For complex values they are two corners of a square."""
     offset = half_width * (1 + 1j) if centre.dtype.kind == "c" else half_width
     return centre - offset, centre + offset
 
 
 def first_unusable(values: Values) -> tuple[int, ...] | None:
-    """The index of the first entry that is NaN, infinite or above LARGEST_VALUE, if there is one."""
+    """Return the index of the first entry that is NaN, infinite or above LARGEST_VALUE, if there is one."""
     flat = values.reshape(-1)
-    if np.vdot(flat, flat).real <= LARGEST_VALUE**2:  # one pass and no temporary for good data
+    if np.vdot(flat, flat).real <= LARGEST_VALUE**2:  # Good data pass this in one read, with no temporary array.
         return None
     unusable = np.argwhere(~(np.abs(values) <= LARGEST_VALUE))
     return tuple(int(index) for index in unusable[0]) if len(unusable) else None
 
 
 def why_unusable(value: complex) -> str:
-    """The end of an error message that has named the cell, such as "is NaN"."""
+    """Return the end of an error message that has named the cell, such as "is NaN"."""
     if np.isinf(value):
         return "is infinite"
     if np.isnan(value):

@@ -20,9 +20,9 @@ class Batch(NamedTuple):
     features: Values
     targets: Values
     bounds: Indices
-    weights: Reals = NO_WEIGHTS  # of each row; empty if all are 1
-    # Each instant's number, or none if they follow on one by one. They may leap over empty intervals, which age the
-    # rows too. An instant with the number of the one before adds its rows to that.
+    weights: Reals = NO_WEIGHTS  # Each row has a weight; this is empty if all are 1.
+    # The stamps are the instants' numbers, and are empty if those follow on one by one. They may leap over empty
+    # intervals, which age the rows too. An instant with the same number as the one before adds its rows to that one.
     stamps: Indices = np.zeros(0, np.int64)
     owners: Indices = np.zeros(0, np.int64)  # at a fusion centre, the number of each row's sensor
 
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def merged(cls, batches: Sequence["Batch"]) -> "Batch":
-        """Several sensors' rows for the same instants as one batch. Each instant keeps the sensors' order."""
+        """Join several sensors' rows for the same instants into one batch. Each instant keeps the sensors' order."""
         order = _merging_order(batches)
 
         def in_order(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -51,7 +51,7 @@ class Batch(NamedTuple):
 
     @staticmethod
     def unmerged(batches: Sequence["Batch"], values: Values) -> list[Values]:
-        """Each batch's own, of one value for each row of the merged batch."""
+        """Split ``values``, which has one for each row of the merged batch, into an array for each of the batches."""
         own = np.empty_like(values)
         own[_merging_order(batches)] = values
         return np.split(own, np.cumsum([len(batch.targets) for batch in batches[:-1]], dtype=int))
@@ -65,18 +65,19 @@ class Batch(NamedTuple):
         return "c" in (self.features.dtype.kind, self.targets.dtype.kind)
 
     def numbers(self, before: int) -> Indices:
-        """Of its instants, after the instant ``before``."""
+        """Return the number of each instant. Without stamps, they count on from the instant ``before``."""
         return self.stamps if len(self.stamps) else before + 1 + np.arange(self.instants)
 
     def between(self, first: int, end: int) -> "Batch":
-        """The instants from ``first`` up to ``end``, without copying their rows."""
+        """Return the instants from ``first`` up to ``end``, without copying their rows."""
         rows = slice(self.bounds[first], self.bounds[end])
         bounds = self.bounds[first : end + 1] - rows.start
-        stamps, owners = self.stamps[first:end], self.owners[rows]
+        stamps = self.stamps[first:end]
+        owners = self.owners[rows]
         return Batch(self.features[rows], self.targets[rows], bounds, self.weights[rows], stamps, owners)
 
     def for_kernels(self, dtype: DTypeLike) -> "Batch":
-        """With the exact types and memory layout that compiled code assumes without checking."""
+        """Return the batch in the exact types and memory layout that compiled code assumes without checking."""
         contiguous = np.ascontiguousarray
         return Batch(
             contiguous(self.features, dtype),

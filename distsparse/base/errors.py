@@ -6,7 +6,7 @@ COMPILING = "compiling for this machine; that happens once, and takes some secon
 
 
 class InputError(ValueError):
-    """Bad data or usage. The message names the place, the cause and, where there is one, the cure."""
+    """The data or the usage is bad. The message names the place, the cause and, where there is one, the cure."""
 
 
 class LineError(InputError):
@@ -18,7 +18,7 @@ class LineError(InputError):
 
 
 class MissingSourceError(InputError):
-    """``similar`` is the name of a file beside it, if the advice suggests one."""
+    """A source does not exist. ``similar`` is the name of a file beside it, if the advice suggests one."""
 
     def __init__(self, cause: str, advice: str, similar: str) -> None:
         super().__init__(cause + advice)
@@ -36,14 +36,14 @@ class WriteError(OSError):
         return str(self.strerror)
 
 
-USER_ERRORS = (InputError, RunError, WriteError)  # shown as one line, without a traceback
+USER_ERRORS = (InputError, RunError, WriteError)  # These are shown as one line, without a traceback.
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
-    """Names for a message, such as "a, b and 3 more"."""
+    """Join names for a message, as in "a, b and 3 more"."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def printable(text: str) -> str:
-    """Users' text with control characters and undecodable bytes spelled out, so that it stays text anywhere."""
+    """Spell out control characters and undecodable bytes, so that a user's text stays text anywhere."""
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

@@ -1,4 +1,4 @@
-"""Stored files: replacing one so that a crash or a full disk leaves the old or the new one whole, and its version."""
+"""Helpers for stored files: naming, locking, checking a version, and replacing one safely against a crash."""
 
 import contextlib
 import os
@@ -51,12 +51,15 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
 
 
 def drafts_of(folder: Path, *patterns: str) -> list[Path]:
-    """The temporary files that ``replacing`` has made for names that match. Their writers may still be at work."""
+    """Return the temporary files that ``replacing`` made for matching names. Their writers may still be at work."""
     return [draft for pattern in patterns for draft in folder.glob(f".{pattern}.*{_UNFINISHED}")]
 
 
 def _replace(draft: Path, path: Path) -> None:
-    """Windows refuses while another program has the file open, as the live view or a virus scanner has for a moment."""
+    """Rename the draft to ``path``, and on Windows try again for a while.
+
+    Windows refuses while another program has the file open, as the live view or a virus scanner has for a moment.
+    """
     deadline = time.monotonic() + _READER_SECONDS
     while True:
         try:
@@ -85,9 +88,9 @@ def sync_folder(path: Path) -> None:
 
 
 def lock_folder(path: Path) -> int | None:
-    """A descriptor that holds the lock until it is closed or the process ends, or None where there are no locks.
+    """Lock a folder, or raise BlockingIOError if another process has locked it.
 
-    Raises BlockingIOError if another has it.
+    Return a descriptor that holds the lock until it is closed or the process ends, or None where there are no locks.
     """
     if os.name != "posix":
         return None
@@ -107,7 +110,10 @@ def lock_folder(path: Path) -> int | None:
 
 
 def file_stem(name: str) -> str:
-    """For the files of a sensor. The checksum keeps apart names that differ only in case or in what was replaced."""
+    """Return how the names of a sensor's files start.
+
+    The checksum keeps apart sensors whose names differ only in case or in the characters that are replaced.
+    """
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:60]}.{zlib.crc32(name.encode()):08x}"
 
 
@@ -127,5 +133,5 @@ class _Versioned(TypedDict):
 
 
 def natural_order(name: str) -> list[str | int]:
-    """So that sensor-2 comes before sensor-10."""
+    """Return a key for sorting names, by which sensor-2 comes before sensor-10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -17,12 +17,16 @@ class _OneLine(logging.Formatter):
 
 
 def log_to_stderr(level: str | None, process: str) -> None:
-    """``process`` tells apart the lines of processes that share a terminal. Without a level nothing is shown."""
+    """Show the log from this level up, or nothing without a level.
+
+    ``process`` tells apart the lines of processes that share a terminal.
+    """
     if level is None:
         return
     handler = logging.StreamHandler(sys.stderr)
     layout = "{asctime} {levelname} {process_name}: {message}"
     handler.setFormatter(_OneLine(layout, style="{", defaults={"process_name": process}))
     logger = logging.getLogger("distsparse")
-    logger.handlers, logger.propagate = [handler], False
+    logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(level.upper())

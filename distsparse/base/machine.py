@@ -13,7 +13,7 @@ _USUAL_DESCRIPTORS = 40  # the standard streams, the source, checkpoints, and Ze
 
 
 def available_memory() -> int:
-    """In bytes: the least of the machine's memory, and the limits of a container, a Slurm job and this process."""
+    """Return the bytes that the machine's memory, a container, a Slurm job and this process's limit all allow."""
     limits = [sys.maxsize, _physical_memory(), _slurm_limit(), *cgroup_limits()]
     if sys.platform != "win32":
         import resource
@@ -23,13 +23,16 @@ def available_memory() -> int:
 
 
 def memory_remark() -> str:
-    """To follow ``available_memory`` in a message."""
+    """Return the words that follow the amount of available memory in a message, if a Slurm job limits it."""
     is_from_slurm = "SLURM_JOB_ID" in os.environ and available_memory() < _physical_memory()
     return " in this Slurm job (--mem asks for more)" if is_from_slurm else ""
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Those of this process's control group and of each above it. Slurm and systemd set theirs on an inner one."""
+    """Yield the memory limits of this process's control group and of each above it, in bytes.
+
+    Slurm and systemd set theirs on an inner group.
+    """
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -46,7 +49,7 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
 
 
 def _physical_memory() -> int:
-    """0 if unknown."""
+    """Return the size of the machine's memory in bytes, or 0 if it is unknown."""
     if sys.platform == "win32":
         import ctypes
 
@@ -60,7 +63,10 @@ def _physical_memory() -> int:
 
 
 def _slurm_limit() -> int:
-    """What the job asked for on this node, or 0. Not every cluster enforces that with control groups."""
+    """Return the bytes that the Slurm job asked for on this node, or 0.
+
+    Not every cluster enforces that amount with control groups.
+    """
 
     def number(name: str) -> int:
         text = os.environ.get(name, "")
@@ -92,7 +98,10 @@ def allow_open_files(needed: int, purpose: str) -> None:
 
 
 def machine_id() -> str:
-    """Clones of one image have the same host name and the same /etc/machine-id, so this uses neither alone."""
+    """Return a text that tells this machine from any other.
+
+    Clones of one image have the same host name and the same /etc/machine-id, so neither would be enough.
+    """
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     except OSError:
@@ -103,7 +112,10 @@ def machine_id() -> str:
 
 
 def folder_id(path: Path) -> str:
-    """The same in two processes only if this path is the same folder for both. Containers may share a kernel."""
+    """Return a text that is the same in two processes only if this path is the same folder for both.
+
+    The machine alone does not tell, because containers may share a kernel.
+    """
     try:
         status = path.stat()
     except OSError:

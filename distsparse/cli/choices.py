@@ -24,14 +24,16 @@ class Choices:
 
         self.values = dict(context.params)
         for winner, loser in rivals():
-            if winner in typed and self.values[winner] is not False and loser in configured:  # --no-tune wins nothing
+            # A switch that is typed as off, such as --no-tune, drops nothing.
+            if winner in typed and self.values[winner] is not False and loser in configured:
                 self.values[loser] = defaults[loser]
                 configured.remove(loser)
 
         self._facts: dict[str, bool] = {}
         self._given: set[str] = set()  # These flags get a warning if they have no effect.
         for name, option in options.items():
-            value, is_switch = self.values[name], getattr(option, "is_flag", False)
+            value = self.values[name]
+            is_switch = getattr(option, "is_flag", False)
             is_changed = name in typed | configured and value != defaults[name]
             self._facts[name] = bool(value) if is_switch else is_changed
             self._facts[f"typed:{name}"] = name in typed

@@ -1,4 +1,4 @@
-"""--config: a TOML file as the defaults of a command's flags."""
+"""Reading the TOML file of --config, whose values become the defaults of a command's flags."""
 
 import csv
 import difflib
@@ -20,7 +20,7 @@ _PATH_OPTIONS = ("topology", "truth", "keys", "mqtt_ca")
 
 
 def load_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
-    """The callback of --config. It sets the command's defaults, so flags on the command line still win."""
+    """Make the file's values the command's defaults, so that typed flags still win. Click calls this for --config."""
     if path is None:
         return
     try:
@@ -32,7 +32,8 @@ def load_config(context: click.Context, _: click.Parameter, path: Path | None) -
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
-    known, defaults = dict(_spellings(context.command)), {}
+    known = dict(_spellings(context.command))
+    defaults = {}
     # One file may serve a coordinator and its sensors, so options of the other commands are ignored.
     group = context.find_root().command
     commands = group.commands.values() if isinstance(group, click.Group) else ()
@@ -54,16 +55,16 @@ def load_config(context: click.Context, _: click.Parameter, path: Path | None) -
 
 
 def _spellings(command: click.Command) -> Iterator[tuple[str, tuple[click.Parameter, bool]]]:
-    """Each name of each option, with its parameter and whether it is the negative form, as "no-polish" is."""
+    """Yield each name of each option, with its parameter and whether it is the negative form, as "no-polish" is."""
     for parameter in command.params:
-        if not parameter.expose_value:  # such as --config itself
+        if not parameter.expose_value:  # A file cannot set an option such as --config itself.
             continue
         for option in (*parameter.opts, *parameter.secondary_opts):
             yield option.lstrip("-"), (parameter, option in parameter.secondary_opts)
 
 
 def _as_flag_value(parameter: click.Parameter, value: Any, negated: bool, folder: Path) -> Any:
-    """A TOML value as click would get it from the command line. ``folder`` holds the configuration file."""
+    """Return a TOML value as click would get it from the command line. ``folder`` holds the configuration file."""
     is_switch = getattr(parameter, "is_flag", False)
     if isinstance(value, dict) or (isinstance(value, bool) and not is_switch):
         raise click.BadParameter("it needs a value")
@@ -86,7 +87,7 @@ def _as_flag_value(parameter: click.Parameter, value: Any, negated: bool, folder
 
 
 def _matches(pattern: str, folder: Path) -> list[str]:
-    """The files that match in ``folder``, or else in the working directory, or else the pattern itself."""
+    """Return the files that match in ``folder``, or else in the working directory, or else the pattern itself."""
     for root in (folder, Path()):
         if found := glob.glob(pattern, root_dir=root):  # noqa: PTH207 - it may be absolute
             return [str(root / path) for path in sorted(found)]

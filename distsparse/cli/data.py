@@ -40,7 +40,8 @@ def demo(
     from distsparse.report.folder import Folder
     from distsparse.simulation.files import TRUTH, simulate_files
 
-    folder, data = Folder(out), out / "data"
+    folder = Folder(out)
+    data = out / "data"
     if folder.estimate.exists() and not (overwrite or (data / TRUTH).exists()):
         raise InputError(f"{out} holds a run that is not a demo; choose another --out, or pass --overwrite")
     sensors = _DEMO_SENSORS if job is None else max(job.n_sensors, 1)
@@ -102,5 +103,5 @@ def reproduce(name: str, out: Path, full: bool, seed: int) -> None:
 
 
 def _command(folder: Path, arguments: list[str]) -> str:
-    """The shell command that runs the simulated sensors in ``folder``, for the user to copy."""
+    """Return the shell command that runs the simulated sensors in ``folder``, for the user to copy."""
     return f"distsparse run {shlex.quote(str(folder))}/sensor-*.csv {shlex.join(arguments)}"

@@ -60,7 +60,7 @@ def main() -> NoReturn:
 
 
 def _start_run() -> int:
-    """Alone, or as one of the processes that an MPI launcher has started."""
+    """Carry out ``run`` or ``demo``, alone or as one of an MPI launcher's processes, and return the exit status."""
     typed = _typed_flags(sys.argv[1], sys.argv[2:])
     if "threads" not in typed and "config" not in typed:
         os.environ.update(ONE_THREAD)
@@ -78,7 +78,7 @@ def _start_run() -> int:
 
 
 def _typed_flags(name: str, arguments: list[str]) -> dict[str, Any]:
-    """The flags on the command line, split as click will split them, but not yet checked or acted on.
+    """Return the flags on the command line, split as click will split them, but not yet checked or acted on.
 
     Every rank must come to the same answer, so a configuration file is not read: some hosts may not have it.
     """

@@ -9,7 +9,7 @@ import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 _LONGEST_TIME = 1e6  # seconds
-_NEEDED = ("bind", "sensors", "keys")  # by a coordinator
+_NEEDED = ("bind", "sensors", "keys")  # A coordinator needs these, so its help shows them first.
 _COMMON = (
     *("target", "features", "ignore", "out", "overwrite", "resume"),
     *("tune", "alpha", "refit", "standardize", "forgetting", "time", "every", "serve"),
@@ -57,8 +57,10 @@ class Sectioned(click.Command):
                 formatter.write_dl(lines, col_max=24)
 
 
-SECONDS, POSITIVE = Amount(0, _LONGEST_TIME), Amount(1e-6, 1e12)
-COUNT, FOLDER = click.IntRange(1, 10**9), click.Path(path_type=Path)
+SECONDS = Amount(0, _LONGEST_TIME)
+POSITIVE = Amount(1e-6, 1e12)
+COUNT = click.IntRange(1, 10**9)
+FOLDER = click.Path(path_type=Path)
 
 
 def flag(names: str, meaning: str, **keywords: Any) -> Callable[[Command], Command]:
@@ -82,5 +84,5 @@ def section(heading: str, *flags: tuple[str, str, dict[str, Any]]) -> Callable[[
 
 
 def switch(name: str, meaning: str, default: bool = False) -> tuple[str, str, dict[str, Any]]:
-    """An on/off entry for ``section``. It also has a --no- form, so that it can override a configuration file."""
+    """Return an on/off entry for ``section``. Its --no- form lets it override a configuration file."""
     return f"--{name}/--no-{name}", meaning, {"default": default}

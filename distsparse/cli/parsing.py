@@ -1,4 +1,4 @@
-"""From the flags' values, ``given`` by their names, to a run's configuration."""
+"""Turning the flags' values into a run's configuration. Throughout, ``given`` maps a flag's name to its value."""
 
 import csv
 import dataclasses
@@ -124,7 +124,7 @@ def _tuning(given: dict[str, Any]) -> Tuning | None:
 
 
 def _fields_of(kind: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """The values whose names are fields of this dataclass."""
+    """Return the given values whose names are fields of this dataclass."""
     return {field.name: given[field.name] for field in dataclasses.fields(kind) if field.name in given}
 
 
@@ -136,7 +136,7 @@ def _number_if_one(text: str) -> float | str:
 
 
 def _names(option: str, text: str | None) -> tuple[str, ...] | None:
-    """Quotes keep a comma inside a name."""
+    """Split an option's value into columns' names at its commas. Quotes keep a comma inside a name."""
     if text is None:
         return None
     names = tuple(filter(None, (name.strip() for row in csv.reader(text.splitlines()) for name in row)))

@@ -100,7 +100,7 @@ def _idle_nodes(ranks: int) -> str:
 
 
 def _sensors(config: "CoordinatorConfig", sources: Sequence[str]) -> tuple["CoordinatorConfig", list["Member"]]:
-    """One for each source, or for each value of --sensor-column."""
+    """Return the configuration and the run's sensors: one for each source, or for each value of --sensor-column."""
     from distsparse.nodes.coordinator.roster import Member, checked_name, names_for
 
     if config.run.selection.sensor is None:

@@ -15,11 +15,11 @@ _FORM = re.compile(r"(?:tcp://)?(?:(?:\[([\w:.%]+)\]|([\w.*-]*)):)?(\d{1,5}|\*)"
 @dataclass(frozen=True)
 class Address:
     host: str
-    port: int  # 0 for any free one
+    port: int  # 0 stands for any free port.
 
     @classmethod
     def parse(cls, text: str, flag: str) -> "Address":
-        """``[tcp://][HOST:]PORT``. Without a host it is on loopback."""
+        """Read ``[tcp://][HOST:]PORT``. An address without a host is on loopback."""
         match = _FORM.fullmatch(text.strip())
         if match is None or (port := int(match[3].replace("*", "0"))) > 65535:
             raise InputError(f"{flag} must be HOST:PORT or PORT, such as tcp://127.0.0.1:5555, not {text!r}")
@@ -46,11 +46,17 @@ class Address:
 
     @property
     def is_name_for_loopback(self) -> bool:
-        """As a host's own name is on Debian, which maps it to 127.0.1.1. Other hosts know it by another address."""
+        """Return whether the host is a name that leads to loopback here, while other hosts know it by another address.
+
+        Debian maps a host's own name to 127.0.1.1 in this way.
+        """
         return self.is_loopback and self.resolved().host != self.host and not self.is_ipv6
 
     def resolved(self) -> "Address":
-        """With a number for a host: one of IPv4, if the name has any. Raises OSError."""
+        """Return the address with a numeric host, in IPv4 if the name has such an address.
+
+        Raise OSError if the name cannot be resolved.
+        """
         try:
             found = socket.getaddrinfo(self.host, None, type=socket.SOCK_STREAM)
         except UnicodeError:
@@ -58,10 +64,10 @@ class Address:
         return Address(str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0]), self.port)
 
     def own_side(self) -> "Address":
-        """Any free port on the interface through which this machine reaches the address."""
+        """Return an address with any free port, on the interface through which this machine reaches this address."""
         with socket.socket(self.family, socket.SOCK_DGRAM) as probe:
             try:
-                probe.connect((self.host, self.port))  # only looks up the route
+                probe.connect((self.host, self.port))  # This only looks up the route, and sends nothing.
             except OSError as error:
                 raise InputError(
                     f"cannot tell which interface leads to {self} ({error.strerror}); pass --listen"
@@ -70,7 +76,10 @@ class Address:
 
     @property
     def family(self) -> socket.AddressFamily:
-        """IPv4 also for a name that cannot be resolved just now."""
+        """Return the family of socket that this address needs.
+
+        It is IPv4 for a name that cannot be resolved just now.
+        """
         with contextlib.suppress(OSError):
             return socket.AF_INET6 if self.is_ipv6 or self.resolved().is_ipv6 else socket.AF_INET
         return socket.AF_INET

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 PASSWORD = "DISTSPARSE_MQTT_PASSWORD"
 KEEP_ALIVE = 20  # seconds; a silent broker is given up after twice this
-# By hand, because a URL parser would take the wildcard # for the start of a fragment.
+# URLs are parsed with this pattern, because a URL parser would take the wildcard # for the start of a fragment.
 _FORM = re.compile(r"(mqtts?)://(?:([^/]*)@)?(?:\[([\w:.%]+)\]|([\w.-]+))(?::(\d{1,5}))?/(.+)", re.IGNORECASE)
 
 
@@ -29,7 +29,7 @@ class Topic:
 
     @classmethod
     def parse(cls, url: str, wildcards: bool = True) -> "Topic":
-        """Its errors do not repeat a URL that may hold a password."""
+        """Read a topic's URL, or raise InputError. The message does not repeat a URL that may hold a password."""
         match = _FORM.fullmatch(url)
         if match is None or not 0 < int(match[5] or 1) < 65536 or not url.isprintable():
             raise InputError("an MQTT address must be mqtt://[USER@]HOST[:PORT]/TOPIC, or the same with mqtts")
@@ -45,7 +45,10 @@ class Topic:
         return cls(url, ipv6 or host, int(port or (8883 if uses_tls else 1883)), name, user and unquote(user), uses_tls)
 
     def client(self, authority: str | None, **options: Any) -> "Client":
-        """Not yet connected. ``authority`` is a file of certificates, in place of the system's."""
+        """Return a client that is not yet connected.
+
+        ``authority`` is a file of certificates to trust in place of the system's.
+        """
         try:
             from paho.mqtt.client import Client
             from paho.mqtt.enums import CallbackAPIVersion
@@ -69,7 +72,7 @@ class Topic:
         return InputError(f"{self.url}: the broker refused the connection ({str(reason).lower()}); {cure}")
 
     def untrusted(self, error: OSError) -> InputError | None:
-        """If that is why a connection has failed."""
+        """Return the error to show if a connection failed over an untrusted certificate, or else None."""
         if (cause := getattr(error, "verify_message", None)) is None:
             return None
         return InputError(
@@ -79,7 +82,7 @@ class Topic:
 
 
 def why_unreachable(error: OSError | None) -> str:
-    """None is for a connection that was closed without an answer."""
+    """Say why a connection has failed. ``error`` is None if the connection was closed without an answer."""
     if error is None:
         return "it closes the connection, as one does that wants mqtts"
     return (error.strerror or str(error) or type(error).__name__).lower()

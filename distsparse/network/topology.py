@@ -25,7 +25,7 @@ class LocalTopology:
     rank: int
     size: int
     neighbours: tuple[int, ...]
-    parent: int | None  # None for a sensor alone
+    parent: int | None  # A sensor that is alone has no parent.
     is_root: bool
     children: tuple[int, ...]
     diameter: int
@@ -40,7 +40,10 @@ def grid_width(size: int) -> int:
 
 
 def named_edges(name: str, size: int) -> list[Edge]:
-    """A star's hub is the first sensor. A grid is filled row by row."""
+    """Return the links of a topology in ``NAMED``.
+
+    A star's hub is the first sensor, and a grid is filled row by row.
+    """
     if name == "complete":
         return list(itertools.combinations(range(size), 2))
     if name == "star":
@@ -53,7 +56,10 @@ def named_edges(name: str, size: int) -> list[Edge]:
 
 
 def edges_within(positions: Reals, radius: float) -> list[Edge]:
-    """The sensors at most ``radius`` apart, give or take rounding. ``positions`` has a row for each."""
+    """Return the pairs of sensors that are at most ``radius`` apart, give or take rounding.
+
+    ``positions`` has a row for each sensor.
+    """
     distances = np.linalg.norm(positions[:, None] - positions, axis=2)
     return [(int(a), int(b)) for a, b in np.argwhere(distances <= radius * (1 + 1e-12)) if a < b]
 
@@ -65,13 +71,17 @@ class Graph:
         self.is_complete = 2 * len(self.edges) == size * (size - 1)
 
     def among(self, members: Sequence[int], without: Iterable[Edge] = ()) -> "Graph":
-        """The graph of these sensors, renumbered in their order."""
-        rank, cut = {member: k for k, member in enumerate(members)}, set(without)
+        """Return the graph of these sensors, renumbered in their order, and less the links in ``without``."""
+        rank = {member: k for k, member in enumerate(members)}
+        cut = set(without)
         kept = ((a, b) for a, b in self.edges if a in rank and b in rank and (a, b) not in cut)
         return Graph(len(members), ((rank[a], rank[b]) for a, b in kept))
 
     def parts(self) -> list[list[int]]:
-        """The connected parts: the largest first, and of equals the one with the earliest sensor."""
+        """Return the connected parts, the largest first.
+
+        Parts of equal size are in the order of their first sensors.
+        """
         if self.is_complete:
             return [list(range(self.size))]
         first_reached = np.isfinite(self._paths()[0]).argmax(axis=1)
@@ -89,7 +99,10 @@ class Graph:
             )
 
     def local_topologies(self) -> list[LocalTopology]:
-        """Each sensor's, by rank. The graph must be connected."""
+        """Return what each sensor needs to know of the graph, in the order of the ranks.
+
+        The graph must be connected.
+        """
         if self.size == 1:
             return [LocalTopology(0, 1, (), None, True, (), 0)]
         parents, diameter = self._tree()
@@ -109,14 +122,15 @@ class Graph:
         ]
 
     def _tree(self) -> tuple[list[int], int]:
-        """Each sensor's parent, and the diameter."""
-        if self.is_complete:  # a binary tree, so that no sensor handles more than three links
+        """Return each sensor's parent in the spanning tree, and the graph's diameter."""
+        if self.is_complete:  # In a binary tree no sensor handles more than three links.
             return [1, 0, *((k - 2) // 2 for k in range(2, self.size))], 1
         distances, predecessors = self._paths()
         centre = int(distances.max(axis=1).argmin())
         parents = [int(parent) for parent in predecessors[centre]]
         partner = int(distances[centre].argmax())
-        while parents[partner] != centre:  # the neighbour on the way to the farthest sensor
+        # The second root is the centre's neighbour on the way to the farthest sensor.
+        while parents[partner] != centre:
             partner = parents[partner]
         parents[centre] = partner
         return parents, int(distances.max())

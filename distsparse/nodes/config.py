@@ -26,27 +26,31 @@ class RunConfig:
     fusion: bool
     regret: bool
     report_every: int | None
-    checkpoint_every: float | None  # None for no checkpoints
+    checkpoint_every: float | None  # seconds; None turns checkpoints off
     timeout: float
-    log_level: str | None = None  # for the sensors that the coordinator starts
+    log_level: str | None = None  # This applies to the sensors that the coordinator starts.
     blocks: bool = True
     timing: Timing = field(default_factory=Timing)
     open: bool = False  # further sensors may join
     keep_lost: bool = False
-    reconnect: float | None = None  # as in a Join, for the sensors that name none
+    # A sensor that names no time of its own tries for this many seconds to reach a lost coordinator.
+    reconnect: float | None = None
     journal_limit: int = JOURNAL_LIMIT  # bytes
     mqtt_ca: str | None = None
     refit: bool = False
     sensor_intercepts: bool = False
 
     def learner_settings(self, design: Design) -> Settings:
-        """Under --sensor-intercepts the learner is given centred rows, and has no intercept itself."""
+        """Return the settings for a learner of these columns.
+
+        Under --sensor-intercepts the learner is given centred rows, and has no intercept itself.
+        """
         factors = tuple(float(name not in design.unpenalized) for name in design.features)
         has_intercept = self.settings.fit_intercept and not self.sensor_intercepts
         return replace(self.settings, penalty_factor=None if all(factors) else factors, fit_intercept=has_intercept)
 
     def next_report(self, instant: int) -> int:
-        """The first instant after this one to be reported. By default reports are denser at the start."""
+        """Return the first instant after this one that is reported. By default reports are denser at the start."""
         spacing = self.report_every or (1 if instant < 100 else 10 if instant < 1000 else 100)
         return instant - instant % spacing + spacing
 
@@ -63,7 +67,7 @@ class CoordinatorConfig:
     serve: Address | None
     quiet: bool
     start_timeout: float
-    remarks: list[str] = field(default_factory=list)  # warnings about what one option implies for another
+    remarks: list[str] = field(default_factory=list)  # These warnings are shown when the run starts.
     tables: tuple[str, ...] = ()  # under --sensor-column, the sources that every sensor reads
     relay: bool = True
     publish: Topic | None = None

@@ -16,9 +16,9 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 @dataclass(frozen=True)
 class CalendarAxis:
-    """Places times, in seconds since 1970, on an axis of instants."""
+    """An axis of instants on which times, in seconds since 1970, can be placed."""
 
-    start: float  # of instant 1, which is where the axis has 0
+    start: float  # Instant 1 starts at this time, and the axis has its 0 there.
     every: float
 
     @classmethod
@@ -30,7 +30,7 @@ class CalendarAxis:
         return (time - self.start) / self.every
 
     def ticks(self, last: float, most: int) -> list[tuple[float, str]]:
-        """At most so many round times up to the instant ``last``, each as an instant and a label in UTC."""
+        """Return up to ``most`` evenly spaced times until the instant ``last``, each as an instant and a UTC label."""
         span = last * self.every
         if (step := next((step for step in _STEPS if span / step < most), None)) is not None:
             first = -(-self.start // step)
@@ -49,7 +49,7 @@ class CalendarAxis:
 
 @dataclass(frozen=True)
 class Coverage:
-    """All positions are percentages of the run's length."""
+    """The chart of when each sensor had data. All positions are percentages of the run's length."""
 
     sensors: list[tuple[str, list[tuple[float, float, str]]]]  # each stretch's start, width and times
     ticks: list[tuple[float, str]]

@@ -12,7 +12,7 @@ from distsparse.report.calendar_axis import CalendarAxis
 from distsparse.report.record import RunRecord, SensorRecord
 
 LEFT, TOP, BOTTOM = 52, 8, 24  # margins, in the units of the drawing
-_SMALLEST_SHOWN = 1e-16  # on a logarithmic axis
+_SMALLEST_SHOWN = 1e-16  # A logarithmic axis goes no lower than this.
 _MOST_LINKS_DRAWN = 400
 
 
@@ -36,7 +36,7 @@ def chart(
     log: bool = False,
     wide: bool = False,
 ) -> Chart | None:
-    """A curve for each series against the instants, or None if there is nothing to draw. NaN is left out."""
+    """Return a chart with a curve for each series, or None if there is nothing to draw. NaN is left out."""
     series = [np.log10(np.maximum(values, _SMALLEST_SHOWN)) if log else values for values in series]
     known = np.concatenate([np.zeros(0), *(values[np.isfinite(values)] for values in series)])
     if not len(known):
@@ -47,7 +47,8 @@ def chart(
         settled = np.concatenate([values[np.isfinite(values)][len(values) // 10 :] for values in series])
         limit = 2 * np.abs(settled).max(initial=0) or np.inf
         known = np.clip(np.append(known, 0), -limit, limit)
-    y_ticks, x_ticks = _ticks(known.min(), known.max(), whole=log), _ticks(0, instants.max(), whole=True)
+    y_ticks = _ticks(known.min(), known.max(), whole=log)
+    x_ticks = _ticks(0, instants.max(), whole=True)
     last = max(instants.max(), 1)
 
     def x_of(instant: float) -> float:
@@ -76,7 +77,7 @@ def _label(tick: float) -> str:
 
 
 def _ticks(low: float, high: float, whole: bool) -> list[float]:
-    """Three to six round numbers that span the range. With ``whole``, they are whole numbers."""
+    """Return three to six evenly spaced numbers that span the range. With ``whole``, they are whole numbers."""
     rough = max((high - low) / 5, 1.0 if whole or high == low else 0.0)
     power = 10 ** math.floor(math.log10(rough))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
@@ -92,11 +93,13 @@ class Drawing:
     nodes: list[tuple[float, float, SensorRecord]]
     links: list[tuple[float, float, float, float, bool]]  # x and y of both ends, and whether it is out of use
     has_centre: bool  # whether there is a fusion centre, in the middle
-    links_left_out: bool  # because there are too many to draw
+    links_left_out: bool  # whether the links are too many to draw
 
 
 def network_drawing(record: RunRecord) -> Drawing:
-    size, count, fusion = 420, len(record.sensors), bool(record.run.options["fusion"])
+    size = 420
+    count = len(record.sensors)
+    fusion = bool(record.run.options["fusion"])
     points = _layout(record)
     if count > 1 and not fusion:
         points = points - (points.min(axis=0) + points.max(axis=0)) / 2
@@ -113,15 +116,17 @@ def network_drawing(record: RunRecord) -> Drawing:
         return Drawing(size, nodes, [], has_centre=False, links_left_out=True)
     if edges is None:
         edges = [(a, b) for b in range(count) for a in range(b)]
-    names, cut = record.run.sensors, set(record.cut_links)
+    names = record.run.sensors
+    cut = set(record.cut_links)
     lost = [sensor.status == "lost" for sensor in record.sensors]
     links = [(*nodes[a][:2], *nodes[b][:2], lost[a] or lost[b] or (names[a], names[b]) in cut) for a, b in edges]
     return Drawing(size, nodes, links, has_centre=False, links_left_out=False)
 
 
 def _layout(record: RunRecord) -> Reals:
-    """Each sensor's x and y, at any scale: its real position if all are known, or else on a grid or a circle."""
-    count, positions = len(record.sensors), [sensor.position for sensor in record.sensors]
+    """Return each sensor's x and y, at any scale: its real position if all are known, or else on a grid or a circle."""
+    count = len(record.sensors)
+    positions = [sensor.position for sensor in record.sensors]
     if all(isinstance(position, list) for position in positions):
         # Positions may have any number of coordinates, so pad or cut them to two. In SVG, y points down.
         padded = np.column_stack([np.array(positions, float), np.zeros((count, 2))])

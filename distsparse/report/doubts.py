@@ -9,11 +9,14 @@ from distsparse.report.wording import counted
 from distsparse.sources.columns import ColumnSelection, names_argument
 from distsparse.sources.doubts import Doubt
 
-_MOST_VALUES = 10  # far values that get a sentence each
+_MOST_VALUES = 10  # At most this many far values get a sentence each.
 
 
 def sentences(doubts: Iterable[Doubt], selection: ColumnSelection) -> dict[Hashable, str]:
-    """One for each far value and each other kind, over all columns and sensors. A key outlasts a change of counts."""
+    """Return a sentence for each far value and each other kind of doubt, over all columns and sensors.
+
+    A sentence's key stays the same when only its counts change.
+    """
     groups: dict[tuple[str, float], list[Doubt]] = defaultdict(list)
     for doubt in doubts:
         groups[doubt.kind, doubt.value].append(doubt)
@@ -30,7 +33,8 @@ def sentences(doubts: Iterable[Doubt], selection: ColumnSelection) -> dict[Hasha
 
 
 def _far_value(doubts: Sequence[Doubt]) -> str:
-    value, columns = repr(doubts[0].value).removesuffix(".0"), _columns(doubts)
+    value = repr(doubts[0].value).removesuffix(".0")
+    columns = _columns(doubts)
     codes = [value]
     # A small number may also be a part of a date, or a weight.
     if any(doubt.is_ordinary_elsewhere for doubt in doubts) or 0 <= doubts[0].value < 99:
@@ -45,7 +49,8 @@ def _far_value(doubts: Sequence[Doubt]) -> str:
 
 
 def _mostly_empty(doubts: Sequence[Doubt], selection: ColumnSelection) -> str:
-    columns, worst = _columns(doubts), max(doubts, key=lambda doubt: doubt.cells / max(doubt.rows, 1))
+    columns = _columns(doubts)
+    worst = max(doubts, key=lambda doubt: doubt.cells / max(doubt.rows, 1))
     return (
         f"Most rows of {listed(_places(doubts), 3)} are skipped for an empty cell in {listed(columns)} "
         f"({worst.cells:,} of {worst.rows:,} in {worst.column}). To learn them, {_leave_out(columns, selection)}"
@@ -68,7 +73,10 @@ def _newest_first(doubts: Sequence[Doubt], _: ColumnSelection) -> str:
 
 
 def _leave_out(columns: list[str], selection: ColumnSelection) -> str:
-    """A second --ignore replaces the first, so the flag repeats what was given."""
+    """Return the advice that leaves out these columns.
+
+    A second --ignore replaces the first, so the advised flag repeats what was given.
+    """
     if selection.features is None:
         return f"pass --ignore {names_argument([*selection.ignore, *columns])}"
     if kept := [name for name in selection.features if name not in columns]:

@@ -31,7 +31,9 @@ def write_page(folder: Folder) -> None:
 
 def render_page(folder: Folder, live: bool) -> str:
     record = folder.read_record()
-    nonzero, values, shares = record.nonzero, record.values, record.sizes / (record.sizes.max() or 1.0)
+    nonzero = record.nonzero
+    values = record.values
+    shares = record.sizes / (record.sizes.max() or 1.0)
     coefficients = [(record.features[k], values[k], shares[k]) for k in nonzero[:_FOLDED_AWAY]]
     return _template().render(
         live=live,
@@ -102,7 +104,8 @@ def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
             ("outliers", "Outliers", "How many rows have been set aside so far.", False),
             ("coverage", "Coverage", "The percentage of rows so far inside their intervals.", False),
         ]
-    instants, calendar = column["instant"], CalendarAxis.of(record)
+    instants = column["instant"]
+    calendar = CalendarAxis.of(record)
     drawn = (chart(title, caption, instants, [column[name]], calendar, log) for name, title, caption, log in wanted)
     return [one for one in drawn if one is not None]
 
@@ -110,7 +113,7 @@ def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
 def _read(path: Path, columns: list[int]) -> Values:
     rows = []
     for cells in sample_lines(path, _POINTS_A_CURVE):
-        with contextlib.suppress(ValueError, IndexError):  # a line that was being rewritten, or edited
+        with contextlib.suppress(ValueError, IndexError):  # The line may have been edited, or be half written.
             rows.append([int(cells[0]), *(complex(cells[k] or "nan") for k in columns[1:])])
     return np.array(rows, complex).reshape(-1, len(columns))
 

@@ -34,11 +34,11 @@ from distsparse.sources.time.ordered import StampedSource
 _CELLS_AT_ONCE = 1 << 20
 _HEADER = b"row,prediction"
 _BOUNDS = b",lower,upper"
-_WAIT_SECONDS = 0.5  # for a live source in one call, so that Ctrl-C is noticed
+_WAIT_SECONDS = 0.5  # One call waits this long for a live source, so that Ctrl-C is noticed.
 
 
 class _LaggedRows(NamedTuple):
-    numbers: Indices  # in the source; under --average, among the means
+    numbers: Indices  # each row's number in the source, or under --average among the means
     features: Values
     targets: Values
     stamps: Indices  # empty without --time; under --average, the ends of the intervals
@@ -65,8 +65,11 @@ class Predictor:
         tell: Callable[[str], None],
         sensor: str | None = None,
     ) -> None:
-        """``time`` and ``timing`` are the run's, unless flags have changed them for this source."""
-        self._record, self._path, self._timing, self._tell = record, path, timing, tell
+        """Prepare to read ``path``. ``time`` and ``timing`` are the run's, unless flags have changed them."""
+        self._record = record
+        self._path = path
+        self._timing = timing
+        self._tell = tell
         self._design = design = replace(record.run.design, time=time, weights=None)
         self._selection = ColumnSelection(design.target, design.inputs, time=time, sensor=design.sensor)
         self._text = self._text_format(replace(text, missing=(*text.missing, *record.missing)))
@@ -83,7 +86,7 @@ class Predictor:
         self._squared_error = 0.0
 
     def write(self, out: BinaryIO) -> None:
-        """A CSV line for each row of the source. If that has the target too, ``tell`` gets the error."""
+        """Write a CSV line for each row of the source. If the source has the target too, tell the user the error."""
         call_before_compiling(lambda: self._tell(COMPILING))
         with contextlib.closing(self._open()) as source:
             while (columns := source.columns(_WAIT_SECONDS)) is None:
@@ -110,8 +113,12 @@ class Predictor:
         return open_source([self._path], self._text, selection, self._tell, self._timing.average)
 
     def _text_format(self, given: TextFormat) -> TextFormat:
-        """With the run's flags for text files, if they fit this file. It may have been saved in another way."""
-        reading, design = self._record.reading, replace(self._design, time=(), sensor=None)
+        """Add the run's flags for text files to ``given``, if they fit this file.
+
+        It may have been saved in another way.
+        """
+        reading = self._record.reading
+        design = replace(self._design, time=(), sensor=None)
         as_in_run = given.over(TextFormat(reading.delimiter, reading.decimal, reading.encoding, reading.header))
         if as_in_run == given or is_live(self._path):
             return given
@@ -125,19 +132,23 @@ class Predictor:
         return as_in_run if chunks else given
 
     def _design_for(self, index: ColumnIndex, live: bool) -> Design:
-        """Stamps and sensors' names are needed only where a prediction takes more than one row, or an own intercept."""
+        """Return the design without the stamps and sensors' names that this source need not have.
+
+        They are needed only where a prediction takes more than one row, or a sensor's own intercept.
+        """
         design = self._design
         takes_several = self._timing.average or history_of(design) > 0
         if not takes_several and not all(map(index.matches, design.time)):
             design = replace(design, time=())
-        if live and not self._timing.average:  # it is answered row by row, in the order of arrival
+        if live and not self._timing.average:  # A live source is answered row by row, in the order of arrival.
             design = replace(design, time=())
         by_sensor = takes_several or (bool(self._intercepts) and self._sensor is None and not live)
         return design if by_sensor and design.sensor and index.matches(design.sensor) else replace(design, sensor=None)
 
     def _values_for(self, name: str) -> Values:
-        """The coefficients, then the intercept."""
-        values, name = (self._record.tuned or self._record).values, self._sensor or name
+        """Return the coefficients and then the intercept with which to predict this sensor's rows."""
+        values = (self._record.tuned or self._record).values
+        name = self._sensor or name
         if (own := self._intercepts.get(name)) is not None:
             return np.append(values[:-1], own)
         if self._intercepts:
@@ -146,8 +157,9 @@ class Predictor:
         return values
 
     def _write_rows(self, source: Source, out: BinaryIO, name: str) -> None:
-        design, values = self._design, self._values_for(name)
-        used = np.flatnonzero(values[:-1])  # so that a missing cell in another column does not give NaN
+        design = self._design
+        values = self._values_for(name)
+        used = np.flatnonzero(values[:-1])  # A missing cell in an unused column must not make the prediction NaN.
         inspection = Inspection(label_of(self._path), [*design.inputs, design.target])
         source.start(design, needs_target=False)
         timing = self._timing if self._timing.average else replace(self._timing, every=None, half_life=None)
@@ -171,7 +183,9 @@ class Predictor:
         self._doubts += inspection.far_values()
 
     def _single_rows(self, source: Source) -> Iterator[_LaggedRows]:
-        design, history, count = self._design, history_of(self._design), 0
+        design = self._design
+        history = history_of(self._design)
+        count = 0
         past = np.full((history, len(design.columns)), np.nan)  # the rows that the next ones' lags reach back to
         step = _CELLS_AT_ONCE // design.n_features + 1
         while not source.ended:
@@ -187,7 +201,9 @@ class Predictor:
                 yield _LaggedRows(numbers, lagged(window, design), part.values[:, -1], stamps)
 
     def _means(self, source: Source) -> Iterator[_LaggedRows]:
-        design, timing, count = self._design, self._timing, 0
+        design = self._design
+        timing = self._timing
+        count = 0
         assert isinstance(source, StampedSource)
         batcher = IntervalBatcher(source, design, timing, forgetting=1, wait=0, notify=self._tell)
         while not batcher.ended:
@@ -212,7 +228,8 @@ class Predictor:
                 "is to last, run with --memories 1"
             )
         if self._scored:
-            baseline, error = "", math.sqrt(self._squared_error / self._scored)
+            baseline = ""
+            error = math.sqrt(self._squared_error / self._scored)
             if tuned:
                 baseline = f"; the {tuned.nominal_coverage:.0%} intervals hold {self._covered / self._scored:.1%}"
             elif record.target_deviation is not None:

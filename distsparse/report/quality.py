@@ -8,10 +8,11 @@ import numpy as np
 
 from distsparse.report.record import RunRecord, SensorRecord
 
-_FEWEST_ROWS = 20  # of a sensor, to compare its error with the others'
-# Times the median of the others' errors. A pooled model takes up 1/N of one sensor's fault, so with few it is less.
+_FEWEST_ROWS = 20  # A sensor needs this many rows before its error is compared with the others'.
+# An error stands out at this many times the median of the others'. A pooled model takes up 1/N of one sensor's fault,
+# so the factor is lower for few sensors.
 _STANDS_OUT, _STANDS_OUT_OF_THREE = 2.0, 1.5
-_FAR_OFFSET = 5.0  # times the others' usual distance from their median
+_FAR_OFFSET = 5.0  # An intercept stands out at this many times the others' usual distance from their median.
 
 
 class PooledErrors(NamedTuple):
@@ -36,10 +37,11 @@ def comparison(record: RunRecord) -> PooledErrors | None:
 
 
 def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
-    """Each with the median of the others' errors, the worst first."""
+    """Return the sensors whose errors stand out, the worst first, each with the median of the others' errors."""
     sensors = [sensor for sensor in record.sensors if sensor.scored_rows >= _FEWEST_ROWS]
     sensors.sort(key=lambda sensor: -(sensor.prediction_error or 0))
-    errors, found = [sensor.prediction_error or 0 for sensor in sensors], []
+    errors = [sensor.prediction_error or 0 for sensor in sensors]
+    found = []
     for k, sensor in enumerate(sensors[: len(sensors) // 2]):
         usual = statistics.median(errors[:k] + errors[k + 1 :])
         if errors[k] > max((_STANDS_OUT if len(sensors) > 3 else _STANDS_OUT_OF_THREE) * usual, _rounding(record)):
@@ -48,12 +50,16 @@ def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
 
 
 def offsets(record: RunRecord) -> list[tuple[SensorRecord, complex]]:
-    """Under --sensor-intercepts a sensor's offset no longer shows in its error. These have one, each with its size."""
+    """Return the sensors whose own intercepts stand out, each with its offset from the others'.
+
+    Under --sensor-intercepts such an offset no longer shows in the sensor's error.
+    """
     sensors = [one for one in record.sensors if one.intercept is not None and one.scored_rows >= _FEWEST_ROWS]
     if not record.has_sensor_intercepts or len(sensors) < 3:
         return []
     intercepts = np.array([sensor.own_intercept for sensor in sensors])
-    noise, found = statistics.median(sensor.prediction_error or 0 for sensor in sensors), []
+    noise = statistics.median(sensor.prediction_error or 0 for sensor in sensors)
+    found = []
     for k, sensor in enumerate(sensors):
         others = np.delete(intercepts, k)
         usual = np.median(others.real) + 1j * np.median(others.imag)
@@ -64,5 +70,5 @@ def offsets(record: RunRecord) -> list[tuple[SensorRecord, complex]]:
 
 
 def _rounding(record: RunRecord) -> float:
-    """On noiseless data, sensors differ by this much by chance."""
+    """Return the difference between sensors that rounding alone can cause on noiseless data."""
     return 1e-6 * (record.target_deviation or 0)

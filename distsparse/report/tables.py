@@ -47,7 +47,7 @@ def metric_names(options: Mapping[str, Any]) -> list[str]:
 
 
 def header_line(names: Iterable[str]) -> str:
-    """The names as a line of CSV."""
+    """Return the names as a line of CSV."""
     guarded = []
     for name in map(printable, names):
         # A leading apostrophe keeps a spreadsheet from running a name such as =cmd() as a formula.
@@ -59,7 +59,7 @@ def header_line(names: Iterable[str]) -> str:
 
 
 def number_line(values: Iterable[float | complex | str | None]) -> str:
-    """The values as a line of CSV: with every digit, complex numbers as 1.5-2j, and an empty cell for None or NaN.
+    """Return the values as a line of CSV: every digit, complex numbers as 1.5-2j, and an empty cell for None or NaN.
 
     A text is written as it is, so it must have any quotes that it needs.
     """
@@ -80,13 +80,14 @@ class CsvLog:
     """A CSV file that only ever holds whole lines, in the order of their instants. An existing one is continued."""
 
     def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self._path, self._header = path, header_line(names).encode()
+        self._path = path
+        self._header = header_line(names).encode()
         self._last_instant = self._size = 0
         self._set_aside_if_foreign()
         self._truncate(before=None)
 
     def add_lines(self, lines: Sequence[Sequence[Any]]) -> None:
-        """Each starts with its instant, and they are in order.
+        """Append lines that are in order, each of which starts with its instant.
 
         They replace any lines from the first one's instant on: those from before a run went back to a
         checkpoint, or from before polishing.
@@ -107,7 +108,7 @@ class CsvLog:
 
     def _truncate(self, before: int | None) -> None:
         """Keep the header, and the whole lines whose instants are below ``before``. None keeps all whole lines."""
-        self._last_instant, self._size = 0, 0
+        self._last_instant = self._size = 0
         with writing(self._path), self._path.open("a+b") as stream:
             stream.seek(0)
             if stream.readline() == self._header:
@@ -137,14 +138,14 @@ class CsvLog:
 
 
 def sample_lines(path: Path, most: int) -> list[list[str]]:
-    """The cells of the first and last lines and about ``most`` in between, without reading the rest."""
+    """Return the cells of the first and last lines and of about ``most`` in between, without reading the rest."""
     found: list[bytes] = []
     with contextlib.suppress(FileNotFoundError), path.open("rb") as stream:
         start, end = len(stream.readline()), os.fstat(stream.fileno()).st_size
         for step in range(most):
             _skip_to_line_at(stream, start + (end - start) * step // most)
             found.append(stream.readline())
-        _skip_to_line_at(stream, end - 4 * max(map(len, found)))  # a few lines before the end
+        _skip_to_line_at(stream, end - 4 * max(map(len, found)))  # This is a few lines before the end.
         found += stream.readlines()[-2:]  # the very last may be half written
     return [line.decode(errors="replace").strip().split(",") for line in found if line.endswith(b"\n")]
 

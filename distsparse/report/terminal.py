@@ -16,11 +16,14 @@ if TYPE_CHECKING:
 
 _SECONDS_BETWEEN_PLAIN_LINES = 5.0
 _MOST_COEFFICIENTS = 25
-_MOST_REMEMBERED = 10_000  # messages kept in order to suppress repeats
+_MOST_REMEMBERED = 10_000  # At most this many messages are kept in order to suppress repeats.
 
 
 class Terminal:
-    """Prints each message only once. Progress is a bar on a terminal, and a plain line now and then in a log."""
+    """A run's output to the user, in which each message appears only once.
+
+    Progress is a bar on a terminal, and a plain line now and then in a log.
+    """
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
@@ -42,7 +45,7 @@ class Terminal:
             self.announce(text)
 
     def warn(self, text: str) -> bool:
-        """Print a warning and keep it for the report. Returns False if it is a repeat."""
+        """Print a warning and keep it for the report. Return False if it is a repeat."""
         is_new = self.announce(f"warning: {text}")
         if is_new:
             self.warnings.append(text)
@@ -97,7 +100,7 @@ class Terminal:
         width = max((len(name) for name, _ in rows), default=0)
         lines = ["", wording.finding(record), ""]
         for name, value in rows:
-            padding = " " if value.real >= 0 else ""  # as wide as a minus sign
+            padding = " " if value.real >= 0 else ""  # The space takes the place of a minus sign.
             lines.append(f"  {name:<{width}}  {padding}{wording.number(value)}")
         if len(nonzero) > _MOST_COEFFICIENTS:
             lines.append(f"  and {len(nonzero) - _MOST_COEFFICIENTS:,} smaller ones")

@@ -15,8 +15,9 @@ Trust = Literal["good", "doubtful", "bad"]
 _LITTLE_EXPLAINED = 0.25
 _LONG_WAIT = 60  # seconds
 _WORSE_THAN_OWN_MEAN = 1.1
-_MOST_NAMED = 5  # sensors that stand out
-_MANY_OUTLIERS, _LOW_COVERAGE = 0.05, 0.03  # shares of the rows
+_MOST_NAMED = 5  # At most this many of the sensors that stand out are named.
+_MANY_OUTLIERS = 0.05  # A larger share of outliers among the rows is doubtful.
+_LOW_COVERAGE = 0.03  # A coverage that is further than this below its aim is doubtful.
 
 
 def number(value: complex, digits: int = 7) -> str:
@@ -47,7 +48,7 @@ def backlog(rows: int, seconds: float) -> str:
 
 
 def moment(time: str) -> str:
-    """A time of the record, for a reader."""
+    """Turn an ISO 8601 time into one for a reader, such as "2025-03-04 10:15 UTC"."""
     return time.removesuffix("Z").replace("T", " ").removesuffix(":00") + " UTC"
 
 
@@ -79,7 +80,7 @@ def intercept_label(record: RunRecord) -> str:
 
 
 def gap_meaning(record: RunRecord) -> str:
-    """For the caption of a chart, which covers instants of either kind."""
+    """Return the caption of the gap's chart. It must hold for all instants, whether or not their gap is a bound."""
     if record.run.options.get("adaptive") or record.run.design.unpenalized or not record.gap_is_bound:
         return "Where a column has no penalty and there is no ridge, a norm of the gradient that bounds nothing."
     return "Bounds the objective's excess over the optimum."
@@ -98,7 +99,7 @@ def how_to_resume(record: RunRecord) -> str:
 
 
 def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
-    """Whether the result can be trusted, the gravest point first."""
+    """Return sentences on whether the result can be trusted, each with a grade. The gravest point comes first."""
     points: list[tuple[Trust, str]] = []
     at = f"instant {record.instants:,}"
     if record.state == "failed":
@@ -133,7 +134,8 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
     points: list[tuple[Trust, str]] = []
     options = record.run.options
     may_differ = options["fit-intercept"] and not (record.has_sensor_intercepts or options.get("tune"))
-    standing_out, whose = quality.standing_out(record), "its" if record.lasso_coef is UNSET else "that lasso's"
+    standing_out = quality.standing_out(record)
+    whose = "its" if record.lasso_coef is UNSET else "that lasso's"
     if (errors := quality.comparison(record)) is not None:
         text = (
             f"On the latest {errors.rows:,} rows {whose} prediction error is {errors.model:.3g}, beside "
@@ -214,7 +216,8 @@ def _fate_of_lost_rows(record: RunRecord) -> str:
 
 
 def _optimality(record: RunRecord, gap: float) -> tuple[Trust, str]:
-    rows, subject = _whose_rows(record), "It" if record.lasso_coef is UNSET else "That lasso"
+    rows = _whose_rows(record)
+    subject = "It" if record.lasso_coef is UNSET else "That lasso"
     if record.certified:
         return "good", f"{subject} is the optimum for {rows}, to a certified gap of {gap:.1e}."
     if record.gap_is_bound:
@@ -242,7 +245,7 @@ def _whose_rows(record: RunRecord) -> str:
 
 
 def _fit(record: RunRecord, explained: float) -> tuple[Trust, str]:
-    """The certificate says only that the problem is solved. This says whether the model is of use."""
+    """Judge whether the model is of use, by how much it explains. The certificate says only that it is the optimum."""
     options = record.run.options
     whole = f"the {'variance' if options['fit-intercept'] else 'mean square'} of {record.target} in those rows"
     if record.has_sensor_intercepts:

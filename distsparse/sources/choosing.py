@@ -25,26 +25,27 @@ class SourceColumns:
     """The columns of all sources that have shown some. The first source decides how names are spelled and ordered."""
 
     def __init__(self, sources: Mapping[str, Sequence[Column]]) -> None:
-        """``sources`` maps each source's label to its columns, in the sensors' order."""
+        """Index ``sources``, which maps each source's label to its columns, in the sensors' order."""
         self._sources = {label: columns for label, columns in sources.items() if columns}
         self._indexes = {label: ColumnIndex(label, columns) for label, columns in self._sources.items()}
 
     def named(self, name: str) -> list[Column]:
-        """In all sources."""
+        """Return the columns that have this name, from all sources."""
         return [self._sources[label][k] for label, index in self._indexes.items() for k in index.matches(name)]
 
     def resolved(self, selection: ColumnSelection) -> ColumnSelection:
         return selection.with_commas(column for columns in self._sources.values() for column in columns)
 
     def design(self, selection: ColumnSelection, empty_before: Collection[str] = ()) -> Design:
-        """Raises if any source lacks a column of it.
+        """Choose the model's columns, or raise InputError if any source lacks one of them.
 
         By default the target is the last column, and all other numeric ones are inputs. ``empty_before`` were left
         out of the run that is resumed, and stay out though a file may have filled them since.
         """
         if not self._sources:
             raise InputError("no source has any rows")
-        selection, label = self.resolved(selection), next(iter(self._sources))
+        selection = self.resolved(selection)
+        label = next(iter(self._sources))
         target = self._target(selection, empty_before)
         self._check_reserved(selection, target)
         names = self._features(selection, target)
@@ -74,11 +75,11 @@ class SourceColumns:
                 ignore = names_argument([*selection.ignore, *absent])
                 cure = f"another source has it; to go without, pass --ignore {ignore}"
                 raise InputError(f"{index.why_absent(absent[0])} ({cure})")
-            index.indices([*design.columns, *design.texts])  # raises for a column that is absent or ambiguous
+            index.indices([*design.columns, *design.texts])  # This raises for a column that is absent or ambiguous.
         return replace(design, unpenalized=features_named(design, selection.unpenalized))
 
     def notices(self, design: Design) -> list[str]:
-        """About the columns that were left out without being named in --ignore."""
+        """Return notices about the columns that were left out without being named in --ignore."""
         notices = []
         if design.left_out:
             examples = (next(filter(None, (c.example for c in self.named(name))), "") for name in design.left_out)
@@ -93,18 +94,24 @@ class SourceColumns:
         return notices
 
     def unmatched_gap_codes(self, missing: Sequence[str]) -> list[str]:
-        """The values of --missing that have the form COL=VALUE, where no source has such a column."""
+        """Return the values of --missing that have the form COL=VALUE, where no source has such a column."""
         readings = {text: list(column_and_value(text)) for text in missing}
         return [text for text, pairs in readings.items() if pairs and not any(self.named(name) for name, _ in pairs)]
 
     def _content(self, name: str) -> Content:
-        """Over all sources. Numbers in one make words in another an error, not a reason to drop the column."""
+        """Return what this column holds over all sources.
+
+        If one source has numbers in it, words in another are an error, and no reason to drop the column.
+        """
         seen = {column.content for column in self.named(name)}
         order = (Content.NUMBERS, Content.TEXT, Content.EMPTY)
         return next((content for content in order if content in seen), Content.UNSEEN)
 
     def _is_rare(self, name: str, target: str) -> bool:
-        """Messages have keys for rare events and for lists of any length. As features, those would cost most rows."""
+        """Return whether this JSON key has fewer than half as many readings as the target.
+
+        Messages have keys for rare events and for lists of any length. As features, those would cost most rows.
+        """
         own, of_target = ([column.readings for column in self.named(key)] for key in (name, target))
         return None not in (*own, *of_target) and 2 * sum(filter(None, own)) < sum(filter(None, of_target))
 
@@ -141,7 +148,7 @@ class SourceColumns:
                 )
 
     def _features(self, selection: ColumnSelection, target: str) -> list[str]:
-        """Those that were named, or else all but the target and the ignored ones, each once."""
+        """Return the columns named in --features, or else all but the target and the ignored ones, each once."""
         if selection.features is not None:
             names = [self._spelled(name) for name in selection.features]
             if target in names:

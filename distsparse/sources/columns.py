@@ -21,9 +21,10 @@ class Content(Enum):
 
     NUMBERS = "numbers"
     TEXT = "text"
-    UNSEEN = "unseen"  # all of those cells are missing
-    EMPTY = "empty"  # so are all the others in the file
-    INDEX = "index"  # the header gives it no name: row labels as pandas writes them, or an empty spacer; never used
+    UNSEEN = "unseen"  # All of its first cells are missing.
+    EMPTY = "empty"  # All of its cells in the whole file are missing.
+    # The header gives it no name, as with pandas's row labels or an empty spacer. It is never in the model.
+    INDEX = "index"
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class Column:
     name: str
     content: Content
     example: str = ""  # one of its cells, if it holds text
-    is_newest_first: bool = False  # it tells the time, and that goes back from row to row
-    readings: int | None = None  # how many lines of a JSON file have it
+    is_newest_first: bool = False  # The column tells the time, which goes back from row to row.
+    readings: int | None = None  # how many lines of a JSON file have a number for this key
 
 
 @dataclass(frozen=True)
@@ -57,27 +58,28 @@ class ColumnSelection:
 
     @property
     def named(self) -> list[str]:
-        """Every column name that the user gave."""
+        """Return every column name that the user gave."""
         names = [self.target] if self.target else []
         return [*names, *(self.features or ()), *self.ignore, *self.reserved]
 
     @property
     def reserved(self) -> list[str]:
-        """The columns that have another use than in the model."""
+        """Return the columns that have another use than in the model: stamps, weights and sensors' names."""
         return [*self.time, *filter(None, (self.weights, self.sensor))]
 
     @property
     def names_all(self) -> bool:
-        """Whether no other column can be in the model."""
+        """Return whether both the target and the features are named, so that no other column can be in the model."""
         return self.target is not None and self.features is not None
 
     def with_commas(self, columns: Iterable[Column]) -> "ColumnSelection":
-        """The lists were split at every comma outside quotes. Join again what spells one of these columns' names."""
+        """Join again the names that spell one of these columns' names. The lists were split at every unquoted comma."""
         names = {tuple(folded(part) for part in column.name.split(",")): column.name for column in columns}
         longest = max(map(len, names), default=1)
 
         def joined(parts: tuple[str, ...]) -> tuple[str, ...]:
-            whole, at = [], 0
+            whole = []
+            at = 0
             while at < len(parts):
                 runs = (tuple(map(folded, parts[at : at + count])) for count in range(longest, 1, -1))
                 # Parts that are all columns of their own stay so.
@@ -108,16 +110,16 @@ class Design:
     time: tuple[str, ...] = ()
     weights: str | None = None
     sensor: str | None = None
-    unpenalized: tuple[str, ...] = ()  # features
+    unpenalized: tuple[str, ...] = ()  # the features that have no penalty
 
     @property
     def columns(self) -> list[str]:
-        """Those that are read as numbers: the inputs, the target, and any weights."""
+        """Return the columns that are read as numbers: the inputs, the target, and any weights."""
         return [*self.inputs, self.target] if self.weights is None else [*self.inputs, self.target, self.weights]
 
     @property
     def texts(self) -> list[str]:
-        """Those that are read as text."""
+        """Return the columns that are read as text: those of the stamp, and any with sensors' names."""
         return [*self.time] if self.sensor is None else [*self.time, self.sensor]
 
     @property
@@ -129,20 +131,21 @@ class Design:
         return len(self.inputs) * len(self.input_lags) + self.target_lags
 
     def input_of(self, feature: int) -> str:
-        """The name of the source's column behind the feature with this index."""
+        """Return the name of the source's column behind the feature with this index."""
         column = feature // len(self.input_lags)
         return self.inputs[column] if column < len(self.inputs) else self.target
 
     @property
     def features(self) -> list[str]:
-        """The features' names, such as "wind[-2]" for lag 2."""
+        """Return the features' names, such as "wind[-2]" for lag 2."""
         inputs = [name if self.lags is None else f"{name}[{-lag}]" for name in self.inputs for lag in self.input_lags]
         return inputs + [f"{self.target}[{-lag}]" for lag in range(1, self.target_lags + 1)]
 
 
 def features_named(design: Design, names: Sequence[str]) -> tuple[str, ...]:
-    """For --unpenalized. A source's column stands for all its lags."""
-    features, found = design.features, set()
+    """Return the features that the names in --unpenalized mean. A source's column stands for all its lags."""
+    features = design.features
+    found = set()
     for name in names:
         matches = [one for k, one in enumerate(features) if folded(name) in (folded(one), folded(design.input_of(k)))]
         if not matches:
@@ -152,25 +155,25 @@ def features_named(design: Design, names: Sequence[str]) -> tuple[str, ...]:
 
 
 def folded(name: str) -> str:
-    """The form in which names are compared: differences of case, spacing and Unicode spelling are removed."""
+    """Return the form in which names are compared, without differences of case, spacing and Unicode spelling."""
     return unicodedata.normalize("NFKC", " ".join(name.split())).casefold()
 
 
 def example_of(cell: str) -> str:
-    """Shortened in the middle, since a reading may be glued to either end."""
+    """Shorten a cell for a message. The middle is cut out, since a reading may be glued to either end."""
     half = _LONGEST_EXAMPLE // 2
     return cell if len(cell) <= _LONGEST_EXAMPLE else f"{cell[:half]}...{cell[-half:]}"
 
 
 def names_argument(names: Sequence[str]) -> str:
-    """The names as the value of --features or --ignore, to be pasted into a shell."""
+    """Return the names as the value of --features or --ignore, quoted to be pasted into a shell."""
     line = io.StringIO()
     csv.writer(line, lineterminator="").writerow(names)
     return shlex.quote(line.getvalue())
 
 
 class ColumnIndex:
-    """Finds one source's columns by name. An exact match is preferred to one that differs in case or spacing."""
+    """A lookup of one source's columns by name. An exact match is preferred to one that differs in case or spacing."""
 
     def __init__(self, label: str, columns: Sequence[Column]) -> None:
         self._label, self._columns = label, columns
@@ -182,7 +185,7 @@ class ColumnIndex:
             self._by_name.setdefault("1", [0])  # pandas writes a time index without a name
 
     def matches(self, name: str) -> list[int]:
-        """The indices of all the columns with this name: none, one, or several."""
+        """Return the indices of all columns with this name, of which there may be none or several."""
         loose = self.loose_matches(name)
         exact = [k for k in loose if self._columns[k].name == name]
         return exact or loose
@@ -191,7 +194,7 @@ class ColumnIndex:
         return self._by_name.get(folded(name), [])
 
     def find(self, name: str) -> int:
-        """The index of the one column with this name. Raises if there is none, or more than one."""
+        """Return the index of the one column with this name. Raise InputError if there is none, or more than one."""
         found = self.matches(name)
         if len(found) > 1:
             raise InputError(
@@ -206,7 +209,7 @@ class ColumnIndex:
         return f'{self._label} has no column "{name}"; {self._advice(name)}'
 
     def indices(self, names: Sequence[str]) -> list[int]:
-        """The index of each of these columns. Raises if two different names mean the same column."""
+        """Return the index of each of these columns. Raise InputError if two different names mean the same column."""
         name_at: dict[int, str] = {}
         for name in names:
             earlier = name_at.setdefault(self.find(name), name)

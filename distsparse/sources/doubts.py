@@ -15,14 +15,14 @@ class Doubt(msgspec.Struct, frozen=True, omit_defaults=True):
     kind: Literal["far value", "counter", "mostly empty", "newest first"]
     column: str
     place: str  # the source, and for a far value also the first line that has it
-    cells: int = 0  # that hold the far value, or are empty
-    rows: int = 0  # among which the empty cells were counted
+    cells: int = 0  # how many cells hold the far value, or are empty
+    rows: int = 0  # how many rows were searched for empty cells
     value: float = 0.0
     is_ordinary_elsewhere: bool = False  # the far value is within another column's range
-    is_only_value: bool = False  # of its column, which is suspicious because it looks like a code
+    is_only_value: bool = False  # The column has no other value, and this one looks like a code.
 
 
 def newest_first(label: str, columns: Sequence[Column]) -> list[Doubt]:
-    """One doubt, or none."""
+    """Return a list with one doubt if some column's time runs backwards, or else an empty list."""
     falling = [column.name or str(k + 1) for k, column in enumerate(columns) if column.is_newest_first]
     return [Doubt("newest first", name, printable(label)) for name in falling[:1]]

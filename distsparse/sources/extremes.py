@@ -16,21 +16,26 @@ from distsparse.base.arrays import Indices, Reals
 from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import kernel
 
-_MOST_CODES, _TAIL = 4, 7  # at one end of a column; and the values next to them that show how its tail is spread
+_MOST_CODES = 4  # One end of a column may hold this many different codes.
+_TAIL = 7  # This many values next to the codes show how the column's tail is spread.
 _KEPT = _MOST_CODES + _TAIL + 1
 _LOW, _HIGH = 0, 1
 _SIGNS = (1.0, -1.0)
-# How wide the empty stretch beside a value must be: in ranges of the rest, and in spreads of the tail.
-# Heavy tails, as of rain, give single values that are several ranges away, but then the tail is as wide as the range.
+# A value is far if the empty stretch beside it is wider than so many ranges of the rest, and so many spreads of the
+# tail. Heavy tails, as of rain, give single values that are several ranges away, but then the tail is as wide as the
+# range.
 _SINGLE, _REPEATED, _KNOWN = (3.0, 30.0), (0.5, 5.0), (0.0, 1.0)
-# Where the rest has too few different values to show a tail, in ranges only.
+# Where the rest has too few different values to show a tail, the stretch is measured only in ranges.
 _SINGLE_WITHOUT_TAIL, _REPEATED_WITHOUT_TAIL, _CODE_WITHOUT_TAIL = 1e4, 15.0, 1.5
 _CODE = re.compile(r"-?[6-9]?99+(?:\.9+)?|-?8888+|-3276[78]|32767|65535|-2147483648")
 _ZEROS_THAT_ARE_A_STATE = 0.2  # a larger share of zeros is taken for "switched off"
 
 
 class Ends(NamedTuple):
-    """Each has the shape (2, columns, kept), for the low and the high end, with the most extreme value first."""
+    """The most extreme values that each column has had.
+
+    Each array has the shape (2, columns, kept), for the low and the high end, with the most extreme value first.
+    """
 
     keys: Reals  # the values, negated at the high end so that both ends ascend; infinite where there is none yet
     counts: Indices
@@ -59,12 +64,12 @@ class Extremes:
 
     @property
     def first_rows(self) -> Indices:
-        """The rows that a FarValue may name, now or later."""
+        """Return the rows that a FarValue may name, now or later."""
         return self._ends.firsts[:, :, :_MOST_CODES]
 
     @property
     def ranges(self) -> list[tuple[float, float] | None]:
-        """Each column's least and greatest value, or None if it has had none."""
+        """Return each column's least and greatest value, or None for a column that has had no value."""
         ends = zip(self._ends.keys[_LOW, :, 0].tolist(), self._ends.keys[_HIGH, :, 0].tolist(), strict=True)
         return [(low, 0.0 - high) if math.isfinite(low) else None for low, high in ends]
 
@@ -105,15 +110,15 @@ class Extremes:
                 yield _SIGNS[end] * keys[end][k] + 0.0, cells[end][k], firsts[end][k]
 
     def _far_counts(self, column: int, known: set[float]) -> tuple[int, int]:
-        """How many different values are far at the low end, and at the high end."""
+        """Return how many different values of this column are far at the low end, and how many at the high end."""
         keys, cells = self._ends.keys[:, column].tolist(), self._ends.counts[:, column].tolist()
-        different = sum(map(bool, cells[_LOW]))  # or more, if all places are taken
+        different = sum(map(bool, cells[_LOW]))  # The column may have more different values, if all places are taken.
         if different == 1:
             value = keys[_LOW][0]  # a hygrometer can stay at 99.9 for days
             return int(value in known or (_is_code(value) and value != 99.9)), 0
 
         def is_far(end: int, count: int, spread: float) -> bool:
-            """Whether this many values at one end are far from a rest that has this range."""
+            """Return whether this many values at one end are far from a rest whose range is ``spread``."""
             value, repeats = _SIGNS[end] * keys[end][count - 1], cells[end][count - 1]
             gap = keys[end][count] - keys[end][count - 1]
             rest = [
@@ -151,7 +156,7 @@ _CHOICES = sorted(((low, high) for low in range(_MOST_CODES + 1) for high in ran
 
 
 def _is_code(value: float) -> bool:
-    """Whether it is written like the usual codes: all nines, the end of a number type's range, or absurdly large."""
+    """Return whether a value looks like a code: all nines, the end of a number type's range, or absurdly large."""
     return abs(value) > 1e30 or _CODE.fullmatch(f"{value:.10g}") is not None
 
 

@@ -66,11 +66,12 @@ def open_files(
 
 
 def _unseen_in_use(columns: list[Column], selection: ColumnSelection) -> list[int]:
-    """The columns that start empty, and that the model would have."""
+    """Return the indices of the columns that start empty, and that the model would have."""
     unseen = [k for k, column in enumerate(columns) if column.content is Content.UNSEEN]
     if not unseen:
         return []
-    index, selection = ColumnIndex("", columns), selection.with_commas(columns)
+    index = ColumnIndex("", columns)
+    selection = selection.with_commas(columns)
     if selection.target is None:
         return unseen
     if selection.features is None:
@@ -108,6 +109,6 @@ class _FileSource(Source):
         return round(self._rows_read / (self._reader.share_read() or 1))
 
     def close(self) -> None:
-        if isinstance(self._chunks, Generator):  # a folder's has a file open
+        if isinstance(self._chunks, Generator):  # A folder's generator has a file open.
             self._chunks.close()
         self._reader.close()

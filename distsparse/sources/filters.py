@@ -20,7 +20,10 @@ def filtered(
     notify: Callable[[str], None],
     watch: Callable[[], None] = lambda: None,
 ) -> Source:
-    """A long table's rows of this ``sensor``, inspected, and with any stamps. ``watch`` is called during long work."""
+    """Wrap a source so that it gives only this ``sensor``'s rows of a long table, inspected, and with any stamps.
+
+    ``watch`` is called now and then during long work.
+    """
     own = None if design.sensor is None else OneSensor(source, sensor, notify)
     source = Inspected(own or source, inspection)
     if not (design.time or timing.every):

@@ -22,7 +22,7 @@ _RANKS = [Content.EMPTY, Content.UNSEEN, Content.TEXT, Content.NUMBERS]
 
 
 def files_in(folder: str, notify: Callable[[str], None]) -> list[str]:
-    """In order of their names, with those in folders below. Hidden files and runs' results are passed over."""
+    """Return the data files in and below a folder, sorted by name. Hidden files and runs' results are passed over."""
 
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename}: {error.strerror}")
@@ -48,15 +48,22 @@ class FolderReader:
     """A ``Reader`` of all the files' rows, one file after another. Its columns are those that any of them has."""
 
     def __init__(self, files: Sequence[str], open_file: Callable[[str, bool], Reader], joins: bool) -> None:
-        """``open_file`` takes a path, and whether to give notices. ``joins`` lets files have different columns."""
-        self._open_file, self._joins = open_file, joins
-        self._files: dict[str, dict[int, int]] = {}  # for each with rows: where it has each of the folder's columns
+        """Find the columns of all files.
+
+        ``open_file`` takes a path, and whether to give notices. ``joins`` lets files have different columns.
+        """
+        self._open_file = open_file
+        self._joins = joins
+        # For each file with rows, this maps the folder's column indices to the file's own.
+        self._files: dict[str, dict[int, int]] = {}
         self._files_read = 0
         self.columns: list[Column] = []
-        positions: dict[tuple[str, int], int] = {}  # by name, and how many columns before it in the file have that
+        # The key is a column's name, and how many columns before it in its file have the same name.
+        positions: dict[tuple[str, int], int] = {}
         for file in files:
             with contextlib.closing(open_file(file, False)) as reader:
-                own, names = {}, [folded(column.name) for column in reader.columns]
+                own = {}
+                names = [folded(column.name) for column in reader.columns]
                 keys = ColumnIndex(file, reader.columns)
                 for k, column in enumerate(reader.columns):
                     if column.content is not Content.INDEX:
@@ -69,7 +76,7 @@ class FolderReader:
         for file, own in self._files.items():
             self._files_read += 1
             present = [at for at, k in enumerate(used) if k in own]
-            if used and not present:  # another instrument's
+            if used and not present:  # The file is another instrument's.
                 continue
             with contextlib.closing(self._open_file(file, True)) as reader:
                 may_lack = self._joins or isinstance(reader, JsonReader)
@@ -94,7 +101,7 @@ class FolderReader:
         return self._files_read / max(len(self._files), 1)
 
     def close(self) -> None:
-        """A file is open only while its chunks are taken."""
+        """Do nothing, because a file is open only while its chunks are taken."""
 
     def _merge(self, positions: dict[tuple[str, int], int], key: tuple[str, int], column: Column) -> int:
         if (position := positions.setdefault(key, len(self.columns))) == len(self.columns):
@@ -105,7 +112,7 @@ class FolderReader:
 
 
 def _fuller(known: Column, other: Column) -> Column:
-    """What two files show of one column."""
+    """Combine what two files show of one column."""
     best = max(known, other, key=lambda column: _RANKS.index(column.content))
     readings = (
         None if known.readings is None and other.readings is None else (known.readings or 0) + (other.readings or 0)

@@ -12,17 +12,22 @@ from distsparse.sources.extremes import Extremes
 from distsparse.sources.sequences import counters_among
 from distsparse.sources.source import Source, SourceFilter
 
-_FIRST_CELLS, _FEWEST_FIRST_ROWS, _MOST_FIRST_ROWS = 1 << 16, 32, 1000  # by which counters are judged
-_FEWEST_ROWS, _FEWEST_MEANS = 3, 50  # before a column is called mostly empty
+# These limit the first rows, by which a column is judged to be a counter.
+_FIRST_CELLS, _FEWEST_FIRST_ROWS, _MOST_FIRST_ROWS = 1 << 16, 32, 1000
+_FEWEST_ROWS, _FEWEST_MEANS = 3, 50  # It takes this many rows, or means, to call a column mostly empty.
 MOST_DOUBTS = 200
 
 
 class EmptyCells:
-    """Counts them in the rows that have the target, since leaving out a feature cannot save the others."""
+    """A count of each column's empty cells.
+
+    Only rows that have the target count, since leaving out a feature cannot save the others.
+    """
 
     def __init__(self, label: str, names: Sequence[str], fewest_rows: int) -> None:
         self._label, self._names, self._fewest_rows = printable(label), names, fewest_rows
-        self._rows, self._empty = 0, np.zeros(len(names), np.int64)
+        self._rows = 0
+        self._empty = np.zeros(len(names), np.int64)
 
     def add(self, values: Values) -> None:
         missing = np.isnan(values[:, : len(self._names)])
@@ -39,13 +44,13 @@ class EmptyCells:
 
 class Inspection:
     def __init__(self, label: str, names: Sequence[str], averages: bool = False) -> None:
-        """``names`` are those of the chunks' first columns, with the target last.
+        """Prepare for chunks whose first columns have these ``names``, with the target last.
 
         If rows are averaged, one with an empty cell is of use. The means must then be added to ``empty_cells``.
         """
         self._label, self._names, self._averages = printable(label), names, averages
         self._extremes = Extremes(len(names))
-        self._places: dict[int, tuple[str, int]] = {}  # of the rows that have an extreme value
+        self._places: dict[int, tuple[str, int]] = {}  # the place in the source of each row that has an extreme value
         self._first_rows: Reals = np.empty((0, len(names)))
         self._first_count = min(max(_FIRST_CELLS // len(names), _FEWEST_FIRST_ROWS), _MOST_FIRST_ROWS)
         self.empty_cells = EmptyCells(label, names, _FEWEST_MEANS if averages else _FEWEST_ROWS)
@@ -59,7 +64,8 @@ class Inspection:
         return self._extremes.ranges
 
     def add(self, chunk: Chunk) -> None:
-        values, start = chunk.values.real[:, : len(self._names)], self.rows
+        values = chunk.values.real[:, : len(self._names)]
+        start = self.rows
         self._extremes.add(values)
         extreme = self._extremes.first_rows
         for row in set(extreme[extreme >= start].tolist()) if len(values) else ():
@@ -72,7 +78,10 @@ class Inspection:
             self.empty_cells.add(values)
 
     def doubts(self) -> list[Doubt]:
-        """About all rows so far. Further rows may settle one, as when they fill the stretch beside a far value."""
+        """Return the doubts about all rows so far.
+
+        Further rows may settle one, as by filling the stretch beside a far value.
+        """
         return [*self.far_values(), *self.empty_cells.doubts(), *self._counters()]
 
     def far_values(self) -> list[Doubt]:

@@ -22,7 +22,7 @@ _NO_NAMES = ("", "NA", "N/A", "NaN", "nan", "NULL", "null", "None")
 def sensors_in(
     tables: Sequence[str], text: TextFormat, selection: ColumnSelection, notify: Callable[[str], None]
 ) -> list[str]:
-    """The different values of the sensor column, in order."""
+    """Return the different values of the sensor column, in order."""
     assert selection.sensor is not None
     if live := next(filter(is_live, tables), None):
         raise InputError(
@@ -43,7 +43,7 @@ def sensors_in(
                     f"{label}: column {selection.sensor} has more than {_MOST_SENSORS:,} different values, and each "
                     "would be a process; is it the one that names the sensors?"
                 )
-    del counts[reader.columns[column].name]  # from repeats of the header
+    del counts[reader.columns[column].name]  # A repeated header gives the column's name as a value.
     if nameless := sum(counts.pop(value, 0) for value in {*_NO_NAMES, *text.missing}):
         notify(f"{label}: {nameless:,} rows have no value in column {selection.sensor}, and are left out")
     if not counts:
@@ -52,14 +52,15 @@ def sensors_in(
 
 
 class OneSensor(SourceFilter):
-    """The rows whose last text is this sensor's name."""
+    """A filter that keeps the rows of one sensor, which are those whose last text is its name."""
 
     def __init__(self, source: Source, name: str, notify: Callable[[str], None]) -> None:
         super().__init__(source)
         self._name, self._notify = name, notify
         self._all_rows = self._own_rows = 0
         self._spellings = [name.encode(), *([f"{name}.0".encode()] if name.isdecimal() else [])]
-        self.see_others: Callable[[Chunk], None] = lambda _: None  # it is given whole chunks
+        # This is called with each chunk before it is filtered.
+        self.see_others: Callable[[Chunk], None] = lambda _: None
 
     def next_chunk(self, timeout: float) -> Chunk | None:
         while (chunk := super().next_chunk(timeout)) is not None:

@@ -2,27 +2,29 @@
 
 from dataclasses import dataclass, replace
 
-Spans = tuple[tuple[int, int], ...]  # the first and the end of each stretch
+Spans = tuple[tuple[int, int], ...]  # Each stretch is its first number, and the one after its last.
 
 
 @dataclass(frozen=True)
 class Bookmark:
-    """Where to go on in a live source's journal. Rows are not learned in the order of their lines under --every."""
+    """The place to go on from in a live source's journal. Under --every, rows are not learned in their lines' order."""
 
-    journal: str  # its id
+    journal: str  # the journal's id
     first: int  # the earliest line whose row may not have been learned
     last: int  # the line of the latest row that had been read; none after it has been learned
-    # The lines before ``first`` that gave no row. Later ones are counted when they are read again.
+    # These count the lines before ``first`` that gave no row. Later ones are counted when they are read again.
     lost: int = 0
     malformed: int = 0
     set_aside: int = 0
-    # With --time: the lines up to ``last`` that were set aside, that line's stamp, and the usual gap between stamps.
+    # With --time, these are the lines up to ``last`` that were set aside, that line's stamp, and the usual gap between
+    # stamps.
     wild: Spans = ()
     stamp: int | None = None
     gap: int = 0
-    # Under --every, the intervals whose rows up to ``last`` have been learned. Under --average, those with a mean.
+    # Under --every, these intervals' rows up to ``last`` have been learned. Under --average, they have given a mean.
     learned: Spans = ()
-    # The last rows before, for lags: little-endian doubles or pairs of them, and under --every their intervals.
+    # Lags need the last rows before ``first``. They are stored as little-endian doubles or pairs of them, and under
+    # --every so are their intervals, as integers.
     history: bytes = b""
     history_intervals: bytes = b""
 
@@ -34,15 +36,17 @@ class Bookmark:
 class Position:
     rows: int = 0
     skipped: int = 0
-    checksum: int = 0  # of the used cells' values, so that a file saved in another style is still the same
-    # Only under --every:
-    read: int = 0  # the source's rows behind those above, in order of time; under --average there are more of them
+    checksum: int = 0  # This covers the used cells' values, so a file that is saved in another style is still the same.
+    # The next four fields are used only under --every.
+    # This many of the source's rows, in order of time, went into ``rows`` and ``skipped``. Under --average, those two
+    # count means.
+    read: int = 0
     late: int = 0  # rows that came after their interval was closed
-    last: int | None = None  # the latest interval that they were in
-    spans: Spans = ()  # of the intervals with learned rows
+    last: int | None = None  # the latest interval that a row taken so far was in
+    spans: Spans = ()  # the intervals that have learned rows
     bookmark: Bookmark | None = None
 
     @property
     def first_needed(self) -> int:
-        """The first line of the journal that going on from here would read."""
+        """Return the first line of the journal that going on from here would read."""
         return 1 if self.bookmark is None else self.bookmark.first

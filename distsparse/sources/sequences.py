@@ -14,7 +14,7 @@ _STAMP = re.compile(rf"(?i)\d:\d\d|\d([-/.])\d\d?\1\d|\d{{4}}[-/]\d\d|\d{{8}}T\d
 _TIME_WORDS = {"time", "timestamp", "date", "datetime", "epoch", "unix", "utc", "doy", "millis", "uptime", "elapsed"}
 _TIME_WORDS |= {"zeit", "datum", "fecha", "hora", "heure"}
 _COUNTER_WORDS = {"id", "no", "nr", "index", "idx", "record", "row", "seq", "sequence", "scan", "sample", "fcnt"}
-# The parts of a date, with the least and the greatest value of each.
+# A date has these parts, each with its least and its greatest value.
 _CALENDAR = {
     **dict.fromkeys(("year", "yyyy", "yy", "yr"), (0, 2200)),
     **dict.fromkeys(("month", "mo"), (1, 12)),
@@ -22,7 +22,8 @@ _CALENDAR = {
     **dict.fromkeys(("hour", "hh", "hr"), (0, 2400)),
     **dict.fromkeys(("minute", "min", "mm", "mn", "second", "sec", "ss"), (0, 60)),
 }
-# From 2001 to 2065, in seconds to nanoseconds since 1970; and from 1900 to 2100, as 20250304 with more digits or none.
+# Numbers in these ranges may be dates: from 2001 to 2065, in seconds to nanoseconds since 1970; and from 1900 to 2100,
+# as 20250304 with more digits or none.
 _DATE_RANGES = [(1e9 * unit, 3e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
 _DATE_RANGES += [(19e6 * digits, 21e6 * digits) for digits in (1, 1e2, 1e4, 1e6)]
 _FEWEST_ROWS = 8
@@ -30,12 +31,12 @@ _MOSTLY = 0.9  # a counter may restart or skip, and a clock may be set back
 
 
 def is_stamp(cell: str) -> bool:
-    """Whether the text has a date or a time of day in it."""
+    """Return whether the text has a date or a time of day in it."""
     return _STAMP.search(cell) is not None
 
 
 def are_stamps(cells: Sequence[str]) -> bool:
-    """Whether most are. A repeated header or a row of totals may be among them."""
+    """Return whether most cells are dates or times. A repeated header or a row of totals may be among them."""
     return sum(map(is_stamp, cells)) > 0.7 * len(cells)
 
 
@@ -44,16 +45,17 @@ def is_time_name(name: str) -> bool:
 
 
 def may_tell_time(name: str, first: float) -> bool:
-    """For a column of numbers, by its name and its first value."""
+    """Return whether a column of numbers may hold the time, to judge by its name and its first value."""
     is_part = " ".join(_words_of(name)) in _CALENDAR
     return is_part or is_time_name(name) or any(low <= first < high for low, high in _DATE_RANGES)
 
 
 def stamps_fall(cells: Sequence[str]) -> bool:
-    """Whether they go back in time, with the month first or with the day first."""
+    """Return whether these stamps go back in time, read with the month first or with the day first."""
     cells = [re.sub(_MONTH, lambda name: str(MONTHS.index(name[0][:3]) + 1), cell.lower()) for cell in cells]
     digits = (re.findall(r"[0-9]{1,18}", cell) for cell in cells)
-    keys = [tuple(map(int, sorted(parts, key=lambda part: len(part) != 4))) for parts in digits]  # the year first
+    # A year of four digits is moved to the front.
+    keys = [tuple(map(int, sorted(parts, key=lambda part: len(part) != 4))) for parts in digits]
     has_year = [len(key) > 2 and key[0] > 999 for key in keys]
     swapped = [
         (key[0], key[2], key[1], *key[3:]) if year else key[2::-1] + key[3:]
@@ -64,13 +66,13 @@ def stamps_fall(cells: Sequence[str]) -> bool:
 
 
 def falls(keys: Sequence[float] | Sequence[tuple[int, ...]]) -> bool:
-    """Whether nearly all the steps go down."""
+    """Return whether nearly all the steps from one key to the next go down."""
     steps = [later < earlier for earlier, later in itertools.pairwise(keys) if later != earlier]  # type: ignore[operator]
     return len(steps) >= 2 and sum(steps) >= 0.8 * len(steps)
 
 
 def counters_among(names: Sequence[str], rows: Reals) -> list[int]:
-    """The columns that look like a row number, or like a time or a date that is saved as a number."""
+    """Return the columns that look like a row number, or like a time or a date that is saved as a number."""
     if len(rows) < _FEWEST_ROWS:
         return []
     steps = np.diff(rows, axis=0)
@@ -83,7 +85,10 @@ def counters_among(names: Sequence[str], rows: Reals) -> list[int]:
 
 
 def _counts(name: str, values: Reals) -> bool:
-    """For a column that hardly ever turns back. A meter's total is one too, but rises unevenly."""
+    """Return whether a column that hardly ever turns back counts rows or time.
+
+    A meter's total does not turn back either, but it rises unevenly.
+    """
     values = values[~np.isnan(values)]
     if len(values) < _FEWEST_ROWS:
         return False
@@ -103,5 +108,5 @@ def _is_calendar_part(name: str, values: Reals) -> bool:
 
 
 def _words_of(name: str) -> list[str]:
-    """Those of "entry_id", "EntryID" or "Time (s)", in lower case."""
+    """Split a name such as "entry_id", "EntryID" or "Time (s)" into its words, in lower case."""
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]

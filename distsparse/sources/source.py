@@ -9,18 +9,21 @@ from distsparse.sources.position import Bookmark
 
 
 class Source(ABC):
-    """Ask for ``columns``, call ``start`` once with the design chosen from them, and then call ``next_chunk``."""
+    """One sensor's supply of rows.
+
+    Ask for ``columns``, call ``start`` once with the design chosen from them, and then call ``next_chunk``.
+    """
 
     label: str  # its name in messages
     live = False  # whether rows arrive in their own time
-    is_journaled = False  # if so, its chunks' numbers are lines of the journal
+    is_journaled = False  # If the rows come from a journal, the chunks' numbers are its lines.
     ended = False  # whether ``next_chunk`` has reached the end
-    set_aside = 0  # rows that it has left out, for their stamps
-    held = 0  # rows that it holds back for now
+    set_aside = 0  # how many rows it has left out because of their stamps
+    held = 0  # how many rows it holds back for now
 
     @abstractmethod
     def columns(self, timeout: float) -> list[Column] | None:
-        """None if a live source has not sent its first row within ``timeout`` seconds."""
+        """Return the columns, or None if a live source has not sent its first row within ``timeout`` seconds."""
 
     @abstractmethod
     def start(self, design: Design, needs_target: bool = True) -> None:
@@ -28,29 +31,32 @@ class Source(ABC):
 
     @abstractmethod
     def next_chunk(self, timeout: float) -> Chunk | None:
-        """The next rows. None at the end, or if a live source sends nothing within ``timeout`` seconds."""
+        """Return the next rows, or None at the end or if a live source sends nothing within ``timeout`` seconds."""
 
     @abstractmethod
     def expected_rows(self) -> int | None:
-        """An estimate of the total number of rows, for showing progress. None while a live source is open."""
+        """Estimate the total number of rows, for showing progress. Return None while a live source is open."""
 
     @abstractmethod
     def close(self) -> None: ...
 
     def passed(self) -> int | None:
-        """A stamp that no further row will be earlier than, if that is known without one."""
+        """Return a stamp that no further row will be earlier than, if that is known before such a row comes."""
         return None
 
     def forgive(self, error: LineError) -> bool:
-        """Whether this bad line is counted and skipped, instead of ending the run."""
+        """Count and skip a bad line if the source allows that, and return whether it did. If not, the run ends."""
         return False
 
     def bookmark(self, first: int, last: int) -> Bookmark:
-        """Only if it is journaled. ``last`` must be the line of the last row that it has given."""
+        """Return where a journaled source should go on so as to give the rows from line ``first`` again.
+
+        ``last`` must be the line of the last row that the source has given.
+        """
         raise NotImplementedError
 
     def resume(self, bookmark: Bookmark) -> Bookmark:
-        """Only if it is journaled: give the rows from ``bookmark.first`` on. Returns where it really goes on."""
+        """Make a journaled source give the rows from ``bookmark.first`` on. Return where it really goes on."""
         raise NotImplementedError
 
 

@@ -16,11 +16,11 @@ from distsparse.sources.formats.options import WHITESPACE
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
 from distsparse.sources.formats.text.lines import LineReader
 
-_Line = tuple[int, list[str]]  # its number in the file, and its filled cells
+_Line = tuple[int, list[str]]  # A line is its number in the file, and its filled cells.
 
 
 def read_graph(path: str, names: Sequence[str], radius: float | None) -> tuple[list[Edge], Reals | None]:
-    """The links between the sensors ``names``, and their positions if the file gives them.
+    """Return the links between the sensors ``names``, and their positions if the file gives them.
 
     With a ``radius`` the file holds positions, and sensors within that distance are linked. Otherwise it holds links.
     """
@@ -32,7 +32,7 @@ def read_graph(path: str, names: Sequence[str], radius: float | None) -> tuple[l
 
 
 def _read_lines(path: str) -> list[_Line]:
-    """The lines that hold anything but a comment. Each may have its own delimiter."""
+    """Return the lines that hold anything but a comment. Each may have its own delimiter."""
     try:
         stream = open_path(Path(path))
     except OSError as error:
@@ -51,7 +51,10 @@ def _read_lines(path: str) -> list[_Line]:
 
 
 class _Sensors:
-    """Finds the sensor that a cell means, by name or by number. Numbers start at 0 if the file has a 0, else at 1."""
+    """A lookup of the sensor that a cell means, by name or number.
+
+    Numbers start at 0 if the file has a 0, else at 1.
+    """
 
     def __init__(self, path: str, names: Sequence[str], mentioned: Sequence[str]) -> None:
         self._path, self._names = path, names
@@ -59,7 +62,7 @@ class _Sensors:
         self._first = 0 if "0" in mentioned else 1
 
     def find(self, cell: str) -> int | None:
-        """The sensor's index, or None if the cell means no sensor."""
+        """Return the index of the sensor that the cell means, or None if it means none."""
         matches = self._index.matches(cell)
         if len(matches) == 1:
             return matches[0]
@@ -69,7 +72,7 @@ class _Sensors:
         return sensor if 0 <= sensor < len(self._names) else None
 
     def require(self, number: int, cell: str) -> int:
-        """Like ``find``, but raises an error about line ``number`` if the cell means no sensor."""
+        """Return the index of the sensor that the cell means, or raise an error about line ``number``."""
         sensor = self.find(cell)
         if sensor is None:
             raise InputError(f'{self._path}, line {number}: there is no sensor "{cell}" among {listed(self._names)}')
@@ -96,7 +99,7 @@ def _is_heading(cells: list[str], names: Sequence[str], parser: Cells) -> bool:
 
 
 def _name_first(cells: list[str], names: Sequence[str]) -> list[str]:
-    """The cells with a name after the coordinates moved to the front, or with a remark at the end dropped."""
+    """Return the cells with a name after the coordinates moved to the front, or with a remark at the end dropped."""
     known = set(map(folded, names))
     if len(cells) > 3 and folded(cells[0]) in known and not re.search(r"\d", cells[-1]):
         return cells[:-1]
@@ -105,11 +108,14 @@ def _name_first(cells: list[str], names: Sequence[str]) -> list[str]:
 
 
 def _positions(path: str, lines: list[_Line], names: Sequence[str]) -> Reals:
-    """A row of coordinates for each sensor. Lines say which sensor they are for, or are in the sensors' order."""
+    """Return a row of coordinates for each sensor.
+
+    Lines say which sensor they are for, or are in the sensors' order.
+    """
     parser = Cells(None, ())
     lines = [(number, _name_first(cells, names)) for number, cells in lines]
     while lines and (len(lines[0][1]) < 2 or _is_heading(lines[0][1], names, parser)):
-        lines = lines[1:]  # a title or a header
+        lines = lines[1:]  # The line is a title or a header.
     first_cells = [cells[0] for _, cells in lines]
     sensors = _Sensors(path, names, first_cells)
     # A first column of numbers is a coordinate, unless it lists exactly the sensors and two more columns follow.
@@ -127,7 +133,7 @@ def _positions(path: str, lines: list[_Line], names: Sequence[str]) -> Reals:
         try:
             position = [parser.value(cell).real for cell in cells[first_coordinate:]]
         except CellError:
-            position = [math.nan]  # refused just below
+            position = [math.nan]  # This is refused just below.
         width = len(lines[0][1])
         if len(cells) != width or not all(map(math.isfinite, position)):
             raise InputError(f"{path}, line {number}: a position is {width - first_coordinate} finite numbers")

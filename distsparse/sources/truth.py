@@ -36,7 +36,7 @@ class Truth:
         self._current = self._next[1]
 
     def at(self, instant: int) -> Values:
-        """The true coefficients at this instant. The file is read only forwards, so instants must not decrease."""
+        """Return the true coefficients at this instant. The file is read only forwards, so instants must not fall."""
         while self._next is not None and self._next[0] <= instant:
             with _without_flag_advice():
                 self._current, self._next = self._next[1], next(self._rows, None)
@@ -49,18 +49,20 @@ class Truth:
         return (chunk.values for chunk in self._reader.chunks(used))
 
     def _read(self, features: Sequence[str]) -> Iterator[tuple[float, Values]]:
-        """Each row's first instant and its coefficients, in the order of ``features``."""
-        columns, size = self._reader.columns, len(features)
+        """Yield each row's first instant and its coefficients, in the order of ``features``."""
+        columns = self._reader.columns
+        size = len(features)
         if not columns:
             return
         index = ColumnIndex(self._source, columns)
         instant_columns = [] if "instant" in features else index.matches("instant")
-        if len(columns) == 1 and size > 1:  # one coefficient on each line
+        if len(columns) == 1 and size > 1:  # Each line has one coefficient.
             column = np.concatenate(list(itertools.islice(self._values([0]), size + 1)))
             if len(column) != size:
                 raise InputError(f"{self._source} has {len(column)} coefficients, and the model has {size}")
             chunks = iter([column.T])
-        elif [column.name for column in columns] == [str(k + 1) for k in range(len(columns))]:  # no header
+        # The file has no header.
+        elif [column.name for column in columns] == [str(k + 1) for k in range(len(columns))]:
             if len(columns) != size:
                 raise InputError(f"{self._source} has {len(columns)} columns, and the model has {size}")
             chunks = self._values(range(size))

@@ -16,15 +16,16 @@ EXPANDED_ON_ONE_HOST = (
 
 
 def is_unmatched_pattern(source: str) -> bool:
-    """A shell passes on a pattern as it is if nothing matches."""
+    """Return whether the source looks like a pattern that matched nothing, which a shell passes on as it is."""
     return bool(re.search(r"[*?]|\[.+\]", source)) and not (is_remote(source) or os.path.lexists(source))
 
 
 def explain_missing(failed: Failed, member: Member, members: Sequence[Member], spans_hosts: bool) -> str:
-    """For a sensor that the coordinator has started."""
+    """Return the message for a missing source of a sensor that the coordinator has started."""
     assert failed.missing is not None
     assert member.join is not None
-    source, host = member.source or "", member.join.host
+    source = member.source or ""
+    host = member.join.host
     is_pattern = is_unmatched_pattern(source)
     meant = failed.similar and PurePath(source).parent / failed.similar
     is_guess_wrong = is_pattern or any(PurePath(other.source or "") == meant for other in members)

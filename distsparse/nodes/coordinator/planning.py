@@ -16,7 +16,7 @@ from distsparse.sources.columns import Column, ColumnIndex, Design
 
 
 def graph_of(config: CoordinatorConfig, names: Sequence[str]) -> tuple[Graph, Reals | None]:
-    """The graph, and the sensors' positions if they are known."""
+    """Return the sensors' graph, and their positions if those are known."""
     if config.topology in NAMED:
         return Graph(len(names), named_edges(config.topology, len(names))), None
     from distsparse.sources.topology_file import read_graph
@@ -32,7 +32,7 @@ def columns_of(members: Sequence[Member]) -> SourceColumns:
 
 
 def check_columns(member: Member, others: Sequence[Member], config: RunConfig, design: Design | None) -> None:
-    """Whether this sensor's columns go with those of the others, or with the design once there is one."""
+    """Raise InputError unless this sensor's columns go with the others', and with the design once there is one."""
     own = _sources([member])
     if design is not None:
         for label, columns in own.items():
@@ -47,7 +47,7 @@ def check_columns(member: Member, others: Sequence[Member], config: RunConfig, d
 
 
 def restore_instant(members: Sequence[Member], config: RunConfig) -> int | None:
-    """The checkpoint that all should go on from, or None if each should take its newest and catch up.
+    """Return the instant that all sensors should go on from, or None if each should take its newest and catch up.
 
     Catching up counts every row once, but skips sweeps. Where that would change the result, and there is no
     common checkpoint, all start again from instant 0.
@@ -61,7 +61,7 @@ def restore_instant(members: Sequence[Member], config: RunConfig) -> int | None:
 
 
 def defining_options(config: CoordinatorConfig) -> dict[str, Any]:
-    """Those that the state in a checkpoint depends on, by their names on the command line."""
+    """Return the options that the state in a checkpoint depends on, by their names on the command line."""
     run = config.run
     values = {
         **asdict(run.settings),
@@ -88,7 +88,8 @@ def check_same_options(earlier: Manifest, config: CoordinatorConfig) -> None:
 
 
 def check_same_sensors(earlier: Manifest, config: CoordinatorConfig, names: Sequence[str]) -> None:
-    gone, new = [n for n in earlier.sensors if n not in names], [n for n in names if n not in earlier.sensors]
+    gone = [n for n in earlier.sensors if n not in names]
+    new = [n for n in names if n not in earlier.sensors]
     if config.run.open and not gone:
         return
     groups = ((gone, "is missing"), (new, "is new (--open admits it)"))
@@ -121,7 +122,7 @@ def _refuse_change(config: CoordinatorConfig, change: str) -> None:
 
 
 def _sources(members: Sequence[Member]) -> dict[str, list[Column]]:
-    """The columns of each source that has shown some, by a label for messages."""
+    """Return the columns of each source that has shown some, under the source's label for messages."""
     sources = {}
     for member in members:
         if (description := member.description) is not None and description.columns:

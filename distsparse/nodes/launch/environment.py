@@ -1,4 +1,7 @@
-"""Telling from the environment which launcher, if any, has started this process as a rank. Quick to import."""
+"""Telling from the environment which launcher, if any, has started this process as a rank.
+
+The command line imports this module at once, so it must import nothing heavy.
+"""
 
 import os
 import sys
@@ -13,17 +16,21 @@ PRRTE = "prterun"  # Open MPI's mpirun is built on it
 class Launch:
     launcher: str
     rank: int
-    size: int | None  # some launchers tell only MPI
-    interface: str | None  # through which ranks find each other: "pmi" or "pmix"; None for neither, or if unknown
+    size: int | None  # This is None where the launcher tells the size only to the MPI library.
+    # Ranks find each other through "pmi" or "pmix". This is None if they use neither, or if that is unknown.
+    interface: str | None
 
 
 def find_launch() -> Launch | None:
-    """A launcher inside a Slurm job passes on Slurm's variables with its own, so Slurm is asked about late."""
+    """Return how this process was launched, or None if it is no rank of a parallel job.
+
+    A launcher inside a Slurm job passes on Slurm's variables with its own, so Slurm's are looked at last.
+    """
     if (rank := _number("OMPI_COMM_WORLD_RANK")) is not None:
         return Launch(OPEN_MPI, rank, _number("OMPI_COMM_WORLD_SIZE"), "pmix")
     if (rank := _number("PALS_RANKID")) is not None:
         return Launch(PALS, rank, None, None)
-    if (rank := _number("PMI_ID")) is not None:  # with -pmi-port
+    if (rank := _number("PMI_ID")) is not None:  # MPICH sets this under -pmi-port.
         return Launch(MPICH, rank, None, "pmi")
     if (rank := _number("PMI_RANK")) is not None and not _is_pmi_from_slurm():
         return Launch(MPICH, rank, _number("PMI_SIZE"), "pmi")
@@ -41,8 +48,11 @@ def find_launch() -> Launch | None:
 
 
 def forget_enclosing_step(launch: Launch) -> None:
-    """A job that is started from a shell in a Slurm step inherits that step's variables, on which MPI would abort."""
-    if launch.launcher == PALS:  # which variables are its own is not known
+    """Remove the variables that a job inherits when it is started from a shell in a Slurm step.
+
+    MPI would abort on them.
+    """
+    if launch.launcher == PALS:  # We do not know which of the variables PALS sets itself.
         return
     if launch.interface != "pmi" and _is_pmi_from_slurm():
         _forget("PMI_")
@@ -51,17 +61,23 @@ def forget_enclosing_step(launch: Launch) -> None:
 
 
 def is_in_slurm_step() -> bool:
-    """Then a further srun needs --overlap, or it waits for the cores that this step holds."""
+    """Return whether this process runs in a step of a Slurm job.
+
+    If so, a further srun needs --overlap, or it waits for the cores that this step holds.
+    """
     return "SLURM_STEP_NUM_TASKS" in os.environ
 
 
 def slurm_nodes() -> int:
-    """Of the job that this process is in, or 0."""
+    """Return how many nodes this process's Slurm job has, or 0 outside a job."""
     return _number("SLURM_JOB_NUM_NODES") or 0
 
 
 def _is_pmi_from_slurm() -> bool:
-    """Slurm's pmi2 plugin sets MPICH's variables too. MPICH's own launchers add one of two that it does not."""
+    """Return whether the PMI variables come from Slurm's pmi2 plugin, and not from MPICH's launcher.
+
+    Both set the same variables, but MPICH's launchers add one of two that Slurm does not.
+    """
     is_from_mpich = "MPI_LOCALRANKID" in os.environ or "MPI_APPNUM" in os.environ
     return is_in_slurm_step() and "PMI_JOBID" in os.environ and not is_from_mpich
 
@@ -71,9 +87,10 @@ def _is_pmix_from_slurm() -> bool:
 
 
 def _is_typed_in_slurm_shell() -> bool:
-    """Under ``srun -n 3 --pty bash`` a command has the variables of task 0, but no other task runs it.
+    """Return whether this command was typed in an interactive shell that is a Slurm task.
 
-    The task then reads a terminal. And an interactive shell, unlike a script, gives each command a process group.
+    Under ``srun -n 3 --pty bash`` a command has the variables of task 0, but no other task runs it. The task then reads
+    a terminal. And an interactive shell, unlike a script, gives each command a process group.
     """
     if sys.platform != "linux" or (task := _number("SLURM_TASK_PID")) is None:
         return False

@@ -1,4 +1,7 @@
-"""Starting an MPI launcher that runs this very command, for --transport mpi. Quick to import."""
+"""Starting an MPI launcher that runs this very command, for --transport mpi.
+
+The command line imports this module at once, so it must import nothing heavy.
+"""
 
 import ctypes
 import os
@@ -14,7 +17,7 @@ from distsparse.nodes.launch.environment import is_in_slurm_step
 from distsparse.nodes.launch.library import NO_MPI, Library, own_launcher
 from distsparse.nodes.launch.signals import REPEAT_SECONDS, Interruption
 
-# Read when BLAS is loaded: without them every sensor starts a thread for each core, only to idle it.
+# BLAS reads these when it is loaded. Without them every sensor starts an idle thread for each core.
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -28,7 +31,7 @@ def was_relaunched() -> bool:
 
 
 def relaunch(ranks: int) -> NoReturn:
-    """Exits with the launcher's status."""
+    """Run this command again as so many MPI ranks, and exit with the launcher's status."""
     if was_relaunched():  # each rank would start as many again, without end
         raise InputError(
             f"{os.environ[_RELAUNCHED]} has started this process without telling it its rank; "
@@ -55,9 +58,10 @@ def relaunch(ranks: int) -> NoReturn:
 
 
 def _run_open_mpi(command: list[str], environment: dict[str, str]) -> int:
-    """On Ctrl-C or SIGTERM its launcher kills the ranks too soon for a checkpoint. But it passes SIGUSR1 on to them.
+    """Run Open MPI's launcher so that a signal leaves the ranks time for a checkpoint, and return its status.
 
-    So it gets a session of its own, away from the terminal, and is sent that instead. A second Ctrl-C does kill them.
+    On Ctrl-C or SIGTERM that launcher kills the ranks too soon, but it passes SIGUSR1 on to them. So it gets a session
+    of its own, away from the terminal, and is sent SIGUSR1 instead. A second Ctrl-C does kill the ranks.
     """
     interruption = Interruption()
     launcher = subprocess.Popen(
@@ -70,7 +74,7 @@ def _run_open_mpi(command: list[str], environment: dict[str, str]) -> int:
         launcher.send_signal(signal.SIGTERM if is_second else signal.SIGUSR1)
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # nohup ignores that one
+        if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # Under nohup, SIGHUP stays ignored.
             signal.signal(number, pass_on)
     status = launcher.wait()
     return status if status >= 0 else 128 - status

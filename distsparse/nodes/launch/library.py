@@ -1,4 +1,7 @@
-"""The MPI library that mpi4py loads: which launchers go with it, and starting it. Quick to import."""
+"""The MPI library that mpi4py loads: which launchers go with it, and starting it.
+
+The command line imports this module at once, so it must import nothing heavy.
+"""
 
 import contextlib
 import os
@@ -22,11 +25,11 @@ NO_MPI = (
 class Library:
     vendor: str
     version: tuple[int, ...]
-    description: str  # in lower case; MPICH's says how it was configured
+    description: str  # This is the library's version text in lower case. MPICH's says how it was configured.
 
     @classmethod
     def load(cls) -> "Library":
-        """Without starting MPI."""
+        """Load the library and ask it what it is, without starting MPI."""
         try:
             import mpi4py
 
@@ -45,7 +48,7 @@ class Library:
 
     @property
     def slurm_plugin(self) -> str:
-        """What srun needs as --mpi."""
+        """Return the value that srun needs for --mpi to start this library's ranks."""
         if "cray mpich" in self.description:
             return "cray_shasta"
         return "pmix" if self.is_open_mpi or "pmix" in self.description or _is_pmix_loaded() else "pmi2"
@@ -57,10 +60,10 @@ class Library:
 
 
 def start_mpi(launch: Launch) -> None:
-    """Raises on every rank if the launcher and the library do not go together."""
+    """Start MPI, or raise InputError on every rank if the launcher and the library do not go together."""
     forget_enclosing_step(launch)
     library = Library.load()
-    if library.is_known_to_lack(launch.interface):  # it would abort or complain inside MPI_Init, at length
+    if library.is_known_to_lack(launch.interface):  # The library would abort inside MPI_Init, or complain at length.
         raise InputError(_mismatch(launch, library))
     from mpi4py import MPI
 
@@ -79,17 +82,22 @@ def start_mpi(launch: Launch) -> None:
 
 
 def own_launcher() -> str | None:
-    """The one beside the library that mpi4py was told to load, or else that an MPI wheel puts beside this Python."""
+    """Return the path of the mpiexec that belongs to the library, if there is one.
+
+    It lies beside the library that mpi4py was told to load, or else where an MPI wheel puts it, beside this Python.
+    """
     chosen = Path(os.environ.get("MPI4PY_LIBMPI", ""))
     folder = chosen.parent.parent / "bin" if chosen.is_file() else sysconfig.get_path("scripts")
     return shutil.which("mpiexec", path=str(folder))
 
 
 def _mismatch(launch: Launch, library: Library) -> str:
-    launcher, srun = launch.launcher, f"srun --mpi={library.slurm_plugin}"
+    launcher = launch.launcher
+    srun = f"srun --mpi={library.slurm_plugin}"
     if launcher == SLURM:
         used = {"pmix": "--mpi=pmix", "pmi": "--mpi=pmi2", None: "neither PMI nor PMIx"}[launch.interface]
-        launcher, cure = f"srun with {used}", f"use {srun}"
+        launcher = f"srun with {used}"
+        cure = f"use {srun}"
         if library.slurm_plugin in used:
             cure = "use that MPI's own mpiexec, or an MPI that was built for this Slurm"
     else:

@@ -20,43 +20,47 @@ from distsparse.nodes.launch.signals import Interruption
 
 _BEAT_SECONDS = 0.25
 _SHORTEST_TIMEOUT = 2.0  # a few late beats are not silence
-_SECONDS_TO_WRITE = 30.0  # for the results, or a checkpoint
+_SECONDS_TO_WRITE = 30.0  # A rank gets this long to write the results, or a checkpoint.
 _SECONDS_TO_FINISH = 60.0
 
 
 class Watchdog:
     def __init__(self, heartbeats: Heartbeats, interruption: Interruption, abort: Callable[[int], None]) -> None:
         self._heartbeats, self._interruption, self._abort = heartbeats, interruption, abort
-        self._silence = dict.fromkeys(heartbeats.peers, 0.0)  # seconds
+        self._silence = dict.fromkeys(heartbeats.peers, 0.0)  # how many seconds each peer has been silent
         self.silent: list[int] = []  # the ranks that have been named, and have not answered since
         self._names: Sequence[str] = ()
         self._warnings: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._is_finishing = threading.Event()
         self._thread: threading.Thread | None = None
-        # One rank speaks for all about rank 0. If there is one on another host, a cut is not between it and the log.
+        # Only one of the other ranks warns about rank 0. It is on another host if possible, so that it can still reach
+        # the log when rank 0's host is cut off.
         hosts = heartbeats.hosts
         self._speaks = heartbeats.rank in (0, next((rank for rank, host in enumerate(hosts) if host != hosts[0]), 1))
 
     def start(self, timeout: float = math.inf, abort_after: float = math.inf, names: Sequence[str] = ()) -> None:
-        """All ranks call this. Only the arguments of rank 0 count; ``names`` are those of the sensors."""
+        """Start watching.
+
+        All ranks call this, but only rank 0's arguments count; ``names`` are those of the sensors.
+        """
         self._names = names
         self._thread = threading.Thread(target=self._run, args=(timeout, abort_after), name="watchdog", daemon=True)
         self._thread.start()
 
     def warnings(self) -> Iterator[str]:
-        """Any that nobody takes soon are printed."""
+        """Yield the warnings that are waiting. The thread prints any that are not taken soon."""
         with contextlib.suppress(queue.Empty):
             while True:
                 yield self._warnings.get_nowait()
 
     def stop(self) -> None:
-        """From now on a rank may be silent because it is done."""
+        """Stop watching, because from now on a rank may be silent for being done."""
         self._is_finishing.set()
         if self._thread is None:  # the command was refused, but the other ranks wait to be told the timeout
             self.start()
 
     def join(self) -> None:
-        """Until all ranks have stopped theirs."""
+        """Wait until all ranks have stopped their watchdogs."""
         assert self._thread is not None
         self._thread.join()
 
@@ -71,12 +75,14 @@ class Watchdog:
             time.sleep(0.002)
 
     def _watch(self, timeout: float, abort_after: float) -> None:
-        last, stopping_for = time.monotonic(), 0.0
+        last = time.monotonic()
+        stopping_for = 0.0
         while not self._is_finishing.wait(_BEAT_SECONDS):
             self._print_warnings()
             # Time in which this rank did not run, as when the whole job was suspended, says nothing about the others.
             now = time.monotonic()
-            passed, last = min(now - last, 2 * _BEAT_SECONDS), now
+            passed = min(now - last, 2 * _BEAT_SECONDS)
+            last = now
             self._listen(passed, timeout, is_patient=math.isinf(abort_after))
             if self.silent and max(self._silence.values()) >= abort_after and not self._interruption.requested:
                 self._warn(f"ending the job, after {abort_after:g} s without {self._described(self.silent)}")
@@ -87,7 +93,7 @@ class Watchdog:
             if stopping_for > timeout + (_SECONDS_TO_WRITE if self._heartbeats.rank == 0 else 0):
                 self._warn("aborting the job; run it again with --resume to go on from its last checkpoint")
                 self._print_warnings()
-                if not self._speaks:  # their abort would cut off those words
+                if not self._speaks:  # This rank's abort would cut off the warning of the rank that speaks.
                     time.sleep(timeout)
                 self._abort(1)
 
@@ -107,7 +113,8 @@ class Watchdog:
             )
 
     def _described(self, ranks: Sequence[int]) -> str:
-        names, hosts = ["the coordinator", *self._names], self._heartbeats.hosts
+        names = ["the coordinator", *self._names]
+        hosts = self._heartbeats.hosts
         return listed([f"rank {rank} ({names[rank]}) on {hosts[rank]}" for rank in ranks])
 
     def _warn(self, text: str) -> None:

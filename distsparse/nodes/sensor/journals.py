@@ -50,7 +50,7 @@ def _new_name(stem: str, run: str) -> str:
 
 
 def _never_learned_from(folder: Path, stem: str) -> Path | None:
-    """The latest journal of an attempt that ended before its run began."""
+    """Return the latest unlocked journal of an attempt that ended before its run began, if there is one."""
     unused = (path for path in folder.glob(f"{stem}.*.*.journal") if not any(path.glob("*.head")))
     for path in sorted(unused, key=lambda path: -path.stat().st_mtime):
         with contextlib.suppress(BlockingIOError):

@@ -14,7 +14,7 @@ from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.opening import OpenedSource
 from distsparse.sources.formats.options import MOST_COLUMNS
 
-# Some rows: their numbers in the file's own types, as tables that lie side by side; and their texts.
+# A piece holds some rows: their numbers, as side-by-side tables in the file's own types, and their texts.
 Piece = tuple[list[NDArray[Any]], tuple[Texts, ...]]
 
 
@@ -22,7 +22,9 @@ class ArrayReader(ABC):
     def __init__(self, source: OpenedSource, columns: list[Column], length: int) -> None:
         if len(columns) > MOST_COLUMNS:
             raise InputError(f"{source.label} has {len(columns):,} columns, and the limit is {MOST_COLUMNS:,}")
-        self._label, self._length, self._rows_read = source.label, length, 0
+        self._label = source.label
+        self._length = length
+        self._rows_read = 0
         self.columns = columns if length else []
         self._gap_codes = GapCodes(source.text.missing, [column.name for column in columns])
         # Any column may turn out to be empty. Only those that the model would have are read to find out.
@@ -32,13 +34,13 @@ class ArrayReader(ABC):
 
     @abstractmethod
     def _pieces(self, used: Sequence[int], texts: Sequence[int], step: int) -> Iterator[Piece]:
-        """Of at most ``step`` rows each."""
+        """Yield the file's rows in pieces of at most ``step`` rows each."""
 
     @abstractmethod
     def close(self) -> None: ...
 
     def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
-        """Rows before a bad one are yielded before raising."""
+        """Yield the rows a chunk at a time. The rows before a bad one are yielded before its error is raised."""
         for k in used:
             if self.columns[k].content is Content.TEXT:
                 raise InputError(f"{self._label}: column {self.columns[k].name} does not hold numbers")
@@ -50,7 +52,8 @@ class ArrayReader(ABC):
             yield chunk
 
     def survey(self, unseen: Sequence[int]) -> list[Column]:
-        columns, is_empty = list(self.columns), np.ones(len(unseen), bool)
+        columns = list(self.columns)
+        is_empty = np.ones(len(unseen), bool)
         for chunk in self._unchecked(unseen, ()):
             is_empty &= np.isnan(chunk.values).all(axis=0)
             if not is_empty.any():
@@ -65,7 +68,8 @@ class ArrayReader(ABC):
     def _unchecked(self, used: Sequence[int], texts: Sequence[int]) -> Iterator[Chunk]:
         start = 0
         for stored, words in self._pieces(used, texts, step=CHUNK_CELLS // max(len(used), 1) + 1):
-            parts, first = [], 0
+            parts = []
+            first = 0
             for part in stored:
                 parts.append(np.array(part, complex if part.dtype.kind == "c" else float, order="C"))
                 self._gap_codes.blank(parts[-1], used[first : first + part.shape[1]], part)

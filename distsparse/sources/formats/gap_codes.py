@@ -11,7 +11,7 @@ from distsparse.sources.formats.text.cells import normalised, numbers_among
 
 
 class GapCodes:
-    """For one source, whose columns have these ``names``."""
+    """The codes for a missing cell in one source, whose columns have these ``names``."""
 
     def __init__(self, missing: Sequence[str], names: Sequence[str]) -> None:
         self._everywhere = numbers_among(normalised(text.strip()) for text in missing)
@@ -27,7 +27,7 @@ class GapCodes:
         return bool(self._everywhere or self._spellings)
 
     def has_spelling(self, column: int, cell: str) -> bool:
-        """Whether the cell is written as one of this column's own codes."""
+        """Return whether the cell is written as one of this column's own codes."""
         return column in self._spellings and normalised(cell) in self._spellings[column]
 
     def has_number(self, column: int, value: complex) -> bool:
@@ -52,5 +52,5 @@ class GapCodes:
 
 
 def column_and_value(text: str) -> Iterator[tuple[str, str]]:
-    """Each way of reading the text as COL=VALUE. There are several if a name has an equals sign of its own."""
+    """Yield each way of reading the text as COL=VALUE. There are several if a name has an equals sign of its own."""
     return ((text[:at], text[at + 1 :]) for at in range(1, len(text)) if text[at] == "=")

@@ -23,9 +23,10 @@ from distsparse.sources.formats.text.lines import LineReader
 
 Path = tuple[str | int, ...]  # the keys and indices that lead to a value
 
-DEEPEST = 32  # levels of objects and arrays
+DEEPEST = 32  # Objects and arrays may be nested this many levels deep.
 _FIRST_LINES = 1000
-_LINES_TO_SHOW_A_KEY = 20  # after these, a live source is warned of a key that was asked for and has not come
+# After this many lines, the user is warned of a key that was asked for and that a live source has not sent.
+_LINES_TO_SHOW_A_KEY = 20
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]')
 
 
@@ -35,7 +36,7 @@ class _Key:
 
     paths: list[Path] = field(default_factory=list)  # a.b may be nested in one line, and one key in another
     gap_codes: GapCodes = field(default_factory=lambda: GapCodes((), ()))
-    readings: int = 0  # numbers, also in quotes
+    readings: int = 0  # how many of its values are numbers, with or without quotes
     has_bare_number: bool = False
     words: int = 0
     example: str = ""
@@ -50,15 +51,22 @@ class _Key:
 
 
 class JsonReader:
-    """A key that a line lacks is a missing cell. So a file is read once ahead, to find all of its keys."""
+    """A ``Reader`` of JSON Lines.
+
+    A key that a line lacks is a missing cell. So a file is read once ahead, to find all of its keys.
+    """
 
     def __init__(self, source: OpenedSource, lines: LineReader, has_messages: bool = False) -> None:
-        """The first messages of a topic are counted as a file's lines are, so that a rare key is left out."""
+        """Find the source's keys.
+
+        With ``has_messages`` the source is a topic. Its first messages are then counted as a file's lines are, so that
+        a rare key is left out.
+        """
         self._source, self._lines = source, lines
         self._cells = Cells(source.text.decimal, source.text.missing)
         self._keys: dict[str, _Key] = {}
         self._key_at: dict[Path, _Key] = {}
-        self._count = 0  # of the objects that have given rows
+        self._count = 0  # how many objects have given rows
         if source.live:
             self._look_at_first_lines()
         else:
@@ -73,7 +81,10 @@ class JsonReader:
         names = [self.columns[k].name for k in (*used, *texts)]
         objects = _objects(self._lines)
         while True:
-            numbers, rows, words, failure = [], [], [], None
+            numbers = []
+            rows = []
+            words = []
+            failure = None
             try:
                 for number, message in objects:
                     self._count += 1
@@ -107,7 +118,7 @@ class JsonReader:
         self._source.stream.close()
 
     def _look_ahead(self) -> None:
-        """It stops early once it has every column that the model can have."""
+        """Read the file once to note its keys. Stop early once every column that the model can have has been seen."""
         source = self._source
         lacking = set(map(folded, source.wanted)) if source.wants_no_others else None
         with open_again(source) as stream:
@@ -120,7 +131,7 @@ class JsonReader:
                 except InputError:
                     if count == 1:
                         raise
-                    return  # it is met again, after the rows before it have been learned
+                    return  # The error is met again, after the rows before it have been learned.
                 self._note(number, message)
                 if lacking is not None and count % _FIRST_LINES == 0:
                     lacking -= {folded(name) for name, key in self._keys.items() if key.readings or key.words}
@@ -128,8 +139,10 @@ class JsonReader:
                         return
 
     def _look_at_first_lines(self) -> None:
-        """Those that have arrived, and at least one object. They are put back."""
-        lines, seen, objects = self._lines, [], 0
+        """Note the keys of the lines that have arrived, waiting for at least one object, and put the lines back."""
+        lines = self._lines
+        seen = []
+        objects = 0
         while (not objects or (lines.has_line and objects < _FIRST_LINES)) and (line := lines.next()) is not None:
             seen.append(line)
             try:
@@ -139,7 +152,7 @@ class JsonReader:
             except InputError:
                 if not objects:
                     raise
-                break  # it is met again, after the rows before it have been learned
+                break  # The error is met again, after the rows before it have been learned.
         lines.put_back(seen)
         known = set(map(folded, self._keys))
         for name in (name for name in self._source.wanted if objects and folded(name) not in known):
@@ -161,10 +174,11 @@ class JsonReader:
                 key.readings += 1
                 key.has_bare_number |= not isinstance(value, str)
             elif kind is Kind.WORD:
-                key.words, key.example = key.words + 1, key.example or example_of(value)
+                key.words += 1
+                key.example = key.example or example_of(value)
 
     def _follow_keys(self, number: int, message: dict[str, Any], names: list[str]) -> None:
-        """A live source may show a key long after its first line."""
+        """Take in a wanted key that a live source shows only now, and tell the user of other new or absent keys."""
         awaited = {folded(name): name for name in names if not self._paths[name]}
         if not awaited and self._source.wants_no_others:
             return
@@ -218,7 +232,7 @@ def check_object(where: str, number: int, line: bytes) -> None:
 
 
 def _objects(lines: LineReader) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each with its line's number."""
+    """Yield the number and the object of each line that is not blank."""
     while (line := lines.next()) is not None:
         if line := line.strip():
             yield lines.number - 1, _object(lines.where, lines.number - 1, line)
@@ -227,12 +241,12 @@ def _objects(lines: LineReader) -> Iterator[tuple[int, dict[str, Any]]]:
 def _object(where: str, number: int, line: str) -> dict[str, Any]:
     if line.count("{") + line.count("[") > DEEPEST and _is_too_deep(line):
         raise LineError(where, number, f"objects and arrays are nested more than {DEEPEST} deep")
-    is_line = where.endswith("line")  # and not a message
+    is_line = where.endswith("line")  # Otherwise it is a topic's message, for which the cures below are wrong.
     try:
         try:
             message = msgspec.json.decode(line)
         except msgspec.MsgspecError:
-            message = json.loads(line)  # which also takes the NaN that Python writes
+            message = json.loads(line)  # Unlike msgspec, this takes the NaN that Python writes.
     except ValueError as error:
         cause = f"{error.msg} at character {error.pos + 1}" if isinstance(error, json.JSONDecodeError) else error
         cure = "; each needs a line of its own" if is_line else ""

@@ -17,7 +17,7 @@ _MAPPED_BYTES = 1 << 22
 
 
 class NpyReader(ArrayReader):
-    """A plain array's columns are named 1, 2, ...; a structured array's are named after its fields."""
+    """A ``Reader`` of a .npy file. Columns are named after a structured array's fields, or else 1, 2 and so on."""
 
     def __init__(self, source: OpenedSource) -> None:
         source.stream.close()  # NumPy maps the file by its path
@@ -37,7 +37,7 @@ class NpyReader(ArrayReader):
         super().__init__(source, columns, len(array))
 
     def close(self) -> None:
-        """Nothing stays open between chunks."""
+        """Do nothing, because no file stays open between chunks."""
 
     def _pieces(self, used: Sequence[int], texts: Sequence[int], step: int) -> Iterator[Piece]:
         step = min(step, self._longest_step)

@@ -23,8 +23,8 @@ class OpenedSource:
     wanted: Sequence[str]  # column names that the user gave, which help to find the header
     notify: Callable[[str], None]  # shows the user a notice
     wants_no_others: bool = False  # the model can have no column beside ``wanted``
-    layouts: list[Any] = field(default_factory=list)  # of the earlier text files of its folder
-    first_byte: int = 0  # above 0 if a shell has read part of standard input
+    layouts: list[Any] = field(default_factory=list)  # the layouts of the earlier text files in the same folder
+    first_byte: int = 0  # This is above 0 if a shell has read part of standard input.
 
     def share_read(self) -> float:
         size = os.fstat(self.stream.fileno()).st_size - self.first_byte
@@ -32,17 +32,20 @@ class OpenedSource:
 
 
 def open_path(path: Path) -> io.BufferedReader:
-    """Like ``path.open("rb")``, but a regular file gives the same bytes each time, even as /dev/stdin."""
+    """Open a path for reading.
+
+    Unlike with ``path.open``, a regular file gives the same bytes each time, even as /dev/stdin.
+    """
     return _buffered(path.open("rb", buffering=0))
 
 
 def open_standard_input() -> io.BufferedReader:
-    """If it is redirected from a file, each call reads from where the shell left that file."""
+    """Open standard input. If it is redirected from a file, each call reads from where the shell left that file."""
     return _buffered(os.fdopen(os.dup(0), "rb", buffering=0))
 
 
 def open_again(source: OpenedSource) -> io.BufferedReader:
-    """A second stream of a regular file, from its start."""
+    """Return a second stream of a regular file, which reads it from its start."""
     return _buffered(os.fdopen(os.dup(source.stream.fileno()), "rb", buffering=0))
 
 
@@ -64,7 +67,7 @@ def _read_at(descriptor: int, size: int, offset: int) -> bytes:
 
 
 class _PrivateOffsetFile(io.RawIOBase):
-    """Reads a regular file from its descriptor's offset on, and never moves that offset.
+    """A stream that reads a regular file from its descriptor's offset on, and never moves that offset.
 
     All duplicates of a descriptor share one offset, and on macOS opening /dev/stdin or /dev/fd/N makes a duplicate.
     Ordinary reads would therefore leave nothing for a sensor that opens its source again. Seeking to byte 0 would be

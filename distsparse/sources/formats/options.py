@@ -36,11 +36,12 @@ class TextFormat:
             raise InputError(f"--header must be a line number, or 0 for no header, not {self.header}")
         if self.encoding is not None:
             try:
-                "".encode(codecs.lookup(self.encoding).name)  # also fails for a codec such as "hex"
+                # This also fails for a codec that is not for text, such as "hex".
+                "".encode(codecs.lookup(self.encoding).name)
             except (LookupError, ValueError):
                 raise InputError(f"--encoding {self.encoding} is not known; try utf-8 or cp1250") from None
 
     def over(self, common: "TextFormat") -> "TextFormat":
-        """``common``, overridden by what this one gives. Spellings of a missing cell add up."""
+        """Return ``common``, overridden by the fields that this format gives. Spellings of a missing cell add up."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         return replace(common, **{**given, "missing": common.missing + self.missing})

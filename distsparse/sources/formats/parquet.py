@@ -16,11 +16,11 @@ from distsparse.sources.columns import Column, Content
 from distsparse.sources.formats.arrays import ArrayReader, Piece
 from distsparse.sources.formats.opening import OpenedSource
 
-_BUFFER_BYTES = 1 << 16  # for each column; without it a row group's column is loaded whole
+_BUFFER_BYTES = 1 << 16  # Each column gets a buffer of this size. Without one, a row group's column is loaded whole.
 
 
 class ParquetReader(ArrayReader):
-    """The fields of a struct are named like object.temperature."""
+    """A ``Reader`` of a Parquet file. The fields of a struct are named like object.temperature."""
 
     def __init__(self, source: OpenedSource) -> None:
         source.stream.close()
@@ -73,7 +73,8 @@ def _content(path: tuple[str, ...], kind: Any) -> Content:
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean, pa.types.is_null)
     if not any(test(kind) for test in tests):
         return Content.TEXT
-    return Content.INDEX if re.fullmatch(r"__index_level_\d+__", path[0]) else Content.NUMBERS  # as pandas names it
+    # pandas gives such a name to an index that has none.
+    return Content.INDEX if re.fullmatch(r"__index_level_\d+__", path[0]) else Content.NUMBERS
 
 
 def _as_numbers(array: Any) -> Any:
@@ -84,7 +85,7 @@ def _as_numbers(array: Any) -> Any:
 
 def _as_text(array: Any) -> Texts:
     is_in_utc = pa.types.is_timestamp(array.type) and array.type.tz is not None
-    if is_in_utc:  # it is stored so, whatever its zone; and writing it with a zone is many times slower
+    if is_in_utc:  # Parquet stores a stamp in UTC whatever its zone, and writing it with a zone is many times slower.
         array = array.cast(pa.timestamp(array.type.unit))
     array = array.cast(pa.large_string())
     if is_in_utc:

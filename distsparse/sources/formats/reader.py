@@ -24,7 +24,8 @@ from distsparse.sources.formats.text.reader import TextReader
 from distsparse.sources.schemes import SCHEMES, is_remote, remote_source
 
 STANDARD_INPUT = "-"
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$)')  # the start of an object, or of an array of them
+# This matches the start of an object, or of an array of them.
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$)')
 _MOST_BLANK_LINES = 100
 
 
@@ -32,20 +33,20 @@ class Reader(Protocol):
     columns: list[Column]  # empty if the source has no rows
 
     def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
-        """The rows, a chunk at a time, with the columns at the indices ``used`` and NaN for a missing cell.
+        """Yield the rows a chunk at a time, with the columns at the indices ``used`` and NaN for a missing cell.
 
         ``watched`` are the indices of columns that were left out as text. The user is told if one holds a number.
         The cells of the columns ``texts`` are given as they are written.
         """
 
     def survey(self, unseen: Sequence[int]) -> list[Column]:
-        """All columns, after reading as far as it takes to know what those at the indices ``unseen`` hold.
+        """Return all columns, after reading as far as it takes to know what those at the indices ``unseen`` hold.
 
         The reader gives no rows after that.
         """
 
     def share_read(self) -> float:
-        """Roughly what fraction of a file has been read so far, from 0 to 1."""
+        """Estimate what fraction of a file has been read so far, from 0 to 1."""
 
     def close(self) -> None: ...
 
@@ -63,7 +64,7 @@ def _line_reader(source: OpenedSource) -> Reader:
 
 
 def reader_of_lines(source: OpenedSource, lines: LineReader) -> Reader:
-    """JSON Lines or delimited text. The first line tells which, since a pipe has no suffix."""
+    """Return a reader of JSON Lines or of delimited text. The first line tells which, since a pipe has no suffix."""
     start: list[str] = []
     while len(start) < _MOST_BLANK_LINES and (line := lines.next()) is not None:
         start.append(line)
@@ -76,7 +77,7 @@ def reader_of_lines(source: OpenedSource, lines: LineReader) -> Reader:
     return JsonReader(source, lines) if is_json else TextReader(source, lines)
 
 
-# For regular files, by suffix in lower case. Any other source is read as lines.
+# A regular file's suffix, in lower case, chooses its reader. Any other source is read as lines.
 _FORMATS: dict[str, Callable[[OpenedSource], Reader]] = {
     ".npy": NpyReader,
     ".parquet": _parquet_reader,
@@ -85,12 +86,12 @@ _FORMATS: dict[str, Callable[[OpenedSource], Reader]] = {
 
 
 def label_of(source: str) -> str:
-    """The source's name in messages."""
+    """Return the name that the source has in messages."""
     return "standard input" if source == STANDARD_INPUT else source
 
 
 def is_live(source: str) -> bool:
-    """Whether rows arrive in their own time, and cannot be read twice."""
+    """Return whether the source's rows arrive in their own time, and cannot be read twice."""
     if is_remote(source):
         return True
     try:
@@ -130,7 +131,9 @@ def open_reader(
 
     The other arguments are described in ``OpenedSource``.
     """
-    path, live, stream = Path(source), is_live(source), open_stream(source)
+    path = Path(source)
+    live = is_live(source)
+    stream = open_stream(source)
     try:
         make_reader = _line_reader if live else _FORMATS.get(path.suffix.lower(), _line_reader)
         opened = OpenedSource(path, stream, label_of(source), live, text, wanted, notify, wants_no_others)
@@ -142,7 +145,7 @@ def open_reader(
 
 
 def design_chunks(reader: Reader, label: str, design: Design, needs_target: bool = True) -> Iterator[Chunk]:
-    """The reader's chunks with the design's columns and texts, wherever this source has them."""
+    """Return the reader's chunks with the design's columns and texts, wherever this source has them."""
     if not reader.columns:
         return iter(())
     index = ColumnIndex(label, reader.columns)
@@ -170,11 +173,15 @@ def _status(source: str) -> os.stat_result:
 
 
 def _unreadable(source: str, error: OSError) -> InputError:
-    """For a missing file, the message ends with a guess at what the user meant."""
+    """Return the error for a source that cannot be opened.
+
+    For a missing file, it ends with a guess at what was meant.
+    """
     if address := re.match(r"\w+://", source):  # it may hold a password, so it is not repeated
         *others, last = (f"{scheme}://" for scheme in SCHEMES)
         return InputError(f"a source cannot start with {address[0]}; only {', '.join(others)} and {last} are read")
-    cause, path = f"{label_of(source)}: {error.strerror}", Path(source)
+    cause = f"{label_of(source)}: {error.strerror}"
+    path = Path(source)
     if not isinstance(error, FileNotFoundError):
         return InputError(cause)
     names = [other.name for other in path.parent.iterdir()] if os.access(path.parent, os.R_OK) else []

@@ -10,15 +10,15 @@ from typing import NamedTuple
 from distsparse.base.files import NewerFormatError
 
 FORMAT = 1
-TITLE = b"distsparse journal %d\n" % FORMAT  # the start of each file
-# An entry's flags.
+TITLE = b"distsparse journal %d\n" % FORMAT  # Each file starts with this line.
+# An entry may have these flags.
 STARTS_STREAM = 1  # its lines are the first that a process read from a pipe
 UNFINISHED_FOLLOWS = 2  # the start of a further line had been read
 CUT = 4  # that line is lost, and the next stream may begin with the rest of it
 
 _MARK = b"\xffrec"  # no UTF-8 text holds its first byte
 _HEADER = struct.Struct("<4sQIqQBII")  # the mark, an Entry's five numbers, and its text's length and checksum
-_CHECKSUM = struct.Struct("<I")  # of the header
+_CHECKSUM = struct.Struct("<I")  # This is the header's own checksum.
 
 
 class Entry(NamedTuple):
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
     first: int
     lines: int
     arrival: int  # microseconds since 1970
-    tag: int  # what a feed knows a message by; 0 for none
+    tag: int  # A feed knows a message again by its tag; 0 stands for none.
     flags: int
     text: bytes  # UTF-8, and each line ends with a line feed
 
@@ -41,7 +41,10 @@ class Entry(NamedTuple):
 
 
 def entries_in(data: bytes) -> Iterator[Entry]:
-    """Damage is passed over. An entry with a damaged text is given without lines, at the number after its last."""
+    """Yield the entries in a file's bytes, and pass over damage.
+
+    An entry with a damaged text is given without lines, at the number after its last.
+    """
     at = 0
     while (at := data.find(_MARK, at)) >= 0:
         start = at + _HEADER.size + _CHECKSUM.size
@@ -61,7 +64,7 @@ def entries_in(data: bytes) -> Iterator[Entry]:
 
 
 def lines_after_last_entry(data: bytes) -> int:
-    """About how many were in entries at the end whose headers are damaged or cut short."""
+    """Estimate how many lines were in entries at the end whose headers are damaged or cut short."""
     start, end = len(data), len(TITLE)
     while (start := data.rfind(_MARK, 0, start)) >= 0:
         if (header := _header_at(data, start)) is not None:
@@ -71,7 +74,7 @@ def lines_after_last_entry(data: bytes) -> int:
 
 
 def _header_at(data: bytes, at: int) -> tuple[int, ...] | None:
-    """Its numbers, if they are whole."""
+    """Return the numbers in the header at this offset, or None if it is damaged or cut short."""
     header, checksum = data[at : at + _HEADER.size], data[at + _HEADER.size : at + _HEADER.size + _CHECKSUM.size]
     return _HEADER.unpack(header)[1:] if checksum == _CHECKSUM.pack(zlib.crc32(header)) else None
 

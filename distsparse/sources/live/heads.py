@@ -22,14 +22,16 @@ def _no_stream() -> io.BufferedReader:
 
 
 class HeldLines(LineReader):
-    """Lines in memory. When they run out it acts as at the end of a stream, and notes that."""
+    """A ``LineReader`` of lines in memory. When they run out it acts as at the end of a stream, and notes that."""
 
     def __init__(self, label: str, where: str) -> None:
         super().__init__(_no_stream(), label, None)
-        self.where, self.ran_out = where, False
+        self.where = where
+        self.ran_out = False
 
     def load(self, first: int, text: bytes) -> None:
-        self.buffer, self.offset, self.number, self.ran_out = text, 0, first, False
+        self.buffer, self.offset, self.number = text, 0, first
+        self.ran_out = False
 
     def fill(self) -> bool:
         return self.has_line
@@ -44,15 +46,15 @@ class StreamReader(NamedTuple):
 
     reader: Reader
     lines: HeldLines
-    head: bytes  # from which it can be made again
-    lines_above: int  # the first row
+    head: bytes  # The reader can be made again from these first lines.
+    lines_above: int  # how many lines come before the first row
 
     def check_fits(self, design: Design) -> None:
         ColumnIndex(self.lines.label, self.reader.columns).indices([*design.columns, *design.texts])
 
     @property
     def has_header(self) -> bool:
-        """Columns without one are named by numbers."""
+        """Return whether the stream starts with a header. Without one, its columns are named by numbers."""
         names = [column.name for column in self.reader.columns if column.content is not Content.INDEX]
         return self.lines_above > 0 and not any(name.lstrip("+-")[:1].isdecimal() for name in names)
 
@@ -63,12 +65,15 @@ class TableOpener:
         self.where = f"{feed.label}, {'message' if feed.has_messages else 'line'}"
 
     def open(self, head: bytes, is_whole: bool) -> StreamReader | None:
-        """None if it takes more lines to tell, and more may come."""
-        feed, selection, lines = self._feed, self._selection, HeldLines(self._feed.label, self.where)
+        """Return a reader for a stream that starts with ``head``, or None if it must wait for more lines."""
+        feed = self._feed
+        selection = self._selection
+        lines = HeldLines(self._feed.label, self.where)
         if feed.has_messages:
             head = self._likely_rows(head)
         lines.load(1, head)
-        stream, path = _no_stream(), Path(feed.label)
+        stream = _no_stream()
+        path = Path(feed.label)
         source = OpenedSource(
             path, stream, feed.label, True, self._text, selection.named, self._notify, selection.names_all
         )
@@ -84,13 +89,16 @@ class TableOpener:
         return StreamReader(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
 
     def _likely_rows(self, head: bytes) -> bytes:
-        """The messages that are objects, from the first with the target on."""
+        """Return the messages that are JSON objects, from the first one with the target on."""
         objects = [line for line in head.splitlines(keepends=True) if is_object(line)]
         key = b'"%s"' % (self._selection.target or "").rpartition(".")[2].encode()
         return b"".join(objects[next((k for k, line in enumerate(objects) if key in line), 0) :])
 
     def _shows_a_row(self, reader: Reader, head: bytes) -> bool:
-        """A topic may begin with a message of another kind, such as {"status": "online"}."""
+        """Return whether the messages so far are enough to choose the columns by.
+
+        A topic may begin with a message of another kind, such as {"status": "online"}.
+        """
         numbers = {folded(column.name) for column in reader.columns if column.content is Content.NUMBERS}
         target = self._selection.target
         if target is not None and folded(target) not in numbers and len(numbers) > 1:

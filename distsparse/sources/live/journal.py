@@ -28,24 +28,26 @@ from distsparse.sources.live.entries import (
 )
 
 TAGS_KEPT = 4096
-_SEGMENTS, _LONGEST_SEGMENT, _WORTH_TRIMMING = 16, 4 << 20, 4 << 10
-_LOCK_SECONDS = 5.0  # for an earlier process of this sensor to exit
+_SEGMENTS = 16  # A full journal has at least about this many segments.
+_LONGEST_SEGMENT = 4 << 20  # bytes
+_WORTH_TRIMMING = 4 << 10  # A last segment of fewer bytes is not ended just so that it can be removed.
+_LOCK_SECONDS = 5.0  # An earlier process of this sensor gets this long to exit.
 
 
 class Addition(NamedTuple):
-    """What becomes an entry."""
+    """Lines to append to a journal, which makes an ``Entry`` of them by adding their numbers and the time."""
 
     text: bytes
     tag: int = 0
     flags: int = 0
-    lost_before: int = 0  # lines that are known to be missing before these
+    lost_before: int = 0  # how many lines are known to be missing before these
 
 
 class Head(NamedTuple):
     """The first lines of a stream, which show its columns. They outlast trimming."""
 
     start: int  # the number of the stream's first line
-    first_row: int  # and of its first row
+    first_row: int  # the number of the line with its first row
     text: bytes
 
 
@@ -57,10 +59,10 @@ class _Segment:
 
 class Journal:
     def __init__(self, folder: Path, limit: int, durable: bool = True, now: Callable[[], float] = time.time) -> None:
-        """Opens or makes it. ``limit`` is in bytes. Unless it is ``durable``, it is removed when it is closed."""
+        """Open or make a journal of at most ``limit`` bytes. Unless it is ``durable``, closing removes it."""
         self.folder, self.limit, self.durable, self._now = folder, limit, durable, now
         self.id = folder.stem.rpartition(".")[2]
-        # The first is held while the disk is waited for, and the second only for a moment.
+        # ``_appending`` is held while the disk is waited for, and ``_mutex`` only for a moment.
         self._appending, self._mutex = threading.RLock(), threading.Lock()
         self._last_flags = 0
         self._appending_since: int | None = None
@@ -75,7 +77,7 @@ class Journal:
             self._tags = deque(self._stored_tags(), maxlen=TAGS_KEPT)
             last = self._last_entry()
         self.end = self.end_at_opening = max(last.end if last else 1, self._segments[-1].first if paths else 1)
-        self._wants_new_segment = True  # the last may end in a torn entry
+        self._wants_new_segment = True  # The last segment may end in an entry that was cut short.
         # The earlier process may have read the start of one more line, which is now lost.
         if last is not None and last.flags & UNFINISHED_FOLLOWS:
             self.append([Addition(b"", flags=CUT, lost_before=1)])
@@ -86,16 +88,17 @@ class Journal:
 
     @property
     def is_full(self) -> bool:
-        """Never while most of it is the oldest segment, so two long reads may exceed the limit.
+        """Return whether the journal has reached its limit.
 
-        That segment may end with a row whose interval is still open. It cannot be trimmed until more has been read.
+        It never has while most of it is the oldest segment, so two long reads may exceed the limit. That segment may
+        end with a row whose interval is still open, and cannot be trimmed until more has been read.
         """
         lengths = [segment.length for segment in list(self._segments)]
         return sum(lengths) >= self.limit and 2 * sum(lengths[1:]) >= self.limit
 
     @property
     def tags(self) -> list[int]:
-        """The last few thousand, oldest first."""
+        """Return the tags of the last few thousand entries that have one, oldest first."""
         with self._mutex:
             return [entry.tag for entry in self._tags]
 
@@ -103,17 +106,21 @@ class Journal:
         return int(self._now() * 1e6)
 
     def complete_until(self) -> int:
-        """All lines that arrived before this time can be read."""
+        """Return a time such that all lines that arrived before it can be read."""
         with self._mutex:
             return self._appending_since or self.now()
 
     def append(self, additions: Sequence[Addition]) -> None:
-        """When it returns, they would survive a power cut. If it raises WriteError, none has been taken."""
+        """Write these lines to disk, and in a durable journal wait until they would survive a power cut.
+
+        If this raises WriteError, none of them has been taken.
+        """
         with self._appending:
             with self._mutex:
                 self._appending_since = arrival = self.now()
             try:
-                entries, number = [], self.end
+                entries = []
+                number = self.end
                 for text, tag, flags, lost_before in additions:
                     entries.append(Entry(number + lost_before, text.count(b"\n"), arrival, tag, flags, text))
                     number = entries[-1].end
@@ -128,7 +135,7 @@ class Journal:
         self.heads.append(head)
 
     def trimmable(self, before: int) -> int:
-        """How many bytes ``trim`` would free."""
+        """Return how many bytes ``trim`` would free."""
         with self._mutex:
             return sum(segment.length for segment in self._before(before))
 
@@ -137,10 +144,11 @@ class Journal:
         with self._appending, contextlib.suppress(WriteError):
             if self._segments and self._segments[-1].first < before and self._segments[-1].length >= _WORTH_TRIMMING:
                 self._wants_new_segment = True
-                if before >= self.end:  # the last can go too, once another follows it
+                if before >= self.end:  # The last segment can go too, once another follows it.
                     self.append([Addition(b"", flags=self._last_flags & UNFINISHED_FOLLOWS)])
         with self._mutex:
-            gone, tags = self._before(before), list(self._tags)
+            gone = self._before(before)
+            tags = list(self._tags)
         if gone and tags:
             with replacing(self.folder / "tags", self.durable) as stream:
                 stream.write(TITLE + b"".join(entry.encoded() for entry in tags))
@@ -151,14 +159,18 @@ class Journal:
                 self._path(segment).unlink()
 
     def read(self, first: int, offset: int) -> tuple[int, int, list[Entry]]:
-        """What follows this offset in the segment that holds line ``first``, and the place to go on from."""
+        """Read on from this offset in the segment that holds line ``first``.
+
+        Return the segment's first line and the offset to go on from, and the entries that were read.
+        """
         with self._mutex:
             segments = [(segment, segment.length) for segment in self._segments]
         at = max((k for k, (segment, _) in enumerate(segments) if segment.first <= first), default=0)
         for segment, length in segments[at:]:
             start = offset if segment.first == first else 0
             if start < length:
-                with contextlib.suppress(OSError), self._path(segment).open("rb") as stream:  # else its lines are lost
+                # The lines of a segment that cannot be read are lost.
+                with contextlib.suppress(OSError), self._path(segment).open("rb") as stream:
                     stream.seek(start)
                     return segment.first, length, list(entries_in(stream.read(length - start)))
         return first, offset, []
@@ -171,7 +183,7 @@ class Journal:
         if remove or not self.durable:
             shutil.rmtree(self.folder, ignore_errors=True)
             for parent in self._made:
-                with contextlib.suppress(OSError):  # unless it is empty
+                with contextlib.suppress(OSError):  # A folder that is not empty stays.
                     parent.rmdir()
         if self._lock is not None:
             os.close(self._lock)
@@ -191,13 +203,19 @@ class Journal:
         return self.folder / f"{segment.first:016d}.log"
 
     def _before(self, line: int) -> list[_Segment]:
-        """Never the last, whose name and entries say which number comes next."""
+        """Return the segments that hold only lines before this one.
+
+        The last segment is never among them, because its name and entries say which number comes next.
+        """
         return [
             one for one, following in zip(self._segments, self._segments[1:], strict=False) if following.first <= line
         ]
 
     def _last_entry(self) -> Entry | None:
-        """Damaged lines at the end keep their numbers, so that no number comes to mean a second line."""
+        """Return the last entry on disk, lengthened by any damaged lines after it.
+
+        Those keep their numbers, so that no number comes to mean a second line.
+        """
         if not self._segments:
             return None
         segment = self._segments[-1]
@@ -223,7 +241,7 @@ class Journal:
         with writing(self._path(segment)):
             descriptor = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
         with writing(self._path(segment)), os.fdopen(descriptor, "wb") as stream:
-            stream.seek(segment.length)  # over whatever a failed write has left
+            stream.seek(segment.length)  # This overwrites whatever a failed write has left.
             stream.write(data)
             stream.truncate()
             if self.durable:
@@ -233,7 +251,9 @@ class Journal:
         with self._mutex:
             if is_new:
                 self._segments.append(segment)
-            segment.length, self.end, self._wants_new_segment = segment.length + len(data), entries[-1].end, False
+            segment.length += len(data)
+            self.end = entries[-1].end
+            self._wants_new_segment = False
             self._tags.extend(_without_text(entry) for entry in entries if entry.tag)
 
 
@@ -249,10 +269,11 @@ def _read_head(path: Path) -> Head:
 
 
 class Cursor:
-    """Reads a journal's entries in order, from the segment that holds a given line."""
+    """A place in a journal, from which entries are read in order. It starts at the segment that holds a given line."""
 
     def __init__(self, journal: Journal, line: int) -> None:
-        self._journal, self._place = journal, (line, 0)
+        self._journal = journal
+        self._place = (line, 0)
         self._entries: deque[Entry] = deque()
 
     def peek(self) -> Entry | None:

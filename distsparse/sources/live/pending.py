@@ -14,30 +14,38 @@ _BYTES_AT_ONCE = 1 << 18
 
 
 class Pending:
-    """``text`` has the lines from ``first`` up to ``end``. They follow each other directly, in one stream."""
+    """Lines that were read from a journal and follow each other directly, in one stream.
+
+    ``text`` has those from the number ``first`` up to ``end``.
+    """
 
     def __init__(self, journal: Journal, first: int, lost: int) -> None:
-        self._journal, self._cursor = journal, Cursor(journal, first)
+        self._journal = journal
+        self._cursor = Cursor(journal, first)
         self.text, self.first, self.end = b"", first, first
         self.lost = Tally(lost)
-        self.starts_stream = False  # until its reader has been chosen
+        self.starts_stream = False  # ``text`` starts a new stream, whose reader has not been chosen yet.
         self.may_start_mid_line = False
         self.is_whole = False  # what comes next does not follow on from ``text``
         self._was_cut = False
-        self._arrivals: list[tuple[int, int]] = []  # each entry's first line and time
-        self._seconds: deque[tuple[int, int]] = deque()  # the same of four entries a second, until they are learned
+        self._arrivals: list[tuple[int, int]] = []  # each entry's first line and time of arrival
+        # This has the same for up to four entries a second, and keeps them until their lines are learned.
+        self._seconds: deque[tuple[int, int]] = deque()
 
     @property
     def has_more(self) -> bool:
         return self._cursor.peek() is not None
 
     def fetch(self) -> bool:
-        """Returns whether anything has changed."""
-        parts, length, changed = [self.text], 0, False
+        """Add the journal's next lines to ``text``, and return whether anything has changed."""
+        parts = [self.text]
+        length = 0
+        changed = False
         while length < _BYTES_AT_ONCE and (entry := self._cursor.peek()) is not None:
             starts = bool(entry.flags & STARTS_STREAM) and entry.first >= self.end
             if (starts or entry.first > self.end) and self.end > self.first:
-                changed, self.is_whole = changed or not self.is_whole, True
+                changed = changed or not self.is_whole
+                self.is_whole = True
                 break
             self._cursor.pop()
             if entry.first > self.end:
@@ -49,10 +57,13 @@ class Pending:
             if entry.end > self.end:
                 parts.append(_without_lines(entry.text, self.end - entry.first))
                 self._note_arrival(entry.arrival)
-                self.end, self.is_whole, length, changed = entry.end, False, length + len(parts[-1]), True
+                self.end = entry.end
+                self.is_whole = False
+                length += len(parts[-1])
+                changed = True
         self.text = b"".join(parts)
         if self._cursor.peek() is None and not self.text and (end := self._journal.end_at_opening) > self.end:
-            self.lost.add(self.end, end - self.end)  # the last that an earlier process wrote is damaged
+            self.lost.add(self.end, end - self.end)  # The last lines that an earlier process wrote are damaged.
             self.first = self.end = end
         return changed
 
@@ -68,7 +79,7 @@ class Pending:
         return np.asarray(times[np.searchsorted(firsts, numbers, "right") - 1])
 
     def arrival_of_oldest(self, line: int) -> int | None:
-        """Within a quarter of a second. No earlier line may be asked for afterwards."""
+        """Return when this line arrived, within a quarter of a second. No earlier line may be asked for afterwards."""
         if line >= self.end:
             return None if (entry := self._cursor.peek()) is None else entry.arrival
         while len(self._seconds) > 1 and self._seconds[1][0] <= line:

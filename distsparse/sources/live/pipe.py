@@ -27,7 +27,7 @@ class PipeSource(Source):
     def __init__(self, label: str, open_reader: Callable[[], Reader]) -> None:
         self.label = label
         self.ended = False
-        self._opened = threading.Event()  # set once the columns are known, or opening has failed
+        self._opened = threading.Event()  # This is set once the columns are known, or opening has failed.
         self._columns: list[Column] | None = None
         self._failure: Exception | None = None
         self._design: queue.Queue[tuple[Design, bool]] = queue.Queue()  # the thread waits here for ``start``
@@ -62,7 +62,7 @@ class PipeSource(Source):
         return 0 if self.ended else None
 
     def close(self) -> None:
-        """Does nothing: the thread may be blocked on the pipe, so it is left to end with the process."""
+        """Do nothing: the thread may be blocked on the pipe, so it is left to end with the process."""
 
     def _read(self, open_reader: Callable[[], Reader]) -> None:
         try:
@@ -75,7 +75,7 @@ class PipeSource(Source):
                     self._chunks.put(chunk._replace(stamps=arrival))
             finally:
                 reader.close()
-        except Exception as error:  # raised again by ``columns`` or ``next_chunk``
+        except Exception as error:  # ``columns`` or ``next_chunk`` raises it again.
             self._failure = error
         self._opened.set()
         self._chunks.put(None)

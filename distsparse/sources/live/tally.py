@@ -4,7 +4,7 @@
 class Tally:
     def __init__(self, settled: int = 0) -> None:
         self.total = self._settled = settled
-        self.stretches: list[tuple[int, int]] = []  # the first line and the end of each, unless it is settled
+        self.stretches: list[tuple[int, int]] = []  # the first line and the end of each stretch that may be read again
 
     def add(self, first: int, count: int = 1) -> None:
         self.total += count
@@ -14,7 +14,7 @@ class Tally:
             self.stretches.append((first, first + count))
 
     def before(self, line: int) -> int:
-        """The count of those that will not be read again if reading goes on from this line. It never goes back."""
+        """Return how many of the counted lines lie before this one. No earlier line may be asked for afterwards."""
         self._settled += sum(min(end, line) - first for first, end in self.stretches if first < line)
         self.stretches = [(max(first, line), end) for first, end in self.stretches if end > line]
         return self._settled

@@ -17,22 +17,27 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwa
 
 
 class Entries(NamedTuple):
-    """In order of their intervals. Without --average an entry is a row, and with it all rows of an interval."""
+    """Rows that wait for their instants, as entries in the order of their intervals.
 
-    intervals: Indices  # counted from 1970
-    rows: Indices  # how many of the source's are in it
-    numbers: Indices  # of the first of those
-    checksums: NDArray[np.uint64]  # summed over those rows, so that it does not matter how they were grouped
+    Without --average an entry is one row, and with it all rows of an interval.
+    """
+
+    intervals: Indices  # each entry's interval, counted from 1970
+    rows: Indices  # how many of the source's rows each entry holds
+    numbers: Indices  # the source's number for each entry's first row
+    checksums: NDArray[np.uint64]  # Rows' checksums are summed, so it does not matter how they were grouped.
     sums: Values
-    # Of each column's readings, only under --average. The mean of equal readings must be exactly that reading.
+    # Only under --average, these hold the count and the range of each column's readings. The mean of equal readings
+    # must be exactly that reading.
     counts: Indices
     least: Values
     greatest: Values
 
     @classmethod
     def of(cls, chunk: Chunk, every: int, average: bool) -> "Entries":
-        """Not yet in order."""
-        values, count = chunk.values, len(chunk.values)
+        """Return an entry for each row of a chunk. They are not in order until they are merged."""
+        values = chunk.values
+        count = len(chunk.values)
         common = chunk.stamps // every, np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
         if not average:
             return cls(*common, values, np.empty((count, 0), np.int64), np.empty((count, 0)), np.empty((count, 0)))
@@ -57,7 +62,7 @@ class Entries(NamedTuple):
 
     @property
     def values(self) -> Values:
-        """A row for each entry, with NaN for a column that has no reading."""
+        """Return a row for each entry, with NaN for a column that has no reading."""
         if not self.counts.shape[1]:
             return self.sums
         means = np.where(self.least == self.greatest, self.least, self.sums / np.maximum(self.counts, 1))
@@ -73,11 +78,12 @@ class Past:
         self._intervals = np.full(self._history, np.iinfo(np.int64).min // 2)
 
     def features(self, intervals: Indices, values: Values) -> Values:
-        """Of the entries that come next."""
+        """Return the features of the entries that come next, with lags that reach back into the earlier ones."""
         design = self._design
         if not (self._average and self._history):
             return lagged(np.concatenate([self._values, values]), design)
-        (known, rows), inputs = self._with(intervals, values), len(design.inputs)
+        (known, rows) = self._with(intervals, values)
+        inputs = len(design.inputs)
 
         def earlier(lags: range, columns: slice) -> Values:
             wanted = intervals[:, np.newaxis] - np.array(lags, np.int64)
@@ -105,7 +111,7 @@ class Past:
             self._intervals = np.frombuffer(bookmark.history_intervals, "<i8")
 
     def _with(self, intervals: Indices, values: Values) -> tuple[Indices, Values]:
-        """A live source may give a mean after a later one."""
+        """Return the earlier entries together with these, in order. A live source may give a mean after a later one."""
         intervals, values = np.concatenate([self._intervals, intervals]), np.concatenate([self._values, values])
         if not self._average or (np.diff(intervals) >= 0).all():
             return intervals, values
@@ -114,7 +120,7 @@ class Past:
 
 
 def _checksums(chunk: Chunk) -> NDArray[np.uint64]:
-    """Of each row's stamp and values, however they were read: complex or not, and without −0."""
+    """Return a checksum of each row's stamp and values, which is the same for real and complex, and for 0 and −0."""
     values = np.where(np.isnan(chunk.values), np.inf, chunk.values)
     total = chunk.stamps.astype(np.uint64)
     factors = (2 * np.arange(2 * values.shape[1], dtype=np.uint64) + np.uint64(3)).reshape(2, -1) * _ODD

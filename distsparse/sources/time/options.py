@@ -11,8 +11,8 @@ from distsparse.combinations import refuse_conflicts
 SECOND = 1_000_000
 HOUR, DAY = 3600 * SECOND, 86_400 * SECOND
 EPOCH = datetime(1970, 1, 1)
-EARLIEST, LATEST = -719_160 * DAY, 2_932_890 * DAY  # within the years 1 to 9999, which Python can write
-COUNT_UNITS = {"s": 6, "ms": 3, "us": 0, "ns": -3}  # each as a power of ten of microseconds
+EARLIEST, LATEST = -719_160 * DAY, 2_932_890 * DAY  # These lie within the years 1 to 9999, which Python can write.
+COUNT_UNITS = {"s": 6, "ms": 3, "us": 0, "ns": -3}  # Each unit is 10 to this power, in microseconds.
 SPREADSHEET_DAYS = "excel"
 _DURATION_UNITS = {"d": DAY, "h": HOUR, "min": 60 * SECOND, "s": SECOND, "ms": 1000}
 _SHORTEST, _LONGEST = 100, 36_525 * DAY  # with a shorter interval, its number would not be exact as a double
@@ -20,18 +20,18 @@ _SHORTEST, _LONGEST = 100, 36_525 * DAY  # with a shorter interval, its number w
 
 @dataclass(frozen=True)
 class Timing:
-    """The names are stored with a run. The columns that hold the stamps are part of its design."""
+    """The options for time. A run stores them by these names, and its design names the columns with the stamps."""
 
     time_format: str | None = None
     timezone: str | None = None
-    repeated_hour: str | None = None  # "first" or "second", where the order of the rows does not tell
+    repeated_hour: str | None = None  # This is "first" or "second", and counts where the rows' order does not tell.
     every: int | None = None
     half_life: int | None = None
     average: bool = False
 
     def __post_init__(self) -> None:
         self.zone()
-        if self.time_format == "auto":  # overrides a run's format in predict, or a configuration file's
+        if self.time_format == "auto":  # This overrides a run's format in predict, or a configuration file's.
             object.__setattr__(self, "time_format", None)
         if self.time_format not in (None, *COUNT_UNITS, SPREADSHEET_DAYS) and "%" not in str(self.time_format):
             raise InputError(
@@ -60,12 +60,12 @@ class Timing:
             ) from None
 
     def by_flag(self) -> dict[str, str | bool | None]:
-        """As a user would give them."""
+        """Return the options as a user would give them, under the flags' names."""
         durations = {name: duration_text(length) for name in ("every", "half_life") if (length := getattr(self, name))}
         return {name.replace("_", "-"): value for name, value in {**vars(self), **durations}.items()}
 
     def end_of(self, origin: int | None, instant: int) -> int | None:
-        """When an instant ends. ``origin`` is the number, counted from 1970, of instant 1's interval."""
+        """Return when an instant ends. ``origin`` is the number, counted from 1970, of instant 1's interval."""
         return None if origin is None or self.every is None else (origin + instant) * self.every
 
 
@@ -87,11 +87,11 @@ def duration_text(length: int) -> str:
 
 
 def iso(stamp: int) -> str:
-    """In ISO 8601 UTC, with a fraction of a second only if there is one."""
+    """Write a stamp in ISO 8601 UTC, with a fraction of a second only if there is one."""
     moment = EPOCH + timedelta(microseconds=min(max(stamp, EARLIEST), LATEST))
     return f"{moment.isoformat(timespec='auto' if stamp % 1000 or not stamp % SECOND else 'milliseconds')}Z"
 
 
 def seconds_of(time: str) -> float:
-    """Since 1970, for a time that ``iso`` wrote."""
+    """Return the seconds since 1970 of a time that ``iso`` wrote."""
     return datetime.fromisoformat(time).timestamp()

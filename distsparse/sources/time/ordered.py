@@ -20,37 +20,42 @@ from distsparse.sources.time.stamps import StampReader
 from distsparse.sources.time.wild import FileJudge, LiveJudge, possible_times
 from distsparse.sources.time.zones import InUtc, LivePasses, in_utc, second_pass
 
-_MOST_TOLD = 10  # wild stamps that get a warning each
-_STAMPS_THAT_SETTLE = 3  # how a live source writes them
+_MOST_TOLD = 10  # At most this many wild stamps get a warning each.
+_STAMPS_THAT_SETTLE = 3  # This many good stamps settle how a live source writes them.
 
 
 class StampedSource(SourceFilter):
-    """Leaves out the rows whose stamps are missing or wild, and counts them."""
+    """A filter that gives each row its stamp. It leaves out and counts the rows whose stamps are missing or wild."""
 
     def __init__(self, source: Source, timing: Timing, notify: Callable[[str], None]) -> None:
         super().__init__(source)
-        self._timing, self._zone, self._notify = timing, timing.zone(), notify
-        self._files: dict[str, int] = {}  # by ``Chunk.where``
+        self._timing = timing
+        self._zone = timing.zone()
+        self._notify = notify
+        self._files: dict[str, int] = {}  # Each file, known by its ``Chunk.where``, gets a number.
         self._rows_read = self._wild = 0
         self._has_told: set[str] = set()
-        self.rows_an_interval = 1  # about the most, where that is known ahead
-        self.last_stamp: int | None = None  # likewise
-        self.usual_gap = 0  # between a live source's stamps
+        self.rows_an_interval = 1  # This estimates the most rows that one interval holds, if that is known ahead.
+        self.last_stamp: int | None = None  # This estimates the source's last stamp, if that is known ahead.
+        self.usual_gap = 0  # the usual time between a live source's stamps
 
     def passed(self) -> int | None:
         return None
 
     def see_other_rows(self, chunk: Chunk) -> None:
-        """Those of a long table's other sensors, which may show how its stamps are written."""
+        """Look at the rows of a long table's other sensors, which may show how its stamps are written."""
 
     def _rows(self, chunk: Chunk, parsed: Parsed) -> tuple[StampedRows, InUtc]:
-        """The rows that have a stamp, and the two times that each could mean."""
+        """Return the rows that have a stamp, and the two times that each stamp could mean."""
         count = len(chunk.values)
         keys = np.empty((count, 4), np.int64)
-        keys[:, ROW], self._rows_read = np.arange(count) + self._rows_read + 1, self._rows_read + count
-        keys[:, FILE], keys[:, LINE] = self._files.setdefault(chunk.where, len(self._files)), chunk.numbers
+        keys[:, ROW] = np.arange(count) + self._rows_read + 1
+        self._rows_read += count
+        keys[:, FILE] = self._files.setdefault(chunk.where, len(self._files))
+        keys[:, LINE] = chunk.numbers
         keys[:, STAMP] = parsed.stamps
-        rows, is_local = StampedRows(keys, chunk.values), parsed.is_local
+        rows = StampedRows(keys, chunk.values)
+        is_local = parsed.is_local
         if not parsed.is_valid.all():
             self._tell_once("missing", rows.take(~parsed.is_valid), "rows without a stamp, like this one, are skipped")
             self._leave_out(rows.take(~parsed.is_valid))
@@ -91,7 +96,10 @@ class StampedSource(SourceFilter):
 
 
 class SortedFile(StampedSource):
-    """It reads all rows before it gives the first. ``watch`` is called meanwhile, and may raise to end that."""
+    """A file whose rows are sorted by time.
+
+    All rows are read before the first is given. ``watch`` is called meanwhile, and may raise to end that.
+    """
 
     def __init__(
         self,
@@ -102,7 +110,9 @@ class SortedFile(StampedSource):
         watch: Callable[[], None],
     ) -> None:
         super().__init__(source, timing, notify)
-        self._stamps, self._watch, self._spool = stamps, watch, Spool(source.label)
+        self._stamps = stamps
+        self._watch = watch
+        self._spool = Spool(source.label)
         self._sorted: Iterator[StampedRows] | None = None
 
     def next_chunk(self, timeout: float) -> Chunk | None:
@@ -126,9 +136,11 @@ class SortedFile(StampedSource):
             self._stamps.read(chunk)
 
     def _sort(self) -> Iterator[StampedRows]:
-        sorter, judge = Sorter(self._spool), FileJudge(self._timing)
+        sorter = Sorter(self._spool)
+        judge = FileJudge(self._timing)
         repeated: list[tuple[StampedRows, Indices]] = []  # rows of an hour that comes twice, and their second times
-        rises, last = 0, np.zeros(0, np.int64)
+        rises = 0
+        last = np.zeros(0, np.int64)
         for chunk, parsed in self._settled_chunks():
             rows, times = self._rows(chunk, parsed)
             rises += int(np.sign(np.diff(np.concatenate([last, rows.stamps]))).sum())
@@ -152,7 +164,10 @@ class SortedFile(StampedSource):
         return judge.filter(in_order, sorter.sample, self._set_aside)
 
     def _settled_chunks(self) -> Iterator[tuple[Chunk, Parsed]]:
-        """Chunks wait on disk until a stamp shows whether the day or the month comes first."""
+        """Yield each chunk with its stamps.
+
+        Chunks wait on disk until a stamp shows whether the day or the month comes first.
+        """
         waiting: list[tuple[str, list[Stored]]] = []
         while True:
             self._watch()
@@ -187,7 +202,8 @@ class SortedFile(StampedSource):
             for file in sorted(set(files[rest].tolist())):
                 own = rest[files[rest] == file]
                 if (passes := second_pass(rows.stamps[own])) is not None:
-                    is_second[own], rest = passes, rest[files[rest] != file]
+                    is_second[own] = passes
+                    rest = rest[files[rest] != file]
             if (passes := second_pass(rows.stamps[rest])) is not None:
                 is_second[rest] = passes
             elif len(rest) and self._timing.repeated_hour is None:
@@ -204,8 +220,11 @@ class SortedFile(StampedSource):
 class LiveByStamp(StampedSource):
     def __init__(self, source: Source, timing: Timing, notify: Callable[[str], None], stamps: StampReader) -> None:
         super().__init__(source, timing, notify)
-        self._stamps, self._passes, self._judge = stamps, LivePasses(), LiveJudge(timing.every, self._set_aside)
-        self._left_out, self._good_stamps = Tally(), 0
+        self._stamps = stamps
+        self._passes = LivePasses()
+        self._judge = LiveJudge(timing.every, self._set_aside)
+        self._left_out = Tally()
+        self._good_stamps = 0
         self._resumed_at = Bookmark("", 1, 0)
 
     def next_chunk(self, timeout: float) -> Chunk | None:
@@ -220,7 +239,8 @@ class LiveByStamp(StampedSource):
         if not passed and self._source.ended:
             passed = self._judge.finish()
             self.ended = not passed
-        self.held, self.usual_gap = self._judge.held, self._judge.state[1]
+        self.held = self._judge.held
+        self.usual_gap = self._judge.state[1]
         return self._chunk(StampedRows.joined(passed)) if passed else None
 
     def bookmark(self, first: int, last: int) -> Bookmark:
@@ -237,7 +257,7 @@ class LiveByStamp(StampedSource):
         return bookmark
 
     def _parsed(self, chunk: Chunk) -> Iterator[tuple[Chunk, Parsed]]:
-        """In parts, without the rows whose bad stamps are forgiven.
+        """Yield the chunk in parts, each with its stamps, and without the rows whose bad stamps are forgiven.
 
         A device that has just started may write anything for a stamp. So until a few have been good, a stamp that
         does not fit shows only that the way of reading them is in doubt, and each row is tried by itself.
@@ -302,7 +322,10 @@ def stamped(
     notify: Callable[[str], None],
     watch: Callable[[], None] = lambda: None,
 ) -> StampedSource:
-    """``columns`` are those of --time, and ``missing`` the values of --missing."""
+    """Wrap a source so that its rows have stamps.
+
+    ``columns`` are those of --time, and ``missing`` the codes for gaps.
+    """
     if not columns:
         if not source.live:
             raise InputError(f"{source.label}: --every needs --time for a file, to name the column with its stamps")

@@ -18,9 +18,9 @@ from distsparse.sources.chunk import Texts, decoded
 from distsparse.sources.sequences import MONTHS
 from distsparse.sources.time.options import COUNT_UNITS, DAY, EARLIEST, EPOCH, LATEST, SECOND, SPREADSHEET_DAYS
 
-Digits = NDArray[np.uint8]  # a row for each cell, with each character's value as a digit
+Digits = NDArray[np.uint8]  # There is a row for each cell, with each character's value as a digit.
 
-# By strptime's letters, for shapes. %s is not strptime's, but is read as the unit "s".
+# These patterns match the shape of each of strptime's directives. %s is not one, and is read as the unit "s".
 _FIELDS = {
     **{letter: rf"(?P<{letter}>00?)" for letter in "mdHMS"},
     "Y": r"(?P<Y>0000)",
@@ -40,7 +40,7 @@ _NAMED_MONTH_DATES = (r"%d[-./ ]*%b[-.,/ ]*" + _ANY_YEAR, r"%b[-. ]*%d,? %Y", r"
 _TIME = r"(?:(?:t|[_ ,]+)%H(?:[:. ]%M(?:[:. ]%S(?:[.,:]%f)?)?)?(?: *%p)?(?: *%z)?)?"
 _COMPACT_TIME = r"(?:[t_ ]?(?P<H>00)(?:(?P<M>00)(?:(?P<S>00)(?:[.,]%f)?)?)?(?: *%z)?)?"
 _COMPACT_DATE = r"%Y(?P<m>00)(?P<d>00)"
-# The orders of a date that starts with one or two digits, each with the pattern that a user would give for it.
+# A date that starts with one or two digits has one of these orders, each named by the pattern that a user would give.
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = "%d/%m/%Y", "%m/%d/%Y", "%y/%m/%d"
 _SHORT_DATES = {
     DAY_FIRST: r"%d[-/.] ?%m[-/.] ?" + _ANY_YEAR,
@@ -49,21 +49,21 @@ _SHORT_DATES = {
 }
 _COUNT = re.compile(r"([-+]?)(0+)(?:[.,](0*))?")
 _ROUGH_COUNT = re.compile(r"[-+]?0+(?:\.0*)?(?:e[-+]?0+)?")
-_SPREADSHEET_EPOCH = 25_569  # the number of 1 January 1970
+_SPREADSHEET_EPOCH = 25_569  # A spreadsheet gives 1 January 1970 this number.
 
 
 class Parsed(NamedTuple):
-    stamps: Indices  # as if in UTC, where they are local
-    is_local: NDArray[np.bool_]  # written without an offset
+    stamps: Indices  # A local time is counted as if it were in UTC.
+    is_local: NDArray[np.bool_]  # whether each stamp was written without an offset
     is_valid: NDArray[np.bool_]
-    starts_with_year: bool = False  # in every cell, so that the order of the day and the month is not in question
+    starts_with_year: bool = False  # If every cell starts with its year, the order of day and month is not in question.
 
 
 class DatePatterns:
-    """Reads cells by the first of some patterns that fits."""
+    """A parser of stamps that reads each cell by the first of its patterns that fits."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
-        """Each is a regular expression for shapes, with strptime's directives in it."""
+        """Compile the patterns. Each is a regular expression for shapes, with strptime's directives in it."""
         self._patterns = [re.compile(re.sub("%(.)", lambda found: _FIELDS[found[1]], text)) for text in patterns]
 
     @classmethod
@@ -73,14 +73,15 @@ class DatePatterns:
 
     @classmethod
     def in_parts(cls) -> "DatePatterns":
-        """For a year, a month, a day and so on from columns of their own, joined by spaces."""
+        """Return a parser for a year, a month, a day and so on from columns of their own, joined by spaces."""
         return cls([f"{_ANY_YEAR} {month} %d{time}" for month in ("%m", "%b") for time in (_TIME, _COMPACT_TIME)])
 
     def match(self, shape: str) -> re.Match[str] | None:
         return next(filter(None, (pattern.fullmatch(shape) for pattern in self._patterns)), None)
 
     def __call__(self, texts: Texts) -> Parsed:
-        parsed, starts_with_year = _unread(len(texts)), True
+        parsed = _unread(len(texts))
+        starts_with_year = True
         for shape, rows, digits in shapes_of(texts):
             starts_with_year &= shape.startswith("0000")
             if match := self.match(shape):
@@ -90,24 +91,26 @@ class DatePatterns:
 
 
 class ElapsedTime:
-    """Reads numbers of seconds or smaller units since 1970, or a spreadsheet's numbers of days."""
+    """A parser of stamps that are seconds or smaller units since 1970, or a spreadsheet's numbers of days."""
 
     def __init__(self, unit: str) -> None:
         self._unit = unit
 
     def __call__(self, texts: Texts) -> Parsed:
-        parsed, is_days = _unread(len(texts)), self._unit == SPREADSHEET_DAYS
+        parsed = _unread(len(texts))
+        is_days = self._unit == SPREADSHEET_DAYS
         parsed.is_local[:] = is_days
         for shape, rows, digits in shapes_of(texts):
             exact = None if is_days else _COUNT.fullmatch(shape)
-            kept = len(exact[2]) + COUNT_UNITS[self._unit] if exact else 0  # digits down to the microseconds
+            # This many digits reach down to the microseconds.
+            kept = len(exact[2]) + COUNT_UNITS[self._unit] if exact else 0
             if exact and kept <= 18:  # a double would lose some of them
                 places = [*range(*exact.span(2)), *range(*exact.span(3))][: max(kept, 0)]
                 size = _number(digits, places) * 10 ** max(kept - len(places), 0)
                 parsed.stamps[rows] = np.clip(-size if exact[1] == "-" else size, EARLIEST, LATEST)
             elif _ROUGH_COUNT.fullmatch(shape.replace(",", ".")):
                 numbers = np.strings.replace(texts[rows], b",", b".").astype(float).clip(-1e30, 1e30)
-                if is_days:  # rounded to seconds, since 10:00 may be stored as 9:59:59.9997
+                if is_days:  # Days are rounded to seconds, since 10:00 may be stored as 9:59:59.9997.
                     numbers = np.round((numbers - _SPREADSHEET_EPOCH) * (DAY / SECOND)) * SECOND
                 parsed.stamps[rows] = (numbers * 10.0 ** COUNT_UNITS.get(self._unit, 0)).round().clip(EARLIEST, LATEST)
             else:
@@ -117,7 +120,7 @@ class ElapsedTime:
 
 
 class Strptime:
-    """Reads cell by cell, for a user's pattern with a directive that ``DatePatterns`` does not have."""
+    """A parser that reads cell by cell, for a user's pattern with a directive that ``DatePatterns`` does not have."""
 
     def __init__(self, pattern: str) -> None:
         self._pattern = pattern
@@ -129,7 +132,8 @@ class Strptime:
                 moment = datetime.strptime(decoded(cell), self._pattern)
                 since = moment.replace(tzinfo=None) - EPOCH - (moment.utcoffset() or timedelta())
                 parsed.stamps[row] = since // timedelta(microseconds=1)
-                parsed.is_local[row], parsed.is_valid[row] = moment.tzinfo is None, True
+                parsed.is_local[row] = moment.tzinfo is None
+                parsed.is_valid[row] = True
         return parsed
 
 
@@ -137,7 +141,7 @@ Parser = DatePatterns | ElapsedTime | Strptime
 
 
 def parser_for(time_format: str) -> Parser:
-    """For the value of --time-format."""
+    """Return the parser for a value of --time-format."""
     if time_format == "%s" or "%" not in time_format:
         return ElapsedTime(time_format.removeprefix("%"))
     time_format = time_format.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
@@ -157,7 +161,7 @@ def shape_of(cell: bytes) -> str:
 
 
 def shapes_of(texts: Texts) -> Iterator[tuple[str, Any, Digits]]:
-    """Each shape, the rows that have it, and their digits."""
+    """Yield each shape, with the rows that have it and their digits."""
     if not len(texts):
         return
     characters = np.ascontiguousarray(texts).view(np.uint8).reshape(len(texts), -1)
@@ -185,7 +189,10 @@ def _number(digits: Digits, places: Sequence[int]) -> Indices:
 
 
 def from_whole_numbers(columns: Sequence[Texts]) -> Parsed | None:
-    """A quicker way for the usual year, month, day and so on in columns. None unless every row is such a date."""
+    """Read a year, a month, a day and so on from columns of whole numbers, which is quicker than by patterns.
+
+    Return None unless every row is such a date.
+    """
     parts = [_whole_numbers(cells) for cells in columns[:6]]
     if len(columns) > 6 or any(part is None for part in parts):
         return None
@@ -210,7 +217,7 @@ def _whole_numbers(texts: Texts) -> Indices | None:
 
 
 def _date_and_time(match: re.Match[str], digits: Digits) -> tuple[Indices, NDArray[np.bool_]]:
-    """The stamps, and which of them exist in the calendar."""
+    """Return the stamps of the cells that have the matched shape, and which of them exist in the calendar."""
     found = {name: text for name, text in match.groupdict().items() if text is not None}
 
     def field(name: str, default: int = 0) -> Any:
@@ -218,7 +225,7 @@ def _date_and_time(match: re.Match[str], digits: Digits) -> tuple[Indices, NDArr
 
     year, month, hour = field("Y", 1970), field("m", MONTHS.index(found.get("b", "jan")) + 1), field("H")
     if len(found.get("Y", "")) == 2:
-        year += np.where(year < 69, 2000, 1900)  # as strptime has it
+        year += np.where(year < 69, 2000, 1900)  # strptime chooses the century in the same way.
     if "p" in found:
         hour = np.where(hour > 12, 99, hour % 12 + (12 if found["p"] == "p" else 0))
     day, months_long = (field("j"), 12) if "j" in found else (field("d", 1), 1)
@@ -236,7 +243,10 @@ def _date_and_time(match: re.Match[str], digits: Digits) -> tuple[Indices, NDArr
 def _in_calendar(
     year: Indices, month: Indices, day: Indices, hour: Any = 0, minute: Any = 0, second: Any = 0, months_long: Any = 1
 ) -> tuple[Indices, NDArray[np.bool_]]:
-    """The days count through ``months_long`` months, which is 12 for the day of a year."""
+    """Return the stamps of these dates and times, and which of them exist in the calendar.
+
+    The days count through ``months_long`` months, which is 12 for the day of a year.
+    """
     months = (year - 1970) * 12 + month - 1
     first = months.min(initial=2**31)
     # NumPy's calendar is slow, so it is asked once for each month.

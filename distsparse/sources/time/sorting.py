@@ -13,7 +13,7 @@ from distsparse.base.arrays import Indices, Values
 from distsparse.base.errors import WriteError
 from distsparse.sources.chunk import CHUNK_CELLS
 
-_RUN_BYTES = 16 << 20  # that are sorted at once, and that all runs together hold while they are merged
+_RUN_BYTES = 16 << 20  # This many bytes are sorted at once, and all runs together hold as many while they are merged.
 STAMP, ROW, FILE, LINE = range(4)  # the columns of ``StampedRows.keys``
 
 
@@ -33,7 +33,7 @@ class StampedRows(NamedTuple):
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def in_order(self) -> "StampedRows":
-        """Rows with equal stamps keep their order."""
+        """Return the rows sorted by their stamps. Rows with equal stamps keep their order."""
         is_sorted = (np.diff(self.stamps) >= 0).all()
         return self if is_sorted else self.take(np.argsort(self.stamps, kind="stable"))
 
@@ -55,7 +55,7 @@ class Spool:
 
     def write(self, array: NDArray[Any]) -> Stored:
         try:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 - see ``close``
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 - ``close`` closes it
             offset = self._file.seek(0, io.SEEK_END)
             self._file.write(array.tobytes())
             self._file.flush()
@@ -72,7 +72,7 @@ class Spool:
 
     def close(self) -> None:
         if self._file is not None:
-            with contextlib.suppress(OSError):  # it tries once more to write what a full disk has refused
+            with contextlib.suppress(OSError):  # Closing tries once more to write what a full disk has refused.
                 self._file.close()
 
 
@@ -92,7 +92,7 @@ class Sorter:
             self._store(self._run())
 
     def finish(self) -> Iterator[StampedRows]:
-        """All rows in order, in parts. A source that fits into one run never reaches the disk."""
+        """Return all rows in order, in parts. A source that fits into one run never reaches the disk."""
         if not self._unsorted:
             return self._merged()
         last = self._run()
@@ -102,9 +102,12 @@ class Sorter:
         return self._merged()
 
     def _run(self) -> StampedRows:
-        rows, self._unsorted, self._size = StampedRows.joined(self._unsorted), [], 0
+        rows = StampedRows.joined(self._unsorted)
+        self._unsorted = []
+        self._size = 0
         if rows.stamps[0] > rows.stamps[-1] and (np.diff(rows.stamps) <= 0).all():
-            rows = rows.take(slice(None, None, -1))  # newest first, also among rows with one stamp
+            # The file has the newest first, so its rows with equal stamps are reversed too.
+            rows = rows.take(slice(None, None, -1))
         rows = rows.in_order()
         if not len(self.sample):
             self.sample = rows.stamps.copy()
@@ -114,7 +117,8 @@ class Sorter:
         self._runs.append((self._spool.write(run.keys), self._spool.write(run.values)))
 
     def _merged(self) -> Iterator[StampedRows]:
-        read, heads = [0] * len(self._runs), {}
+        read = [0] * len(self._runs)
+        heads = {}
         while True:
             for number, (keys, values) in enumerate(self._runs):
                 if number not in heads and read[number] < keys.shape[0]:

@@ -8,13 +8,16 @@ from distsparse.sources.position import Spans
 
 
 def within(spans: Spans, numbers: Indices) -> NDArray[np.bool_]:
-    """The stretches must not overlap."""
+    """Return whether each number lies in one of the stretches, which must not overlap."""
     bounds = np.sort(np.array(spans, np.int64).ravel())
     return np.asarray(np.searchsorted(bounds, numbers, "right") % 2 == 1)
 
 
 def with_intervals(spans: Spans, intervals: Indices, most: int, keeps_latest: bool = False) -> Spans:
-    """With these intervals too. So that the stretches stay few, the shortest or the oldest gaps are closed."""
+    """Return the stretches with these intervals added.
+
+    So that there are at most ``most``, the shortest gaps are closed, or with ``keeps_latest`` the oldest.
+    """
     if not len(intervals):
         return spans
     pairs = np.concatenate([np.array(spans, np.int64).reshape(-1, 2), np.column_stack([intervals, intervals + 1])])

@@ -26,28 +26,35 @@ from distsparse.sources.time.patterns import (
     shape_of,
 )
 
-# For a count since 1970, by its number of digits: those of the years 1973 to 2286.
+# The number of digits tells the unit of a count since 1970, within the years 1973 to 2286.
 _UNIT_OF_LENGTH = {9: "s", 10: "s", 12: "ms", 13: "ms", 15: "us", 16: "us", 18: "ns", 19: "ns"}
 _ROWS_TO_CHOOSE_BY = 101
-_COMPACT_LENGTHS = (8, 10, 12, 14)  # as of 20250304 to 20250304101500
+_COMPACT_LENGTHS = (8, 10, 12, 14)  # A date without separators has this many digits, from 20250304 to 20250304101500.
 _DIRECTIVES = {"Y": "%Y", "m": "%m", "d": "%d", "H": "%H", "M": "%M", "S": "%S", "f": "%f", "p": "%p", "z": "%z"}
 _YEARS_OF_COMPACT_DATES = (-25_567 * DAY, 47_482 * DAY)  # 1900 to 2100
 
 
 class StampReader:
-    """Keeps the ways of reading that fit all stamps so far. It is *settled* while they agree on every one."""
+    """A reader of one source's stamps, which keeps the ways of reading that fit all stamps so far.
+
+    It is *settled* while those ways agree on every stamp.
+    """
 
     def __init__(self, columns: Sequence[str], time_format: str | None, missing: Sequence[str]) -> None:
         self._columns, self._time_format = columns, time_format
-        self._cells, self._gap_codes = Cells(None, missing), GapCodes(missing, columns)
+        self._cells = Cells(None, missing)
+        self._gap_codes = GapCodes(missing, columns)
         self._codes = as_texts([text.rpartition("=")[2] for text in missing])
         self._parsers: dict[str, Parser] = {time_format: parser_for(time_format)} if time_format else {}
-        self._doubt: tuple[Chunk, bytes] | None = None  # the first row on which they differ, and its stamp
+        self._doubt: tuple[Chunk, bytes] | None = None  # the first row on which the parsers differ, and its stamp
         self._has_year_first = False
         self._last_date = ["", "", ""]
 
     def read(self, chunk: Chunk) -> Parsed | None:
-        """A missing stamp is not valid. None means that it is not settled: give the chunk again once it is."""
+        """Return the chunk's stamps, with a missing one marked as not valid.
+
+        Return None if the reader is not settled; give it the chunk again once it is.
+        """
         is_missing = self._written_as_codes(chunk)
         is_in_parts = len(self._columns) > 2 and self._time_format is None
         if is_in_parts and not is_missing.any() and (quick := from_whole_numbers(chunk.texts[: len(self._columns)])):
@@ -75,16 +82,17 @@ class StampReader:
         return first._replace(is_valid=~is_missing) if self.is_settled else None
 
     def choose_again(self) -> None:
-        """The next stamps decide how stamps are written, unless that was given."""
+        """Let the next stamps decide anew how stamps are written, unless --time-format has said that."""
         if not self._time_format:
-            self._parsers, self._doubt = {}, None
+            self._parsers = {}
+            self._doubt = None
 
     @property
     def is_settled(self) -> bool:
         return self._doubt is None or len(self._parsers) == 1
 
     def doubt(self) -> InputError:
-        """For a source that has ended unsettled, or is live and cannot wait."""
+        """Return the error for a source that has ended unsettled, or that is live and cannot wait."""
         assert self._doubt is not None
         chunk, cell = self._doubt
         formats = (self._format_of(name, cell) for name in self._parsers)
@@ -101,7 +109,10 @@ class StampReader:
         return {name: first, **{name: first if first.starts_with_year else parser(texts) for name, parser in others}}
 
     def _note_dates(self, texts: Texts) -> None:
-        """Nearly any date such as 13/03/24 could start with its year. It does not if only its first number moves on."""
+        """Rule out that dates start with their year, once only their first number moves on.
+
+        By itself, nearly any date such as 13/03/24 could start with its year.
+        """
         starts = texts.astype("S8")
         for start in map(decoded, starts[np.append(True, starts[1:] != starts[:-1])][:1000]):
             if len(date := re.findall(r"\d+", start)) == 3:
@@ -111,7 +122,7 @@ class StampReader:
                 self._last_date = date
 
     def _choose(self, chunk: Chunk, texts: Texts, is_missing: np.ndarray) -> bool:
-        """Start with the ways that the first stamps allow. Returns False if there are none yet."""
+        """Start with the ways of reading that the first stamps allow. Return False if there is no stamp yet."""
         present = (row for row in range(len(texts)) if not (is_missing[row] or self._is_missing(chunk, row)))
         rows = list(itertools.islice(present, _ROWS_TO_CHOOSE_BY))
         if not rows:
@@ -128,7 +139,8 @@ class StampReader:
         if length in _UNIT_OF_LENGTH:
             self._parsers[_UNIT_OF_LENGTH[length]] = ElapsedTime(_UNIT_OF_LENGTH[length])
         compact = DatePatterns.usual(DAY_FIRST)
-        dates, (low, high) = compact(texts[rows]), _YEARS_OF_COMPACT_DATES
+        dates = compact(texts[rows])
+        (low, high) = _YEARS_OF_COMPACT_DATES
         is_date = dates.is_valid & (low <= dates.stamps) & (dates.stamps < high)
         if length in _COMPACT_LENGTHS and is_date.mean() > 0.9:
             if length == 12:  # as milliseconds these would all lie in 1976
@@ -150,7 +162,7 @@ class StampReader:
         return functools.reduce(lambda left, right: np.strings.add(np.strings.add(left, b" "), right), columns)
 
     def _written_as_codes(self, chunk: Chunk) -> np.ndarray:
-        """A value of --missing, such as 0, may also be a stamp."""
+        """Return which rows have a value of --missing for a stamp. Such a value, as 0 is, may also read as a time."""
         found = np.zeros(len(chunk.values), bool)
         for cells in chunk.texts[: len(self._columns)]:
             for code in self._codes:
@@ -173,7 +185,7 @@ class StampReader:
         return chunk.error(row, f'the stamp "{decoded(cell)}" {cause}; {cure}')
 
     def _format_of(self, name: str, cell: bytes) -> str:
-        """The value of --time-format that reads this cell in that way."""
+        """Return the value of --time-format that reads this cell as the parser with this name does."""
         parser = self._parsers[name]
         if not isinstance(parser, DatePatterns) or (match := parser.match(shape_of(cell))) is None:
             return name

@@ -16,13 +16,17 @@ from distsparse.sources.time.sorting import StampedRows
 SetAside = Callable[[StampedRows], None]
 
 _ROWS_THAT_CONFIRM = 3
-_USUAL_GAPS, _INTERVALS, _HALF_LIVES, _LONGEST_SPAN = 100, 10, 10, 30 * DAY
+# A stamp is far from the others only beyond this many usual gaps and this many intervals.
+_USUAL_GAPS, _INTERVALS = 100, 10
+# It must also be beyond the time that a file's rows span, up to this many half-lives and up to this long.
+_HALF_LIVES, _LONGEST_SPAN = 10, 30 * DAY
 _YEAR = 365 * DAY
-_GAPS_REMEMBERED, _MOST_FIRST_ROWS = 64, 5  # of a live source
+_GAPS_REMEMBERED = 64  # A live source's usual gap is taken from this many of its latest.
+_MOST_FIRST_ROWS = 5  # At most this many of a live source's first rows wait for one that is near them.
 
 
 def far(gaps: Indices, span: int, every: int | None) -> int:
-    """How long a silence must be to set a stamp apart. ``span`` is the time that most rows lie within."""
+    """Return how long a silence must be to set a stamp apart. ``span`` is the time that most rows lie within."""
     return max(_USUAL_GAPS * _usual(gaps), min(span, _LONGEST_SPAN), _INTERVALS * (every or 0), HOUR)
 
 
@@ -32,16 +36,21 @@ def _usual(gaps: Indices) -> int:
 
 
 def possible_times(ahead: int = DAY) -> tuple[int, int]:
-    """A clock that was never set counts from 1970. No measurement is from the future, but a zone may be wrong."""
+    """Return the earliest and the latest stamp that can be believed.
+
+    A clock that was never set counts from 1970. No measurement is from the future, but a zone may be wrong.
+    """
     return _YEAR, int(time.time()) * SECOND + ahead
 
 
 class FileJudge:
-    """Sees a file's stamps in any order, and then filters its sorted rows."""
+    """A judge of a file's stamps. It sees them all in any order, and then filters the sorted rows."""
 
     def __init__(self, timing: Timing) -> None:
-        self._every, self._half_life, self._bounds = timing.every, timing.half_life, possible_times(_YEAR)
-        # For the stamps before, within and after the possible times: their count, the least and the greatest.
+        self._every = timing.every
+        self._half_life = timing.half_life
+        self._bounds = possible_times(_YEAR)
+        # The stamps before, within and after the possible times each have a count, a least and a greatest.
         self._groups = [(0, LATEST, EARLIEST)] * 3
 
     def see(self, stamps: Indices) -> None:
@@ -52,11 +61,11 @@ class FileJudge:
 
     @property
     def last(self) -> int:
-        """About the last stamp that counts."""
+        """Estimate the last stamp that will not be set aside."""
         return max(self._groups, key=lambda group: group[0])[2]
 
     def filter(self, parts: Iterator[StampedRows], sample: Indices, set_aside: SetAside) -> Iterator[StampedRows]:
-        """``sample`` are sorted stamps that show how the rows are spaced."""
+        """Yield the sorted rows without the wild ones. ``sample`` has sorted stamps that show how rows are spaced."""
         tail = len(sample) // 4
         span = 2 * int(sample[-1 - tail] - sample[tail]) if len(sample) else 0
         apart = far(np.diff(sample), min(span, _HALF_LIVES * (self._half_life or span)), self._every)
@@ -64,7 +73,7 @@ class FileJudge:
         (early, _, last_early), (possible, first, last), (late, first_late, _) = self._groups
         low = first if possible > early > 0 and first - last_early > apart else EARLIEST
         high = last if possible > late > 0 and first_late - last > apart else LATEST
-        if early + possible + late <= _ROWS_THAT_CONFIRM:  # too few to judge by each other
+        if early + possible + late <= _ROWS_THAT_CONFIRM:  # The rows are too few to judge by each other.
             for part in parts:
                 is_future = (part.stamps > self._bounds[1]) & (late < _ROWS_THAT_CONFIRM)
                 set_aside(part.take(is_future))
@@ -92,14 +101,15 @@ class FileJudge:
 
 
 class LiveJudge:
-    """Holds back the rows after a jump, until the next ones confirm it or come back."""
+    """A judge of a live source's stamps. It holds back the rows after a jump until the next confirm it or come back."""
 
     def __init__(self, every: int | None, set_aside: SetAside, last: int | None = None, gap: int = 0) -> None:
-        """``last`` and ``gap`` are the ``state`` of one to go on from."""
-        self._every, self._set_aside = every, set_aside
+        """Start afresh, or go on from the ``state`` of an earlier judge, given as ``last`` and ``gap``."""
+        self._every = every
+        self._set_aside = set_aside
         self._gaps: deque[int] = deque([gap] * _GAPS_REMEMBERED if gap else [], maxlen=_GAPS_REMEMBERED)
-        self._last = last  # of the rows that were passed on
-        self._held: list[StampedRows] = []  # one row each
+        self._last = last  # the stamp of the last row that was passed on
+        self._held: list[StampedRows] = []  # Each item is one row that is held back.
 
     @property
     def state(self) -> tuple[int | None, int]:
@@ -132,16 +142,18 @@ class LiveJudge:
         return far(np.array(self._gaps, np.int64), 0, self._every)
 
     def _take_first(self, row: StampedRows) -> list[StampedRows]:
-        """The very first row may be wild too, so it waits for another that is near it."""
+        """Hold a source's first rows until two are near each other, since the very first may be wild too."""
         self._held.append(row)
-        (earliest, latest), stamp = possible_times(), int(row.stamps[0])
+        (earliest, latest) = possible_times()
+        stamp = int(row.stamps[0])
         has_neighbour = any(abs(stamp - other.stamps[0]) <= self._far() for other in self._held[:-1])
         if has_neighbour and earliest < stamp < latest:
             return self._start(stamp)
         return self._start() if len(self._held) == _MOST_FIRST_ROWS else []
 
     def _start(self, trusted: int | None = None) -> list[StampedRows]:
-        rows, self._held = StampedRows.joined(self._held), []
+        rows = StampedRows.joined(self._held)
+        self._held = []
         stamps = np.sort(rows.stamps)
         if trusted is None:  # rows may come a day apart, say
             self._gaps.extend(np.sort(np.diff(stamps))[: len(stamps) // 2].tolist())
@@ -151,7 +163,8 @@ class LiveJudge:
         return [rows.take(is_near)]
 
     def _take(self, row: StampedRows, last: int) -> list[StampedRows]:
-        stamp, (earliest, latest) = int(row.stamps[0]), possible_times()
+        stamp = int(row.stamps[0])
+        (earliest, latest) = possible_times()
         if abs(stamp - last) <= self._far():
             self._drop_held()
             return self.filter(row)
@@ -165,7 +178,9 @@ class LiveJudge:
         self._held.append(row)
         if len(self._held) < _ROWS_THAT_CONFIRM:
             return []
-        rows, self._held, self._last = StampedRows.joined(self._held), [], stamp
+        rows = StampedRows.joined(self._held)
+        self._held = []
+        self._last = stamp
         self._gaps.extend(np.abs(np.diff(rows.stamps)).tolist())
         return [rows]
 

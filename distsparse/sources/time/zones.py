@@ -1,4 +1,4 @@
-"""From a zone's local times to UTC, also in the hour that comes twice when clocks go back."""
+"""Turning a zone's local times into UTC, also in the hour that comes twice when clocks go back."""
 
 from datetime import timedelta, tzinfo
 from typing import NamedTuple
@@ -13,9 +13,12 @@ _MICROSECOND = timedelta(microseconds=1)
 
 
 class InUtc(NamedTuple):
-    """The two are equal unless the clocks change. ``first`` is the later one for a time that they skip."""
+    """The two times in UTC that each local time could mean.
 
-    first: Indices  # by the offset from before the change
+    They are equal unless the clocks change. ``first`` is the later one for a time that the clocks skip.
+    """
+
+    first: Indices  # This uses the offset from before the change.
     second: Indices
 
 
@@ -37,27 +40,27 @@ def in_utc(local: Indices, zone: tzinfo) -> InUtc:
 
 
 def second_pass(local: Indices) -> NDArray[np.bool_] | None:
-    """Which rows of one repeated hour, oldest first, are from its second pass. None if their order does not tell."""
+    """Return which rows of a repeated hour, given oldest first, are from its second pass, or None if unclear."""
     steps = np.diff(local)
     usual = int(steps[steps > 0].min(initial=HOUR))
     turns = [row + 1 for row in np.flatnonzero(steps < 0) if _is_turn(-steps[row], usual)]
     if len(turns) == 1:
         return np.arange(len(local)) >= int(turns[0])
-    if len(local) == 2 and local[0] == local[1]:  # a row an hour
+    if len(local) == 2 and local[0] == local[1]:  # The source has one row an hour.
         return np.array([False, True])
     return None
 
 
 def _is_turn(back: int, usual: int) -> bool:
-    """Whether the clocks went back. Among rows that come every few minutes, a short step back is only a swap."""
+    """Return whether the clocks went back. Among rows that come every few minutes, a short step back is only a swap."""
     return back >= HOUR // 2 or usual >= HOUR // 6
 
 
 class LivePasses:
-    """The same for rows as they arrive: they are from the first pass until the time goes back."""
+    """A judge of live rows in a repeated hour, which are from its first pass until the time goes back."""
 
     def __init__(self, last: int | None = None) -> None:
-        self._last = last  # in UTC
+        self._last = last  # the last row's stamp, in UTC
         self._step = 0
 
     def choose(self, times: InUtc) -> Indices:

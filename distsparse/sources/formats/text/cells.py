@@ -14,19 +14,19 @@ MISSING_SPELLINGS = (
     *("none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."),
 )
 
-_THOUSANDS_SEPARATORS = " '\u00a0\u2009\u202f\u2019"  # besides the point and the comma
+_THOUSANDS_SEPARATORS = " '\u00a0\u2009\u202f\u2019"  # These set off thousands, as do the point and the comma.
 # These patterns are for cells in lower case. Either decimal mark is allowed, and so is Fortran's exponent, as in 1d3.
 _UNSIGNED = r"(?:(?:\d++[.,]?\d*+|[.,]\d++)(?:[ed][-+]?\d++)?|inf(?:inity)?|nan)"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}", re.ASCII)
-# Such as 1+2i, (1-2j), -3j, 2-i and 2+3*i. The groups are the real part, and the sign and size of the imaginary part.
+# This matches 1+2i, (1-2j), -3j, 2-i and 2+3*i. Its groups are the real part, and the imaginary sign and size.
 # The size may be left out only after a real part, so that a lone "i" is a word.
 _COMPLEX = re.compile(rf"\(?(?:([-+]?{_UNSIGNED}) *(?=[-+]))?([-+]?) *({_UNSIGNED}|(?(1)|(?!)))\*?[ij]\)?", re.ASCII)
-# Digits grouped in thousands, such as 1,234,567.5. The groups are the thousands separator and any decimal mark.
+# This matches digits in threes, as in 1,234,567.5. Its groups are the thousands separator and any decimal mark.
 _GROUPED = re.compile(
     rf"[-+]?[1-9]\d{{0,2}}([.,{_THOUSANDS_SEPARATORS}])\d{{3}}(?:\1\d{{3}})*(?:(?!\1)([.,])\d+)?", re.ASCII
 )
 _OTHER_MARK = {".": ",", ",": "."}
-_KINDS_REMEMBERED = 4096  # a logger's cells repeat
+_KINDS_REMEMBERED = 4096  # The kinds of this many cells are cached, since a logger's cells repeat.
 _MARKS_TO_SETTLE = 1000  # at most this many cells vote on the decimal mark
 
 
@@ -37,18 +37,19 @@ class Kind(Enum):
 
 
 class CellError(ValueError):
-    """Why a cell cannot be read. The text completes a message that begins '"12,5" in column TEMP'."""
+    """A cell cannot be read. The error's text completes a message that begins '"12,5" in column TEMP'."""
 
 
 def split(line: str, delimiter: str) -> list[str] | None:
-    """The cells, unquoted and unpadded. None if a quote is still open at the end."""
+    """Split a line into cells without their quotes and padding. Return None if a quote is still open at the end."""
     if '"' not in line:
         return line.split() if delimiter == WHITESPACE else [cell.strip() for cell in line.split(delimiter)]
     if delimiter == WHITESPACE:
         line = line.strip()
     elif _simply_quoted(delimiter).fullmatch(line):
         return [cell.strip() for cell in line.replace('"', "").split(delimiter)]
-    cells, position = [], 0
+    cells = []
+    position = 0
     while (match := _cell_pattern(delimiter).match(line, position)) is not None:
         quoted, plain, separator = match.groups()
         cells.append((plain if quoted is None else quoted.replace('""', '"')).strip())
@@ -60,7 +61,10 @@ def split(line: str, delimiter: str) -> list[str] | None:
 
 @cache
 def _simply_quoted(delimiter: str) -> re.Pattern[str]:
-    """Matches the usual line with quotes, which is quick to split: they enclose whole cells without a delimiter."""
+    """Return a pattern for a line whose quotes enclose whole cells without a delimiter.
+
+    Such a line is quick to split.
+    """
     mark = re.escape(delimiter)
     cell = rf'(?:"[^"{mark}]*+"|[^"{mark}]*+)'
     return re.compile(rf"{cell}(?:{mark}{cell})*+")
@@ -68,7 +72,7 @@ def _simply_quoted(delimiter: str) -> re.Pattern[str]:
 
 @cache
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
-    """Matches one cell and the delimiter after it, and fails only where a quote opens and is never closed.
+    """Return a pattern for one cell and the delimiter after it. It fails only where a quote is never closed.
 
     The groups are the text of a quoted cell, the text of an unquoted one, and the delimiter (empty at the end).
     """
@@ -82,7 +86,7 @@ def _cell_pattern(delimiter: str) -> re.Pattern[str]:
 
 
 class Cells:
-    """Turns one source's cells into numbers.
+    """A converter of one source's cells into numbers.
 
     A source has one decimal mark. If the user gave none, ``decimal`` is None until a cell shows the mark
     unambiguously, as "12,5" does and "1,234" does not. From then on, the other mark is an error.
@@ -101,7 +105,7 @@ class Cells:
         return list(map(self._kind_of, cells))
 
     def _find_kind(self, cell: str) -> Kind:
-        if _REAL.fullmatch(cell) and cell[-1] != "n":  # a shortcut for plain numbers; only "nan" ends in n
+        if _REAL.fullmatch(cell) and cell[-1] != "n":  # This is a shortcut for plain numbers. Only "nan" ends in n.
             return Kind.NUMBER
         cell = normalised(cell)
         if _REAL.fullmatch(cell) and "nan" not in cell:
@@ -118,7 +122,7 @@ class Cells:
             self.decimal = max(".,", key=marks.count)
 
     def value(self, cell: str) -> float | complex:
-        """The cell's number, or NaN if it is missing. Raises CellError for anything else."""
+        """Return the cell's number, or NaN if it is missing. Raise CellError for anything else."""
         cell = normalised(cell)
         if cell in self.missing_spellings:
             return math.nan
@@ -132,7 +136,7 @@ class Cells:
         raise CellError("is not a number")
 
     def _real(self, text: str) -> float:
-        """The value of text that matches ``_REAL``. A mark in it may still separate thousands, as in "1,234"."""
+        """Return the value of text that matches ``_REAL``. A mark in it may still separate thousands, as in "1,234"."""
         mark = _mark_in(text)
         if mark is not None and mark != self.decimal:
             if self._decimal_given and _GROUPED.fullmatch(text):
@@ -143,7 +147,10 @@ class Cells:
         return float(text.replace(",", ".").replace("d", "e"))
 
     def _grouped(self, text: str) -> float:
-        """The value of text that matches ``_GROUPED``. Points between thousands imply a decimal comma, and so on."""
+        """Return the value of text that matches ``_GROUPED``.
+
+        Points between thousands imply a decimal comma, and so on.
+        """
         match = _GROUPED.fullmatch(text)
         assert match is not None
         separator, decimal = match.groups()
@@ -152,7 +159,7 @@ class Cells:
         return float(text.replace(separator, "").replace(",", "."))
 
     def _adopt_mark(self, mark: str, text: str) -> None:
-        """Make ``mark``, seen in the cell ``text``, the decimal mark. Raises if the source already has the other."""
+        """Make ``mark``, seen in the cell ``text``, the decimal mark. Raise CellError if the source has the other."""
         if self.decimal not in (None, mark):
             name = "commas" if mark == "," else "points"
             cure = f"if this file uses decimal {name}, pass --decimal {mark}"
@@ -163,19 +170,22 @@ class Cells:
 
 
 def numbers_among(spellings: Iterable[str]) -> list[float]:
-    """The spellings that are numbers, so that --missing -200 also finds -200.0."""
+    """Return the values of the spellings that are numbers, so that --missing -200 also finds -200.0."""
     return [float(text.replace(",", ".").replace("d", "e")) for text in spellings if _REAL.fullmatch(text)]
 
 
 def normalised(cell: str) -> str:
-    """In lower case, and with an ASCII minus sign."""
-    if cell[:1] in ("'", "="):  # how spreadsheets keep a number as text
+    """Return the cell in lower case, with an ASCII minus sign, and without a spreadsheet's marks for text."""
+    if cell[:1] in ("'", "="):  # Spreadsheets keep a number as text in this way.
         cell = cell.strip("='\" ")
     return cell.lower().replace("\u2212", "-")
 
 
 def _certain_mark(number: str) -> str | None:
-    """The decimal mark that this number proves, if any. "1,234" proves none, but "1,234,567" proves the point."""
+    """Return the decimal mark that this number proves, if any.
+
+    "1,234" proves none, but "1,234,567" proves the point.
+    """
     match = _GROUPED.fullmatch(number)
     if match is None:
         return _mark_in(number)

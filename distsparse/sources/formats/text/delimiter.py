@@ -11,7 +11,7 @@ _LONG_LINE = 1000  # characters; three lines this long are enough to find the de
 
 
 def find_delimiter(lines: list[str], cells: Cells) -> str:
-    """The delimiter that splits these lines into the most cells that are not words, or whitespace if none does."""
+    """Return the delimiter that splits these lines into the most cells that are not words, or else whitespace."""
     lines = lines[len(lines) // 2 :][-12:]
     if len(lines) > 3 and len(lines[-1]) > _LONG_LINE:
         lines = lines[-3:]
@@ -21,7 +21,7 @@ def find_delimiter(lines: list[str], cells: Cells) -> str:
         for line in lines
     ]
     if cells.decimal == "," and all(cells.kind(line.strip()) is Kind.NUMBER for line in lines):
-        return WHITESPACE  # one column
+        return WHITESPACE  # The file has one column.
     best, best_score = WHITESPACE, (0, 0)
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in line for line in lines) <= len(lines):  # most lines must have it
@@ -41,7 +41,7 @@ def find_delimiter(lines: list[str], cells: Cells) -> str:
 
 
 def _has_only_decimal_commas(line: str, cells: Cells) -> bool:
-    """Whether every comma is inside a number and something else separates the cells, as in "1,5 2,5"."""
+    """Return whether every comma is inside a number and something else separates the cells, as in "1,5 2,5"."""
     parts = re.split(r"[\s;|]+", line.strip())
     with_commas = (part for part in parts if "," in part)
     return len(parts) > 1 and all(cells.kind(part) is Kind.NUMBER and part.strip(",") == part for part in with_commas)

@@ -24,7 +24,7 @@ _UNIT_WORDS = (
 )
 _UNIT = re.compile(rf"[\[(].*[\])]|[°%].?|-+|{_SYMBOLS}\^?-?\d?(?:[/ ].{{1,12}})?|(?i:{_UNIT_WORDS})")
 _REMARKS = re.compile(r"(?i)comments?|remarks?|notes?|events?|annotations?")
-_CLEAR_LEAD = 0.5  # of the best score over the next; with less the user is asked
+_CLEAR_LEAD = 0.5  # If the best line's score leads the next by less than this, the user is asked.
 _MOST_LINES_ABOVE = 300  # no more lines than this are scored
 _MOST_ROWS_AMONG_SETTINGS = 20
 
@@ -33,13 +33,13 @@ _MOST_ROWS_AMONG_SETTINGS = 20
 class Table:
     """What the rows of data look like."""
 
-    rows: list[Row]  # all of the sample's, without comments
-    typical: list[Row]  # the later half of those with data, which is unlikely to include titles
+    rows: list[Row]  # all rows of the sample, without comments
+    typical: list[Row]  # the later half of the rows with data, which is unlikely to include titles
     delimiter: str
     width: int  # the usual number of cells
-    filled: int  # the same without empty columns at the right
+    filled: int  # the usual number of cells, without empty ones at the right
     numeric: list[int]  # the columns that hold no text
-    measured: list[int]  # those of them that are not empty
+    measured: list[int]  # the numeric columns that are not empty
     stamped: list[int]  # the columns with dates or times as text
     vouched: frozenset[int] = frozenset()  # the indices of lines that --header or a column's name points to
 
@@ -63,30 +63,32 @@ class Table:
         return is_whole and has_numbers and not self.lacks_stamp(row)
 
     def lacks_stamp(self, row: Row) -> bool:
-        """Whether it has a word where the data have a date or a time."""
+        """Return whether the row has a word where the data have a date or a time."""
         return any(not is_stamp(cell) for k in self.stamped for cell in cells_in([row], k, Kind.WORD))
 
     def is_wordy(self, row: Row) -> bool:
         return row.count(Kind.WORD, self.numeric) > row.count(Kind.NUMBER, self.numeric)
 
     def describes_columns(self, row: Row) -> bool:
-        """For a line just below the header: whether it holds units or the like, and so is no row."""
+        """Return whether a line just below the header holds units or the like, and so is no row of data."""
         if any(is_stamp(cell) for k in self.stamped for cell in cells_in([row], k, Kind.WORD)):
             return False
         has_text = row.count(Kind.WORD, self.measured) > 0 or (bool(self.stamped) and not row.count(Kind.WORD))
-        if self.has_readings(row):  # such as heights below the names; or else a row whose logger had no time yet
+        if self.has_readings(row):  # The numbers may be heights below the names, or a row whose logger had no time yet.
             return self.lacks_stamp(row) and self.share_unlike(row) == 1
         return self.lacks_stamp(row) or has_text
 
     def share_unlike(self, row: Row) -> float:
-        """Of its numbers: how many are far outside their columns, or written with a fraction where those are not."""
+        """Return the share of the row's numbers that lie far outside their columns, or differ in having a fraction."""
 
         def is_unlike(cell: str, column: int) -> bool:
             cells = [normalised(other) for other in cells_in(self.typical[-200:], column, Kind.NUMBER)]
-            values, own = numbers_among(cells), numbers_among([normalised(cell)])
+            values = numbers_among(cells)
+            own = numbers_among([normalised(cell)])
             if len(values) < 4 or not own:
                 return False
-            spread, whole = max(values) - min(values), sum(text.lstrip("+-").isdecimal() for text in cells)
+            spread = max(values) - min(values)
+            whole = sum(text.lstrip("+-").isdecimal() for text in cells)
             if not min(values) - 2 * spread <= own[0] <= max(values) + 2 * spread:
                 return True
             return whole < len(cells) / 4 if cell.lstrip("+-").isdecimal() else whole == len(cells)
@@ -98,7 +100,7 @@ class Table:
         return any(is_time_name(cell) for k in self.stamped for cell in row.cells[k : k + 1])
 
     def has_readings(self, row: Row) -> bool:
-        """Whether it has a number where the data have them, other than the unit "1" of a ratio."""
+        """Return whether the row has a number where the data have them, other than the unit "1" of a ratio."""
         numbers = [cell for k in self.measured for cell in cells_in([row], k, Kind.NUMBER)]
         return any(cell != "1" for cell in numbers) or len(numbers) > row.count(Kind.WORD)
 
@@ -109,7 +111,7 @@ class Table:
 def find_header(
     table: Table, comments: list[Row], wanted: Sequence[str], error: Callable[[int, str], InputError]
 ) -> Row | None:
-    """The line that names the columns, or None. Raises ``error`` if two lines could equally be it.
+    """Return the line that names the columns, or None. Raise ``error`` if two lines could equally be it.
 
     ``wanted`` are names that the user gave.
     """
@@ -137,7 +139,11 @@ def find_header(
 
 
 def _first_data(table: Table) -> Row | None:
-    """Settings may look like a row. So this is the first row after the point at which other lines lead them most."""
+    """Return the first row of data, if there is one.
+
+    Settings above the header may look like a row. So the search starts at the point where other lines outnumber rows by
+    the most.
+    """
     lead = most = start = 0
     for at, row in enumerate(table.rows):
         if lead < -_MOST_ROWS_AMONG_SETTINGS:
@@ -152,7 +158,10 @@ def _first_data(table: Table) -> Row | None:
 
 
 def _could_name(table: Table, row: Row, between: list[Row], wanted: set[str]) -> bool:
-    """A line that is mostly numbers could be a row with a damaged cell, so it needs more evidence."""
+    """Return whether a line could be the header.
+
+    One that is mostly numbers could be a row with a damaged cell, so it needs more evidence.
+    """
     if table.is_wordy(row):
         return not row.is_comment or row.count(Kind.WORD, table.numeric) == len(table.numeric)
     if row.is_comment or not row.count(Kind.NUMBER) or table.is_data(row):
@@ -163,7 +172,10 @@ def _could_name(table: Table, row: Row, between: list[Row], wanted: set[str]) ->
 
 
 def _fits(table: Table, row: Row, wanted: Sequence[str]) -> bool:
-    """Whether it is as wide as the data. A title that a spreadsheet has padded is, but has only one cell filled."""
+    """Return whether a line is as wide as the data.
+
+    A title that a spreadsheet has padded counts by its filled cells.
+    """
     if row.is_comment:
         return row.filled == table.width
     if row.filled > max(table.width, table.filled):
@@ -177,7 +189,7 @@ def _fits(table: Table, row: Row, wanted: Sequence[str]) -> bool:
 
 
 def _score(table: Table, row: Row, between: list[Row], wanted: set[str]) -> float:
-    """Higher for a likelier header. ``between`` are the lines from there down to the data."""
+    """Return a score that is higher for a likelier header. ``between`` are the lines from there down to the data."""
     cells = [cell for cell in row.cells if cell]
     # Units may follow the names. Any other line suggests that this one is only a setting.
     others = sum(other.is_comment <= row.is_comment and _unit_share(other) < 0.3 for other in between)
@@ -208,7 +220,7 @@ def _wanted_share(row: Row, wanted: set[str]) -> float:
 
 
 def could_be_names(row: Row) -> bool:
-    """For a line that was taken for units: symbols such as V, A and W are also used as names."""
+    """Return whether a line that was taken for units could hold names. Symbols such as V, A and W serve as both."""
     return len(set(row.cells)) == len(row.cells) and all(cell.isalpha() and len(cell) <= 2 for cell in row.cells)
 
 
@@ -217,18 +229,18 @@ def _is_unit(cell: str) -> bool:
 
 
 def _unit_share(row: Row) -> float:
-    """The share of its cells that are units or repeats, as under names. A line with one cell has none."""
+    """Return the share of a line's cells that are units or repeat a word, as is usual just below the names."""
     cells = [cell for cell in row.cells if cell]
     counts = Counter(cells)
     units = sum(_is_unit(cell) or (counts[cell] > 1 and cell[0].isalpha()) for cell in cells)
     return units / max(len(cells), 1)
 
 
-# Headers whose names are numbers.
+# The next functions recognise headers whose names are numbers.
 
 
 def _numbers_are_names(table: Table, first: Row, wanted: set[str]) -> bool:
-    """For a first line that could be a row."""
+    """Return whether a first line that could be a row of data is a header all the same."""
     if _wanted_share(first, wanted) == 1:
         return True
     # pandas calls unnamed columns 0, 1, 2, ... That counts as a header only if no cell below it is a whole number.
@@ -240,18 +252,18 @@ def _numbers_are_names(table: Table, first: Row, wanted: set[str]) -> bool:
 
 
 def looks_like_labels(table: Table, row: Row, share: float = 1.0) -> bool:
-    """Whether its numbers run in order, as depths or wavelengths do, and this share of them are unlike the data."""
+    """Return whether a row's numbers run in order, as depths or wavelengths do, and ``share`` are unlike the data."""
     labels = numbers_among(normalised(cell) for k in table.numeric for cell in cells_in([row], k, Kind.NUMBER))
     if len(labels) + bool(row.count(Kind.WORD)) < 3 or len(set(labels)) < len(labels):
         return False
     return labels in (sorted(labels), sorted(labels, reverse=True)) and table.share_unlike(row) >= share
 
 
-# Headers that are narrower or wider than the rows.
+# The next functions recognise headers that are narrower or wider than the rows.
 
 
 def has_row_names(table: Table, header: Row) -> bool:
-    """Whether the rows have one more cell than the header because the first names the row, as R writes it."""
+    """Return whether the rows have one more cell than the header because the first names the row, as R writes it."""
     body = table.below(header) if table.filled > header.filled else []
     if not (body and header.filled) or max(row.filled for row in body[:10]) != header.filled + 1:
         return False
@@ -270,7 +282,7 @@ def has_row_names(table: Table, header: Row) -> bool:
 
 
 def required_width(table: Table, header: Row, wanted: Sequence[str]) -> int:
-    """How many cells a row must have. It may leave off the last columns where they hold no numbers.
+    """Return how many cells a row must have. It may leave off the last columns where they hold no numbers.
 
     A header may also be too wide by mistake, with its names over the wrong columns. So it takes evidence: a line
     that is as wide as the header, names that mean a remark, or the user's naming them.

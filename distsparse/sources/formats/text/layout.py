@@ -31,17 +31,18 @@ _ROWS_TO_JUDGE_ORDER = 200
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
-    columns: list[Column] = field(default_factory=list)  # without any unnamed empty ones at the right
+    columns: list[Column] = field(default_factory=list)  # Unnamed empty columns at the right are not among these.
     gap_codes: GapCodes = field(default_factory=lambda: GapCodes((), ()))
-    header_line: int = 0  # counted from 1; 0 if there is no header
+    header_line: int = 0  # the header's line number, from 1; or 0 if there is no header
     header_rows: frozenset[tuple[str, ...]] = frozenset()  # the filled cells of each line above the data
     required_width: int = 0  # a row may leave off the columns after these
     padded_width: int = 0  # the number of cells in the first rows, including empty ones at the right
     marker_columns: frozenset[int] = frozenset()  # text columns whose few words could stand for missing numbers
     may_have_totals: bool = False  # whether to look for rows of totals at the end
     head: tuple[str, ...] = ()  # the lines above the data, if there is a header
-    decimal: str | None = None  # as the first rows show it
-    notices: list[str] = field(default_factory=list)  # about guesses that leave out something, or may be wrong
+    decimal: str | None = None  # the decimal mark, if the first rows show it
+    # These tell the user of guesses that leave out something, or may be wrong.
+    notices: list[str] = field(default_factory=list)
 
 
 def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Sequence[str], live: bool) -> Layout:
@@ -110,7 +111,10 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
 
 
 def known_layout(lines: LineReader, layouts: Sequence[Layout]) -> Layout | None:
-    """That of an earlier file which starts with the same lines. If there is one, ``lines`` is left at the first row."""
+    """Return the layout of an earlier file that starts with the same lines, and leave ``lines`` at the first row.
+
+    If there is none, return None and leave ``lines`` where it was.
+    """
     if not layouts:
         return None
     start = list(itertools.islice(iter(lines.next, None), max(len(layout.head) for layout in layouts)))
@@ -120,7 +124,7 @@ def known_layout(lines: LineReader, layouts: Sequence[Layout]) -> Layout | None:
 
 
 def _names(table: Table, header: Row | None, body: list[Row]) -> list[str]:
-    """As they are written, and empty where there is none."""
+    """Return the columns' names as they are written, with an empty one where a column has none."""
     if header is None:
         return [""] * max(row.filled for row in body if len(row.cells) == table.width)
     names = header.cells[: header.filled]
@@ -133,7 +137,7 @@ def _without_gap_codes(row: Row, gap_codes: GapCodes) -> Row:
 
 
 def _columns(names: list[str], has_header: bool, body: list[Row]) -> list[Column]:
-    """A column that has no name is called by its number, from 1."""
+    """Describe each column by its name and its cells. A column that has no name is called by its number, from 1."""
     columns = []
     for k, (name, content) in enumerate(zip(names, contents_of(body, len(names)), strict=True)):
         is_unnamed = name in ("", f"Unnamed: {k}")  # pandas writes the latter when it saves such a file again
@@ -147,7 +151,7 @@ def _columns(names: list[str], has_header: bool, body: list[Row]) -> list[Column
 
 
 def _is_newest_first(name: str, content: Content, body: list[Row], column: int) -> bool:
-    """Whether the column tells the time, and that goes back from row to row."""
+    """Return whether the column tells the time, and that time goes back from row to row."""
     if content is Content.TEXT:
         stamps = cells_in(body, column, Kind.WORD)
         if not are_stamps(stamps[:20]):
@@ -161,7 +165,10 @@ def _is_newest_first(name: str, content: Content, body: list[Row], column: int) 
 
 
 def _notices(table: Table, head: list[Row], body: list[Row], columns: list[Column], was_told: bool) -> list[str]:
-    """``head`` is the header and the lines of units below it. ``was_told`` is whether --header was given."""
+    """Return notices about the guesses behind a layout that leave out something, or may be wrong.
+
+    ``head`` is the header and the lines of units below it. ``was_told`` is whether --header was given.
+    """
     notices = []
     if not head:
         line = body[0].index + 1

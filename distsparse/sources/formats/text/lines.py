@@ -1,4 +1,4 @@
-"""From a source's bytes to numbered lines, whatever its compression, encoding and line ends."""
+"""Turning a source's bytes into numbered lines, whatever its compression, encoding and line ends."""
 
 import codecs
 import io
@@ -11,7 +11,7 @@ from distsparse.sources.formats.options import LONGEST_LINE
 
 _READ_SIZE = 1 << 18
 _GZIP = b"\x1f\x8b"
-_GZIP_WINDOW = 16 + zlib.MAX_WBITS  # zlib's way to ask for a gzip header and checksum
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS  # This asks zlib for a gzip header and checksum.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +20,7 @@ _BYTE_ORDER_MARKS = (
 )
 _MATLAB = "a MATLAB file, whose table writematrix can save as text"
 _CAMPBELL = "a Campbell logger's binary table, which can be converted to TOA5"
-# The first bytes of files that are given by mistake, and what to call them in the refusal.
+# Files that are given by mistake start with these bytes, and the refusal calls them by these names.
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -49,7 +49,7 @@ _NOT_TEXT = {
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """A decoding error handler: bytes that are not UTF-8 are read as Windows-1252, the likeliest alternative."""
+    """Read bytes that are not UTF-8 as Windows-1252, the likeliest alternative. This is a codec's error handler."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -58,7 +58,7 @@ codecs.register_error("distsparse-cp1252", _as_windows_1252)
 
 
 class LineReader:
-    """Reads a stream line by line, and counts the lines for error messages.
+    """A stream that is read line by line, with the lines counted for error messages.
 
     ``buffer[offset:]`` holds the unread whole lines as UTF-8, each ended by a line feed, and the first of them is
     line ``number``. The three are public because the compiled scanner reads straight from the buffer.
@@ -66,22 +66,24 @@ class LineReader:
 
     def __init__(self, stream: io.BufferedReader, label: str, encoding: str | None) -> None:
         self.label, self.where = label, f"{label}, line"
-        self.buffer, self.offset, self.number = b"", 0, 1
+        self.buffer = b""
+        self.offset = 0
+        self.number = 1
         self._pieces = _with_line_feeds(_decoded(stream, encoding))
         self._unfinished: list[bytes] = []  # the start of a line whose end has not been read yet
 
     @property
     def has_line(self) -> bool:
-        """Whether the buffer holds an unread line, so that ``next`` will not wait for the stream."""
+        """Return whether the buffer holds an unread line, so that ``next`` will not wait for the stream."""
         return self.offset < len(self.buffer)
 
     @property
     def has_unfinished(self) -> bool:
-        """Whether it has read the start of a line beyond the buffer."""
+        """Return whether the start of a further line, beyond the buffer, has been read."""
         return any(self._unfinished)
 
     def fill(self) -> bool:
-        """Read until the buffer holds an unread line. Returns False at the end of the stream."""
+        """Read until the buffer holds an unread line. Return False at the end of the stream."""
         length = sum(map(len, self._unfinished))
         while not self.has_line:
             piece = self._next_piece()
@@ -94,13 +96,14 @@ class LineReader:
             if length > LONGEST_LINE:
                 raise self.error(self.number, f"the line is longer than the limit of {LONGEST_LINE >> 20} MiB")
             if line_feed:
-                self.buffer, self.offset = b"".join([*self._unfinished, whole, line_feed]), 0
+                self.buffer = b"".join([*self._unfinished, whole, line_feed])
+                self.offset = 0
                 self._unfinished.clear()
             self._unfinished.append(rest)
         return True
 
     def next(self) -> str | None:
-        """The next line without its line end, or None at the end of the stream."""
+        """Return the next line without its line end, or None at the end of the stream."""
         if not self.fill():
             return None
         end = self.buffer.index(b"\n", self.offset)
@@ -113,15 +116,17 @@ class LineReader:
         return line.strip("\ufeff\x1a")
 
     def take_all(self) -> bytes:
-        """The buffer's unread lines."""
-        text, self.offset = self.buffer[self.offset :], len(self.buffer)
+        """Return all of the buffer's unread lines, and count them as read."""
+        text = self.buffer[self.offset :]
+        self.offset = len(self.buffer)
         self.number += text.count(b"\n")
         return text
 
     def put_back(self, lines: list[str]) -> None:
         """Undo the last ``len(lines)`` calls of ``next``."""
         self.buffer = "".join(line + "\n" for line in lines).encode() + self.buffer[self.offset :]
-        self.offset, self.number = 0, self.number - len(lines)
+        self.offset = 0
+        self.number -= len(lines)
 
     def error(self, number: int, cause: str) -> LineError:
         return LineError(self.where, number, cause)
@@ -141,7 +146,7 @@ class LineReader:
 
 
 def _decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
-    """The stream's text in pieces of any length, decompressed if it is gzip."""
+    """Yield the stream's text in pieces of any length, decompressed if it is gzip."""
     pieces: Iterator[bytes] = iter(lambda: stream.read1(_READ_SIZE), b"")  # read1 does not wait for a pipe to fill
     if stream.peek(2).startswith(_GZIP):
         pieces = _unzipped(pieces)
@@ -160,7 +165,7 @@ def _decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
 
 
 def _unzipped(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """All that can be decompressed so far. Python's GzipFile would hold a pipe's rows back until its buffer is full."""
+    """Decompress each piece as it comes. Python's GzipFile would hold a pipe's rows back until its buffer is full."""
     member = None
     for piece in pieces:
         has_more = True
@@ -172,15 +177,17 @@ def _unzipped(pieces: Iterator[bytes]) -> Iterator[bytes]:
             if text := member.decompress(piece, _READ_SIZE):
                 yield text
             if member.eof:
-                piece, member = member.unused_data, None
+                piece = member.unused_data
+                member = None
             else:
-                piece, has_more = member.unconsumed_tail, len(text) == _READ_SIZE
+                piece = member.unconsumed_tail
+                has_more = len(text) == _READ_SIZE
     if member is not None:
         raise EOFError("they end before their end marker")
 
 
 def _decoder(start: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
-    """A decoder for a stream that begins with ``start``. A byte-order mark overrides the user's ``encoding``."""
+    """Return a decoder for a stream that begins with ``start``. A byte-order mark overrides the user's ``encoding``."""
     if start.startswith(codecs.BOM_UTF8):
         encoding = None
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), encoding)
@@ -194,7 +201,7 @@ def _decoder(start: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
 
 
 def _with_line_feeds(pieces: Iterator[str]) -> Iterator[bytes]:
-    """The pieces as UTF-8, with CR LF and a lone CR turned into LF.
+    """Yield the pieces as UTF-8, with CR LF and a lone CR turned into LF.
 
     A CR ends its line at once, so that a live row does not wait for the next byte. If the next piece then starts
     with LF, that LF is dropped.

@@ -21,41 +21,47 @@ from distsparse.sources.formats.text.sample import is_comment
 from distsparse.sources.formats.text.totals import before_totals, skip_totals
 
 _MOST_LAYOUTS = 32
-_LONGEST_QUOTED_CELL = 40  # characters of a cell that a message shows
+_LONGEST_QUOTED_CELL = 40  # A message shows at most this many characters of a cell.
 
 
 class TextReader:
-    """Reads plain lines with the compiled scanner, and any line that the scanner stops at in Python.
+    """A ``Reader`` that gives plain lines to the compiled scanner, and reads in Python any line that it stops at.
 
     The Python code defines what a line means and words every error. The scanner is only a quicker way to the same
     numbers. Throughout, ``number`` is the line number for messages.
     """
 
     def __init__(self, source: OpenedSource, lines: LineReader) -> None:
-        self._source, self._lines, self._notify = source, lines, source.notify
-        # The buffer that was last scanned, and the offset in it at which the scanner must stop.
+        self._source = source
+        self._lines = lines
+        self._notify = source.notify
+        # These are the buffer that was last scanned, and the offset in it at which the scanner must stop.
         self._scan_buffer, self._scan_end = b"", 0
         self._has_reported_comment = False
-        self._reported_columns: list[int] = []  # left out as text, and found to hold a number
+        self._reported_columns: list[int] = []  # These columns were left out as text, and then found to hold a number.
         self._cells = Cells(source.text.decimal, source.text.missing)
         # Finding a layout takes longer than reading a day's rows, so the files of a folder share theirs.
         if (layout := known_layout(lines, source.layouts)) is None:
             layout = find_layout(lines, source.text, self._cells, source.wanted, source.live)
             if layout.head and layout.decimal and len(source.layouts) < _MOST_LAYOUTS:
                 source.layouts.append(layout)
-        self._layout, self._first_line, self._cells.decimal = layout, lines.number, layout.decimal
-        self.columns, self._header_rows = layout.columns, layout.header_rows
+        self._layout = layout
+        self._first_line = lines.number
+        self._cells.decimal = layout.decimal
+        self.columns = layout.columns
+        self._header_rows = layout.header_rows
         for notice in layout.notices:
             self._notify(f"{source.label}: {notice}")
 
     def chunks(
         self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), fast: bool = True
     ) -> Iterator[Chunk]:
-        """A chunk ends when the buffered lines run out, so that a pipe's rows are not held back while it is quiet.
+        """Yield the rows a chunk at a time. The rows before a bad line are yielded before its error is raised.
 
-        Rows before a bad line are yielded before raising. ``fast=False`` turns the scanner off, for tests to compare.
+        A chunk ends when the buffered lines run out, so that a pipe's rows are not held back while it is quiet.
+        ``fast=False`` turns the scanner off, for tests to compare.
         """
-        # For each column, its index in a chunk, or else UNUSED or WATCHED. Unnamed empty columns are watched too.
+        # A column's slot is its index in a chunk, or else UNUSED or WATCHED. Unnamed empty columns are watched too.
         slots = np.full(len(self.columns), scanner.UNUSED, np.int64)
         spacers = [k for k, column in enumerate(self.columns) if k > 0 and column.content is Content.INDEX]
         slots[[*watched, *spacers]] = scanner.WATCHED
@@ -66,7 +72,8 @@ class TextReader:
             values: Values = np.empty((CHUNK_CELLS // max(len(used) + len(texts), 1) + 1, len(used)))
             numbers = np.empty(len(values), np.int64)
             words: list[list[Texts]] = [[] for _ in texts]
-            count, failure = 0, None
+            count = 0
+            failure = None
             while lines.has_line and count < len(values):
                 if (
                     fast
@@ -100,7 +107,9 @@ class TextReader:
                 raise failure
 
     def survey(self, unseen: Sequence[int]) -> list[Column]:
-        columns, codes, unsettled = list(self.columns), self._layout.gap_codes, list(unseen)
+        columns = list(self.columns)
+        codes = self._layout.gap_codes
+        unsettled = list(unseen)
         for k in unseen:
             columns[k] = replace(columns[k], content=Content.EMPTY)
         out = np.empty((CHUNK_CELLS // len(unseen) + 1, len(unseen)))
@@ -122,7 +131,8 @@ class TextReader:
                     columns[k] = replace(columns[k], content=Content.TEXT, example=example_of(cells[k]))
                     slots[k] = scanner.WATCHED
             for k in set(with_numbers):
-                columns[k], slots[k] = replace(self.columns[k], content=Content.NUMBERS), scanner.UNUSED
+                columns[k] = replace(self.columns[k], content=Content.NUMBERS)
+                slots[k] = scanner.UNUSED
                 unsettled.remove(k)
         return columns
 
@@ -135,8 +145,10 @@ class TextReader:
     def _scan(
         self, slots: Values, out: Values, words: Sequence[list[Texts]] = (), skips_empty_rows: bool = True
     ) -> int:
-        """Let the scanner read as many buffered lines as it can, into ``out`` and ``words``. Returns their number."""
-        lines, delimiter, decimal = self._lines, self._layout.delimiter, self._cells.decimal
+        """Let the scanner read as many buffered lines as it can, into ``out`` and ``words``. Return their number."""
+        lines = self._lines
+        delimiter = self._layout.delimiter
+        decimal = self._cells.decimal
         spellings = "".join(f"{spelling}\n" for spelling in self._cells.missing_spellings).encode()
         decimal_byte = 0 if decimal is None or decimal == delimiter else ord(decimal)
         rules = np.array([ord(delimiter), decimal_byte, self._layout.required_width, skips_empty_rows], np.int64)
@@ -145,7 +157,8 @@ class TextReader:
             self._scan_buffer = lines.buffer
             self._scan_end = before_totals(lines.buffer) if self._layout.may_have_totals else len(lines.buffer)
         cursor = np.array([lines.offset], np.int64)
-        text, places = np.frombuffer(lines.buffer, np.uint8), np.empty((len(out), len(words), 2), np.int64)
+        text = np.frombuffer(lines.buffer, np.uint8)
+        places = np.empty((len(out), len(words), 2), np.int64)
         arguments = (text[: self._scan_end], cursor, grammar, out, places)
         rows = compiled(scanner.scan, arguments)(*arguments)
         for k, parts in enumerate(words if rows else ()):
@@ -155,7 +168,8 @@ class TextReader:
 
     def _read_cells(self, slots: Values) -> list[str]:
         """Return the next row's cells, or none for an empty line, a comment, totals or a repeated header."""
-        number, width = self._lines.number, len(self.columns)
+        number = self._lines.number
+        width = len(self.columns)
         cells = self._next_cells()
         if not any(cells) or self._repeats_header(cells):
             return []
@@ -171,13 +185,14 @@ class TextReader:
         return cells
 
     def _repeats_header(self, cells: list[str]) -> bool:
-        """Whether this row is the header again, as happens where files were joined or a logger restarted."""
+        """Return whether this row is the header again, as happens where files were joined or a logger restarted."""
         # A header of numbers alone could come again as a true row.
         return tuple(filter(None, cells)) in self._header_rows and Kind.WORD in self._cells.kinds(cells)
 
     def _next_cells(self) -> list[str]:
         """Split the next line, and further ones if a quoted cell spans them. A comment or totals give no cells."""
-        number, delimiter = self._lines.number, self._layout.delimiter
+        number = self._lines.number
+        delimiter = self._layout.delimiter
         line = self._lines.next() or ""
         if is_comment(line):
             cells = split(line, delimiter) or []
@@ -211,14 +226,14 @@ class TextReader:
             if ";" not in cause:  # advice follows a semicolon, so this error has none yet
                 cause += self._advice_for_word(number, column, cell)
         else:
-            is_too_large = math.hypot(value.real, value.imag) > LARGEST_VALUE  # False for NaN
+            is_too_large = math.hypot(value.real, value.imag) > LARGEST_VALUE  # This is False for NaN.
             if not is_too_large or self._layout.gap_codes.has_number(column, value):
                 return value
             cause = f"{why_unusable(value)}; if it marks a missing cell, pass --missing {_quoted(cell)}"
         raise self._lines.error(number, f"{_quoted(cell)} in column {self.columns[column].name} {cause}")
 
     def _advice_for_word(self, number: int, column: int, cell: str) -> str:
-        """The end of the message for a word in a column that the model uses."""
+        """Return the end of the message for a word in a column that the model uses."""
         if number == self._first_line and not self._layout.header_line:
             return f"; if this line is the header, pass --header {number}"
         if self.columns[column].content is Content.TEXT:
@@ -246,7 +261,8 @@ class TextReader:
         self._notify(f"{self._lines.where} {number}: {text}")
 
     def _why_wrong_width(self, cells: list[str]) -> str:
-        layout, width = self._layout, len(self.columns)
+        layout = self._layout
+        width = len(self.columns)
         count = len(cells) if len(cells) < width else max(k + 1 for k, cell in enumerate(cells) if cell)
         expected = f"the header on line {layout.header_line} names" if layout.header_line else "the first rows have"
         noun = "cell" if count == 1 else "cells"

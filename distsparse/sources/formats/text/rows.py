@@ -15,7 +15,7 @@ FEW_WORDS = 3
 
 @dataclass(frozen=True)
 class Row:
-    """It covers ``sample[index:end]``, since a quoted cell may span lines."""
+    """A row of the sample, split into cells. It covers ``sample[index:end]``, since a quoted cell may span lines."""
 
     index: int
     end: int
@@ -25,13 +25,13 @@ class Row:
     has_quoted_start: bool = False  # its first cell is in quotes, and its last is not
 
     def count(self, kind: Kind, among: Sequence[int] | None = None) -> int:
-        """How many cells are of this kind, in all columns or only in the columns ``among``."""
+        """Count the cells of this kind, in all columns or only in the columns ``among``."""
         kinds = self.kinds if among is None else [self.kinds[k] for k in among if k < len(self.kinds)]
         return kinds.count(kind)
 
     @property
     def filled(self) -> int:
-        """How many cells there are, without any empty ones at the right."""
+        """Return how many cells the row has, without any empty ones at the right."""
         count = len(self.cells)
         while count and not self.cells[count - 1]:
             count -= 1
@@ -39,12 +39,12 @@ class Row:
 
     @property
     def has_data(self) -> bool:
-        """Whether any cell holds a number, or a spelled-out missing value such as NA."""
+        """Return whether any cell holds a number, or a spelled-out missing value such as NA."""
         return any(cell and kind is not Kind.WORD for cell, kind in zip(self.cells, self.kinds, strict=True))
 
 
 def rows_of(sample: list[str], start: int, delimiter: str, cells: Cells) -> Iterator[Row]:
-    """The sample's rows from index ``start`` on, without blank lines and comments."""
+    """Yield the sample's rows from index ``start`` on, without blank lines and comments."""
     end = start
     for index in range(start, len(sample)):
         if index >= end and is_content(sample[index]):
@@ -54,7 +54,7 @@ def rows_of(sample: list[str], start: int, delimiter: str, cells: Cells) -> Iter
 
 
 def row_at(index: int, sample: list[str], delimiter: str, cells: Cells) -> Row:
-    """The row that starts at ``sample[index]``. If that line is a comment, its comment mark is removed."""
+    """Return the row that starts at ``sample[index]``. If that line is a comment, its comment mark is removed."""
     is_comment = not is_content(sample[index])
     first = sample[index].strip().lstrip("#%/") if is_comment else sample[index]
     for end in range(index + 1, min(index + MOST_LINES_IN_A_ROW, len(sample)) + 1):
@@ -67,7 +67,7 @@ def row_at(index: int, sample: list[str], delimiter: str, cells: Cells) -> Row:
 
 
 def contents_of(rows: list[Row], width: int) -> list[Content]:
-    """What each of the first ``width`` columns holds in these rows."""
+    """Return what each of the first ``width`` columns holds in these rows."""
     contents = []
     # The extra row of missing cells makes sure of ``width`` columns, even if all rows are shorter.
     by_column = itertools.zip_longest([Kind.MISSING] * width, *(row.kinds[:width] for row in rows))

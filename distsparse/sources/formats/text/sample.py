@@ -8,7 +8,7 @@ from distsparse.sources.formats.text.cells import Cells, Kind
 from distsparse.sources.formats.text.lines import LineReader
 
 COMMENT_MARKS = ("#", "%", "//")
-# The sample's size. Only lines that hold numbers count, and long lines may exceed the limit on characters.
+# These limit the sample. Only lines that hold numbers count, and long lines may exceed the limit on characters.
 _MOST_LINES, _MOST_CHARACTERS, _FEWEST_LINES = 1000, 60_000, 24
 _MOST_WITHOUT_NUMBERS = 100_000
 # "#,a,b" and "%RH,T" are headers, and "#N/A" and "#DIV/0!" are a spreadsheet's cells.
@@ -21,12 +21,12 @@ def is_comment(line: str) -> bool:
 
 
 def is_content(line: str) -> bool:
-    """Whether the line is neither blank nor a comment."""
+    """Return whether the line is neither blank nor a comment."""
     return bool(line.strip()) and not is_comment(line)
 
 
 def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -> tuple[list[str], list[str]]:
-    """Returns all the lines that were read, and those among them that hold numbers.
+    """Read the first lines. Return them all, and those among them that hold numbers.
 
     A live source is read only as far as its first row of numbers and whatever arrived with it, because the next row
     may be a long time coming.

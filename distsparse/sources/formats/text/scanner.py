@@ -19,16 +19,16 @@ from distsparse.jit.kernels import kernel
 
 Bytes = NDArray[np.uint8]
 
-# In ``Grammar.slots``, for columns that are not read. A watched column was left out as text, so the scanner stops if
-# it might hold a number.
+# These mark the columns in ``Grammar.slots`` that are not read. A watched column was left out as text, so the scanner
+# stops if it might hold a number.
 UNUSED, WATCHED = -1, -2
 _LINE_FEED, _TAB, _SPACE, _QUOTE, _HASH, _PERCENT, _PLUS, _MINUS, _SLASH, _ZERO, _NINE = b'\n\t "#%+-/09'
 _UPPER_A, _UPPER_Z, _LOWER_E, _CASE_BIT = (*b"AZe", 32)  # setting the case bit makes an ASCII letter lower case
-# In ``Grammar.rules``: the bytes of the delimiter and the decimal mark, which is 0 if unknown or also the delimiter;
+# ``Grammar.rules`` holds the bytes of the delimiter and the decimal mark, which is 0 if unknown or also the delimiter;
 # how many cells a row must have; and whether to stop at a line without numbers.
 _DELIMITER, _DECIMAL, _REQUIRED_WIDTH, _STOPS_IF_EMPTY = range(4)
 _MOST_DIGITS = 19  # more might overflow 64 bits
-_LOWEST_POWER, _HIGHEST_POWER = -120, 50  # 19 digits at the highest stay below LARGEST_VALUE
+_LOWEST_POWER, _HIGHEST_POWER = -120, 50  # At the highest power, 19 digits stay below LARGEST_VALUE.
 _EXACT_MANTISSA, _EXACT_POWER = 2**53, 22  # a float holds whole numbers and powers of ten exactly up to these
 
 
@@ -36,20 +36,20 @@ class Grammar(NamedTuple):
     """How one source's lines are written."""
 
     slots: Indices  # for each column, its index in a row of the output, or UNUSED or WATCHED
-    spellings: Bytes  # of a missing cell, in lower case, each ended by a line feed
+    spellings: Bytes  # the spellings of a missing cell, in lower case, each ended by a line feed
     powers: Reals  # powers of ten, each as the sum of two floats
     rules: Indices
 
 
 @cache
 def powers_of_ten() -> Reals:
-    """A row for each power from the lowest to the highest: the nearest float, and what that float is short by."""
+    """Return a row for each power from the lowest to the highest: the nearest float, and what that is short by."""
     exact = [Fraction(10) ** power for power in range(_LOWEST_POWER, _HIGHEST_POWER + 1)]
     return np.array([(float(value), float(value - Fraction(float(value)))) for value in exact])
 
 
 def scan(text: Bytes, cursor: Indices, grammar: Grammar, out: Reals, places: Indices) -> int:
-    """Read lines into ``out`` from the offset in ``cursor``, and move that on. Returns the number of rows.
+    """Read lines into ``out`` from the offset in ``cursor``, and move that on. Return the number of rows.
 
     A slot beyond the columns of ``out`` is for a cell that is kept as text: ``places`` gets its start and its length.
     """
@@ -65,17 +65,19 @@ def scan(text: Bytes, cursor: Indices, grammar: Grammar, out: Reals, places: Ind
 
 @kernel
 def _scan_line(text: Bytes, at: int, grammar: Grammar, row: Reals, places: Indices) -> int:
-    """Read one line into ``row``. Returns where the next line starts, or −1 to leave this one to reader.py."""
-    delimiter, last = grammar.rules[_DELIMITER], len(grammar.slots) - 1
+    """Read one line into ``row``. Return where the next line starts, or −1 to leave this one to reader.py."""
+    delimiter = grammar.rules[_DELIMITER]
+    last = len(grammar.slots) - 1
     at = _after_padding(text, at, delimiter)
-    if text[at] == _HASH or text[at] == _PERCENT or text[at] == _SLASH:  # perhaps a comment
+    if text[at] == _HASH or text[at] == _PERCENT or text[at] == _SLASH:  # The line may be a comment.
         return -1
-    numbers = 0  # a line without any may be an empty row, which reader.py skips
+    numbers = 0  # A line without any number may be an empty row, which reader.py skips.
     for column in range(last + 1):
         slot = grammar.slots[column]
         quoted = text[at] == _QUOTE
         start = at + quoted
-        value, at = np.nan, start
+        value = np.nan
+        at = start
         is_number = 0 <= slot < len(row)
         if is_number:
             value, at = _number(text, start, grammar)
@@ -110,7 +112,7 @@ def _scan_line(text: Bytes, at: int, grammar: Grammar, row: Reals, places: Indic
                 break
             if delimiter != _SPACE:
                 at = _after_padding(text, at + 1, delimiter)
-    while text[at] == delimiter:  # empty cells at the right
+    while text[at] == delimiter:  # Empty cells at the right are passed over.
         at += 1
     return at + 1 if text[at] == _LINE_FEED and (numbers or not grammar.rules[_STOPS_IF_EMPTY]) else -1
 
@@ -124,7 +126,7 @@ def _after_padding(text: Bytes, at: int, delimiter: int) -> int:
 
 @kernel
 def _cell_end(text: Bytes, at: int, delimiter: int, quoted: bool) -> int:
-    """Where the cell that starts at ``at`` ends.
+    """Return where the cell that starts at ``at`` ends.
 
     It also stops at a control character, at a quote, and at non-ASCII text that might be Unicode whitespace between
     cells. The caller then finds no delimiter there, and leaves the line to reader.py.
@@ -140,21 +142,21 @@ def _cell_end(text: Bytes, at: int, delimiter: int, quoted: bool) -> int:
 
 @kernel
 def _is_word(text: Bytes, start: int, end: int) -> bool:
-    """Whether the cell is surely no number: it has no digit, or it has a character that no number has."""
+    """Return whether the cell is surely no number: it has no digit, or it has a character that no number has."""
     digits = False
     for at in range(start, end):
         byte = text[at] | _CASE_BIT
         if text[at] == _SLASH or text[at] == ord(":") or (ord("k") <= byte <= ord("z")) or ord("a") <= byte <= ord("c"):
             return True
         if text[at] == _MINUS and at > start and _ZERO <= text[at - 1] <= _NINE and _ZERO <= text[end - 1] <= _NINE:
-            return True  # a date
+            return True  # It is a date.
         digits |= _ZERO <= text[at] <= _NINE
     return not digits
 
 
 @kernel
 def _is_missing(text: Bytes, start: int, end: int, spellings: Bytes) -> bool:
-    """Whether ``text[start:end]``, in lower case, is one of the spellings."""
+    """Return whether ``text[start:end]``, in lower case, is one of the spellings."""
     at = 0
     while at < len(spellings):
         k = start
@@ -170,23 +172,26 @@ def _is_missing(text: Bytes, start: int, end: int, spellings: Bytes) -> bool:
 
 @kernel
 def _number(text: Bytes, start: int, grammar: Grammar) -> tuple[float, int]:
-    """The number at ``start`` and where it ends, or NaN and ``start`` if there is none that can be read exactly.
+    """Return the number at ``start`` and its end, or NaN and ``start`` if there is none that can be read exactly.
 
     The number is taken apart into mantissa · 10^power, where the mantissa is its digits without the decimal mark.
     """
     negative = text[np.uint64(start)] == _MINUS
     first = start + (negative | (text[np.uint64(start)] == _PLUS))
     mantissa, at = _digits(text, first, np.uint64(0))
-    n_digits, power = at - first, 0
+    n_digits = at - first
+    power = 0
     if text[np.uint64(at)] == grammar.rules[_DECIMAL] and grammar.rules[_DECIMAL] != 0:
         mantissa, end = _digits(text, at + 1, mantissa)
-        power, at = at + 1 - end, end
+        power = at + 1 - end
+        at = end
         n_digits -= power
     if n_digits == 0:
         return np.nan, start
     # Leading zeros cannot overflow the mantissa, so they do not count.
     while n_digits > _MOST_DIGITS and (text[first] == _ZERO or text[first] == grammar.rules[_DECIMAL]):
-        n_digits, first = n_digits - (text[first] == _ZERO), first + 1
+        n_digits -= text[first] == _ZERO
+        first += 1
     if text[np.uint64(at)] | _CASE_BIT == _LOWER_E:
         negative_exponent = text[at + 1] == _MINUS
         first = at + 1 + (negative_exponent | (text[at + 1] == _PLUS))
@@ -203,17 +208,18 @@ def _number(text: Bytes, start: int, grammar: Grammar) -> tuple[float, int]:
 
 @kernel
 def _digits(text: Bytes, at: int, value: np.uint64) -> tuple[np.uint64, int]:
-    """Append the digits at ``at`` to ``value``. Returns the result, and where the digits end."""
+    """Append the digits at ``at`` to ``value``. Return the result, and where the digits end."""
     while True:
         digit = np.uint64(text[np.uint64(at)]) - np.uint64(_ZERO)
         if digit >= np.uint64(10):  # a byte below "0" wraps round to a huge value
             return value, at
-        value, at = value * np.uint64(10) + digit, at + 1
+        value = value * np.uint64(10) + digit
+        at += 1
 
 
 @kernel
 def _rounded(mantissa: np.uint64, power: int, powers: Reals) -> float:
-    """mantissa · 10^power, correctly rounded, or NaN if it is too near halfway between two floats to tell."""
+    """Return mantissa · 10^power, correctly rounded, or NaN if it is too near halfway between two floats to tell."""
     high = float(mantissa)
     if mantissa <= np.uint64(_EXACT_MANTISSA) and -_EXACT_POWER <= power <= _EXACT_POWER:
         # Both operands are exact, so the one operation rounds correctly.
@@ -232,7 +238,7 @@ def _rounded(mantissa: np.uint64, power: int, powers: Reals) -> float:
 
 @kernel
 def _halves(value: float) -> tuple[float, float]:
-    """Veltkamp's split: two floats of at most 26 significant bits each, whose sum is ``value``."""
+    """Split ``value`` into two floats of at most 26 significant bits each that add up to it, by Veltkamp's method."""
     spread = value * (2.0**27 + 1)
     high = spread - (spread - value)
     return high, value - high

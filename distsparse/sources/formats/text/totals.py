@@ -5,15 +5,15 @@ import re
 from distsparse.sources.formats.text.lines import LineReader
 
 _LABEL = r"(?:grand total|totals?|sum|summe|gesamt|mean|average|median|min|max|std|count)"
-# A line whose first filled cell is such a label.
+# This matches a line whose first filled cell is such a label.
 _TOTALS = re.compile(rf'[\s,;|"]*+{_LABEL}:?"?(?: *[,;|\t]| +[-+\d])', re.IGNORECASE)
 _EMPTY = re.compile(r'[\s,;|"]*+')
-_MOST_ROWS = 8  # of totals; more are taken for data
+_MOST_ROWS = 8  # More rows of totals than this are taken for data.
 _MOST_LINES = 100_000  # how far to look ahead, through empty lines, for the end of the file
 
 
 def has_totals_labels(first_rows: list[str]) -> bool:
-    """Whether words such as "mean" label ordinary rows here, as they do in a column that names a statistic.
+    """Return whether words such as "mean" label ordinary rows here, as they do in a column that names a statistic.
 
     The last few rows are not counted, because in a short file they may be the totals themselves.
     """
@@ -21,7 +21,7 @@ def has_totals_labels(first_rows: list[str]) -> bool:
 
 
 def before_totals(buffer: bytes) -> int:
-    """The offset of the lines at the buffer's end that look like totals, or its length if there are none.
+    """Return the offset of the lines at the buffer's end that look like totals, or its length if there are none.
 
     The compiled scanner must stop there, because it would read them as rows.
     """
@@ -44,7 +44,8 @@ def skip_totals(line: str, lines: LineReader) -> bool:
     """
     if not _TOTALS.match(line):
         return False
-    ahead, rows = [], 1
+    ahead = []
+    rows = 1
     while (following := lines.next()) is not None:
         ahead.append(following)
         is_totals = _TOTALS.match(following) is not None
