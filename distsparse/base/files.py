@@ -122,7 +122,7 @@ class NewerFormatError(InputError):
 
 
 def check_format(path: Path, json: bytes | str, known: int) -> None:
-    """Refuse a JSON text whose ``format`` is not ``known``. Raises msgspec's errors if it has no such field."""
+    """Refuse a JSON text whose ``format`` is not ``known``. Raise msgspec's errors if it has no such field."""
     version = msgspec.json.decode(json, type=_Versioned)["format"]
     if version != known:
         raise NewerFormatError(f"{path} has format {version}, and this distsparse reads format {known}; upgrade it")

@@ -244,7 +244,7 @@ class TextReader:
         return f"{cure}, or else leave the column out with --ignore"
 
     def _report_number_in_text(self, number: int, column: int, cell: str) -> None:
-        """A column that was left out turns out to hold a number. Raise if it is probably data, or else notify."""
+        """Report a number in a column that was left out: raise if the column is probably data, or else notify."""
         name = self.columns[column].name
         if self.columns[column].content is Content.INDEX:
             cause = f"column {column + 1} has no name and starts empty, but here it holds {_quoted(cell)}"
