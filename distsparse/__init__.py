@@ -8,25 +8,39 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from distsparse.estimator.lasso import OnlineLasso
+    from distsparse.estimator.pooled import PooledLasso
     from distsparse.estimator.tuned import TunedLasso
     from distsparse.sensing.decoder import RecursiveDecoder
     from distsparse.sensing.sampler import RecursiveSampler
     from distsparse.solvers.learner import Trace
     from distsparse.solvers.offline.moments import Moments
+    from distsparse.solvers.offline.path import lasso_path
     from distsparse.solvers.tuned.learner import TunedTrace
 
     __version__: str
 
-__all__ = ["Moments", "OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace"]
+__all__ = [
+    "Moments",
+    "OnlineLasso",
+    "PooledLasso",
+    "RecursiveDecoder",
+    "RecursiveSampler",
+    "Trace",
+    "TunedLasso",
+    "TunedTrace",
+    "lasso_path",
+]
 
 _MODULE_OF = {
     "Moments": "solvers.offline.moments",
     "OnlineLasso": "estimator",
+    "PooledLasso": "estimator.pooled",
     "RecursiveDecoder": "sensing.decoder",
     "RecursiveSampler": "sensing.sampler",
     "Trace": "solvers.learner",
     "TunedLasso": "estimator",
     "TunedTrace": "solvers.tuned.learner",
+    "lasso_path": "solvers.offline.path",
 }
 
 

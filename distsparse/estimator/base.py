@@ -1,4 +1,4 @@
-"""What the two estimators share: checking X, scoring, pickling, and the start of a learner."""
+"""What the estimators share: checking X, scoring, pickling, and the start of a learner."""
 
 import inspect
 from typing import Any
@@ -21,23 +21,9 @@ from distsparse.solvers.learner import Learner
 _NOT_PICKLED_AS_THEY_ARE = ("_learner", "_rank_and_size", "_checked")
 
 
-class StreamRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     _learner: Learner
     _time_units: TimeUnits = {}  # noqa: RUF012 - it is replaced, never changed
-
-    def predict(self, X: ArrayLike) -> Values:
-        raise NotImplementedError
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R², which for complex data is taken from the errors' moduli."""
-        predicted = self.predict(X)
-        targets = checked_targets(y, len(predicted), dict(self._time_units))
-        if not (np.iscomplexobj(predicted) or np.iscomplexobj(targets)):
-            return float(r2_score(targets, predicted, sample_weight=sample_weight))
-        weights = np.ones(len(targets)) if sample_weight is None else np.asarray(sample_weight, float)
-        error = weights @ np.abs(targets - predicted) ** 2
-        spread = weights @ np.abs(targets - np.average(targets, weights=weights)) ** 2
-        return float(1 - error / spread) if spread else float(error == 0)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -86,14 +72,35 @@ class StreamRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 "features as input"
             )
 
-    def _start(self, learner: Learner, names: NDArray[np.object_] | None, rank_and_size: tuple[int, int]) -> None:
-        self._learner, self._rank_and_size = learner, rank_and_size
-        self._warned_of_penalty = False
-        self.n_features_in_, self.n_samples_seen_ = learner.n_features, 0
+    def _set_names(self, names: NDArray[np.object_] | None) -> None:
         if names is None:
             self.__dict__.pop("feature_names_in_", None)
         else:
             self.feature_names_in_ = names
+
+
+class StreamRegressor(Regressor):
+    """An estimator that keeps a learner, so that it can go on with further rows."""
+
+    def predict(self, X: ArrayLike) -> Values:
+        raise NotImplementedError
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R², which for complex data is taken from the errors' moduli."""
+        predicted = self.predict(X)
+        targets = checked_targets(y, len(predicted), dict(self._time_units))
+        if not (np.iscomplexobj(predicted) or np.iscomplexobj(targets)):
+            return float(r2_score(targets, predicted, sample_weight=sample_weight))
+        weights = np.ones(len(targets)) if sample_weight is None else np.asarray(sample_weight, float)
+        error = weights @ np.abs(targets - predicted) ** 2
+        spread = weights @ np.abs(targets - np.average(targets, weights=weights)) ** 2
+        return float(1 - error / spread) if spread else float(error == 0)
+
+    def _start(self, learner: Learner, names: NDArray[np.object_] | None, rank_and_size: tuple[int, int]) -> None:
+        self._learner, self._rank_and_size = learner, rank_and_size
+        self._warned_of_penalty = False
+        self.n_features_in_, self.n_samples_seen_ = learner.n_features, 0
+        self._set_names(names)
 
     def _start_from(self, archive: Archive) -> None:
         header = archive.header

@@ -1,8 +1,10 @@
-"""Checking the topology that an estimator lays over its communicator's ranks."""
+"""An estimator's communicator: checking the topology that is laid over its ranks, and sharing it with a clone."""
 
 import os
 from numbers import Integral
 from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from distsparse.base.errors import InputError
 from distsparse.network.topology import NAMED, Edge, Graph
@@ -22,6 +24,15 @@ def checked_topology(topology: Any, size: int) -> str | tuple[Edge, ...]:
     graph = Graph(size, edges)
     graph.check_connected(names, source)
     return tuple(graph.edges)
+
+
+def clone_with_comm(estimator: Any) -> Any:
+    """Clone as scikit-learn does, which also keeps metadata requests, but share the communicator instead of copying."""
+    without_comm = object.__new__(type(estimator))
+    without_comm.__dict__.update(vars(estimator), comm=None)
+    clone = BaseEstimator.__sklearn_clone__(without_comm)
+    clone.comm = estimator.comm
+    return clone
 
 
 def _checked_pairs(topology: Any, size: int) -> list[Edge]:

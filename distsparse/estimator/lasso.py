@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,7 +18,7 @@ from distsparse import compat
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
 from distsparse.estimator.base import StreamRegressor
-from distsparse.estimator.communicator import checked_topology
+from distsparse.estimator.communicator import checked_topology, clone_with_comm
 from distsparse.estimator.feeding import as_many_instants, as_one_instant
 from distsparse.estimator.validation import (
     NO_ROWS,
@@ -261,13 +260,7 @@ class OnlineLasso(StreamRegressor):
         """``X @ coef_ + intercept_``. It involves no other rank."""
         return np.asarray(self._features_to_predict(X) @ self.coef_ + self.intercept_)
 
-    def __sklearn_clone__(self) -> Self:
-        # scikit-learn's own cloning also keeps metadata requests, but it would try to copy the communicator.
-        without_comm = object.__new__(type(self))
-        without_comm.__dict__.update(vars(self), comm=None)
-        clone: Self = BaseEstimator.__sklearn_clone__(without_comm)
-        clone.comm = self.comm
-        return clone
+    __sklearn_clone__ = clone_with_comm
 
     def __setstate__(self, state: compat.State) -> None:
         super().__setstate__(state)

@@ -1,9 +1,12 @@
-"""The network on a user's mpi4py communicator. Importing this does not start MPI."""
+"""The network on a user's mpi4py communicator, and keeping its ranks in agreement. This does not start MPI."""
 
+import contextlib
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 from distsparse.base.errors import InputError
+from distsparse.network.collectives import any_of, first_error
 from distsparse.network.protocol import Alone, Network
 from distsparse.network.topology import Edge, Graph, named_edges
 
@@ -33,6 +36,28 @@ def network_on(comm: Any, topology: str | tuple[Edge, ...]) -> Network:
         networks[topology] = mpi_network(copy, graph.local_topologies()[comm.Get_rank()])
     network: Network = networks[topology]
     return network
+
+
+@contextlib.contextmanager
+def failing_together(network: Network) -> Iterator[None]:
+    """Run code that involves no other rank. If it raises on any rank, every rank raises, so none is left waiting."""
+    try:
+        yield
+    except Exception as error:
+        any_of(network, True)
+        first_error(network, str(error) or type(error).__name__)
+        raise
+    if any_of(network, False)[0]:
+        rank, text = first_error(network, None)
+        raise InputError(f"on rank {rank}: {text}")
+
+
+def distinct_texts(network: Network, own: str | None) -> Iterator[tuple[int, str]]:
+    """Yield each text that some rank has, with the lowest such rank. All ranks are given the same."""
+    while any_of(network, own is not None)[0]:
+        rank, text = first_error(network, own)
+        own = None if text == own else own
+        yield rank, text
 
 
 @cache

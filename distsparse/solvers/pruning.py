@@ -16,7 +16,7 @@ from distsparse.jit.kernels import Record, aligned_zeros, inner, local_kernel, p
 from distsparse.jit.simd import add_scaled
 
 _RIDGE = 1e-8  # on columns of unit variance, so that equal ones can be inverted
-_SMALLEST_RESIDUAL = 1e-6  # as a share of the target's variance; noiseless data would otherwise keep every column
+SMALLEST_RESIDUAL = 1e-6  # as a share of the target's variance; noiseless data would otherwise keep every column
 
 
 class Pruning(NamedTuple):
@@ -89,7 +89,7 @@ def _slot_to_drop(pruning: Pruning) -> int:
             continue
         if gain < least:
             weakest, least = i, gain
-    residual, rows = max(matrix[0, 0].real, _SMALLEST_RESIDUAL), state.effective_rows
+    residual, rows = max(matrix[0, 0].real, SMALLEST_RESIDUAL), state.effective_rows
     has_evidence = least * (rows - state.size) >= state.threshold * residual
     return 0 if has_evidence and 2 * (state.size - 1) < rows else weakest
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Values
 from distsparse.core.aggregation import SMALLEST_VARIANCE
@@ -21,7 +22,7 @@ class Refit(NamedTuple):
 
 
 def refit(moments: RunningMoments, problem: Problem, network: Network) -> Refit:
-    """It reads only what a saved learner holds, and changes nothing."""
+    """Return the refit of a learner's estimate. It reads only what a saved learner holds, and changes nothing."""
     own, width, is_free = moments.state[0], len(problem.coef), problem.factors[:-1] == 0
     columns = np.append(width - 1, np.flatnonzero((problem.coef[:-1] != 0) | is_free))  # the target comes first
     weight = own["scale"] * own["weight"]
@@ -39,8 +40,9 @@ def refit(moments: RunningMoments, problem: Problem, network: Network) -> Refit:
         varies = matrix.diagonal().real > rounding + SMALLEST_VARIANCE * totals[0]
         if varies[0]:
             matrix, columns = matrix[np.ix_(varies, varies)], columns[varies]
-            kept = _kept(matrix, problem, columns, totals[0] ** 2 / totals[1])
-            values[columns[kept]] = coef = _least_squares(matrix[np.ix_(kept, kept)], matrix[kept, 0])
+            positive, effective_rows = bool(problem.state["positive"][0]), totals[0] ** 2 / totals[1]
+            kept = pruned(matrix, problem.factors[columns] == 0, width - 1, effective_rows, positive)
+            values[columns[kept]] = coef = least_squares(matrix[np.ix_(kept, kept)], matrix[kept, 0])
             explained[0] = min(np.vdot(matrix[kept, 0], coef).real / matrix[0, 0].real, 1.0)
         values[-1] = problem.mean[-1] - problem.mean[:-1] @ values[:-1]
     if network.size > 1:
@@ -48,15 +50,18 @@ def refit(moments: RunningMoments, problem: Problem, network: Network) -> Refit:
     return Refit(values, float(explained[0]))
 
 
-def _kept(matrix: Values, problem: Problem, columns: Indices, effective_rows: float) -> Indices:
-    """Their places in the matrix."""
-    size = len(columns)
-    pruning = new_pruning(size - 1, len(problem.coef) - 1, matrix.dtype, bool(problem.state["positive"][0]))
-    pruning.matrix[:, :size], pruning.columns[:], pruning.is_kept[:] = (
-        matrix,
-        range(size),
-        problem.factors[columns] == 0,
-    )
+def pruned(
+    matrix: Values, is_free: NDArray[np.bool_], n_features: int, effective_rows: float, positive: bool
+) -> Indices:
+    """Return the places of the columns that pruning keeps, in a Gram matrix whose first column is the target.
+
+    ``n_features`` counts all the columns that the lasso chose from.
+    """
+    size = len(matrix)
+    pruning = new_pruning(size - 1, n_features, matrix.dtype, positive)
+    pruning.matrix[:, :size] = matrix
+    pruning.columns[:] = range(size)
+    pruning.is_kept[:] = is_free
     pruning.state["size"], pruning.state["effective_rows"] = size, effective_rows
     compiled(_prune, (pruning,), matrix.dtype)(pruning)
     return np.sort(pruning.columns[1 : pruning.state["size"][0]])
@@ -66,7 +71,7 @@ def _prune(pruning: Pruning) -> None:
     prune(pruning)
 
 
-def _least_squares(gram: Values, rhs: Values) -> Values:
-    """Without the ridge that pruning needs. Unpenalised columns may depend on each other."""
+def least_squares(gram: Values, rhs: Values) -> Values:
+    """Solve the normal equations without the ridge that pruning needs. The columns may depend on each other."""
     unit = 1 / np.sqrt(gram.diagonal().real)
     return np.asarray(unit * np.linalg.lstsq(gram * unit * unit[:, None], rhs * unit, rcond=1e-13)[0])

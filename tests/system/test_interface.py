@@ -37,6 +37,20 @@ SIGNATURES = {
     "RecursiveDecoder.update": "self, y",
     "RecursiveDecoder.pop": "self",
     "RecursiveDecoder.flush": "self",
+    "PooledLasso": "alpha='cv', alphas=100, cv=5, refit=None, l2=0, standardize=False, positive=False, "
+    "penalty_factor=None, fit_intercept=True, tol=1e-08, comm=None",
+    "PooledLasso.fit": "self, X, y, sample_weight=None",
+    "PooledLasso.fit_moments": "self, moments",
+    "PooledLasso.predict": "self, X",
+    "PooledLasso.score": "self, X, y, sample_weight=None",
+    "Moments.from_rows": "X, y, sample_weight=None",
+    "Moments.load": "path",
+    "Moments.save": "self, path",
+    "Moments.aged": "self, factor",
+    "Moments.select": "self, features=None, targets=None",
+    "Moments.allreduce": "self, comm",
+    "lasso_path": "moments, alphas=100, *, l2=0.0, standardize=False, positive=False, penalty_factor=None, "
+    "fit_intercept=True, tol=1e-08",
 }
 TEXT = "missing delimiter decimal encoding header"
 TIME = "time time-format timezone repeated-hour every average no-average"
@@ -62,7 +76,7 @@ FLAGS = {
 
 def test_the_package_shows_its_public_names_and_no_others():
     names = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace", "__version__"]
-    names += ["Moments"]
+    names += ["Moments", "PooledLasso", "lasso_path"]
     assert dir(distsparse) == sorted(names)
     assert [field.name for field in dataclasses.fields(distsparse.Trace)] == [
         *("coef", "intercept", "gap", "sweeps", "prediction")
@@ -71,15 +85,18 @@ def test_the_package_shows_its_public_names_and_no_others():
 
 
 def test_the_classes_have_these_methods_and_arguments():
-    found = {}
-    for name in ("OnlineLasso", "TunedLasso", "RecursiveSampler", "RecursiveDecoder"):
+    calls = {"lasso_path": distsparse.lasso_path}
+    for name in ("OnlineLasso", "TunedLasso", "RecursiveSampler", "RecursiveDecoder", "PooledLasso", "Moments"):
         kind = getattr(distsparse, name)
         methods = {method for base in kind.__mro__ if base.__module__.startswith("distsparse") for method in vars(base)}
         own = [method for method in methods if not method.startswith(("_", "set_"))]  # scikit-learn adds set_*
-        for label, call in [(name, kind), *((f"{name}.{method}", getattr(kind, method)) for method in own)]:
-            if callable(call):
-                bare = [p.replace(annotation=p.empty) for p in inspect.signature(call).parameters.values()]
-                found[label] = str(inspect.Signature(bare))[1:-1]
+        calls |= {name: kind, **{f"{name}.{method}": getattr(kind, method) for method in own}}
+    del calls["Moments"]  # its constructor is not public
+    found = {}
+    for label, call in calls.items():
+        if callable(call):
+            bare = [p.replace(annotation=p.empty) for p in inspect.signature(call).parameters.values()]
+            found[label] = str(inspect.Signature(bare))[1:-1]
     assert found == SIGNATURES
 
 

@@ -4,7 +4,6 @@ import functools
 import json
 import math
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -20,8 +19,8 @@ from distsparse.base.files import NewerFormatError
 from distsparse.core.dense_gram import DenseGram
 from distsparse.core.moments import NEGLIGIBLE_WEIGHT, RunningMoments, new_moments
 from distsparse.core.snapshot import restore_moments
-from distsparse.network.collectives import any_of, first_error, sum_hermitian, sum_in_pieces
-from distsparse.network.communicator import whole_network
+from distsparse.network.collectives import sum_hermitian, sum_in_pieces
+from distsparse.network.communicator import distinct_texts, whole_network
 from distsparse.network.protocol import Network
 from distsparse.solvers.archive import open_archive
 from distsparse.solvers.learner import Learner
@@ -379,7 +378,7 @@ def summed(own: Moments, network: Network) -> Moments:
 def agreed_columns(own: Columns | None, network: Network) -> Columns:
     """Return the columns that all ranks have, with the names that any rank knows. A rank may know nothing of them."""
     agreed = None
-    for rank, text in _distinct_texts(network, None if own is None else json.dumps(own)):
+    for rank, text in distinct_texts(network, None if own is None else json.dumps(own)):
         columns = Columns(*map(tuple, json.loads(text)))
         try:
             agreed = columns if agreed is None else agreed.matched(columns)
@@ -388,11 +387,3 @@ def agreed_columns(own: Columns | None, network: Network) -> Columns:
     if agreed is None:
         raise InputError("no rank has any rows")
     return agreed
-
-
-def _distinct_texts(network: Network, own: str | None) -> Iterator[tuple[int, str]]:
-    """Yield each text that some rank has, with the lowest such rank. All ranks are given the same."""
-    while any_of(network, own is not None)[0]:
-        rank, text = first_error(network, own)
-        own = None if text == own else own
-        yield rank, text

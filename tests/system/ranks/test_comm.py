@@ -1,4 +1,4 @@
-"""OnlineLasso with ``comm``. Every rank runs these; test_mpi.py is their launcher."""
+"""The estimators and Moments with ``comm``. Every rank runs these; test_mpi.py is their launcher."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from refitting import pruned_refit
 from sklearn.base import clone
 
-from distsparse import OnlineLasso
+from distsparse import Moments, OnlineLasso, PooledLasso
 from distsparse.network.communicator import network_on
 from distsparse.network.topology import NAMED, named_edges
 
@@ -215,3 +215,75 @@ def test_the_refit_is_that_of_the_pooled_rows(complex_):
     values = np.append(*model.refit())
     assert_allclose(values, pruned_refit(X, y, np.flatnonzero(model.coef_), free=[9]), atol=1e-9)
     assert_same_on_all_ranks(values)
+
+
+def my_stretch(count, idle):
+    """Consecutive rows, in uneven shares. The rank ``idle`` has none, unless it is alone."""
+    shares = np.array([0 if SIZE > 1 and rank == idle % SIZE else rank + 1 for rank in range(SIZE)])
+    ends = np.append(0, count * shares.cumsum() // shares.sum())
+    return slice(ends[RANK], ends[RANK + 1])
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_moments_add_up_over_the_ranks(complex_):
+    X, y = reference.sparse_data(70, 200, complex_=complex_, offset=1e6)
+    X += 1e6
+    X[:, 3], rows = 0.1, my_stretch(70, idle=0)
+    features = pd.DataFrame(X[rows], columns=[f"x{k}" for k in range(200)]) if rows.stop else np.empty((0, 200))
+    pooled = Moments.from_rows(features, y[rows] if rows.stop else []).allreduce(COMM)
+    table = np.column_stack([X, y])
+    assert_allclose(pooled.mean, table.mean(axis=0), rtol=1e-14)
+    assert_allclose(pooled.covariance, np.cov((table - table[0]).T, ddof=0).conj(), rtol=1e-11, atol=1e-11)
+    assert (pooled.n_samples, pooled.feature_names[3]) == (70, "x3")
+    assert all(other == pooled for other in COMM.allgather(pooled))
+
+
+def test_a_model_gives_its_own_ranks_moments():
+    X, y = reference.sparse_data(20 * SIZE, 6, offset=5)
+    model = OnlineLasso(0.1, tol=1e-12, comm=COMM).fit(*mine(X, y))
+    assert_allclose(model.moments().mean[:-1], mine(X, y)[0].mean(axis=0))
+    assert_allclose(PooledLasso(0.1, comm=COMM).fit_moments(model.moments()).coef_, model.coef_, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("idle", "n_targets", "complex_", "refit"),
+    [(0, 1, False, None), (1, 3, False, "stepwise"), (-1, 2, True, "prune")],
+)
+def test_the_pooled_lasso_is_that_of_one_process(idle, n_targets, complex_, refit):
+    X, y = reference.sparse_data(103, 9, complex_=complex_, correlation=0.5, offset=1e6)
+    X += 1e6
+    Y, weights, rows = np.squeeze(y[:, None] + X[:, :n_targets]), np.linspace(0, 2, 103), my_stretch(103, idle)
+    own = (X[rows], Y[rows], weights[rows]) if rows.stop > rows.start or idle else (None, None)
+    model = clone(PooledLasso(alphas=15, refit=refit, comm=COMM)).fit(*own)
+    alone = PooledLasso(alphas=15, refit=refit).fit(X, Y, weights)
+    for name in ("coef_", "alpha_", "alphas_", "mse_path_", "certified_"):
+        assert_allclose(getattr(model, name), getattr(alone, name), rtol=1e-5 if complex_ else 1e-8)
+        assert_same_on_all_ranks(getattr(model, name))
+    assert_allclose(model.predict(X), alone.predict(X), rtol=0, atol=1e-5)
+    assert model.score(*own) == pytest.approx(alone.score(X, Y, weights))
+
+
+@pytest.mark.skipif(SIZE == 1, reason="it needs another rank")
+def test_an_error_of_one_rank_in_the_pooled_lasso_is_raised_on_all():
+    X, y = reference.sparse_data(20, 3)
+    is_last, model = RANK == SIZE - 1, PooledLasso(comm=COMM).fit(X, y)
+    named = pd.DataFrame(X, columns=list("abz" if is_last else "abc"))
+    dates = pd.DataFrame({"t": np.arange(20).astype("datetime64[s]" if is_last else "datetime64[ms]")})
+    own = Moments.from_rows(X, y)
+    for call, words in [
+        (lambda: model.fit(X, y * np.nan if is_last else y), r"y\[0\] = nan"),
+        (lambda: model.fit(X[:, is_last:], y), "the first has 3 and the second 2"),
+        (lambda: model.fit(named, y), "only the second has z"),
+        (lambda: model.fit(dates, y), "another unit"),
+        (lambda: model.fit(None, None), "no rank has any rows"),
+        (lambda: model.fit(X, y, np.zeros(20)), "nothing to fit"),
+        (lambda: model.score(X, y[is_last:]), "20 rows and y has 19"),
+        (lambda: (model.score if is_last else model.fit)(X, y), "ranks differ"),
+        (lambda: PooledLasso(l2=RANK, comm=COMM).fit(X, y), "ranks differ"),
+        (lambda: PooledLasso(refit="all" if is_last else None, comm=COMM).fit(X, y), "refit must be"),
+        (lambda: model.fit_moments([own] * (2 + is_last)), "number of folds"),
+        (lambda: Moments.from_rows(named, y).allreduce(COMM), f"rank {SIZE - 1}.*only the second has z"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            call()
+    assert model.fit(X, y).certified_

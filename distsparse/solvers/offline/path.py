@@ -1,0 +1,173 @@
+"""The lassos of one set of moments along a path of penalties, and the public ``lasso_path``."""
+
+import math
+import warnings
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distsparse.base.arrays import Reals, Values
+from distsparse.base.errors import InputError
+from distsparse.core import penalty
+from distsparse.core.problem import new_problem
+from distsparse.jit.threads import BlasThreads
+from distsparse.settings import Settings, checked_count
+from distsparse.solvers.offline.engine_path import EnginePath
+from distsparse.solvers.offline.moments import Moments
+from distsparse.solvers.offline.newton_path import NewtonPath
+from distsparse.solvers.offline.regression import Regression, reciprocal
+from distsparse.solvers.offline.solutions import Solutions
+
+Alphas = int | Reals  # how many penalties the default grid has, or the penalties themselves in descending order
+
+_GRID_RANGE = 1e-3  # the default grid's smallest alpha as a share of its largest, as in scikit-learn
+_FLAT_GRID = 1e-15  # scikit-learn's alpha where no column is correlated with the target
+_MOST_HALVINGS = 20
+
+
+class Lassos:
+    """The lassos of one set of moments, for each of its targets and at any alpha."""
+
+    def __init__(self, moments: Moments, settings: Settings) -> None:
+        self.regression = Regression.of(moments, settings)
+        is_complex = self.regression.correlation.dtype.kind == "c"
+        self._solver = EnginePath(self.regression) if is_complex else NewtonPath(self.regression)
+
+    def grid(self, target: int, alphas: Alphas) -> Reals:
+        """Return the alphas themselves, or for a count scikit-learn's grid of that many."""
+        if not isinstance(alphas, int):
+            return alphas
+        largest = self._largest_level(target)
+        return np.geomspace(largest, _GRID_RANGE * largest, alphas) if largest else np.full(alphas, _FLAT_GRID)
+
+    def path(self, target: int, levels: Reals) -> Solutions:
+        """Solve at each of these descending levels. For a numeric alpha, the level is alpha."""
+        regression = self.regression
+        if not regression.target_deviation[target]:
+            return Solutions.zeros(len(levels), regression.n_features, regression.correlation.dtype)
+        # After a long step too many columns would enter at once, so further levels keep each step within a half.
+        steps, places, last = [], [], self._largest_level(target)
+        for level in levels.tolist():
+            halvings = math.ceil(math.log2(last / max(level, last / 2**_MOST_HALVINGS))) if last > 2 * level else 0
+            steps += [last / 2**count for count in range(1, halvings)] + [level]
+            places.append(len(steps) - 1)
+            last = min(last, level)
+        solutions = self._solver.solve(target, np.array(steps))
+        return solutions if len(steps) == len(levels) else solutions.at(places)
+
+    def at_own_alpha(self, target: int) -> tuple[float, Solutions]:
+        """Solve at the settings' alpha, and return it as a number too.
+
+        For "auto" and "spice" that is the alpha which gives the same lasso on standardised columns.
+        """
+        regression = self.regression
+        problem = new_problem(regression.n_features + 1, float)
+        penalty.configure(problem, regression.settings)
+        level = float(problem.state["alpha"][0])
+        solution = self.path(target, np.array([level]))
+        if regression.settings.self_tuned:
+            return level * float(solution.noise[0]) / math.sqrt(regression.effective_rows), solution
+        return level, solution
+
+    def _largest_level(self, target: int) -> float:
+        """Return the least level at which every penalised coefficient is zero."""
+        regression, settings = self.regression, self.regression.settings
+        slope, factors = regression.target_correlation[target], regression.factors
+        if len(free := np.flatnonzero(factors == 0)):
+            gram = regression.correlation[np.ix_(free, free)] + np.diag(regression.ridge[free])
+            slope = slope - regression.correlation[:, free] @ _unpenalised_fit(gram, slope[free], settings.positive)
+        levels = (np.maximum(slope, 0) if settings.positive else np.abs(slope)) * reciprocal(factors)
+        if settings.self_tuned:
+            return float(levels.max() * math.sqrt(regression.effective_rows))
+        levels *= regression.target_deviation[target] * (1 if settings.standardize else regression.deviation)
+        return float(levels.max())
+
+
+def lasso_path(
+    moments: Moments,
+    alphas: int | ArrayLike = 100,
+    *,
+    l2: float = 0.0,
+    standardize: bool = False,
+    positive: bool = False,
+    penalty_factor: ArrayLike | None = None,
+    fit_intercept: bool = True,
+    tol: float = 1e-8,
+) -> tuple[Reals, Values, Reals]:
+    """Return the lasso of these moments at each of many penalties, as scikit-learn's does for the centred rows.
+
+    Parameters
+    ----------
+    moments : Moments
+        Those of the rows, real or complex.
+    alphas : int or array
+        The penalties, or their number. A number gives a geometric grid, from the least alpha that keeps every
+        penalised coefficient at zero down to a thousandth of that.
+    l2, standardize, positive, penalty_factor, fit_intercept
+        As for ``PooledLasso``.
+    tol : float
+        Each lasso is solved until its gap is at most this. There is a warning if one is not.
+
+    Returns
+    -------
+    alphas : array of shape (n_alphas,)
+        The penalties, in descending order.
+    coefs : array of shape (n_features, n_alphas)
+        The coefficients. With several targets, each has its own grid and all three arrays gain a first axis.
+    gaps : array of shape (n_alphas,)
+        The duality gaps, as a share of the objective at zero.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(200, 5))
+    >>> alphas, coefs, gaps = lasso_path(Moments.from_rows(X, 3 * X[:, 1] - X[:, 4]), alphas=[5, 2, 0.01])
+    >>> coefs.T.round(1) + 0
+    array([[ 0. ,  0. ,  0. ,  0. ,  0. ],
+           [ 0. ,  0.6,  0. ,  0. ,  0. ],
+           [ 0. ,  3. ,  0. ,  0. , -1. ]])
+    """
+    if not isinstance(moments, Moments):
+        raise InputError(f"lasso_path takes Moments, not {type(moments).__name__}; use Moments.from_rows(X, y)")
+    options: dict[str, Any] = {"standardize": standardize, "positive": positive, "penalty_factor": penalty_factor}
+    settings, wanted = Settings(0.0, l2, fit_intercept=fit_intercept, tol=tol, **options), checked_alphas(alphas)
+    lassos = Lassos(moments, settings)
+    grids = np.array([lassos.grid(target, wanted) for target in range(len(moments._columns.targets))])
+    with BlasThreads(1):  # the products are too small for threads to pay
+        paths = [lassos.path(target, grid) for target, grid in enumerate(grids)]
+    coefs, gaps = np.array([path.coef.T for path in paths]), np.array([path.gap for path in paths])
+    if text := stagnation_warning(float(gaps.max()), settings):
+        from sklearn.exceptions import ConvergenceWarning
+
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
+    return (grids, coefs, gaps) if len(grids) > 1 else (grids[0], coefs[0], gaps[0])
+
+
+def checked_alphas(alphas: Any) -> Alphas:
+    if isinstance(alphas, Integral):
+        return checked_count("alphas", alphas)
+    values = np.asarray(alphas)
+    if not (
+        values.ndim == 1 and len(values) and values.dtype.kind in "iuf" and (np.isfinite(values) & (values >= 0)).all()
+    ):
+        raise InputError(f"alphas must be a count, or a list of numbers from 0 up, not {alphas!r}")
+    return np.sort(values.astype(float))[::-1].copy()
+
+
+def stagnation_warning(largest_gap: float, settings: Settings) -> str | None:
+    """Return what to tell the user if some lasso has not reached ``tol``."""
+    if largest_gap <= settings.tol:
+        return None
+    return f"the solver stopped making progress at a gap of {largest_gap:.1e}, above tol={settings.tol:g}; raise tol"
+
+
+def _unpenalised_fit(gram: Values, rhs: Values, positive: bool) -> Values:
+    if not positive:
+        return np.asarray(np.linalg.lstsq(gram, rhs, rcond=1e-13)[0])
+    from scipy.optimize import nnls
+
+    # nnls wants rows, so it is given some that have these moments.
+    values, vectors = np.linalg.eigh(gram)
+    roots = np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))
+    return np.asarray(nnls(roots[:, np.newaxis] * vectors.T, reciprocal(roots) * (rhs @ vectors))[0])
