@@ -1,7 +1,11 @@
 """The penalty Σ μ_k |x_k|: its weights, value, proximal map, subgradient and dual norm.
 
 μ_k = noise · weights_k, where noise is 1 for a numeric alpha and the residual's size σ for "auto" and "spice".
-``positive`` adds the constraint x ≥ 0. Solvers and the certificate use the penalty only through this file.
+``positive`` adds the constraint x ≥ 0. The certificate, screening, and the solvers that step on a ``Problem`` use
+the penalty only through this file, and tell it which column they mean.
+
+Newton's method, O-DISTA, the tuned learner and the sensing decoder are derived for the ℓ1 norm alone. They solve
+lassos of their own, in their own units, and call ``soft_threshold`` or its sign directly.
 """
 
 import math
@@ -74,6 +78,17 @@ def apply_penalty(problem: Problem, level: float) -> None:
     update_value(problem)
 
 
+@kernel
+def threshold(problem: Problem, k: Any, noise: float) -> float:
+    """Return μ_k at this noise. A zero coefficient is optimal as long as |q_k| does not exceed it."""
+    return float(noise * problem.weights[k])
+
+
+def thresholds(problem: Problem) -> Reals:
+    """Return every column's μ_k at the present noise."""
+    return np.asarray(problem.state["noise"][0] * problem.weights[:-1])
+
+
 # The value.
 
 
@@ -96,8 +111,9 @@ def values_at(problem: Problem, coef: Values) -> Reals:
 
 
 @kernel
-def value_change(weight: float, old: Any, new: Any) -> float:
-    """weight · (|new| − |old|) for old ≠ new, in a form that keeps its digits when they are close."""
+def value_change(problem: Problem, k: Any, old: Any, new: Any) -> float:
+    """Return μ_k (|new| − |old|) for old ≠ new, in a form that keeps its digits when they are close."""
+    weight = threshold(problem, k, problem.state[0].noise)
     return float(weight * (inner(new + old, new - old) / (modulus(new) + modulus(old))))
 
 
@@ -106,21 +122,56 @@ def noise_floor(problem: Problem) -> float:
     return NOISE_FLOOR * math.sqrt(problem.variance[-1])
 
 
-# The proximal map.
+# The proximal map. The first three kernels are one map in the forms that solvers need. Each multiplies in its own
+# order, so replacing one by another would change the last bits of the results.
 
 
 @kernel
-def prox(value: Any, threshold: float, positive: bool) -> Any:
-    """Soft thresholding, S: reduce the modulus by the threshold and keep the phase. ``positive`` also clips at zero."""
+def prox(problem: Problem, k: Any, value: Any, step: float) -> Any:
+    """Return the x that minimises step · μ_k |x| + |x − value|² / 2."""
+    state = problem.state[0]
+    return soft_threshold(value, threshold(problem, k, step * state.noise), state.positive)
+
+
+@kernel
+def prox_in_unit(problem: Problem, k: Any, value: Any, step: float, unit: float) -> Any:
+    """Return ``prox`` for a step that is taken on x / unit, and so is step · unit² on x itself."""
+    state = problem.state[0]
+    return soft_threshold(value, threshold(problem, k, state.noise) * unit * unit * step, state.positive)
+
+
+@kernel
+def prox_of_quadratic(problem: Problem, k: Any, rhs: Any, diagonal: float, noise: float) -> Any:
+    """Return the x that minimises μ_k |x| + diagonal · |x|² / 2 − Re(conj(rhs) x), with μ_k taken at this noise."""
+    return scaled(soft_threshold(rhs, threshold(problem, k, noise), problem.state[0].positive), 1 / diagonal)
+
+
+@kernel
+def noise_after_prox(problem: Problem, k: Any, mean_square: float, slope: Any, diagonal: float) -> float:
+    """Return the residual s at the minimum of s + weights_k |x_k| over x_k, assuming that x_k is not zero there.
+
+    ``mean_square`` and ``slope`` are the present s² and q_k. Zachariah and Stoica's threshold √(v / (n − 1)) is
+    weights_k times the result.
+    """
+    weight = problem.weights[k]
+    # Multiplying by a reciprocal is faster here: the processor can divide before the slope is known.
+    least_mean_square = max(mean_square - inner(slope, slope) * (1 / diagonal), 0.0)
+    room = diagonal - weight * weight
+    return math.sqrt(least_mean_square * (diagonal / room)) if room > 0 else math.inf
+
+
+@kernel
+def soft_threshold(value: Any, amount: float, positive: bool) -> Any:
+    """Return S(value): reduce the modulus by ``amount`` and keep the phase. ``positive`` also clips at zero."""
     size = modulus(value)
     # | and & evaluate both sides, which leaves the callers' loops without a branch.
-    return 0.0 if (size <= threshold) | (positive & (value.real < 0)) else with_modulus(value, size - threshold)
+    return 0.0 if (size <= amount) | (positive & (value.real < 0)) else with_modulus(value, size - amount)
 
 
 @kernel
-def prox_sign(value: float, threshold: float, positive: bool) -> float:
-    """The sign of ``prox`` for a real value: 1, 0 or −1."""
-    return (1.0 if value > threshold else 0.0) - (1.0 if (value < -threshold) & (not positive) else 0.0)
+def soft_threshold_sign(value: float, amount: float, positive: bool) -> float:
+    """Return the sign of ``soft_threshold`` for a real value: 1, 0 or −1."""
+    return (1.0 if value > amount else 0.0) - (1.0 if (value < -amount) & (not positive) else 0.0)
 
 
 # Optimality.
@@ -129,9 +180,9 @@ def prox_sign(value: float, threshold: float, positive: bool) -> float:
 @kernel
 def least_subgradient(problem: Problem, k: int) -> Any:
     """Entry k of the objective's shortest subgradient, up to its sign. It is zero at the optimum."""
-    weight = problem.state[0].noise * problem.weights[k]
     if problem.coef[k] == 0:
-        return prox(-problem.gradient[k], weight, problem.state[0].positive)
+        return prox(problem, k, -problem.gradient[k], 1.0)
+    weight = threshold(problem, k, problem.state[0].noise)
     return problem.gradient[k] + scaled(problem.coef[k], weight / modulus(problem.coef[k]))
 
 

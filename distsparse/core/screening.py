@@ -13,7 +13,7 @@ import numpy as np
 from distsparse.base.arrays import Values
 from distsparse.core.gram import move_to_front, shrink_front
 from distsparse.core.moments import RunningMoments
-from distsparse.core.penalty import any_zero_exceeds
+from distsparse.core.penalty import any_zero_exceeds, threshold
 from distsparse.core.problem import Problem, active_columns
 from distsparse.jit.kernels import inner, kernel, local_kernel, modulus
 
@@ -35,7 +35,8 @@ def check_kkt(moments: RunningMoments, problem: Problem) -> None:
     squared_error, front = own.staleness * own.staleness / own.weight, moments.gram.state[0].front
     doubtful = 0
     for k in range(len(problem.coef) - 1):
-        margin, variance = noise * problem.weights[k] - modulus(problem.gradient[k]), problem.variance[k]
+        margin = threshold(problem, k, noise) - modulus(problem.gradient[k])
+        variance = problem.variance[k]
         needed = squared_error * variance if moments.gram.slot_of[k] >= front else 0.0
         doubtful += (problem.coef[k] == 0) & (variance > 0) & (margin * abs(margin) < needed)
     state.kkt_holds = doubtful == 0
@@ -52,10 +53,10 @@ def begin(moments: RunningMoments, problem: Problem, direction: Values) -> bool:
         squared_error += _FEWEST_MOVES**2 * problem.variance[k] * inner(direction[k], direction[k])
     near = tight = 0
     for k in range(size):
-        threshold, slope = noise * problem.weights[k], modulus(problem.gradient[k])
-        is_near = (problem.coef[k] != 0) | (slope > _NEAR * threshold)
+        limit, slope = threshold(problem, k, noise), modulus(problem.gradient[k])
+        is_near = (problem.coef[k] != 0) | (slope > _NEAR * limit)
         near += is_near
-        tight += (not is_near) & ((threshold - slope) ** 2 < squared_error * problem.variance[k])
+        tight += (not is_near) & ((limit - slope) ** 2 < squared_error * problem.variance[k])
     if tight or SPARSE_RATIO * near > size:
         return False
 
@@ -79,5 +80,5 @@ def note_move(moments: RunningMoments, problem: Problem, direction: Values, prod
 
 
 @kernel
-def _is_near(problem: Problem, k: int, share: float) -> bool:
-    return bool(problem.coef[k] != 0 or modulus(problem.gradient[k]) > share * problem.weights[k])
+def _is_near(problem: Problem, k: int, lowered_noise: float) -> bool:
+    return bool(problem.coef[k] != 0 or modulus(problem.gradient[k]) > threshold(problem, k, lowered_noise))

@@ -12,7 +12,7 @@ from distsparse.base.arrays import Reals
 from distsparse.base.errors import InputError
 from distsparse.core import cholesky
 from distsparse.core.dense_gram import DenseGram
-from distsparse.core.penalty import prox
+from distsparse.core.penalty import soft_threshold
 from distsparse.jit.compiler import compiled
 from distsparse.sensing.checks import checked_matrix, checked_number, checked_vector
 from distsparse.sensing.refiner import Refiner
@@ -199,7 +199,7 @@ class RecursiveDecoder:
         envelope, row = self._newton.envelope, self._newton.gram[slot]
         old = envelope.point[slot]
         rhs = envelope.rhs[slot] - envelope.product[slot] + old
-        envelope.point[slot] = new = prox(rhs, envelope.weights[slot], False).real
+        envelope.point[slot] = new = soft_threshold(rhs, envelope.weights[slot], False).real
         if new != old:
             envelope.product[:] += (new - old) * row
 

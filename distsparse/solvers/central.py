@@ -37,7 +37,8 @@ class Quadratic:
 class Method(Protocol):
     """A solver is only its step. Stopping, the certificate and the moments are the engine's."""
 
-    memory: Values  # all that it keeps from one instant to the next; checkpoints save and restore it
+    # The solver keeps only this from one instant to the next. Checkpoints store it under the key "solver.memory".
+    state: Values
 
     def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         """Before an instant's first sweep. ``exact`` means that sweeps go on until the tolerance is met."""

@@ -4,14 +4,13 @@ A sweep sets x_1, ..., x_K in turn to their exact minimisers. It needs all the m
 """
 
 import math
-from typing import Any
 
 from distsparse.base.arrays import Values
 from distsparse.core.moments import RunningMoments
-from distsparse.core.penalty import noise_floor, prox
+from distsparse.core.penalty import noise_after_prox, noise_floor, prox_of_quadratic, threshold
 from distsparse.core.problem import Problem
 from distsparse.core.product import add_to_product, deferred_part, product_so_far, start_product
-from distsparse.jit.kernels import inner, kernel, local_kernel, modulus, scaled
+from distsparse.jit.kernels import inner, local_kernel, modulus, scaled
 
 
 @local_kernel
@@ -19,36 +18,24 @@ def respond(problem: Problem, moments: RunningMoments, response: Values) -> None
     """One sweep. It builds the Gram matrix's product with the change on the way; ``finish_product`` ends that."""
     state, gram, share = problem.state[0], moments.gram, 1 / moments.state[0].weight
     mean_square, noise, floor = state.mean_square, state.noise, noise_floor(problem)
-    self_tuned, positive = state.self_tuned, state.positive
+    self_tuned = state.self_tuned
     # The last few changes are not yet in the product. By Cauchy and Schwarz they move a slope by at most
     # √(d_k · deferred · energy), so a zero column with a larger margin than that can be passed over.
     deferred, energy = 0, 0.0
     start_product(gram)
     for k in range(len(problem.coef) - 1):
-        old, variance, weight = problem.coef[k], problem.variance[k], problem.weights[k]
+        old, variance = problem.coef[k], problem.variance[k]
         response[k] = old
         slope = problem.gradient[k] + scaled(product_so_far(gram, k), share)
-        margin = noise * weight - modulus(slope)
+        margin = threshold(problem, k, noise) - modulus(slope)
         if variance == 0 or (old == 0 and margin * abs(margin) > variance * deferred * energy):
             continue
         slope, diagonal = slope + scaled(deferred_part(gram, k), share), variance + problem.ridge[k]
-        new_noise = max(_noise_after(mean_square, slope, diagonal, weight), floor) if self_tuned else 1.0
-        response[k] = new = scaled(prox(scaled(old, diagonal) - slope, new_noise * weight, positive), 1 / diagonal)
+        new_noise = max(noise_after_prox(problem, k, mean_square, slope, diagonal), floor) if self_tuned else 1.0
+        response[k] = new = prox_of_quadratic(problem, k, scaled(old, diagonal) - slope, diagonal, new_noise)
         change = new - old
         if change != 0:
             deferred = add_to_product(gram, k, change)
             energy = energy + variance * inner(change, change) if deferred else 0.0
             mean_square += 2 * inner(change, slope) + diagonal * inner(change, change)
             noise = max(math.sqrt(max(mean_square, 0.0)), floor) if self_tuned and new == 0 else new_noise
-
-
-@kernel
-def _noise_after(mean_square: float, slope: Any, diagonal: float, weight: float) -> float:
-    """The residual s at the minimum of s + ω|x_k|, if x_k is not zero there.
-
-    The paper's threshold √(v / (n − 1)) is ω times this.
-    """
-    # Multiplying by a reciprocal is faster here: the processor can divide before the slope is known.
-    least_mean_square = max(mean_square - inner(slope, slope) * (1 / diagonal), 0.0)
-    room = diagonal - weight * weight
-    return math.sqrt(least_mean_square * (diagonal / room)) if room > 0 else math.inf

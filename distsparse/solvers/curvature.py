@@ -16,7 +16,7 @@ from distsparse.base.arrays import Reals, UnsignedIndices, Values
 from distsparse.core.aggregation import LATE, Aggregation, own_column, payload
 from distsparse.core.gram import fold
 from distsparse.core.moments import RunningMoments
-from distsparse.core.penalty import prox
+from distsparse.core.penalty import prox_in_unit, threshold
 from distsparse.core.problem import Problem, active_columns
 from distsparse.core.screening import SPARSE_RATIO
 from distsparse.jit.kernels import Record, aligned_zeros, inner, kernel, record, scaled
@@ -165,7 +165,7 @@ def _descend(
     passes: int,
 ) -> None:
     """Coordinate descent on these columns' H, until a pass moves only ``reduction`` times as far as the first."""
-    noise, positive = problem.state[0].noise, problem.state[0].positive
+    noise = problem.state[0].noise
     inverse_root, slope, size = curvature.inverse_root, curvature.slope, len(columns)
     for i in range(size):
         k = columns[i]
@@ -177,11 +177,11 @@ def _descend(
         largest = 0.0
         for i in range(size):
             k, unit = columns[i], inverse_root[i]
-            threshold = noise * problem.weights[k] * unit
-            if unit == 0 or (response[k] == 0 and inner(slope[i], slope[i]) <= threshold * threshold):
+            limit = threshold(problem, k, noise) * unit
+            if unit == 0 or (response[k] == 0 and inner(slope[i], slope[i]) <= limit * limit):
                 continue
             rhs = response[k] - scaled(slope[i], unit * (1 / _DIAGONAL))
-            value = prox(rhs, threshold * unit * (1 / _DIAGONAL), positive)
+            value = prox_in_unit(problem, k, rhs, 1 / _DIAGONAL, unit)
             change = scaled(value - response[k], 1 / unit)
             response[k] = value
             largest = max(largest, inner(change, change))

@@ -43,7 +43,7 @@ class DouglasRachford:
     _splitting: Splitting | None = None
 
     def __init__(self, n_features: int, dtype: DTypeLike) -> None:
-        self.memory = np.zeros(n_features, dtype)  # z, in the data's units
+        self.state = np.zeros(n_features, dtype)  # z, in the data's units
 
     def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         self._splitting = None  # frees the last instant's matrix before the next is built
@@ -67,13 +67,13 @@ class DouglasRachford:
             columns=quadratic.columns,
             unit=quadratic.unit,
             state=state,
-            given=np.empty(size, self.memory.dtype),
-            solved=np.empty(size, self.memory.dtype),
+            given=np.empty(size, self.state.dtype),
+            solved=np.empty(size, self.state.dtype),
         )
 
     def respond(self, problem: Problem, response: Values) -> None:
         assert self._splitting is not None
-        arguments = (self._splitting, problem, self.memory, response)
+        arguments = (self._splitting, problem, self.state, response)
         compiled(reflect, arguments, response.dtype)(*arguments)
 
 
@@ -101,16 +101,16 @@ def _inverse_factor(matrix: Values, diagonal: Reals) -> Values:
     return inverse.T
 
 
-def reflect(splitting: Splitting, problem: Problem, memory: Values, response: Values) -> None:
-    state, unit = problem.state[0], splitting.unit
+def reflect(splitting: Splitting, problem: Problem, z: Values, response: Values) -> None:
+    unit = splitting.unit
     for j, k in enumerate(splitting.columns):
-        splitting.given[j] = scaled(memory[k], 1 / unit[j]) + splitting.rhs[j]
+        splitting.given[j] = scaled(z[k], 1 / unit[j]) + splitting.rhs[j]
     _solve(splitting)
     for j, k in enumerate(splitting.columns):
         smooth = scaled(splitting.solved[j], unit[j])
-        threshold = splitting.state[0].step * unit[j] * unit[j] * state.noise * problem.weights[k]
-        response[k] = prox(scaled(smooth, 2.0) - memory[k], threshold, state.positive)
-        memory[k] += scaled(response[k] - smooth, splitting.state[0].relaxation)
+        step = splitting.state[0].step * unit[j] * unit[j]
+        response[k] = prox(problem, k, scaled(smooth, 2.0) - z[k], step)
+        z[k] += scaled(response[k] - smooth, splitting.state[0].relaxation)
 
 
 @local_kernel

@@ -10,7 +10,7 @@ For τ < 1/λmax(G) it is convex, smooth and piecewise quadratic, and has the la
 from typing import NamedTuple
 
 from distsparse.base.arrays import Reals
-from distsparse.core.penalty import prox_sign
+from distsparse.core.penalty import soft_threshold_sign
 from distsparse.jit.kernels import Record, local_kernel
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's share of what the slope promises
@@ -50,7 +50,7 @@ def _along(envelope: Envelope, length: float) -> tuple[float, float]:
     for k in range(len(point)):
         change, product_change, threshold = goal[k] - point[k], goal_product[k] - product[k], level * weights[k]
         here, gradient = point[k] + length * change, product[k] - rhs[k] + length * product_change
-        sign = prox_sign(here - step * gradient, step * threshold, positive)
+        sign = soft_threshold_sign(here - step * gradient, step * threshold, positive)
         residual = gradient + sign * threshold if sign else here * inverse_step  # R/τ
         value += length * change * (gradient - length * product_change / 2)
         value += sign * threshold * (here - step * residual) + step * residual * (residual / 2 - gradient)

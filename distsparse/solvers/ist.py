@@ -14,7 +14,7 @@ from distsparse.solvers.central import Quadratic
 
 class IterativeThresholding:
     def __init__(self, n_features: int, dtype: DTypeLike) -> None:
-        self.memory = np.zeros(0, dtype)
+        self.state = np.zeros(0, dtype)
         self._steps = np.zeros(n_features)
 
     def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
@@ -31,7 +31,6 @@ class IterativeThresholding:
 
 
 def thresholded_step(problem: Problem, steps: Reals, response: Values) -> None:
-    state = problem.state[0]
     for k in range(len(steps)):
         downhill = problem.coef[k] - scaled(problem.gradient[k], steps[k])
-        response[k] = prox(downhill, steps[k] * state.noise * problem.weights[k], state.positive)
+        response[k] = prox(problem, k, downhill, steps[k])

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.core import cholesky
 from distsparse.core.moments import RunningMoments
-from distsparse.core.penalty import prox_sign
+from distsparse.core.penalty import soft_threshold_sign, thresholds
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import EPSILON, aligned_zeros, local_kernel, record, set_all
@@ -78,7 +78,7 @@ class ForwardBackwardNewton:
     _newton: Newton | None = None
 
     def __init__(self, n_features: int, dtype: DTypeLike) -> None:
-        self.memory = np.zeros(0)
+        self.state = np.zeros(0)
 
     def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         state = problem.state[0]
@@ -92,7 +92,7 @@ class ForwardBackwardNewton:
     def respond(self, problem: Problem, response: Values) -> None:
         assert self._newton is not None
         columns, unit, envelope = self._quadratic.columns, self._quadratic.unit, self._newton.envelope
-        envelope.weights[:] = problem.state["noise"][0] * problem.weights[columns] * unit
+        envelope.weights[:] = thresholds(problem)[columns] * unit
         envelope.point[:] = problem.coef[columns] / unit
         envelope.product[:] = self._newton.gram @ envelope.point
         # b as the engine's gradient implies it, so that this and the certificate round alike.
@@ -144,7 +144,7 @@ def _forward_backward(newton: Newton) -> float:
     for k in range(len(envelope.point)):
         here, gradient = envelope.point[k], envelope.product[k] - envelope.rhs[k]
         threshold = level * envelope.weights[k]
-        sign = prox_sign(here - step * gradient, step * threshold, positive)
+        sign = soft_threshold_sign(here - step * gradient, step * threshold, positive)
         residual = gradient + sign * threshold if sign else here / step
         newton.signs[k], newton.estimate[k] = sign, sign * max(sign * (here - step * residual), 0.0) + 0.0
         worst = max(worst, abs(residual))

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Values
 from distsparse.core.certificate import objective, objective_at_zero
-from distsparse.core.penalty import prox, update_value, value_change
+from distsparse.core.penalty import prox_of_quadratic, update_value, value_change
 from distsparse.core.problem import Problem, active_columns
 from distsparse.jit.kernels import EPSILON, aligned_zeros, inner, kernel, scaled, set_all
 
@@ -27,25 +27,25 @@ def new_sweep(width: int, dtype: DTypeLike) -> Sweep:
 
 
 @kernel
-def best_response(problem: Problem, k: int, noise: float, positive: bool) -> Any:
+def best_response(problem: Problem, k: int, noise: float) -> Any:
     """The best x_k with all the others held: S_μ(d x − q) / d."""
     variance = problem.variance[k]
     diagonal = variance + problem.ridge[k]
     rhs = scaled(problem.coef[k], diagonal) - problem.gradient[k]
-    response = scaled(prox(rhs, noise * problem.weights[k], positive), 1 / diagonal)
+    response = prox_of_quadratic(problem, k, rhs, diagonal, noise)
     return response if variance > 0 else 0.0
 
 
 @kernel
 def respond(sweep: Sweep, problem: Problem) -> None:
     state = problem.state[0]
-    noise, positive = state.noise, state.positive
+    noise = state.noise
     if state.kkt_holds:
         for k in active_columns(problem):
-            sweep.response[k] = best_response(problem, k, noise, positive)
+            sweep.response[k] = best_response(problem, k, noise)
     else:
         for k in range(len(problem.coef) - 1):
-            sweep.response[k] = best_response(problem, k, noise, positive)
+            sweep.response[k] = best_response(problem, k, noise)
 
 
 @kernel
@@ -74,13 +74,12 @@ def _set_entry(sweep: Sweep, problem: Problem, k: np.uint64, count: np.uint64) -
 @kernel
 def step_size(sweep: Sweep, problem: Problem) -> float:
     """γ = clip(−[Re qᴴΔ + Σ μ_k (|x̂_k| − |x_k|)] / ΔᴴGΔ, 0, 1)."""
-    noise = problem.state[0].noise
     descent = curvature = 0.0
     for k in active_columns(problem):
         old, new, change = problem.coef[k], sweep.response[k], sweep.direction[k]
         if change == 0:
             continue
-        descent -= inner(problem.gradient[k], change) + value_change(noise * problem.weights[k], old, new)
+        descent -= inner(problem.gradient[k], change) + value_change(problem, k, old, new)
         curvature += inner(change, sweep.product[k])
     if not descent > 0:
         return 0.0
@@ -130,5 +129,5 @@ def drop_constant_columns(problem: Problem) -> bool:
 def drop_fading_entries(problem: Problem) -> None:
     """Zero the entries that are only on their way to zero, for a result with an exact support."""
     for k in active_columns(problem):
-        if best_response(problem, k, problem.state[0].noise, problem.state[0].positive) == 0:
+        if best_response(problem, k, problem.state[0].noise) == 0:
             problem.coef[k] = 0

@@ -103,7 +103,7 @@ class PooledLearner(NetworkLearner, Polishable):
             **moments_snapshot(self.engine.moments),
             **self._shared_fields(),
             "curvature.correlation": self._correlation(),
-            "solver.memory": np.zeros(0) if self._outside is None else self._outside.memory,
+            "solver.memory": np.zeros(0) if self._outside is None else self._outside.state,
         }
 
     def restore(self, saved: Snapshot) -> None:
@@ -114,7 +114,7 @@ class PooledLearner(NetworkLearner, Polishable):
         self.engine.curvature.state["known"] &= self.settings.share_curvature
         fill_pieces(self._correlation(), saved, "curvature.correlation")
         if self._outside is not None:
-            self._outside.memory[:] = checked(saved, "solver.memory", self._outside.memory.shape, self.dtype)
+            self._outside.state[:] = checked(saved, "solver.memory", self._outside.state.shape, self.dtype)
         self._find_active()
 
     @property
@@ -177,13 +177,14 @@ class PooledLearner(NetworkLearner, Polishable):
     def too_few_rows_warning(self, ended: bool) -> str | None:
         if self.settings.alpha != "auto":
             return None
-        memory_is_full = self.settings.forgetting**self.instants < 0.05
+        # Once the first rows are nearly forgotten, the effective rows no longer grow.
+        rows_are_steady = self.settings.forgetting**self.instants < 0.05
         problem = self.engine.problem
-        if not (memory_is_full or ended) or problem.variance[-1] == 0:
+        if not (rows_are_steady or ended) or problem.variance[-1] == 0:
             return None
         rows = problem.state["effective_rows"][0]
         needed = problem.state["alpha"][0] / np.sqrt(rows)  # the correlation that a column needs to enter
-        if needed < 0.3 or (problem.coef[:-1].any() and not (memory_is_full and needed > 0.6)):
+        if needed < 0.3 or (problem.coef[:-1].any() and not (rows_are_steady and needed > 0.6)):
             return None
         cure = "give alpha a number, or raise forgetting" if self.settings.forgetting < 1 else "give alpha a number"
         return (

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
 from distsparse.core.moments import RunningMoments, add_row, ageing_over, dot, forget, new_moments, number_of
-from distsparse.core.penalty import prox
+from distsparse.core.penalty import soft_threshold
 from distsparse.core.product import multiply
 from distsparse.jit.kernels import Record, aligned_zeros, inner, local_kernel, record, scaled, set_all, view_kernel
 from distsparse.settings import Settings
@@ -115,7 +115,7 @@ def _step(node: Node, mean: Values) -> None:
         slope = scaled(node.product[k], share) + node.own_mean[k].conjugate() * mean_residual
         slope = scaled(slope, node.unit[k]) + scaled(estimate[k], node.ridge[k])
         halfway = scaled(estimate[k] + mean[k] - scaled(slope, step), 0.5)
-        estimate[k] = prox(halfway, 0.5 * step * node.thresholds[k], state.positive)
+        estimate[k] = soft_threshold(halfway, 0.5 * step * node.thresholds[k], state.positive)
         norm += inner(estimate[k], estimate[k])
     if own.centred:
         estimate[size] = scaled(estimate[size] + mean[size] - scaled(mean_residual, step), 0.5)

@@ -17,7 +17,7 @@ from distsparse.core.moments import (
     expire_gradient,
     refresh_gradient,
 )
-from distsparse.core.penalty import NOISE_FLOOR, prox
+from distsparse.core.penalty import NOISE_FLOOR, soft_threshold
 from distsparse.jit.kernels import (
     EPSILON,
     inner,
@@ -174,7 +174,7 @@ def _descend(memory: Memory, level: float, rows: float, is_behind: bool) -> bool
             working.thresholds[slot] = threshold = level * noise * memory.spread[column]
             new: Any = scaled(old, 0.0)
             if threshold > 0:
-                new += scaled(prox(scaled(old, diagonal) - slope, threshold, False), 1 / diagonal)
+                new += scaled(soft_threshold(scaled(old, diagonal) - slope, threshold, False), 1 / diagonal)
             if new != old:
                 change = new - old
                 add_scaled(gradient, (working.matrix[slot],), (change,), size)
