@@ -35,7 +35,7 @@ def with_refiner(decoder: State, refiner: State) -> State:
 
 
 def is_format_1(state: State, newest: int = PICKLE_FORMAT) -> bool:
-    """Raises if it is from a later release."""
+    """Return whether a pickle's state has format 1. Raise if it is from a later release."""
     if state.get("format", 1) > newest:
         raise NewerFormatError(
             f"this pickle has format {state['format']}, and this distsparse reads up to {newest}; upgrade it"
@@ -70,7 +70,10 @@ def upgraded_decoder(state: State) -> State:
 
 
 def provide_released_names() -> None:
-    """Called when the estimator is imported, which a pickle does before it asks for any of these."""
+    """Make the private names that pickles of format 1 ask for importable again.
+
+    Importing the estimator calls this, and a pickle imports the estimator before it asks for any of them.
+    """
     from distsparse.solvers import learner
     from distsparse.solvers.dista.learner import DistaLearner
 
@@ -81,6 +84,9 @@ def provide_released_names() -> None:
 
 
 def _learner_state(kind: type, settings: Any, n_features: int, dtype: Any, alone: bool, arrays: Any) -> State:
-    """Format 1 calls this to rebuild a learner. Settings that it lacks take the class's defaults."""
+    """Return a learner's state as format 2 holds it. A pickle of format 1 calls this to rebuild its learner.
+
+    Settings that the pickle lacks take the class's defaults.
+    """
     settings = dataclasses.asdict(settings)
     return {"settings": settings, "n_features": n_features, "dtype": dtype.name, "alone": alone, "arrays": arrays}

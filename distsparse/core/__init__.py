@@ -1,1 +1,1 @@
-"""Moments, penalties and the certificate, as compiled kernels. Knows no process and no data file."""
+"""Moments, penalties and the certificate, as compiled kernels. They know of no process and no data file."""

@@ -1,7 +1,8 @@
-"""From each sensor's own moments to the pooled problem, by sums of flat float64 messages.
+"""These kernels turn each sensor's own moments into the pooled problem, by sums of flat float64 messages.
 
 A ``write_*`` kernel fills the start of ``message`` and returns its length. Once the network has summed it in place,
-the matching ``read_*`` kernel takes it in. Phase 1 is laid out as
+the matching ``read_*`` kernel takes it in. Phase 1 gives the variances and the gradient, and phase 2 the product of G
+with a direction Δ. The message of phase 1 is laid out as
 
     header | d(G_n) | G_n x − b_n | the columns' sums, if the sensors' means can differ
 
@@ -21,13 +22,13 @@ from distsparse.core.penalty import apply_penalty
 from distsparse.core.problem import Problem, active_columns, residual
 from distsparse.jit.kernels import (
     EPSILON,
-    Record,
+    Scalars,
     aligned_zeros,
     inner,
     kernel,
     local_kernel,
     modulus,
-    record,
+    new_scalars,
     scaled,
     set_all,
     view_kernel,
@@ -37,7 +38,7 @@ from distsparse.jit.kernels import (
 LATE = 0
 _WEIGHT, _SQUARED_WEIGHT, _ROWS, _LEVEL, _HEADER = range(1, 6)
 
-# Ratios of a variance to its mean's squared move: below the first it has lost six digits and phase 1
+# These are ratios of a variance to its mean's squared move. Below the first it has lost six digits and phase 1
 # is worth repeating; below the second nothing but rounding is left of it.
 _IMPRECISE, _ROUNDING_ONLY = 1e-6, 1e-12
 SMALLEST_VARIANCE = 1e-150
@@ -46,23 +47,23 @@ SMALLEST_VARIANCE = 1e-150
 class Aggregation(NamedTuple):
     own_mean: Values  # this sensor's mean, less the pooled one
     product: Values  # this sensor's stored Gram matrix times the last direction
-    state: Record
+    state: Scalars
 
 
 def new_aggregation(width: int, dtype: DTypeLike, centred: bool, alone: bool) -> Aggregation:
-    state = record(parts=np.int64, means_differ=np.bool_, alone=np.bool_)
+    state = new_scalars(parts=np.int64, means_differ=np.bool_, alone=np.bool_)
     state[0] = np.dtype(dtype).itemsize // 8, centred and not alone, alone  # a complex number has two parts
     return Aggregation(aligned_zeros(width, dtype), aligned_zeros(width, dtype), state)
 
 
 def longest_message(width: int, dtype: DTypeLike) -> int:
-    """That of phase 1, in doubles."""
+    """Return the length in doubles of phase 1's message, which is longer than phase 2's."""
     return _HEADER + width + 2 * width * np.dtype(dtype).itemsize // 8
 
 
 @view_kernel
 def payload(message: Reals, aggregation: Aggregation, start: int, count: int) -> Values:
-    """``count`` numbers of the data's type, from position ``start`` of the message."""
+    """Return a view of ``count`` numbers of the data's type, from position ``start`` of the message."""
     return message[start : start + count * aggregation.state[0].parts].view(aggregation.product.dtype)
 
 
@@ -77,11 +78,13 @@ def _sections(message: Reals, aggregation: Aggregation) -> tuple[Reals, Values, 
 def write_moments(
     message: Reals, aggregation: Aggregation, moments: RunningMoments, problem: Problem, level: float
 ) -> int:
-    """Phase 1. ``level`` is the penalty's on one sensor and zero on the others."""
+    """Write this sensor's part of phase 1. ``level`` is the penalty's level on one sensor, and zero on the others."""
     refresh_gradient(moments, problem.coef)
     own = moments.state[0]
     scale, weight = own.scale, own.scale * own.weight
-    message[LATE], message[_ROWS], message[_LEVEL] = 0.0, own.rows, level
+    message[LATE] = 0.0
+    message[_ROWS] = own.rows
+    message[_LEVEL] = level
     message[_WEIGHT], message[_SQUARED_WEIGHT] = weight, own.squared_weight
     squares, gradient, sums = _sections(message, aggregation)
     width = len(squares)
@@ -100,7 +103,7 @@ def write_moments(
             squares[k] += inner(sums[k], own_mean[k])
             gradient[k] += sums[k].conjugate() * mean_residual
         return int(_HEADER + width * (1 + 2 * aggregation.state[0].parts))
-    if own.centred and weight > 0:  # alone: the own mean is the pooled one
+    if own.centred and weight > 0:  # the sensor is alone, so its own mean is the pooled one
         for k in range(width):
             problem.mean[k] = moments.last_row[k] + moments.offset[k]
     return int(_HEADER + width * (1 + aggregation.state[0].parts))
@@ -108,14 +111,16 @@ def write_moments(
 
 @kernel
 def read_moments(message: Reals, aggregation: Aggregation, moments: RunningMoments, problem: Problem) -> bool:
-    """Take in phase 1. Returns False if the mean moved so far that digits were lost; repeating it then helps."""
+    """Take in phase 1. Return False if the mean moved so far that digits were lost; repeating it then helps."""
     state = problem.state[0]
-    state.weight, state.rows = message[_WEIGHT], message[_ROWS]
+    state.weight = message[_WEIGHT]
+    state.rows = message[_ROWS]
     if state.weight == 0:
         return True
     state.effective_rows = state.weight * state.weight / message[_SQUARED_WEIGHT]
     squares, gradient, _ = _sections(message, aggregation)
-    variance, share = problem.variance, 1 / state.weight
+    variance = problem.variance
+    share = 1 / state.weight
     if aggregation.state[0].alone:  # the message was left empty, to save copying
         squares, gradient, share = moments.squares, moments.gradient, share * moments.state[0].scale
     for k in range(len(variance)):
@@ -129,7 +134,7 @@ def read_moments(message: Reals, aggregation: Aggregation, moments: RunningMomen
             # A variance as small as the rounding of the mean counts as zero.
             resolution = 16 * EPSILON * EPSILON * inner(problem.mean[k], problem.mean[k]) + SMALLEST_VARIANCE
             variance[k] = variance[k] if variance[k] > resolution else 0.0
-    if variance[-1] == 0:  # nothing to explain, so no column is of use
+    if variance[-1] == 0:  # there is nothing to explain, so no column is of use
         set_all(variance, 0)
     apply_penalty(problem, message[_LEVEL])
     return precise
@@ -137,7 +142,7 @@ def read_moments(message: Reals, aggregation: Aggregation, moments: RunningMomen
 
 @kernel
 def _move_to_pooled_mean(message: Reals, aggregation: Aggregation, problem: Problem) -> bool:
-    """Re-centre the sums from the last pooled mean on the new one. Returns whether they kept their digits."""
+    """Re-centre the sums from the last pooled mean on the new one. Return whether they kept their digits."""
     _, _, move = _sections(message, aggregation)
     share = 1 / problem.state[0].weight
     for k in range(len(move)):
@@ -159,7 +164,10 @@ def _move_to_pooled_mean(message: Reals, aggregation: Aggregation, problem: Prob
 
 @kernel
 def write_product(message: Reals, aggregation: Aggregation, moments: RunningMoments, direction: Values) -> int:
-    """Phase 2, once ``aggregation.product`` is set. G_n Δ replaces the paper's two vectors G_n x̂ and G_n x."""
+    """Write this sensor's part of phase 2. The caller must have set ``aggregation.product``.
+
+    The one vector G_n Δ replaces the two of Yang and colleagues, G_n x̂ and G_n x.
+    """
     own = moments.state[0]
     message[LATE] = 0.0
     out = payload(message, aggregation, LATE + 1, len(direction))
@@ -182,7 +190,7 @@ def read_product(
     direction: Values,
     product: Values,
 ) -> None:
-    """Set ``product`` to G Δ, with the ridge."""
+    """Take in phase 2: set ``product`` to G Δ, with the ridge."""
     summed = payload(message, aggregation, LATE + 1, len(direction))
     share = 1 / problem.state[0].weight
     if aggregation.state[0].alone:
@@ -196,7 +204,10 @@ def read_product(
 
 @local_kernel
 def own_column(aggregation: Aggregation, moments: RunningMoments, column: int, out: Values) -> None:
-    """The first entries of this sensor's part of W · G[:, column], once no row is waiting in its Gram matrix."""
+    """Set ``out`` to the first entries of this sensor's part of W · G[:, column].
+
+    No row may be waiting in the Gram matrix's buffer.
+    """
     own, own_mean = moments.state[0], aggregation.own_mean
     between = scaled(own_mean[column], own.weight)
     for k in range(len(out)):

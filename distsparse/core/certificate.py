@@ -20,7 +20,7 @@ def objective(problem: Problem) -> float:
 
 @kernel
 def loss(mean_square: float, noise: float, self_tuned: bool) -> float:
-    """s²/2, or for a self-tuned penalty s²/2σ + σ/2, which is s wherever σ = s."""
+    """Return s²/2, or for a self-tuned penalty s²/2σ + σ/2, which is s wherever σ = s."""
     return mean_square / (2 * noise) + (noise / 2 if self_tuned else 0.0)
 
 
@@ -32,7 +32,7 @@ def objective_at_zero(problem: Problem) -> float:
 
 @kernel
 def explained(problem: Problem) -> float:
-    """The share of the target's variance that the estimate accounts for. NaN while the target has not varied."""
+    """Return the share of the target's variance that the estimate explains, or NaN if the target has not varied."""
     mean_square = problem.state[0].mean_square
     if problem.state[0].l2:  # s² includes the ridge term
         for k in active_columns(problem):
@@ -42,7 +42,7 @@ def explained(problem: Problem) -> float:
 
 @kernel
 def gap(problem: Problem) -> float:
-    """(primal − dual) as a share of the objective at zero. Where ``gap_is_bound`` is false, only a gradient norm."""
+    """Return (primal − dual) as a share of the objective at zero, or a gradient norm if a column is unpenalised."""
     state = problem.state[0]
     if problem.variance[-1] == 0:
         return 0.0
@@ -63,19 +63,21 @@ def gap(problem: Problem) -> float:
 
 @kernel
 def gap_is_bound(problem: Problem) -> bool:
-    """Whether ``gap`` bounds the objective's excess over the optimum.
+    """Return whether ``gap`` bounds the objective's excess over the optimum.
 
     An unpenalised column without a ridge allows no bound from the gradient alone: between nearly equal
     columns the gradient can be tiny while the optimum is far away.
     """
     state = problem.state[0]
-    is_strongly_convex = state.l2 > 0 and not state.self_tuned  # a square root of the loss is not
+    is_strongly_convex = state.l2 > 0 and not state.self_tuned  # the square-root lasso is not, even with a ridge
     return bool(not state.some_unpenalised or is_strongly_convex or problem.variance[-1] == 0)
 
 
 @kernel
 def _scaled_gradient_norm(problem: Problem) -> float:
-    """Where some μ_k = 0, only the optimal residual is a feasible dual point. Take the least subgradient's norm.
+    """Return the least subgradient's norm, which stands in for the gap where some μ_k is zero.
+
+    There only the optimal residual is a feasible dual point.
 
     A ridge makes the objective strongly convex, which gives a true bound as well. The larger of the two counts.
     """

@@ -12,20 +12,20 @@ from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Reals
 from distsparse.jit.blas import ADJOINT, LOWER, PLAIN, RIGHT, herk, trsm
-from distsparse.jit.kernels import Record, aligned_zeros, local_kernel, padded, record
+from distsparse.jit.kernels import Scalars, aligned_zeros, local_kernel, new_scalars, padded
 
 # This share is added to the diagonal, so that dependent columns have a factor too.
 _DAMPING = 1e-11
-_BATCH = 96  # columns that join, or leave, in one pass over the factor
+_BATCH = 96  # at most this many columns join, or leave, in one pass over the factor
 
 
 class Factor(NamedTuple):
     upper: Reals  # U, with UᵀU = G_AA; BLAS, being column-major, sees Uᵀ
     columns: Indices  # the first ``size`` are A, in the factor's order
-    holds: NDArray[np.bool_]  # by column: whether it is in A
+    holds: NDArray[np.bool_]  # says for each column whether it is in A
     kept: Indices  # scratch: the old indices of the columns that stay
     removed_rows: Reals  # scratch: the rows of the columns that leave
-    state: Record
+    state: Scalars
 
 
 def new_factor(width: int) -> Factor:
@@ -36,7 +36,7 @@ def new_factor(width: int) -> Factor:
         holds=np.zeros(width, np.bool_),
         kept=np.zeros(width, np.int64),
         removed_rows=aligned_zeros((min(width, _BATCH), stride), float),
-        state=record(size=np.int64),
+        state=new_scalars(size=np.int64),
     )
 
 
@@ -62,7 +62,9 @@ def solve(factor: Factor, values: Reals) -> None:
         values[i] /= upper[i, i]
         _subtract(values[i + 1 : size], values[i], upper[i, i + 1 : size])
     for i in range(size - 1, -1, -1):
-        row, later, total = upper[i, i + 1 : size], values[i + 1 : size], 0.0
+        row = upper[i, i + 1 : size]
+        later = values[i + 1 : size]
+        total = 0.0
         for j in range(len(row)):
             total += row[j] * later[j]
         values[i] = (values[i] - total) / upper[i, i]
@@ -70,8 +72,10 @@ def solve(factor: Factor, values: Reals) -> None:
 
 @local_kernel
 def _extend(factor: Factor, gram: Reals, end: int) -> None:
-    """Take in the columns that wait in ``columns`` up to ``end``."""
-    upper, columns, old = factor.upper, factor.columns, factor.state[0].size
+    """Add to the factor the columns that wait in ``columns``, up to position ``end``."""
+    upper = factor.upper
+    columns = factor.columns
+    old = factor.state[0].size
     stride = upper.shape[1]
     for index in range(old, end):
         source = gram[columns[index]]
@@ -115,7 +119,8 @@ def _remove(factor: Factor, pattern: Reals) -> None:
 
     i = 0
     for index in range(kept[size - 1] + 1):
-        stays, start = kept[i] == index, max(i, first_removed)
+        stays = kept[i] == index
+        start = max(i, first_removed)
         source, indices = upper[index], kept[start:size]
         target = upper[i, start:size] if stays else factor.removed_rows[index - i, start:size]
         for j in range(len(indices)):
@@ -128,7 +133,7 @@ def _remove(factor: Factor, pattern: Reals) -> None:
 
 @local_kernel
 def _rotate(row: Reals, removed: Reals) -> None:
-    """Givens' rotation that zeroes the removed row's first entry."""
+    """Apply to both rows the Givens rotation that zeroes the removed row's first entry."""
     inverse = 1 / math.sqrt(row[0] * row[0] + removed[0] * removed[0])
     cosine, sine = row[0] * inverse, removed[0] * inverse
     for j in range(len(row)):

@@ -15,7 +15,7 @@ from distsparse.core.gram import Gram
 from distsparse.core.moments import RunningMoments
 
 _LARGEST_FOR_ALL_EIGENVALUES = 200
-ENTRIES_AT_ONCE = 1 << 13  # of a temporary array
+ENTRIES_AT_ONCE = 1 << 13  # a temporary array holds about this many entries at most
 
 
 @dataclass(frozen=True)
@@ -26,15 +26,16 @@ class DenseGram:
     """
 
     folded: Gram | None
-    factor: float  # by which the folded part is multiplied
+    factor: float  # multiplies the folded part
     columns: Indices
-    unit: Reals  # by which each of those columns is multiplied
+    unit: Reals  # multiplies each of those columns
     rows: Values  # F, with the factor and the units already applied
 
     @classmethod
     def of(cls, moments: RunningMoments, factor: float) -> Self:
-        """``factor`` times the stored sums, with the target as the last column."""
-        gram, width = moments.gram, len(moments.squares)
+        """Return ``factor`` times the moments' stored Gram matrix, with the target as the last column."""
+        gram = moments.gram
+        width = len(moments.squares)
         rows = gram.buffer[: gram.state["waiting"][0]].take(gram.slot_of, axis=1)
         np.conjugate(rows, out=rows)
         rows *= np.sqrt(factor)
@@ -46,11 +47,11 @@ class DenseGram:
 
     @property
     def has_few_rows(self) -> bool:
-        """Whether A = FᴴF with fewer rows than columns, so that it is cheaper to work with F."""
+        """Return whether A = FᴴF with fewer rows than columns, so that it is cheaper to work with F."""
         return self.folded is None and len(self.rows) < len(self.columns)
 
     def part(self, columns: Indices, unit: Reals) -> Self:
-        """The Gram matrix of these columns, each multiplied by its unit."""
+        """Return the Gram matrix of these columns, each multiplied by its unit."""
         rows = self.rows.take(columns, axis=1)
         rows *= unit
         return replace(self, columns=self.columns[columns], unit=self.unit[columns] * unit, rows=rows)
@@ -59,7 +60,7 @@ class DenseGram:
         return replace(self, rows=np.vstack([self.rows, row]))
 
     def matrix(self) -> Values:
-        """A, as a new array."""
+        """Return A as a new array."""
         matrix = np.empty((len(self.columns), len(self.columns)), self.rows.dtype)
         for band in self._bands():
             matrix[band] = self._rows_of_matrix(band)
@@ -69,14 +70,14 @@ class DenseGram:
         return self._rows_of_matrix(slice(-1, None)).conj().ravel()
 
     def forms(self, vectors: Values) -> Reals:
-        """vᴴA v for each row v."""
+        """Return vᴴA v for each row v of ``vectors``."""
         if self.folded is None:
             return np.asarray((np.abs(vectors @ self.rows.T) ** 2).sum(axis=1))
         products = np.hstack([vectors @ self._rows_of_matrix(band).T for band in self._bands()])
         return np.asarray((vectors.conj() * products).real.sum(axis=1))
 
     def eigenvalues(self) -> Reals:
-        """Ascending. Zeros that only the lack of rows causes are left out."""
+        """Return A's eigenvalues in ascending order, without the zeros that only the lack of rows causes."""
         return _eigenvalues_in_place(self._smaller_side())
 
     def largest_eigenvalue(self) -> float:
@@ -91,7 +92,7 @@ class DenseGram:
         return float(eigsh(matrix, 1, which="LA", v0=start, tol=1e-9, return_eigenvectors=False)[0].real)
 
     def _smaller_side(self) -> Values:
-        """FFᴴ or A, which have the same nonzero eigenvalues."""
+        """Return the smaller of FFᴴ and A if A = FᴴF, since both have the same nonzero eigenvalues, and else A."""
         return self.rows @ self.rows.conj().T if self.has_few_rows else self.matrix()
 
     def _bands(self) -> Iterator[slice]:

@@ -20,11 +20,11 @@ from numpy.typing import DTypeLike, NDArray
 from distsparse.base.arrays import Indices, UnsignedIndices, Values
 from distsparse.jit.blas import ADJOINT, LOWER, PLAIN, gemm, herk
 from distsparse.jit.kernels import (
-    Record,
+    Scalars,
     aligned_zeros,
     local_kernel,
+    new_scalars,
     padded,
-    record,
     scaled,
     set_all,
     short_local_kernel,
@@ -34,7 +34,8 @@ from distsparse.jit.threads import has_small_matrix_kernels
 # Entries that forgetting has shrunk this far are flushed, well before they turn into slow denormals.
 _FORGOTTEN = 1e-200
 # Where BLAS multiplies small matrices without packing them, narrow panels beat one herk by 10 to 25%.
-_PANEL, _MOST_ENTRIES_IN_PANELS = 16, 50_000
+_PANEL = 16
+_MOST_ENTRIES_IN_PANELS = 50_000
 
 
 class Gram(NamedTuple):
@@ -42,18 +43,18 @@ class Gram(NamedTuple):
     buffer: Values  # the conjugates of the waiting rows, by slot
     column_at: Indices  # slot -> column
     slot_of: Indices  # column -> slot
-    used: NDArray[np.bool_]  # by slot: part of a product since the last fold
+    used: NDArray[np.bool_]  # says for each slot whether a product has used it since the last fold
     buffer_by_column: Values  # the waiting rows transposed, for products that are built entry by entry
     packed: Values  # scratch: the vector, by slot; zero between products
     support: UnsignedIndices  # scratch: its nonzero columns
     slots: UnsignedIndices  # scratch: their slots, or the waiting rows' numbers
     product: Values  # scratch: the product, by slot
     projections: Values  # scratch: each waiting row times the vector
-    state: Record
+    state: Scalars
 
 
 def buffer_length(width: int, short_lived: bool) -> int:
-    """How many rows may wait. A longer buffer takes less time a row to fold, but every product has to read it.
+    """Return how many rows may wait. A longer buffer is cheaper a row to fold, but every product has to read it.
 
     ``short_lived`` rows are cleared at every instant, so it is cheapest never to fold them while they are few.
     """
@@ -62,7 +63,8 @@ def buffer_length(width: int, short_lived: bool) -> int:
 
 
 def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
-    stride, buffer_rows = padded(width), buffer_length(width, short_lived)
+    stride = padded(width)
+    buffer_rows = buffer_length(width, short_lived)
     gram = Gram(
         matrix=aligned_zeros((width, stride), dtype),
         buffer=aligned_zeros((buffer_rows, stride), dtype),
@@ -75,12 +77,12 @@ def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
         slots=np.zeros(max(width, buffer_rows), np.uint64),
         product=aligned_zeros(stride, dtype),
         projections=aligned_zeros(padded(buffer_rows), dtype),
-        state=record(
-            waiting=np.int64,  # rows in the buffer
-            front=np.int64,  # slots in the front
-            folded=np.bool_,  # false while the matrix holds nothing, and A is the waiting rows alone
-            transposed=np.int64,  # waiting rows that are in buffer_by_column
-            deferred=np.int64,  # entries given to add_to_product whose matrix rows are not yet in the product
+        state=new_scalars(
+            waiting=np.int64,  # counts the rows in the buffer
+            front=np.int64,  # counts the slots in the front
+            folded=np.bool_,  # is false while the matrix holds nothing, and A is the waiting rows alone
+            transposed=np.int64,  # counts the waiting rows that are in buffer_by_column
+            deferred=np.int64,  # counts the entries from add_to_product whose matrix rows are not yet added
             pinned=np.bool_,  # no column may leave the front, because screening relies on it
             in_panels=np.bool_,  # fold by narrow gemm calls instead of one herk
         ),
@@ -92,7 +94,7 @@ def new_gram(width: int, dtype: DTypeLike, short_lived: bool) -> Gram:
 
 @local_kernel
 def append(gram: Gram, row: Values) -> None:
-    """A += conj(row) rowᵀ."""
+    """Add conj(row) rowᵀ to A."""
     state = gram.state[0]
     if state.waiting == len(gram.buffer):
         fold(gram)
@@ -112,10 +114,13 @@ def fold(gram: Gram) -> None:
         shrink_front(gram)
     matrix = gram.matrix
     width, stride = matrix.shape
-    waiting, keep = state.waiting, 1.0 if state.folded else 0.0
+    waiting = state.waiting
+    keep = 1.0 if state.folded else 0.0
     if state.in_panels:
         for start in range(0, width, _PANEL):
-            rows, panel, tall = gram.buffer[0, start:], matrix[start, start:], width - start
+            rows = gram.buffer[0, start:]
+            panel = matrix[start, start:]
+            tall = width - start
             wide = min(_PANEL, tall)
             gemm((PLAIN, ADJOINT, tall, wide, waiting, 1.0, rows, stride, rows, stride, keep, panel, stride))
     else:
@@ -129,7 +134,7 @@ def fold(gram: Gram) -> None:
 
 @local_kernel
 def entry(gram: Gram, row: int, column: int) -> Any:
-    """A[row, column], once no row is waiting."""
+    """Return A[row, column]. No row may be waiting in the buffer."""
     if not gram.state[0].folded:
         return 0.0
     i, j = gram.slot_of[column], gram.slot_of[row]
@@ -138,7 +143,7 @@ def entry(gram: Gram, row: int, column: int) -> Any:
 
 @local_kernel
 def rescale(gram: Gram, factor: float) -> None:
-    """A *= factor."""
+    """Multiply A by ``factor``."""
     fold(gram)
     state = gram.state[0]
     if not state.folded:
@@ -152,13 +157,13 @@ def rescale(gram: Gram, factor: float) -> None:
 
 @local_kernel
 def flushed(value: Any, factor: float) -> Any:
-    """value · factor, or zero if that is so small that it would soon be a denormal."""
+    """Return value · factor, or zero if that is so small that it would soon be a denormal."""
     return scaled(value, factor) if abs(value.real) + abs(value.imag) > _FORGOTTEN / factor else 0.0
 
 
 @local_kernel
 def clear(gram: Gram) -> None:
-    """A = 0, without touching the matrix: the next fold overwrites it."""
+    """Set A to zero without touching the matrix, which the next fold overwrites."""
     state = gram.state[0]
     state.waiting = state.transposed = 0
     state.front = 0
@@ -168,7 +173,7 @@ def clear(gram: Gram) -> None:
 
 @short_local_kernel
 def move_to_front(gram: Gram, column: np.uint64) -> np.uint64:
-    """Make sure that the column is in the front, and mark it as used. Returns its slot."""
+    """Make sure that the column is in the front, mark it as used, and return its slot."""
     state = gram.state[0]
     if gram.slot_of[column] >= state.front:
         state.front += 1

@@ -22,7 +22,7 @@ from distsparse.base.batch import Batch
 from distsparse.core.gram import Gram, append, clear, flushed, new_gram, rescale
 from distsparse.core.product import add_outer_products, multiply_within, nonzero_columns
 from distsparse.jit.kernels import (
-    Record,
+    Scalars,
     aligned_zeros,
     copy_into,
     inner,
@@ -30,8 +30,8 @@ from distsparse.jit.kernels import (
     local_kernel,
     long_kernel,
     modulus,
+    new_scalars,
     padded,
-    record,
     scaled,
     set_all,
     short_local_kernel,
@@ -41,7 +41,7 @@ SMALLEST_SCALE = 1e-30
 NEGLIGIBLE_WEIGHT = 1e-100
 _NEGLIGIBLE_OFFSET = 1e-100
 _MOVES_BETWEEN_REFRESHES = 128
-_FAINT = 1e-12  # a new row's weight, as a share of the earlier rows'
+_FAINT = 1e-12  # a new row is faint if its weight is below this share of the earlier rows'
 
 
 class RunningMoments(NamedTuple):
@@ -52,17 +52,17 @@ class RunningMoments(NamedTuple):
     last_row: Values
     offset: Values
     row: Values  # scratch
-    rows_ahead: Values  # conjugated, and shared by a block's instants; each has those from first_ahead to end_ahead
-    state: Record
+    rows_ahead: Values  # a block's rows, conjugated; this instant has those from first_ahead to end_ahead
+    state: Scalars
 
 
 def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) -> RunningMoments:
-    state = record(
+    state = new_scalars(
         rows=np.int64,
         scale=float,
         weight=float,  # Σ w, divided by scale
-        squared_weight=float,  # Σ w², as it is
-        moves_left=np.int64,  # updates of the gradient until it is recomputed, which removes their rounding
+        squared_weight=float,  # Σ w², not divided by scale
+        moves_left=np.int64,  # after this many more updates the gradient is recomputed, to remove their rounding
         staleness=float,  # bounds the gradient's error outside the Gram matrix's front: see screening.py
         centred=np.bool_,
         is_ahead=np.bool_,
@@ -70,7 +70,8 @@ def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) 
         first_ahead=np.int64,
         end_ahead=np.int64,
     )
-    state["scale"], state["centred"] = 1.0, centred
+    state["scale"] = 1.0
+    state["centred"] = centred
     return RunningMoments(
         gram=new_gram(width, dtype, short_lived),
         squares=aligned_zeros(width, float),
@@ -85,7 +86,7 @@ def new_moments(width: int, dtype: DTypeLike, centred: bool, short_lived: bool) 
 
 @local_kernel
 def dot(left: Values, right: Values) -> Any:
-    """The plain product, without conjugation, over the length of ``left``."""
+    """Return Σ left_k · right_k, without conjugation, over the length of ``left``."""
     total = left.dtype.type(0)
     for k in range(len(left)):
         total += left[k] * right[k]
@@ -95,7 +96,8 @@ def dot(left: Values, right: Values) -> Any:
 @local_kernel
 def add_row(moments: RunningMoments, batch: Batch, number: int, coef: Values) -> None:
     """Learn the row of ``batch`` that has this number."""
-    state, features = moments.state[0], batch.features[number]
+    state = moments.state[0]
+    features = batch.features[number]
     row_weight = batch.weights[number] if len(batch.weights) else 1.0
     state.rows += 1
     if row_weight < NEGLIGIBLE_WEIGHT:
@@ -130,17 +132,18 @@ def add_row(moments: RunningMoments, batch: Batch, number: int, coef: Values) ->
 
 @kernel
 def number_of(batch: Batch, position: int, before: int) -> int:
-    """That of the batch's instant at this position, which comes after the instant ``before``."""
+    """Return the number of the batch's instant at this position, which comes after the instant numbered ``before``."""
     return int(batch.stamps[position]) if len(batch.stamps) else before + 1
 
 
 @long_kernel
 def ageing_over(instants: int, forgetting: float) -> float:
-    """forgetting^instants. It squares, because pow would not give all sensors the same bits."""
+    """Return forgetting^instants by repeated squaring, because pow would not give all sensors the same bits."""
     total = 1.0
     while instants:
         total = total * forgetting if instants & 1 else total
-        forgetting, instants = forgetting * forgetting, instants >> 1
+        forgetting = forgetting * forgetting
+        instants = instants >> 1
     return total
 
 
@@ -154,7 +157,8 @@ def forget(moments: RunningMoments, factor: float) -> None:
     state.squared_weight *= factor * factor
     if state.scale * state.weight < NEGLIGIBLE_WEIGHT:
         if state.is_ahead:
-            state.forgot_gram, state.first_ahead = True, state.end_ahead
+            state.forgot_gram = True
+            state.first_ahead = state.end_ahead
         else:
             clear(moments.gram)
         set_all(moments.squares, 0)
@@ -164,7 +168,7 @@ def forget(moments: RunningMoments, factor: float) -> None:
 
 @local_kernel
 def follow_move(moments: RunningMoments, product: Values, step: float) -> None:
-    """The coefficients moved by step · Δ, and ``product`` is the Gram matrix times Δ."""
+    """Update the gradient after the coefficients have moved by step · Δ. ``product`` is the Gram matrix times Δ."""
     for k in range(len(product)):
         moments.gradient[k] += scaled(product[k], step)
     moments.state[0].moves_left -= 1
@@ -182,14 +186,16 @@ def refresh_gradient(moments: RunningMoments, coef: Values) -> None:
     state = moments.state[0]
     if state.moves_left <= 0:
         multiply_moments(moments, coef, nonzero_columns(moments.gram, coef), moments.gradient, False)
-        state.moves_left, state.staleness, moments.gram.state[0].pinned = _MOVES_BETWEEN_REFRESHES, 0.0, False
+        state.moves_left = _MOVES_BETWEEN_REFRESHES
+        state.staleness = 0.0
+        moments.gram.state[0].pinned = False
 
 
 @short_local_kernel
 def multiply_moments(
     moments: RunningMoments, vector: Values, support: UnsignedIndices, out: Values, front_only: bool
 ) -> None:
-    """out = the stored sums' Gram matrix @ vector, for a vector that is zero outside ``support``."""
+    """Set ``out`` to the stored Gram matrix times a vector that is zero outside ``support``."""
     state = moments.state[0]
     if state.forgot_gram:
         set_all(out, 0)
@@ -201,14 +207,14 @@ def multiply_moments(
 
 @local_kernel
 def look_ahead(ahead: RunningMoments, before: RunningMoments) -> None:
-    """Start the next instant's moments from these."""
+    """Start the moments ``ahead`` as a copy of those of the instant ``before``."""
     _copy_vectors(ahead, before)
     ahead.state[0].is_ahead = True
 
 
 @local_kernel
 def catch_up(moments: RunningMoments, ahead: RunningMoments) -> None:
-    """Make the sensor's own moments those that were ahead of them."""
+    """Bring the sensor's own ``moments`` to the state of those that were ``ahead`` of them."""
     reached = ahead.state[0]
     if reached.forgot_gram:
         clear(moments.gram)
@@ -217,7 +223,10 @@ def catch_up(moments: RunningMoments, ahead: RunningMoments) -> None:
         append(moments.gram, moments.row)
     _copy_vectors(moments, ahead)
     state = moments.state[0]
-    state.is_ahead, state.forgot_gram, state.first_ahead, state.end_ahead = False, False, 0, 0
+    state.is_ahead = False
+    state.forgot_gram = False
+    state.first_ahead = 0
+    state.end_ahead = 0
 
 
 @local_kernel
@@ -237,7 +246,7 @@ def _conjugate(out: Values, values: Values) -> None:
 
 @kernel  # reordering these subtractions would bring the cancellation back
 def centre(row: Values, last_row: Values, offset: Values, old_weight: float, weight: float) -> float:
-    """Subtract the old mean from ``row``, and move the mean to include it. Returns the old rows' share of weight."""
+    """Subtract the old mean from ``row``, and move the mean to include it. Return the old rows' share of weight."""
     old_share = old_weight / (old_weight + weight)
     if weight < _FAINT * old_weight:  # such a row may be so far off that the mean would lose its digits beside it
         for k in range(len(row)):

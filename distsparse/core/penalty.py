@@ -35,21 +35,25 @@ def configure(problem: Problem, settings: Settings) -> None:
         state["alpha"] = 1.0 if settings.alpha == "spice" else settings.alpha
     for name in ("decay", "l2", "self_tuned", "adaptive", "standardize", "positive"):
         state[name] = getattr(settings, name)
-    state["has_factors"], problem.factors[:-1] = settings.penalty_factor is not None, settings.penalty_factor or 1
+    state["has_factors"] = settings.penalty_factor is not None
+    problem.factors[:-1] = settings.penalty_factor or 1
     problem.ridge[:] = 0
     state["uniform_weight"] = -1  # no weight is negative, so the next instant writes them all
 
 
 @kernel
 def level_at(problem: Problem, instant: int) -> float:
-    """alpha / t^decay. Processors round pow and log differently, so one sensor computes this and sends it to all."""
+    """Return alpha / t^decay at instant t.
+
+    Processors round pow differently, so one sensor computes this and sends it to all.
+    """
     state = problem.state[0]
     return float(state.alpha / float(instant) ** state.decay if state.decay else state.alpha)
 
 
 @kernel
 def apply_penalty(problem: Problem, level: float) -> None:
-    """After phase 1: set the weights from the new variances, and add the ridge term to the new gradient."""
+    """Set the weights from the newly pooled variances, and add the ridge term to the newly pooled gradient."""
     state = problem.state[0]
     variance, weights = problem.variance, problem.weights
     if state.self_tuned:
@@ -106,7 +110,7 @@ def update_value(problem: Problem) -> None:
 
 
 def values_at(problem: Problem, coef: Values) -> Reals:
-    """Σ weights_k |x_k| for other coefficients than the problem's own, one vector in each row."""
+    """Return Σ weights_k |x_k| for each row x of ``coef``, instead of for the problem's own coefficients."""
     return np.asarray(np.abs(coef) @ problem.weights[:-1])
 
 
@@ -123,7 +127,8 @@ def noise_floor(problem: Problem) -> float:
 
 
 # The proximal map. The first three kernels are one map in the forms that solvers need. Each multiplies in its own
-# order, so replacing one by another would change the last bits of the results.
+# order, so replacing one by another would change the last bits of the results. Inner loops pass the noise, because
+# reading it from the problem for each column is slower.
 
 
 @kernel
@@ -134,10 +139,9 @@ def prox(problem: Problem, k: Any, value: Any, step: float) -> Any:
 
 
 @kernel
-def prox_in_unit(problem: Problem, k: Any, value: Any, step: float, unit: float) -> Any:
-    """Return ``prox`` for a step that is taken on x / unit, and so is step · unit² on x itself."""
-    state = problem.state[0]
-    return soft_threshold(value, threshold(problem, k, state.noise) * unit * unit * step, state.positive)
+def prox_in_unit(problem: Problem, k: Any, value: Any, step: float, unit: float, noise: float) -> Any:
+    """Return ``prox`` at this noise, for a step that is taken on x / unit and so is step · unit² on x itself."""
+    return soft_threshold(value, threshold(problem, k, noise) * unit * unit * step, problem.state[0].positive)
 
 
 @kernel
@@ -179,7 +183,7 @@ def soft_threshold_sign(value: float, amount: float, positive: bool) -> float:
 
 @kernel
 def least_subgradient(problem: Problem, k: int) -> Any:
-    """Entry k of the objective's shortest subgradient, up to its sign. It is zero at the optimum."""
+    """Return entry k of the objective's shortest subgradient, up to its sign. It is zero at the optimum."""
     if problem.coef[k] == 0:
         return prox(problem, k, -problem.gradient[k], 1.0)
     weight = threshold(problem, k, problem.state[0].noise)
@@ -188,9 +192,13 @@ def least_subgradient(problem: Problem, k: int) -> Any:
 
 @kernel
 def dual_norm(problem: Problem) -> float:
-    """max_k |q_k| / weights_k over the columns that vary, or ``noise`` if that is larger. All weights are above 0."""
+    """Return max_k |q_k| / weights_k over the columns that vary, or ``noise`` if that is larger.
+
+    All weights must be above 0.
+    """
     state = problem.state[0]
-    positive, norm = state.positive, state.noise
+    positive = state.positive
+    norm = state.noise
     for k in active_columns(problem):
         norm = _raised_by_column(norm, problem, k, positive)
     # The zero columns are many, and seldom matter, so two cheaper tests come before the search among them.
@@ -202,7 +210,10 @@ def dual_norm(problem: Problem) -> float:
 
 @kernel
 def any_zero_exceeds(problem: Problem, factor: float) -> bool:
-    """Whether |q_k| > factor · weights_k for some x_k = 0. It counts them, since a search would not vectorise."""
+    """Return whether |q_k| > factor · weights_k for some x_k = 0.
+
+    It counts them, since a search would not vectorise.
+    """
     count = 0
     for k in range(len(problem.coef) - 1):
         limit = factor * problem.weights[k]

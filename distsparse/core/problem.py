@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Reals, UnsignedIndices, Values
-from distsparse.jit.kernels import Record, aligned_zeros, kernel, record, view_kernel
+from distsparse.jit.kernels import Scalars, aligned_zeros, kernel, new_scalars, view_kernel
 
 
 class Problem(NamedTuple):
@@ -21,10 +21,10 @@ class Problem(NamedTuple):
     variance: Reals  # d without the ridge, then κ; exactly 0 for a column that does not vary
     ridge: Reals
     weights: Reals  # μ = noise · weights
-    factors: Reals  # the user's, by which the weights are multiplied
+    factors: Reals  # the user's penalty_factor, which multiplies the weights
     evidence: Reals  # z = d · |G⁺b|: the larger it is, the less the adaptive penalty weights a column
-    mean: Values  # zero without an intercept
-    state: Record
+    mean: Values  # the pooled mean of each column, or zero without an intercept
+    state: Scalars
 
 
 def new_problem(width: int, dtype: DTypeLike) -> Problem:
@@ -38,10 +38,10 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
         factors=aligned_zeros(width, float),
         evidence=aligned_zeros(width, float),
         mean=aligned_zeros(width, dtype),
-        state=record(
+        state=new_scalars(
             n_active=np.int64,
-            rows=np.int64,  # ever learned, by all sensors
-            weight=float,  # W
+            rows=np.int64,  # counts the rows that all sensors have ever learned
+            weight=float,  # W = Σ w, the summed weight of those rows
             effective_rows=float,  # W² / Σ w²
             mean_square=float,  # s², the mean squared residual
             coef_dot_gradient=float,  # Re xᴴq
@@ -50,8 +50,8 @@ def new_problem(width: int, dtype: DTypeLike) -> Problem:
             uniform_weight=float,  # the value last written to all the weights, which saves writing it again
             kkt_holds=np.bool_,  # each zero coefficient meets its optimality condition, |q_k| ≤ μ_k
             some_unpenalised=np.bool_,  # some μ_k is zero
-            # The user's choices.
-            alpha=float,  # for a self-tuned penalty, its factor
+            # The rest are the user's settings.
+            alpha=float,  # under a self-tuned penalty, this is the factor of the weights
             decay=float,
             l2=float,
             self_tuned=np.bool_,
@@ -72,7 +72,7 @@ def active_columns(problem: Problem) -> UnsignedIndices:
 
 @kernel
 def residual(problem: Problem, row: Values) -> Any:
-    """g·x − y for a row (g, y)."""
+    """Return g·x − y for a row (g, y)."""
     total = -row[-1]
     for k in active_columns(problem):
         total += row[k] * problem.coef[k]

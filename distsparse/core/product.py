@@ -18,13 +18,13 @@ _SHORT_ROW, _LONG_ROW = 1500, 6000  # bytes
 
 @local_kernel
 def multiply(gram: Gram, vector: Values, out: Values) -> None:
-    """out = A @ vector, in time proportional to the vector's nonzeros."""
+    """Set ``out`` to A @ vector, in time proportional to the vector's nonzeros."""
     multiply_within(gram, vector, nonzero_columns(gram, vector), out, False)
 
 
 @view_kernel
 def nonzero_columns(gram: Gram, vector: Values) -> UnsignedIndices:
-    """Valid until the next call."""
+    """Return the indices of the vector's nonzeros, in scratch space that is valid until the next call."""
     count = 0
     for column in range(len(vector)):
         gram.support[count] = column
@@ -34,8 +34,9 @@ def nonzero_columns(gram: Gram, vector: Values) -> UnsignedIndices:
 
 @local_kernel
 def add_outer_products(rows: Values, vector: Values, out: Values) -> None:
-    """out += Σ u (uᴴ vector) over the rows u. All three must be padded to whole cache lines."""
-    width, spare = len(vector), len(rows) % 4
+    """Add Σ u (uᴴ vector) over the rows u to ``out``. All three arrays must be padded to whole cache lines."""
+    width = len(vector)
+    spare = len(rows) % 4
     for i in range(spare):
         add_scaled(out, (rows[i],), (inner_product(rows[i], vector, width),), width)
     for i in range(spare, len(rows), 4):  # four at a time, so that ``out`` is read and written less often
@@ -47,7 +48,10 @@ def add_outer_products(rows: Values, vector: Values, out: Values) -> None:
 
 @local_kernel
 def multiply_within(gram: Gram, vector: Values, support: UnsignedIndices, out: Values, front_only: bool) -> None:
-    """The same, for a vector that is zero outside ``support``. ``front_only`` leaves the other entries zero."""
+    """Set ``out`` to A @ vector, for a vector that is zero outside ``support``.
+
+    With ``front_only``, only the entries of the columns in the Gram matrix's front are computed, and the rest are zero.
+    """
     state, packed, slots = gram.state[0], gram.packed, gram.slots
     count = 0
     for column in support:
@@ -56,7 +60,8 @@ def multiply_within(gram: Gram, vector: Values, support: UnsignedIndices, out: V
             slots[np.uint64(count)], packed[slot] = slot, vector[column]
             count += 1
 
-    front, stride = state.front, len(packed)
+    front = state.front
+    stride = len(packed)
     wanted = front if front_only else len(gram.matrix)
     for row in range(state.waiting):
         gram.projections[row] = inner_product(gram.buffer[row], packed, front)
@@ -77,8 +82,9 @@ def multiply_within(gram: Gram, vector: Values, support: UnsignedIndices, out: V
 
 @short_local_kernel
 def _add_rows(total: Values, rows: Values, chosen: UnsignedIndices, factors: Values) -> None:
-    """total += Σ factors[i] · rows[i] over the chosen i, up to the end of total's last cache line."""
-    done, count = 0, len(total)
+    """Add Σ factors[i] · rows[i] over the chosen i to ``total``, up to the end of its last cache line."""
+    done = 0
+    count = len(total)
     while len(chosen) - done >= 8 and _rows_at_once(total) == 8:
         eight_rows = _four(rows, chosen, done) + _four(rows, chosen, done + 4)
         add_scaled(total, eight_rows, _four(factors, chosen, done) + _four(factors, chosen, done + 4), count)
@@ -97,7 +103,10 @@ def _four(values: Values, chosen: UnsignedIndices, start: int) -> tuple[Any, ...
 
 @short_local_kernel
 def _rows_at_once(total: Values) -> int:
-    """Long rows do not fit the nearest caches, and reading several at once hides the memory's latency."""
+    """Return how many matrix rows to read in one pass.
+
+    Long rows do not fit the nearest caches, and reading several at once hides the memory's latency.
+    """
     size = len(total) * total.itemsize
     return 1 if size < _SHORT_ROW else 4 if size < _LONG_ROW else 8
 
@@ -122,7 +131,7 @@ def start_product(gram: Gram) -> None:
 def add_to_product(gram: Gram, column: int, value: Any) -> int:
     """Give v one more entry. Its matrix row is deferred until several can be read at once.
 
-    Returns how many entries are deferred now.
+    Return how many entries are deferred now.
     """
     state, product = gram.state[0], gram.product
     old = gram.slot_of[column]
@@ -140,14 +149,15 @@ def add_to_product(gram: Gram, column: int, value: Any) -> int:
 
 @short_local_kernel
 def product_so_far(gram: Gram, column: int) -> Any:
-    """With ``deferred_part``, this is (A @ v)[column] for the entries of v so far."""
+    """Return (A @ v)[column] for the entries of v so far, less what ``deferred_part`` returns."""
     folded_part = gram.product[np.uint64(gram.slot_of[column])]
     return folded_part + inner_product(gram.buffer_by_column[column], gram.projections, gram.state[0].waiting)
 
 
 @short_local_kernel
 def deferred_part(gram: Gram, column: int) -> Any:
-    slot, total = np.uint64(gram.slot_of[column]), gram.product.dtype.type(0)
+    slot = np.uint64(gram.slot_of[column])
+    total = gram.product.dtype.type(0)
     for other in gram.slots[: gram.state[0].deferred]:
         total += gram.matrix[other, slot] * gram.packed[other]
     return total

@@ -32,7 +32,8 @@ def check_kkt(moments: RunningMoments, problem: Problem) -> None:
     if own.staleness == 0:
         state.kkt_holds = not any_zero_exceeds(problem, noise)
         return
-    squared_error, front = own.staleness * own.staleness / own.weight, moments.gram.state[0].front
+    squared_error = own.staleness * own.staleness / own.weight
+    front = moments.gram.state[0].front
     doubtful = 0
     for k in range(len(problem.coef) - 1):
         margin = threshold(problem, k, noise) - modulus(problem.gradient[k])
@@ -44,11 +45,14 @@ def check_kkt(moments: RunningMoments, problem: Problem) -> None:
 
 @local_kernel
 def begin(moments: RunningMoments, problem: Problem, direction: Values) -> bool:
-    """Given an exact gradient, decide whether to screen moves like ``direction``. If so, arrange the front."""
-    gram, state, size = moments.gram, problem.state[0], len(problem.coef) - 1
+    """Decide whether to screen moves like ``direction``, and if so arrange the front. The gradient must be exact."""
+    gram = moments.gram
+    state = problem.state[0]
+    size = len(problem.coef) - 1
     if not (state.kkt_holds and gram.state[0].folded and SPARSE_RATIO * state.n_active <= size):
         return False
-    squared_error, noise = 0.0, state.noise
+    squared_error = 0.0
+    noise = state.noise
     for k in active_columns(problem):
         squared_error += _FEWEST_MOVES**2 * problem.variance[k] * inner(direction[k], direction[k])
     near = tight = 0
@@ -71,7 +75,10 @@ def begin(moments: RunningMoments, problem: Problem, direction: Values) -> bool:
 
 @local_kernel
 def note_move(moments: RunningMoments, problem: Problem, direction: Values, product: Values, step: float) -> None:
-    """The coefficients moved by step · Δ, and ``product``, the Gram matrix times Δ, is only right in front."""
+    """Add a screened move of the coefficients by step · Δ to the bound on the gradient's error.
+
+    ``product`` is the Gram matrix times Δ, and is right only for the columns in front.
+    """
     squared_length = 0.0
     for k in active_columns(problem):
         squared_length += inner(direction[k], product[k])

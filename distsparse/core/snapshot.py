@@ -24,7 +24,10 @@ def fill(fields: Fields, saved: Snapshot) -> None:
 
 
 def checked(saved: Snapshot, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """The saved array of this name, if it is finite and fits. A −1 in ``shape`` allows any length."""
+    """Return the saved array of this name, or raise unless it is finite and fits.
+
+    A −1 in ``shape`` allows any length.
+    """
     if name not in saved:
         raise MismatchError(f"{name} is missing")
     array = saved[name]
@@ -43,7 +46,8 @@ def fill_pieces(field: Pieces, saved: Snapshot, name: str) -> None:
         stored = Pieces.of([checked(saved, name, (field.size,), field.dtype)], field.dtype)
     if stored.size != field.size:
         raise MismatchError(f"{name} does not hold the numbers expected")
-    targets, target = iter(field.parts), np.zeros(0)
+    targets = iter(field.parts)
+    target = np.zeros(0)
     for part in stored.parts:
         rest = checked({name: part}, name, (-1,), field.dtype)
         while len(rest):
@@ -61,7 +65,8 @@ def moments_snapshot(moments: RunningMoments) -> Snapshot:
 
 
 def restore_moments(moments: RunningMoments, saved: Snapshot) -> None:
-    gram, width = moments.gram, len(moments.squares)
+    gram = moments.gram
+    width = len(moments.squares)
     fill(_moment_fields(moments), {"moments.staleness": np.zeros(1), **saved})
     gram.state["pinned"] = moments.state["staleness"] > 0
     is_order = np.array_equal(np.sort(gram.column_at), np.arange(width))
@@ -71,9 +76,10 @@ def restore_moments(moments: RunningMoments, saved: Snapshot) -> None:
     gram.slot_of[gram.column_at] = np.arange(width)
     fill_pieces(_stored_entries(gram), saved, "gram.matrix")
     waiting: Values = checked(saved, "gram.waiting", (-1, width), gram.buffer.dtype)
-    if len(waiting) > len(gram.buffer):  # saved with a longer buffer
+    if len(waiting) > len(gram.buffer):  # the learner that was saved had a longer buffer
         gram.matrix[:, :width] += waiting.conj().T @ waiting
-        gram.state["folded"], waiting = True, waiting[:0]
+        gram.state["folded"] = True
+        waiting = waiting[:0]
     gram.buffer[: len(waiting), :width] = waiting
     gram.state["waiting"] = len(waiting)
 

@@ -48,7 +48,8 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         defaults = {name: parameter.default for name, parameter in inspect.signature(ours).parameters.items()}
         self.__dict__.update({**defaults, **state["attributes"]})
         if state["learner"] is not None:
-            self._learner, self._rank_and_size = from_state(state["learner"]), state["rank_and_size"]
+            self._learner = from_state(state["learner"])
+            self._rank_and_size = state["rank_and_size"]
 
     @property
     def _names(self) -> list[str] | None:
@@ -86,7 +87,7 @@ class StreamRegressor(Regressor):
         raise NotImplementedError
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R², which for complex data is taken from the errors' moduli."""
+        """Return R², which for complex data is taken from the errors' moduli."""
         predicted = self.predict(X)
         targets = checked_targets(y, len(predicted), dict(self._time_units))
         if not (np.iscomplexobj(predicted) or np.iscomplexobj(targets)):
@@ -97,9 +98,11 @@ class StreamRegressor(Regressor):
         return float(1 - error / spread) if spread else float(error == 0)
 
     def _start(self, learner: Learner, names: NDArray[np.object_] | None, rank_and_size: tuple[int, int]) -> None:
-        self._learner, self._rank_and_size = learner, rank_and_size
+        self._learner = learner
+        self._rank_and_size = rank_and_size
         self._warned_of_penalty = False
-        self.n_features_in_, self.n_samples_seen_ = learner.n_features, 0
+        self.n_features_in_ = learner.n_features
+        self.n_samples_seen_ = 0
         self._set_names(names)
 
     def _start_from(self, archive: Archive) -> None:
@@ -107,7 +110,8 @@ class StreamRegressor(Regressor):
         names = None if header.features is None else np.array(header.features, object)
         self._start(archive.learner, names, (header.rank, header.size))
         self._publish()
-        self.n_samples_seen_, self._time_units = header.rows, header.owner.get("time_units", {})
+        self.n_samples_seen_ = header.rows
+        self._time_units = header.owner.get("time_units", {})
 
     def _publish(self) -> None:
         """Copy the learner's results to the public attributes."""

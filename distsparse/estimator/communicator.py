@@ -11,7 +11,7 @@ from distsparse.network.topology import NAMED, Edge, Graph
 
 
 def checked_topology(topology: Any, size: int) -> str | tuple[Edge, ...]:
-    """A name, or the edges of a connected graph."""
+    """Return the topology as a known name, or as the edges of a connected graph. Raise if it is neither."""
     if isinstance(topology, str) and topology in NAMED:
         return topology
     names = [str(rank) for rank in range(size)]

@@ -18,11 +18,17 @@ _Trace = TypeVar("_Trace")
 def as_one_instant(
     learner: NetworkLearner, finish: Callable[[Batch, Network], None], rows: Data, network: Network
 ) -> None:
-    """``finish`` is the learner's ``learn`` or ``solve``. It gets the last rows, and is the only collective call."""
+    """Learn all the rows as one instant.
+
+    ``finish`` is the learner's ``learn`` or ``solve``. It gets the last rows, and is the only call that involves other
+    ranks.
+    """
     if not rows.is_sparse:
         finish(Batch.one_instant(rows.features, rows.targets, rows.weights), network)
         return
-    count, step, number = len(rows.targets), _DENSE_CELLS // learner.n_features + 1, np.array([learner.instants + 1])
+    count = len(rows.targets)
+    step = _DENSE_CELLS // learner.n_features + 1
+    number = np.array([learner.instants + 1])
     *earlier, last = range(0, max(count, 1), step)
     for start in earlier:
         learner.absorb(rows.batch(np.array([start, start + step]))._replace(stamps=number))
@@ -30,7 +36,7 @@ def as_one_instant(
 
 
 def as_many_instants(track: Callable[[Batch], _Trace], rows: Data, shape: Shape, rows_per_instant: int) -> _Trace:
-    """``track`` returns a dataclass of arrays."""
+    """Pass the rows to ``track`` as consecutive instants, and join its results, which are dataclasses of arrays."""
     instants = math.ceil(shape.most_rows / rows_per_instant)
     bounds = np.minimum(np.arange(instants + 1) * rows_per_instant, len(rows.targets))
     step = _DENSE_CELLS // (max(shape.n_features, 1) * rows_per_instant) + 1

@@ -128,7 +128,7 @@ class OnlineLasso(StreamRegressor):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
     __metadata_request__partial_fit = __metadata_request__fit
 
-    # The parameters of the last call and their Settings. Checking them again would take longer than an instant.
+    # This keeps the last call's parameters and their Settings. Checking them again would take longer than an instant.
     _checked: tuple[tuple[Any, ...], Settings] | None = None
 
     def __init__(
@@ -175,7 +175,7 @@ class OnlineLasso(StreamRegressor):
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Start over with these rows as one instant, and solve to ``tol`` whatever ``max_sweeps`` is.
 
-        Here and below, X may be a SciPy sparse matrix. ``sample_weight`` has each row's w, from 0 up.
+        In every method, X may be a SciPy sparse matrix. ``sample_weight`` has each row's w, from 0 up.
         """
         rows, _, network = self._accept("fit", X, y, sample_weight)
         self._learning(network, as_one_instant, self._learner, self._learner.solve, rows, network, ended=True)
@@ -197,12 +197,13 @@ class OnlineLasso(StreamRegressor):
         instants as the longest rank's rows fill, and they share their sums in blocks.
         """
         rows, shape, network = self._accept("track", X, y, sample_weight, rows_per_instant)
-        learner, count = self._learner, int(rows_per_instant)
+        learner = self._learner
+        count = int(rows_per_instant)
         track = functools.partial(learner.track, network=network, rows_per_instant=count)
         return self._learning(network, lambda: as_many_instants(track, rows, shape, count))
 
     def refit(self) -> tuple[Values, float | complex]:
-        """The coefficients and intercept of least squares on the lasso's columns, less those without evidence.
+        """Return the coefficients and intercept of least squares on the lasso's columns, less those without evidence.
 
         That undoes the lasso's shrinkage and drops most false columns. Unpenalised columns are always kept. The
         model stays as it is. With ``comm`` all ranks call it, and get the same.
@@ -257,7 +258,7 @@ class OnlineLasso(StreamRegressor):
         return model
 
     def predict(self, X: ArrayLike) -> Values:
-        """``X @ coef_ + intercept_``. It involves no other rank."""
+        """Return ``X @ coef_ + intercept_``. No other rank is involved."""
         return np.asarray(self._features_to_predict(X) @ self.coef_ + self.intercept_)
 
     __sklearn_clone__ = clone_with_comm
@@ -272,13 +273,14 @@ class OnlineLasso(StreamRegressor):
     ) -> tuple[Data, Shape, Network]:
         """Check a call on every rank, and only then make the learner ready for it.
 
-        Returns this rank's rows, what all ranks' come to, and the network to learn them on.
+        Returns this rank's rows, the shape of all ranks' rows together, and the network to learn them on.
         """
         everyone = whole_network(self.comm)
         rank_and_size = (everyone.rank, everyone.size)
         continues = method != "fit" and self.__sklearn_is_fitted__()
         try:
-            settings, topology = self._settings(), checked_topology(self.topology, everyone.size)
+            settings = self._settings()
+            topology = checked_topology(self.topology, everyone.size)
             call = (method, settings, topology, checked_count("rows_per_instant", rows_per_instant))
             rows = checked_rows(
                 X, y, weights, self._time_units if continues else {}, may_be_empty=self.comm is not None
@@ -312,7 +314,8 @@ class OnlineLasso(StreamRegressor):
             self._learner.configure(settings)
         if shape.is_complex and self._learner.dtype.kind != "c":
             self._learner = self._learner.as_complex()
-        self._checked, self._time_units = (_parameters_of(self), settings), rows.time_units
+        self._checked = (_parameters_of(self), settings)
+        self._time_units = rows.time_units
         return rows, shape, network_on(self.comm, topology)
 
     def _check_is_in_place(self, rank_and_size: tuple[int, int]) -> None:

@@ -16,7 +16,7 @@ TimeUnits = dict[str, str]  # such as {"X[2]": "datetime64[us]", "y": "timedelta
 
 
 def as_counts(values: Any, name: str, units: TimeUnits) -> Any:
-    """``values`` with numbers for its times, and NaN for NaT. The units of columns that are new go into ``units``."""
+    """Return ``values`` with numbers for its times, and NaN for NaT. Add the units of new columns to ``units``."""
     if hasattr(values, "iloc") and values.ndim == 2:  # a pandas DataFrame
         timed = [k for k, dtype in enumerate(values.dtypes) if dtype.kind in "Mm"]
         values = values.copy(deep=False) if timed else values
@@ -26,7 +26,7 @@ def as_counts(values: Any, name: str, units: TimeUnits) -> Any:
     if hasattr(values, "tocsr"):
         return values
     array = _as_array(values)
-    if array.dtype == object and array.ndim == 2 and len(array):  # rows that have NumPy's times beside numbers
+    if array.dtype == object and array.ndim == 2 and len(array):  # rows may have NumPy's times beside numbers
         timed = [k for k, cell in enumerate(array[0]) if isinstance(cell, np.datetime64 | np.timedelta64)]
         array = array.copy() if timed else values
         for k in timed:
@@ -55,7 +55,7 @@ def _as_array(values: Any) -> NDArray[Any]:
 
 
 def _counts(times: NDArray[Any], key: str, units: TimeUnits) -> Reals:
-    if times.dtype.kind not in "Mm":  # a type of another library's, which scikit-learn will judge
+    if times.dtype.kind not in "Mm":  # it is another library's type, which scikit-learn will judge
         return times
     fitted = np.dtype(units.setdefault(key, times.dtype.name))
     if fitted.kind != times.dtype.kind:

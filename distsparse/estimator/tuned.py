@@ -27,9 +27,10 @@ _Result = TypeVar("_Result")
 class TunedLasso(StreamRegressor):
     """A sparse linear model of a stream that chooses its own penalty and memory, and sets outliers aside.
 
-    For each memory it keeps a square-root lasso and its pruned least-squares refit. It predicts with a mixture
-    of them all, weighted by their recent errors, and reports the refit of the longest memory that does about as
-    well as any. So ``predict(X)`` is not ``X @ coef_ + intercept_``: the mixture predicts better, but is dense.
+    A memory is one forgetting factor with two models: a square-root lasso and its pruned least-squares refit. The
+    estimator predicts with a mixture of all models, weighted by their recent errors, and reports the refit of the
+    longest memory that does about as well as any. So ``predict(X)`` is not ``X @ coef_ + intercept_``: the mixture
+    predicts better, but is dense.
 
     Parameters
     ----------
@@ -47,7 +48,7 @@ class TunedLasso(StreamRegressor):
     coef_, intercept_
         The sparse model to report.
     forgetting_ : float
-        The memory that it comes from.
+        The forgetting factor of the memory that ``coef_`` comes from.
     n_outliers_, n_instants_, n_samples_seen_ : int
         Totals since the start.
 
@@ -101,12 +102,16 @@ class TunedLasso(StreamRegressor):
         return self._learning(lambda: as_many_instants(self._learner.trace, rows, shape, count))
 
     def predict(self, X: ArrayLike) -> Values:
-        """By the mixture of all models."""
-        features, mixture = self._features_to_predict(X), self._learner.mixture
+        """Predict with the mixture of all models."""
+        features = self._features_to_predict(X)
+        mixture = self._learner.mixture
         return np.asarray(features @ mixture[:-1] + mixture[-1])
 
     def predict_interval(self, X: ArrayLike) -> tuple[Values, Values]:
-        """``lower`` and ``upper``, as wide for every row. For complex data they bound both parts together."""
+        """Return each row's ``lower`` and ``upper`` bound.
+
+        All intervals have the same width. For complex data they bound both parts together.
+        """
         return interval(self.predict(X), self._learner.half_width)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -20,12 +20,12 @@ from distsparse.network.collectives import first_error
 from distsparse.network.protocol import Network
 
 _NATIVE = (np.dtype(np.float64), np.dtype(np.complex128))
-_AGREEMENT_LENGTH = 13  # of the vector in agreed_shape
+_AGREEMENT_LENGTH = 13  # the vector that agreed_shape reduces has this many entries
 _NAT_AS_FLOAT = -(2.0**63)
 
 
 class NotANumberError(InputError, TypeError):
-    """A refusal is a ValueError, but scikit-learn's conventions ask for a TypeError here."""
+    """The refusal of a cell that is no number. It is also a TypeError, as scikit-learn's conventions ask."""
 
 
 @dataclass
@@ -34,9 +34,9 @@ class Data:
 
     features: Any  # an array or a sparse CSR matrix; with no rows, it may have no columns either
     targets: Values
-    weights: Reals  # empty if all are 1
+    weights: Reals  # is empty if all weights are 1
     names: NDArray[np.object_] | None
-    time_units: TimeUnits  # those known before, and those of these rows
+    time_units: TimeUnits  # the units that were known before, and those of these rows
 
     @property
     def is_complex(self) -> bool:
@@ -51,7 +51,7 @@ class Data:
         return bool((self.weights >= NEGLIGIBLE_WEIGHT).any() if len(self.weights) else len(self.targets))
 
     def batch(self, bounds: Indices) -> Batch:
-        """The rows from the first of these bounds to the last, as a dense array."""
+        """Return the rows from the first of these bounds to the last, as a dense batch."""
         rows = slice(bounds[0], bounds[-1])
         features = self.features[rows].toarray() if self.is_sparse else self.features[rows]
         return Batch(features, self.targets[rows], bounds - rows.start, self.weights[rows])
@@ -62,17 +62,17 @@ NO_ROWS = Data(np.empty((0, 0)), np.empty(0), NO_WEIGHTS, None, {})
 
 @dataclass(frozen=True)
 class Shape:
-    """What the ranks' parts of a call come to together."""
+    """The shape and kind of all ranks' rows in one call."""
 
     n_features: int
     is_complex: bool
     most_rows: int
-    is_sparse: bool  # on any rank
-    has_weight: bool  # some row's is above zero
+    is_sparse: bool  # X is sparse on some rank
+    has_weight: bool  # some row has a weight above zero
 
 
 def checked_features(X: Any, time_units: TimeUnits, may_be_empty: bool = False) -> Any:
-    """The units of times that ``time_units`` lacks are added to it."""
+    """Check X, and return it as an array or a CSR matrix. Add the units of new time columns to ``time_units``."""
     if _is_ready(X, dimensions=2):
         features: Values = X
     elif issparse(X):
@@ -172,7 +172,7 @@ def agreed_shape(network: Network, rows: Data, call: object, known_names: NDArra
 
 
 def _range(value: int | None) -> tuple[float, float]:
-    """The value and its negative, so that a max-reduce gives the largest and the smallest. None affects neither."""
+    """Return the value and its negative, so that a maximum gives the largest and the smallest. None affects neither."""
     return (-np.inf, -np.inf) if value is None else (value, -value)
 
 
@@ -181,7 +181,10 @@ def _fingerprint(value: object) -> int:
 
 
 def _is_ready(values: Any, dimensions: int) -> bool:
-    """scikit-learn's checks cost more than an instant does, so plain float arrays skip them."""
+    """Return whether this is a plain float array, which can skip scikit-learn's checks.
+
+    Those cost more than an instant does.
+    """
     return type(values) is np.ndarray and values.dtype in _NATIVE and values.ndim == dimensions and values.size > 0
 
 
@@ -215,7 +218,7 @@ def _as_numbers(values: Any, **options: Any) -> Values:
         check_array(converted.real, ensure_all_finite=False, **options)
         return converted
     converted = np.asarray(check_array(values, dtype=np.float64, ensure_all_finite=False, **options))
-    if (converted == _NAT_AS_FLOAT).any():  # NumPy's NaT among other objects
+    if (converted == _NAT_AS_FLOAT).any():  # NumPy's NaT becomes this number when it is among other objects
         cells = np.asarray(values, object).reshape(converted.shape)
         is_time = np.vectorize(lambda cell: isinstance(cell, np.datetime64 | np.timedelta64))(cells)
         converted = np.where(is_time & (converted == _NAT_AS_FLOAT), np.nan, converted)

@@ -11,7 +11,7 @@ _BY_PAPER = {
     "sopasakis": ("stream",),
     "zachariah": ("spice", "radar"),
 }
-# Each has a Size, the two sizes QUICK and FULL, and run(size, random, progress) -> Outcome.
+# Each module has the two sizes QUICK and FULL, and run(size, random, progress) -> Outcome.
 MODULES = {name: f"distsparse.experiments.{paper}.{name}" for paper, names in _BY_PAPER.items() for name in names}
 
 

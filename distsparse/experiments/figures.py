@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from distsparse.base.files import replacing
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes and widths show curves that coincide.
+# Colour-blind readers can tell Okabe and Ito's colours apart. Dashes and widths show curves that coincide.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _DASHES = ("-", "--", "-.", "-", "--", "-.", "-")
 
 
 def panels(titles: Sequence[str], columns: int, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Figure, list[Axes]]:
-    """A figure with a panel for each title, ``columns`` of them across. ``size`` is one panel's, in inches."""
+    """Make a figure with a panel for each title, ``columns`` of them across. ``size`` is one panel's, in inches."""
     rows = math.ceil(len(titles) / columns)
     figure = Figure((size[0] * columns, size[1] * rows + 0.4), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index) for index in range(1, len(titles) + 1)]

@@ -22,7 +22,10 @@ class Claim:
     holds: bool | np.bool_
 
     def provided(self, premise: bool | np.bool_, otherwise: str) -> "Claim":
-        """For a claim that a useless estimator could meet too: it holds only if the estimator does its job."""
+        """Return this claim, but failed unless the premise holds.
+
+        Use it where a useless estimator could meet the claim.
+        """
         return self if premise else Claim(self.statement, f"{self.measured}; but {otherwise}", False)
 
 
@@ -35,5 +38,5 @@ class Outcome:
 
 
 def listing(values: Mapping[str, float], spec: str, unit: str = "") -> str:
-    """Such as "RLS -3.1 dB, lasso -9.0 dB". ``spec`` is the format of each number."""
+    """Return text such as "RLS -3.1 dB, lasso -9.0 dB". ``spec`` is the format of each number."""
     return ", ".join(f"{name} {value:{spec}}{unit}" for name, value in values.items())

@@ -17,12 +17,12 @@ from distsparse.solvers.factory import new_network_learner
 
 
 def published(**choices: Any) -> Settings:
-    """Settings as in the papers: no intercept, and a fixed number of sweeps in each instant, by default one."""
+    """Return settings as in the papers: no intercept, and a fixed number of sweeps an instant, by default one."""
     return Settings(**{"fit_intercept": False, "max_sweeps": 1, "tol": 0.0, **choices})
 
 
 def path(features: Values, targets: Values, settings: Settings, held: int = 0) -> Values:
-    """The estimate after each row. The first ``held`` rows only enter the sums, and the estimate stays zero."""
+    """Return the estimate after each row. The first ``held`` rows only enter the sums, and the estimate stays zero."""
     learner = new_network_learner(settings, features.shape[1], features.dtype, alone=True)
     batch = Batch(features, targets, np.arange(len(targets) + 1))
     learner.absorb(batch.between(0, held))
@@ -31,7 +31,7 @@ def path(features: Values, targets: Values, settings: Settings, held: int = 0) -
 
 
 def held_before(estimates: Values) -> Values:
-    """For each instant, the estimate from before its rows arrived."""
+    """Return for each instant the estimate from before its rows arrived."""
     return np.concatenate([np.zeros_like(estimates[:1]), estimates[:-1]])
 
 
@@ -44,12 +44,12 @@ def decibels(ratio: ArrayLike) -> Reals:
 
 
 def mean_by_name(runs: list[dict[str, Reals]]) -> dict[str, Reals]:
-    """For each name, the mean of its arrays over the runs."""
+    """Return for each name the mean of its arrays over the runs."""
     return {name: np.mean([run[name] for run in runs], axis=0) for name in runs[0]}
 
 
 def from_when(condition: ArrayLike, counts: Indices) -> float:
-    """The first of ``counts`` from which the condition holds to the end, or infinity if it fails at the end.
+    """Return the first of ``counts`` from which the condition holds to the end, or infinity if it fails at the end.
 
     ``condition`` has one truth value for each count.
     """
@@ -58,5 +58,5 @@ def from_when(condition: ArrayLike, counts: Indices) -> float:
 
 
 def rows_text(count: float, most: int) -> str:
-    """A result of ``from_when`` in words, for a stream of ``most`` rows."""
+    """Put a result of ``from_when`` into words, for a stream of ``most`` rows."""
     return f"from {count:,.0f} rows" if count <= most else f"not within {most:,} rows"

@@ -1,4 +1,4 @@
-"""SciPy's BLAS, for kernels. These cannot be called from Python.
+"""SciPy's BLAS routines, for kernels to call. They cannot be called from Python.
 
 Each routine takes one tuple with the Fortran arguments in their usual order: an array stands for the
 address of its first entry. The arrays' dtype chooses between the real and the complex routine.
@@ -41,7 +41,7 @@ ROUTINES = {gemv: ("dgemv", "zgemv"), gemm: ("dgemm", "zgemm"), herk: ("dsyrk", 
 
 
 def addresses() -> dict[str, int]:
-    """Of the routines, by their symbols. Cython exports each in a capsule that is named after its C signature."""
+    """Return each routine's address by its symbol. Cython exports each in a capsule named after its C signature."""
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     opener = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     pointer_of = opener(("PyCapsule_GetPointer", ctypes.pythonapi))
@@ -50,7 +50,7 @@ def addresses() -> dict[str, int]:
 
 
 def library() -> Any:
-    """SciPy's wrapper of BLAS, if possible without the rest of scipy.linalg, which is slow to import."""
+    """Import SciPy's wrapper of BLAS, if possible without the rest of scipy.linalg, which is slow to import."""
     with _importing:
         return _import_alone() or importlib.import_module(_MODULE)
 

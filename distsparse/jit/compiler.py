@@ -33,14 +33,14 @@ _log = logging.getLogger(__name__)
 
 
 def call_before_compiling(listener: Callable[[], None]) -> None:
-    """Only the one process that has to do the work calls it."""
+    """Have ``listener`` called before this process compiles anything. Loading cached code does not call it."""
     _listeners[:] = [listener]
 
 
 def compiled(entry: Function, arguments: tuple[Any, ...], variant: Hashable = None) -> Function:
-    """``entry`` as machine code, for arguments of these kinds. Each set of kinds needs its own ``variant``.
+    """Return ``entry`` as machine code for arguments of these kinds. Each set of kinds needs its own ``variant``.
 
-    It may return a whole number or nothing. The result checks nothing about its arguments: callers must keep
+    ``entry`` may return a whole number or nothing. The code checks nothing about its arguments: callers must keep
     to the dtypes given here, and to C-contiguous arrays. It releases the GIL.
     """
     if (entry, variant) not in _loaded:
@@ -73,7 +73,7 @@ def _load(entry: Callable[..., Any], kinds: tuple[Kind, ...]) -> Callable[..., i
 
 
 def _object_code(entry: Callable[..., Any], kinds: tuple[Kind, ...], symbol: str) -> bytes:
-    """From the cache, or else compiled now. Each version of each entry point has a file of its own."""
+    """Read the object code from the cache, or compile it. Each version of each entry point has a file of its own."""
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     folder = Path(chosen) / "distsparse" if chosen else platformdirs.user_cache_path("distsparse")
     path = folder / f"{symbol}.code"
@@ -96,7 +96,7 @@ def _object_code(entry: Callable[..., Any], kinds: tuple[Kind, ...], symbol: str
 
 
 def _read(path: Path) -> bytes | None:
-    """None if it is missing or damaged."""
+    """Return the code in a cache file, or None if the file is missing or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
@@ -119,7 +119,7 @@ def _lock(path: Path) -> Iterator[None]:
 
 @cache
 def _processor() -> tuple[str, str, str]:
-    """The target triple, and the processor's name and features. Numba's variables for choosing those are obeyed."""
+    """Return the target triple, and the processor's name and features. Numba's variables can override those."""
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
     if features is None and name != "generic":
         with contextlib.suppress(RuntimeError):  # LLVM cannot tell them on every system
@@ -131,12 +131,14 @@ def _target_machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     triple, name, features = _processor()
-    relocation = "static" if triple.startswith("x86") else "pic" if triple.startswith("p") else "default"  # as Numba's
+    relocation = (
+        "static" if triple.startswith("x86") else "pic" if triple.startswith("p") else "default"
+    )  # as Numba does
     target = binding.Target.from_triple(triple)
     return target.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
 @cache
 def _engine() -> Any:
-    """It holds the loaded code, and resolves its calls."""
+    """Return LLVM's execution engine, which holds the loaded code and resolves its calls."""
     return binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())

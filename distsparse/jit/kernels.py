@@ -2,7 +2,7 @@
 
 A kernel is a Python function that is compiled by Numba when an entry point that calls it is (compiler.py).
 It never allocates. Its state is a NamedTuple of C-contiguous arrays and other such tuples, made once in Python,
-with the scalars in a one-element record array. So there is no reference counting, and a tuple is passed as one
+with the scalars in a structured array of one element. So there is no reference counting, and a tuple is passed as one
 pointer, which matters when an instant takes a microsecond.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Record = NDArray[Any]
+Scalars = NDArray[Any]
 
 EPSILON = float(np.finfo(np.float64).eps)
 _CACHE_LINE, _HUGE_PAGE = 64, 2 << 20
@@ -27,14 +27,14 @@ class Options:
     reorders: bool = False  # sums may be reordered, and products fused with them
     inline: bool = False
     returns_view: bool = False
-    for_reals: Callable[..., Any] | None = None  # compiled instead, if the first argument is not complex
+    for_reals: Callable[..., Any] | None = None  # is compiled instead if the first argument is not complex
 
 
 KERNELS: dict[Callable[..., Any], Options] = {}
 
 
 def kernel(function: Function) -> Function:
-    """Compile in strict IEEE arithmetic, so that every processor type gets the same bits. It is always inlined.
+    """Declare a kernel in strict IEEE arithmetic, so that every processor type gets the same bits. It is inlined.
 
     Sensors stay in step because they run these on identical sums. Such a kernel may use + − × ÷ and
     sqrt, but no BLAS and no pow, log or hypot, on anything that all sensors must agree on.
@@ -44,31 +44,31 @@ def kernel(function: Function) -> Function:
 
 
 def long_kernel(function: Function) -> Function:
-    """The same, but called, which saves compiling a long body once for each caller."""
+    """Declare a kernel in strict IEEE arithmetic that is not inlined, so that a long body is compiled only once."""
     KERNELS[function] = Options()
     return function
 
 
 def local_kernel(function: Function) -> Function:
-    """Compile with reordering and fused multiply-add: for a sensor's own data, before it is summed."""
+    """Declare a kernel that may reorder sums and fuse products. Use it only on a sensor's own data, before a sum."""
     KERNELS[function] = Options(reorders=True)
     return function
 
 
 def short_local_kernel(function: Function) -> Function:
-    """The same, but always inlined."""
+    """Declare a kernel that may reorder sums and fuse products, and that is always inlined."""
     KERNELS[function] = Options(reorders=True, inline=True)
     return function
 
 
 def view_kernel(function: Function) -> Function:
-    """A short kernel that returns part of an array."""
+    """Declare a short kernel in strict IEEE arithmetic that returns part of an array."""
     KERNELS[function] = Options(inline=True, returns_view=True)
     return function
 
 
 def _for_reals(shortcut: Callable[..., Any]) -> Callable[[Function], Function]:
-    """A kernel for complex numbers, with a cheaper formula for real ones."""
+    """Return a decorator that declares a kernel for complex numbers, with ``shortcut`` as its form for real ones."""
 
     def declare(function: Function) -> Function:
         KERNELS[function] = replace(KERNELS[kernel(function)], for_reals=shortcut)
@@ -77,24 +77,29 @@ def _for_reals(shortcut: Callable[..., Any]) -> Callable[[Function], Function]:
     return declare
 
 
-def record(**fields: DTypeLike) -> Record:
-    """Zeroed scalars that kernels can change in place, as ``state[0].name``."""
+def new_scalars(**fields: DTypeLike) -> Scalars:
+    """Return named scalars, all zero, that kernels can change in place as ``state[0].name``."""
     return np.zeros(1, np.dtype(list(fields.items()), align=True))
 
 
 def padded(width: int) -> int:
-    """A matrix row's length: an odd number of cache lines, so that rows are aligned and do not evict each other."""
+    """Return the length at which to store a matrix row of this width.
+
+    It is an odd number of cache lines, so that rows are aligned and do not evict each other.
+    """
     return DOUBLES_PER_CACHE_LINE * (math.ceil(width / DOUBLES_PER_CACHE_LINE) | 1)
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros that start on a cache line, and go on to the end of their last one. Unwritten pages cost no memory."""
+    """Return zeros that start on a cache line and go on to the end of one. Unwritten pages cost no memory."""
     size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
     return _aligned(np.zeros(size + 2 * _CACHE_LINE, np.uint8), _CACHE_LINE)[:size].view(dtype).reshape(shape)
 
 
 def empty_in_huge_pages(shape: tuple[int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """For an array that is about to be filled. First touching a small page takes as long as an instant does.
+    """Allocate an array that is about to be filled, in huge pages if it is large.
+
+    The first write to a small page takes as long as an instant does.
 
     NumPy asks for huge pages from two of them on, and gets only those that lie whole within the array.
     """
@@ -111,30 +116,30 @@ def _aligned(raw: NDArray[np.uint8], boundary: int) -> NDArray[np.uint8]:
 
 @_for_reals(lambda left, right: left * right)
 def inner(left: complex, right: complex) -> float:
-    """Re(conj(left) · right)."""
+    """Return Re(conj(left) · right)."""
     return left.real * right.real + left.imag * right.imag
 
 
 @_for_reals(lambda value: abs(value))
 def modulus(value: complex) -> float:
-    """|value|, without hypot, which differs between C libraries."""
+    """Return |value| without calling hypot, which differs between C libraries."""
     return math.sqrt(inner(value, value))
 
 
 @_for_reals(lambda value, factor: value * factor)
 def scaled(value: Any, factor: float) -> Any:
-    """value · factor, without the full complex product that Numba would make of it."""
+    """Return value · factor, without the full complex product that Numba would make of it."""
     return complex(value.real * factor, value.imag * factor)
 
 
 @_for_reals(lambda value, size: math.copysign(size, value))
 def with_modulus(value: Any, size: float) -> Any:
-    """The number of this size in the direction of a nonzero value."""
+    """Return the number whose modulus is ``size`` and whose phase is that of a nonzero ``value``."""
     factor = size / math.sqrt(inner(value, value))
     return complex(value.real * factor, value.imag * factor)
 
 
-# Numba compiles a general slice assignment for each ``a[:] = b``, which takes many times longer than these.
+# Numba compiles a general slice assignment for each ``a[:] = b``, which takes many times longer than these loops.
 
 
 @kernel

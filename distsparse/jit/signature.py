@@ -11,7 +11,7 @@ import numpy as np
 
 from distsparse.jit.kernels import KERNELS
 
-# The bytes in front of an object's own fields, and in front of a tuple's items.
+# This many bytes stand in front of an object's own fields, and in front of a tuple's items.
 OBJECT_HEADER, TUPLE_HEADER = object.__basicsize__, tuple.__basicsize__
 
 
@@ -33,7 +33,7 @@ Kind = ArrayKind | TupleKind | SequenceKind | type
 
 
 def kind_of(value: Any) -> Kind:
-    """For an argument: a bool, int or float, or an object that ``_object_kind`` takes."""
+    """Return the kind of an argument, which is a bool, an int, a float, a C-contiguous array or a tuple of arrays."""
     return next((scalar for scalar in (bool, int, float) if isinstance(value, scalar)), None) or _object_kind(value)
 
 
@@ -48,9 +48,9 @@ def _object_kind(value: Any) -> Kind:
 
 
 def fingerprint(entry: Callable[..., Any], *more: object) -> str:
-    """Of the bytecode of ``entry`` and of each kernel and constant that it reaches, wherever those are defined.
+    """Return a digest of the bytecode of ``entry``, and of each kernel and constant that it reaches in any module.
 
-    So it does not depend on paths, dates or comments, and a reinstall or a new container layer keeps it.
+    The digest does not depend on paths, dates or comments, and a reinstall or a new container layer keeps it.
     """
     parts = [*_reachable(entry, set()), _digest_of_this_package(), OBJECT_HEADER, TUPLE_HEADER, *more]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
@@ -60,7 +60,8 @@ def _reachable(function: Callable[..., Any], seen: set[Callable[..., Any]]) -> I
     if function in seen:
         return
     seen.add(function)
-    code, options = function.__code__, KERNELS.get(function)
+    code = function.__code__
+    options = KERNELS.get(function)
     yield function.__name__, code.co_argcount, code.co_code, code.co_names
     yield [constant for constant in code.co_consts if not isinstance(constant, str)]  # without the docstring
     yield None if options is None else (options.reorders, options.inline)
@@ -79,6 +80,6 @@ def _reachable(function: Callable[..., Any], seen: set[Callable[..., Any]]) -> I
 
 @cache
 def _digest_of_this_package() -> str:
-    """It decides what code the kernels become."""
+    """Return a digest of the source of ``jit``, which decides what machine code the kernels become."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -11,15 +11,15 @@ from distsparse.base.arrays import Values
 
 
 def add_scaled(total: Values, rows: tuple[Values, ...], factors: tuple[Any, ...], count: int) -> None:
-    """total += Σ factors[i] · rows[i]."""
+    """Add Σ factors[i] · rows[i] to ``total``."""
     raise NotImplementedError
 
 
 def inner_product(left: Values, right: Values, count: int) -> Any:
-    """Σ conj(left) · right."""
+    """Return Σ conj(left) · right."""
     raise NotImplementedError
 
 
 def prefetch(values: Values) -> None:
-    """Start to bring these in from memory. They need no padding."""
+    """Start to bring these values from memory into the cache. They need no padding."""
     raise NotImplementedError

@@ -32,14 +32,17 @@ class BlasThreads:
 
 @cache
 def has_small_matrix_kernels() -> bool:
-    """Whether BLAS multiplies small matrices without copying them first, as OpenBLAS does with AVX-512."""
+    """Return whether BLAS multiplies small matrices without copying them first, as OpenBLAS does with AVX-512."""
     kinds = {getattr(library, "architecture", "") for library in _libraries()}
     return bool(kinds) and kinds <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
 
 
 @cache
 def _libraries() -> list[Any]:
-    """Those that threadpoolctl can control. Apple's Accelerate, which SciPy uses from macOS 14 on, is not one."""
+    """Return the BLAS libraries that threadpoolctl can control.
+
+    Apple's Accelerate, which SciPy uses from macOS 14 on, is not one.
+    """
     from threadpoolctl import ThreadpoolController
 
     blas.library()  # only libraries that are loaded can be found

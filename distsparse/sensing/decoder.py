@@ -21,13 +21,13 @@ from distsparse.solvers.memory import fits, shortage
 from distsparse.solvers.newton import LONGEST_STEP, converge, new_newton
 
 _MOST_ITERATIONS = 2000
-_DEFAULT_THRESHOLD = 0.1  # of what the penalty takes off a sample that is alone in its window
+_DEFAULT_THRESHOLD = 0.1  # the threshold is this share of what the penalty takes off a lone sample
 _PICKLED = ("columns", "unit", "tolerance", "thresholds", "sums", "finished", "windows", "ended")
 _PICKLED_OF_ENVELOPE = ("weights", "point", "product")
 
 
 class RecursiveDecoder:
-    """Recovers a sparse stream from a ``RecursiveSampler``'s measurements, which may have noise added.
+    """A decoder that recovers a sparse stream from a ``RecursiveSampler``'s measurements, which may be noisy.
 
     For window i it minimises ``‖A_i x − y‖² / 2 + penalty · ‖x‖₁``, where ``A_i = np.roll(A, -i, axis=1)``.
     Its memory grows with n², and not with the stream as long as ``pop`` is called now and then.
@@ -86,16 +86,18 @@ class RecursiveDecoder:
         self._thresholds = _DEFAULT_THRESHOLD * weights if threshold is None else threshold / self._unit
         self._sums = np.zeros(len(weights))
         self._finished = array.array("d")
-        self._windows, self._ended = 0, False
+        self._windows = 0
+        self._ended = False
         self._refiner = self._new_refiner() if refine else None
         self.n_iter_ = 0
 
     def update(self, y: ArrayLike) -> Reals:
-        """Decode the next window from its measurements. Returns its lasso solution, oldest sample first."""
+        """Decode the next window from its measurements, and return its lasso solution, oldest sample first."""
         if self._ended:
             raise InputError("flush has ended this stream; make a new RecursiveDecoder for the next")
         width, height = self._columns.shape
-        newton, oldest = self._newton, self._windows % width
+        newton = self._newton
+        oldest = self._windows % width
         y = checked_vector("y", y, height, "row")
         np.dot(self._columns, y, out=newton.envelope.rhs)
         if self._windows:
@@ -106,7 +108,8 @@ class RecursiveDecoder:
         arguments = (self._detected, newton.gram, newton.envelope.rhs, detected, newton.solved, self._sums)
         compiled(add_least_squares, arguments)(*arguments)
         self._windows += 1
-        average, self._sums[oldest] = self._sums[oldest] / min(self._windows, width), 0
+        average = self._sums[oldest] / min(self._windows, width)
+        self._sums[oldest] = 0
         if self._refiner is None:
             self._finished.append(average * self._unit[oldest])
         else:
@@ -123,12 +126,15 @@ class RecursiveDecoder:
         return np.concatenate([solution[oldest:], solution[:oldest]])
 
     def pop(self) -> Reals:
-        """The samples that have become final since the last call: one for each update, unless ``refine`` is set."""
+        """Return the samples that have become final since the last call.
+
+        There is one for each update, unless ``refine`` is set.
+        """
         samples, self._finished = np.array(self._finished), array.array("d")
         return samples
 
     def flush(self) -> Reals:
-        """End the stream. Returns every sample that ``pop`` has not."""
+        """End the stream, and return every sample that ``pop`` has not returned."""
         if self._windows and not self._ended:
             self._ended = True
             if self._refiner is None:
@@ -138,7 +144,7 @@ class RecursiveDecoder:
         return self.pop()
 
     def __getstate__(self) -> compat.State:
-        """Without the Gram matrix and the factors, which follow from the rest."""
+        """Return the state without the Gram matrix and the factors, which follow from the rest."""
         envelope = self._newton.envelope
         state = compat.versioned(
             **{name: getattr(self, f"_{name}") for name in _PICKLED},
@@ -171,7 +177,7 @@ class RecursiveDecoder:
         return Refiner(self._columns, self._newton.gram, self._newton.envelope.weights, self._thresholds)
 
     def _newest_averages(self) -> Reals:
-        """Those of the n − 1 samples that the next window would hold too, oldest first."""
+        """Return the mean refits of the n − 1 samples that the next window would hold too, oldest first."""
         counts = np.minimum(np.arange(len(self._sums) - 1, 0, -1), self._windows)
         return np.asarray(np.roll(self._sums, -self._windows)[:-1] / counts)
 
@@ -188,7 +194,7 @@ class RecursiveDecoder:
             )
 
     def _finish(self, samples: Reals, first: int) -> None:
-        """Hand ``pop`` the samples from number ``first`` on, in the stream's own units."""
+        """Queue these samples for ``pop``, in the stream's own units. ``first`` is the number of the first of them."""
         self._finished.extend(samples * self._unit[(first + np.arange(len(samples))) % len(self._unit)])
 
     def _guess_newest(self, slot: int) -> None:
@@ -196,7 +202,8 @@ class RecursiveDecoder:
 
         Starting it at zero would, when it is large, draw many columns into the support for one iteration.
         """
-        envelope, row = self._newton.envelope, self._newton.gram[slot]
+        envelope = self._newton.envelope
+        row = self._newton.gram[slot]
         old = envelope.point[slot]
         rhs = envelope.rhs[slot] - envelope.product[slot] + old
         envelope.point[slot] = new = soft_threshold(rhs, envelope.weights[slot], False).real
@@ -205,7 +212,7 @@ class RecursiveDecoder:
 
 
 def peak_bytes(height: int, width: int) -> int:
-    """What a decoder allocates: a copy of A, the Gram matrix, two Cholesky factors, and their scratch rows."""
+    """Return the bytes that a decoder allocates for A's copy, the Gram matrix, two factors and their scratch rows."""
     return 8 * width * (height + 3 * width + 300)
 
 

@@ -28,11 +28,11 @@ from distsparse.jit.kernels import EPSILON, copy_into, local_kernel
 
 _BLOCKS = 4
 _DEVIATIONS = 5.0  # noise alone puts about one sample in a million this far from zero
-_PRECISION = 0.01  # of a sample's deviation: a smaller change no longer matters
-_ROUNDING = 1024 * EPSILON  # of the largest sample
+_PRECISION = 0.01  # a change below this share of a sample's deviation no longer matters
+_ROUNDING = 1024 * EPSILON  # a value below this share of the largest sample is only rounding
 _OUTLYING = 25.0  # a window with more than this multiple of the usual noise variance loses weight
 _ADAPTING = 0.1  # the share of each new window in the usual noise variance
-_MOST_ROUNDS, _SWEEPS_A_ROUND = 40, 10
+_MOST_PASSES, _SWEEPS_A_PASS = 40, 10
 _MARGIN = 30.0  # how far a sample that joins must stand above what the fit has left to do
 
 
@@ -43,31 +43,35 @@ class Stretch(NamedTuple):
     """
 
     rhs: Reals  # r
-    variance: Reals  # of the noise in r
+    variance: Reals  # the variance of the noise in r
     averages: Reals  # the mean of each sample's refits, from which the fit starts
-    weights: Reals  # of the window that begins at each sample
+    weights: Reals  # the weight of the window that begins at each sample
     last_y: Reals
-    usual_variance: Reals  # one number: that of a measurement's noise in the last windows
+    usual_variance: Reals  # one number: the variance of a measurement's noise in the last windows
 
 
 class Equations(NamedTuple):
-    """H, and an estimate x."""
+    """The matrix H of the normal equations, held as G and the windows' weights, and an estimate x."""
 
     gram: Reals
     first: Reals  # the summed weight of the windows before the first that holds the sample
-    end: Reals  # the same, up to and including the last
+    end: Reals  # the summed weight of the windows up to and including the last that holds the sample
     diagonal: Reals
     estimate: Reals
     residual: Reals  # r − H x
 
 
 class Refiner:
-    """All arguments and results are for columns of length 1, and the arguments are by slot."""
+    """The joint fit of a stream, which takes one window at a time and releases one block of samples at a time.
+
+    All arguments and results are for columns of length 1, and the arguments are indexed by slot.
+    """
 
     def __init__(self, columns: Reals, gram: Reals, penalties: Reals, thresholds: Reals) -> None:
         self._columns, self._gram = columns, gram
         self._penalties, self._thresholds = np.tile(penalties, _BLOCKS), np.tile(thresholds, _BLOCKS)
-        self._width, height = len(columns), columns.shape[1]
+        self._width = len(columns)
+        height = columns.shape[1]
         length = _BLOCKS * self._width
         self._stretch = Stretch(*(np.zeros(shape) for shape in [(2, length), (2, length), length, length, height, 1]))
         self._penalty = float(penalties.min())
@@ -79,11 +83,14 @@ class Refiner:
 
     @property
     def _next_window(self) -> int:
-        """Where in the stretch it begins. The stream itself begins in the second block."""
+        """Return where in the stretch the next window begins. The stream itself begins in the second block."""
         return self._width + self._windows - self.released
 
     def add_window(self, y: Reals, rhs: Reals, average: float) -> None:
-        """``rhs`` is Aᵀy, and ``average`` is that of the window's oldest sample, which no later window holds."""
+        """Add the next window's measurements ``y``.
+
+        ``rhs`` is Aᵀy, and ``average`` is the mean refit of the window's oldest sample, which no later window holds.
+        """
         start = self._next_window
         self._stretch.averages[start] = average
         arguments = (self._stretch, self._columns, np.array(y), rhs, start, self._windows > 0, self._penalty)
@@ -91,11 +98,15 @@ class Refiner:
         self._windows += 1
 
     def release(self, newest_averages: Reals, everything: bool) -> tuple[Reals, bool]:
-        """The second block, or at the stream's end all samples from there on, and whether the fit has converged.
+        """Fit the stretch and move it on. Return its second block, and whether the fit has converged.
 
-        ``newest_averages`` are those of the n − 1 samples that a later window would hold too, oldest first.
+        With ``everything``, as at the stream's end, all later samples are returned too.
+
+        ``newest_averages`` are the mean refits of the n − 1 samples that a later window would hold too, oldest first.
         """
-        stretch, width, length = self._stretch, self._width, self._next_window + self._width - 1
+        stretch = self._stretch
+        width = self._width
+        length = self._next_window + self._width - 1
         stretch.averages[length - len(newest_averages) : length] = newest_averages
         equations = self._equations()
         converged = self._fit(equations)
@@ -123,10 +134,13 @@ class Refiner:
 
     def _fit(self, equations: Equations) -> bool:
         """Alternate between least squares on the support and correcting the support, until neither changes."""
-        rhs, estimate, diagonal = self._stretch.rhs.sum(axis=0), equations.estimate, equations.diagonal
+        rhs = self._stretch.rhs.sum(axis=0)
+        estimate = equations.estimate
+        diagonal = equations.diagonal
         # A sample that no window has measured gets an inverse of zero, and so stays zero.
         inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
-        lengths, deviation = np.sqrt(diagonal), np.sqrt(self._stretch.variance.sum(axis=0)) * inverse
+        lengths = np.sqrt(diagonal)
+        deviation = np.sqrt(self._stretch.variance.sum(axis=0)) * inverse
         rounding = _ROUNDING * np.abs(rhs * inverse).max()
         # The penalty is the only bound for a sample that has only the first window, whose noise cannot be measured.
         smallest = np.max([self._thresholds, _DEVIATIONS * deviation, self._penalties * inverse], axis=0) + rounding
@@ -134,12 +148,13 @@ class Refiner:
 
         estimate[:] = self._start(smallest, measured=diagonal > 0)
         _set_residual(equations, rhs)
-        for _ in range(_MOST_ROUNDS):
-            arguments = (equations, _SWEEPS_A_ROUND, float(precision))
+        for _ in range(_MOST_PASSES):
+            arguments = (equations, _SWEEPS_A_PASS, float(precision))
             solved = compiled(_gauss_seidel, arguments)(*arguments)
-            # What each sample would be if it alone were fitted again.
+            # Each sample would have this value if it alone were fitted again.
             best = estimate + equations.residual * inverse
-            evidence, support = np.abs(best) * lengths * (np.abs(best) > smallest), estimate != 0
+            evidence = np.abs(best) * lengths * (np.abs(best) > smallest)
+            support = estimate != 0
             if solved and np.array_equal(evidence > 0, support):
                 return True
             # A missing sample raises the residual at all others, so the bar is half of the most evident missing one.
@@ -151,8 +166,12 @@ class Refiner:
         return False
 
     def _start(self, smallest: Reals, measured: NDArray[np.bool_]) -> Reals:
-        """The largest averages: at most one for every two measurements of a window, which keeps H well conditioned."""
-        averages, height = self._stretch.averages, self._columns.shape[1]
+        """Return a first estimate, which holds the largest averages and is zero elsewhere.
+
+        It has at most one nonzero for every two measurements of a window, which keeps H well conditioned.
+        """
+        averages = self._stretch.averages
+        height = self._columns.shape[1]
         sizes = np.abs(averages) * measured
         most = min(int(measured.sum()) * height // (2 * self._width), len(sizes) - 1)
         return np.where(sizes > np.maximum(smallest, np.sort(sizes)[-most - 1]), averages, 0.0)
@@ -182,7 +201,10 @@ def _add_window(
 
 @local_kernel
 def _noise_variance(y: Reals, last_y: Reals, column: Reals) -> float:
-    """From one window to the next the signal changes only along one column. The rest is the noise of both."""
+    """Estimate the variance of a measurement's noise from two consecutive windows.
+
+    From one window to the next the signal changes only along one column. The rest of the change is the noise of both.
+    """
     along = total = 0.0
     for i in range(len(y)):
         along += (y[i] - last_y[i]) * column[i]
@@ -199,7 +221,7 @@ def _residual(equations: Equations, rhs: Reals) -> None:
 
 
 def _gauss_seidel(equations: Equations, most_sweeps: int, precision: float) -> int:
-    """Fit each nonzero sample in turn. Returns 1 once a sweep has changed none by more than ``precision``, else 0."""
+    """Fit each nonzero sample in turn. Return 1 once a sweep has changed none by more than ``precision``, else 0."""
     for _ in range(most_sweeps):
         largest = 0.0
         for j in range(len(equations.estimate)):
@@ -217,7 +239,9 @@ def _gauss_seidel(equations: Equations, most_sweeps: int, precision: float) -> i
 def _subtract_column(equations: Equations, j: int, times: float) -> None:
     """Subtract this multiple of column j of H from the residual."""
     width = len(equations.gram)
-    row, own_first, own_end = equations.gram[j % width], equations.first[j], equations.end[j]
+    row = equations.gram[j % width]
+    own_first = equations.first[j]
+    own_end = equations.end[j]
     for block in range(max(j // width - 1, 0), min(j // width + 2, _BLOCKS)):
         low, high = block * width, (block + 1) * width
         first, end, residual = equations.first[low:high], equations.end[low:high], equations.residual[low:high]

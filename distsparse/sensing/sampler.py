@@ -11,7 +11,7 @@ _CANCELLATION = 1e3  # measurements that shrink by this factor have lost three d
 
 
 class RecursiveSampler:
-    """Measures a window that slides along a stream, at the cost of one column of ``A`` a sample.
+    """A sampler that measures a window as it slides along a stream, at the cost of one column of ``A`` a sample.
 
     Window i holds the samples i to i + n − 1, and its measurements are ``np.roll(A, -i, axis=1) @ window``.
 
@@ -35,19 +35,22 @@ class RecursiveSampler:
         self._columns = checked_matrix(A).T.copy()
         # Sample j stays in slot j mod n, so A never has to move.
         self._ring = checked_vector("first_window", first_window, len(self._columns), "column").copy()
-        self._oldest, self._peak = 0, 0.0
+        self._oldest = 0
+        self._peak = 0.0
         self._measure_anew()
 
     @property
     def measurements(self) -> Reals:
-        """Those of the present window, as a new array."""
+        """Return the present window's measurements, as a new array."""
         return self._measurements.copy()
 
     def push(self, sample: float) -> Reals:
-        """Slide the window by one sample. Returns the new window's measurements."""
-        sample, slot = checked_sample(sample), self._oldest
+        """Slide the window by one sample, and return the new window's measurements."""
+        sample = checked_sample(sample)
+        slot = self._oldest
         self._measurements += (sample - self._ring[slot]) * self._columns[slot]
-        self._ring[slot], self._oldest = sample, (slot + 1) % len(self._ring)
+        self._ring[slot] = sample
+        self._oldest = (slot + 1) % len(self._ring)
         size = float(np.abs(self._measurements).max())
         self._peak = max(self._peak, size)
         # Recompute once in each n samples, so that rounding does not add up, and after a huge sample has left.
@@ -66,7 +69,9 @@ class RecursiveSampler:
 
     def __setstate__(self, state: compat.State) -> None:
         state = compat.upgraded_sampler(state)
-        self._columns, self._oldest, self._peak = state["columns"], state["oldest"], state["peak"]
+        self._columns = state["columns"]
+        self._oldest = state["oldest"]
+        self._peak = state["peak"]
         self._ring, self._measurements = np.array(state["ring"]), np.array(state["measurements"])
 
     def _measure_anew(self) -> None:

@@ -12,14 +12,14 @@ from distsparse.base.errors import InputError
 from distsparse.base.files import replacing, writing
 from distsparse.simulation.scenarios import SCENARIOS
 
-# Not .csv, so that *.csv means the sensors.
+# These do not end in .csv, so that *.csv matches only the sensors' files.
 TRUTH, POSITIONS = "truth.tsv", "positions.tsv"
 
 
 def simulate_files(
     scenario: str, folder: Path, sizes: Mapping[str, int], seed: int, overwrite: bool
 ) -> tuple[list[str], list[str]]:
-    """Write the scenario into ``folder``. Returns the sources, and the flags of ``distsparse run`` that suit them."""
+    """Write the scenario into ``folder``. Return the sources, and the flags of ``distsparse run`` that suit them."""
     accepted = inspect.signature(SCENARIOS[scenario]).parameters
     for name in sizes:
         if name not in accepted:

@@ -25,18 +25,18 @@ class Simulation:
     features: Reals  # [sensor, instant, row, column]
     targets: Reals  # [sensor, instant, row]
     truth: Reals  # [instant, column]; a single row if it never changes
-    flags: str  # those of ``distsparse run`` that suit it
+    flags: str  # the flags of ``distsparse run`` that suit the scenario
     positions: Reals | None = None
     radius: float | None = None  # sensors within this distance of each other are linked
 
 
 def fixed(random: np.random.Generator, sensors: int = 4, instants: int = 2000, columns: int = 40) -> Simulation:
-    """Gaussian rows, and coefficients of which a tenth are nonzero."""
+    """Simulate Gaussian rows, with fixed coefficients of which a tenth are nonzero."""
     return _gaussian(random, sensors, instants, _sparse(random, columns)[None], flags="")
 
 
 def drift(random: np.random.Generator, sensors: int = 4, instants: int = 2000, columns: int = 40) -> Simulation:
-    """Like ``fixed``, but each nonzero coefficient is an AR(1) process with the factor 0.99."""
+    """Simulate Gaussian rows, with a tenth of the coefficients AR(1) processes of factor 0.99, and the rest zero."""
     truth = np.empty((instants, columns))
     truth[0] = _sparse(random, columns)
     for instant in range(1, instants):
@@ -46,7 +46,7 @@ def drift(random: np.random.Generator, sensors: int = 4, instants: int = 2000, c
 
 
 def arx(random: np.random.Generator, sensors: int = 4, instants: int = 83, smooth: bool = False) -> Simulation:
-    """Fosson's y_t = a y_t−1 + b u_t−1, seen through ten lags of each. a and b jump, or change smoothly.
+    """Simulate Fosson's y_t = a y_t−1 + b u_t−1, seen through ten lags of each. a and b jump, or change smoothly.
 
     The sensors share out each instant's rows: twelve, or the next number that divides evenly.
     """
@@ -77,7 +77,10 @@ def arx(random: np.random.Generator, sensors: int = 4, instants: int = 83, smoot
 
 
 def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) -> Simulation:
-    """Fosson's target walking through a room of cells, and a grid of sensors that each measure its signal 4 times."""
+    """Simulate Fosson's target as it walks through a room of cells.
+
+    Each sensor of a grid measures its signal 4 times an instant.
+    """
     if 4 * sensors > ROOM**2:
         raise InputError(f"indoor has {ROOM**2} cells, so it takes at most {ROOM**2 // 4} sensors, not {sensors}")
     width = grid_width(sensors)
@@ -85,7 +88,7 @@ def indoor(random: np.random.Generator, sensors: int = 36, instants: int = 105) 
     cells = np.column_stack(np.divmod(np.arange(ROOM**2), ROOM))
     metres = np.maximum(np.linalg.norm(positions[:, None] - (cells + 0.5), axis=2), 0.1)
     loss = np.where(metres <= 8, 40.2 + 20 * np.log10(metres), 58.5 + 33 * np.log10(metres / 8))  # IEEE 802.15.4
-    # The training phase: what each sensor measures, 4 times over, with the target in each cell.
+    # In the training phase, each sensor measures 4 times with the target in each cell.
     trained = -np.repeat(loss, 4, axis=0)
     trained += random.normal(size=trained.shape) * np.abs(trained) / _SIGNAL_TO_NOISE
     dictionary = np.linalg.svd(trained, full_matrices=False)[2]  # orthonormal rows that span the same space
@@ -108,7 +111,7 @@ SCENARIOS: dict[str, Callable[..., Simulation]] = {"fixed": fixed, "drift": drif
 
 
 def _sparse(random: np.random.Generator, columns: int) -> Reals:
-    """Coefficients of which a tenth are nonzero, with random signs and sizes from 0.5 to 2."""
+    """Draw coefficients of which a tenth are nonzero, with random signs and sizes from 0.5 to 2."""
     count = max(columns // 10, 1)
     truth = np.zeros(columns)
     truth[random.choice(columns, count, replace=False)] = random.choice([-1, 1], count) * random.uniform(0.5, 2, count)
@@ -123,7 +126,7 @@ def _gaussian(random: np.random.Generator, sensors: int, instants: int, truth: R
 
 
 def _walk(random: np.random.Generator, steps: int) -> Indices:
-    """The row and column at each step of a walk from one random cell to the next, with a pause now and then."""
+    """Return the row and column at each step of a walk between random cells, with a pause now and then."""
     here, goal = random.integers(ROOM, size=(2, 2))
     path = []
     for _ in range(steps):

@@ -15,15 +15,19 @@ _SINGULAR = 1e-12  # eigenvalues below this share of the largest count as zero
 
 
 def instants_between(n_features: int, network: Network) -> int:
-    """Between refreshes. Summing a triangle of G every K/6 instants about doubles the traffic."""
+    """Return how many instants lie between two refreshes of the evidence.
+
+    Summing a triangle of G every K/6 instants about doubles the traffic.
+    """
     return 1 if network.size == 1 else math.ceil(n_features / 6)
 
 
 def refresh_evidence(moments: RunningMoments, own_mean: Values, problem: Problem, network: Network) -> None:
-    """``own_mean`` is this sensor's mean less the pooled one."""
+    """Compute ``problem.evidence`` anew on all sensors. ``own_mean`` is this sensor's mean less the pooled one."""
     scale, weight = moments.state["scale"][0], moments.state["weight"][0]
     own = DenseGram.of(moments, scale).with_row(own_mean * np.sqrt(scale * weight))
-    evidence, columns = np.zeros(len(problem.coef)), np.flatnonzero(problem.variance[:-1])
+    evidence = np.zeros(len(problem.coef))
+    columns = np.flatnonzero(problem.variance[:-1])
     if len(columns):
         gram, rhs = own.part(columns, np.ones(len(columns))).matrix(), own.last_column()[columns]
         if network.size > 1:
@@ -38,7 +42,7 @@ def refresh_evidence(moments: RunningMoments, own_mean: Values, problem: Problem
 
 
 def _least_squares(gram: Values, rhs: Values, standardize: bool) -> Values:
-    """G⁺b, overwriting ``gram``.
+    """Return G⁺b, and overwrite ``gram`` on the way.
 
     Scaling the columns to unit length keeps the digits. But where there are many solutions it changes which is
     the shortest, so there it is undone unless the user asked to standardize.

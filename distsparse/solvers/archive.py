@@ -39,7 +39,7 @@ class Header(msgspec.Struct):
     is_complex: bool
     rank: int
     size: int
-    rows: int  # over all sensors
+    rows: int  # counts the rows of all sensors
     features: list[str] | None
     owner: dict[str, Any]  # what the estimator or the sensor needs to go on
 
@@ -60,7 +60,11 @@ def write_archive(
     owner: dict[str, Any],
     more: Snapshot | None = None,
 ) -> None:
-    """``rank_and_size`` are the sensor's rank and the number of sensors. ``more`` arrays are stored beside its own."""
+    """Write the learner to ``path`` atomically.
+
+    ``rank_and_size`` are the sensor's rank and the number of sensors. The arrays in ``more`` are stored beside the
+    learner's, and replace those of the same name.
+    """
     is_complex = learner.dtype.kind == "c"
     # A release that reads only format 1 would pass over these, and go on with another model.
     is_later = learner.settings.tuning or learner.settings.penalty_factor or owner.get("sensor_intercepts")
@@ -76,7 +80,9 @@ def write_archive(
 
 @contextlib.contextmanager
 def open_archive(path: Path) -> Iterator[Archive]:
-    """The matrices among ``arrays`` are read as they are used, so only inside this context.
+    """Read a saved learner, and yield it with the file's header and arrays.
+
+    The matrices among ``arrays`` are read as they are used, so they are valid only inside this context.
 
     A MismatchError inside it becomes a DamagedError.
     """
@@ -114,7 +120,10 @@ def _write_array(member: IO[bytes], array: NDArray[Any] | Pieces) -> None:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any] | Pieces:
-    """A long vector is left in the file for now: reading it whole would double the memory that a model needs."""
+    """Read one array, but leave a long vector in the file, to be read in parts.
+
+    Reading it whole would double the memory that a model needs.
+    """
     with archive.open(name) as member:
         if archive.getinfo(name).file_size > _BYTES_AT_ONCE and npy.read_magic(member) == (1, 0):
             shape, _, dtype = npy.read_array_header_1_0(member)
@@ -130,7 +139,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any] | Pieces:
 class _StoredParts:
     archive: zipfile.ZipFile
     name: str
-    start: int  # of the numbers in the member, in bytes
+    start: int  # the numbers begin at this byte of the member
     size: int
     dtype: np.dtype[Any]
 
@@ -143,7 +152,7 @@ class _StoredParts:
                     count = min(step, self.size - done)
                     yield np.frombuffer(member.read(count * self.dtype.itemsize), self.dtype, count)
                 _check_ended(member, self.name)
-        except Exception as error:  # as in open_archive
+        except Exception as error:  # zipfile fails on damage in many ways
             raise MismatchError(str(error)) from None
 
 

@@ -37,7 +37,7 @@ _FEW_SWEEPS = 8
 
 
 def longest_block(settings: Settings, n_features: int, rows_per_instant: int) -> int:
-    """1 where an instant's result depends on the one before, or on the clock."""
+    """Return the most instants in a block. It is 1 where a result depends on the instant before, or on the clock."""
     if settings.needs_lockstep:
         return 1
     width = n_features + 1
@@ -47,8 +47,9 @@ def longest_block(settings: Settings, n_features: int, rows_per_instant: int) ->
 
 
 def with_room(engine: Engine, size: int, rows: int) -> Engine:
-    """The engine, able to hold a block of ``size`` instants of which those that look ahead have ``rows`` rows."""
-    first, rows_ahead = engine.instants[0], engine.instants[-1].moments.rows_ahead
+    """Return an engine that can hold a block of ``size`` instants, with ``rows`` rows in those that look ahead."""
+    first = engine.instants[0]
+    rows_ahead = engine.instants[-1].moments.rows_ahead
     if size <= len(engine.instants) and rows <= len(rows_ahead):
         return engine
     count = max(size, len(engine.instants)) - 1
@@ -66,15 +67,19 @@ def with_room(engine: Engine, size: int, rows: int) -> Engine:
 
 
 def _copies(state: Any, count: int, **shared: object) -> Iterator[Any]:
-    """Of a NamedTuple of vectors. All copies have the same object in each of the ``shared`` fields."""
+    """Make ``count`` copies of a NamedTuple of vectors. All have the same object in each of the ``shared`` fields."""
     fields = state._asdict().items()
     return map(type(state), *(repeat(shared[n]) if n in shared else _rows_like(field, count) for n, field in fields))
 
 
 def _rows_like(vector: NDArray[Any], count: int) -> NDArray[Any]:
-    """Copies of a vector, each padded to whole cache lines. They lie together, as they are read one after another."""
-    is_record, lines = vector.dtype.names is not None, math.ceil(len(vector) / DOUBLES_PER_CACHE_LINE)
-    length = 1 if is_record else lines * DOUBLES_PER_CACHE_LINE
+    """Return ``count`` copies of a vector, each padded to whole cache lines.
+
+    They lie together in one array, because they are read one after another.
+    """
+    is_scalars = vector.dtype.names is not None
+    lines = math.ceil(len(vector) / DOUBLES_PER_CACHE_LINE)
+    length = 1 if is_scalars else lines * DOUBLES_PER_CACHE_LINE
     rows = aligned_zeros((count, length), vector.dtype)[:, : len(vector)]
     rows[:] = vector
     return rows
@@ -82,13 +87,14 @@ def _rows_like(vector: NDArray[Any], count: int) -> NDArray[Any]:
 
 @kernel
 def next_size(engine: Engine, batch: Batch) -> int:
-    """How many of the batch's instants the next block has."""
+    """Return how many of the batch's instants the next block has."""
     state, problem = engine.state[0], engine.instants[0].problem.state[0]
     # While there are few rows, each moves the optimum far. So a block at most doubles the instants so far.
     size = min(min(state.block_size, state.longest_block), min(len(batch.bounds) - 1 - state.position, state.instants))
     if size <= 1:
         return 1
-    number, ageing = state.instants, 1.0
+    number = state.instants
+    ageing = 1.0
     for count in range(size):
         before, number = number, own.number_of(batch, state.position + count, number)
         if problem.adaptive and number >= state.next_adaptation:
@@ -103,14 +109,17 @@ def next_size(engine: Engine, batch: Batch) -> int:
 
 @kernel
 def must_be_redone(instant: Instant) -> bool:
-    """For a finished instant that looks ahead: whether its result would have depended on where it started."""
+    """Return whether the result of a finished instant that looks ahead depends on where it started."""
     progress = instant.progress[0]
     return bool(progress.gap > progress.tol or instant.problem.state[0].weight == 0)
 
 
 @kernel
 def adapt_size(engine: Engine) -> None:
-    """After a block. Doubling the size halves the sums, as long as the instants still take few sweeps."""
+    """Choose the next block's size from the sweeps of the block that has just finished.
+
+    Doubling the size halves the sums, as long as the instants still take few sweeps.
+    """
     state, first = engine.state[0], engine.instants[0].progress[0]
     most = 0
     for turn in range(state.size):
@@ -125,7 +134,7 @@ def adapt_size(engine: Engine) -> None:
 
 @long_kernel
 def look_ahead(instant: Instant, before: Instant) -> None:
-    """Start from the instant before, which has its rows and has not yet been swept."""
+    """Start ``instant`` as a copy of the one before, which has its rows and has not yet been swept."""
     own.look_ahead(instant.moments, before.moments)
     _copy_estimate(instant, before)
 
@@ -144,7 +153,8 @@ def _copy_estimate(target: Instant, source: Instant) -> None:
     copy_into(problem.coef, given.coef)
     copy_into(problem.mean, given.mean)
     copy_into(problem.active[: given.state[0].n_active], given.active)
-    problem.state[0], target.progress[0] = given.state[0], source.progress[0]
+    problem.state[0] = given.state[0]
+    target.progress[0] = source.progress[0]
     problem.state[0].uniform_weight = -1  # the weights have not been copied
     set_all(target.sweep.response, 0)
     set_all(target.sweep.direction, 0)
@@ -152,7 +162,7 @@ def _copy_estimate(target: Instant, source: Instant) -> None:
 
 @kernel
 def _copy_phase_1(problem: Problem, given: Problem) -> None:
-    """What the next phase 1 will compute anew, but a report or the regret may read before."""
+    """Copy the pooled vectors that the next instant computes anew, but that a report or the regret may read first."""
     copy_into(problem.variance, given.variance)
     copy_into(problem.gradient, given.gradient)
     copy_into(problem.ridge, given.ridge)

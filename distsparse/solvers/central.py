@@ -15,7 +15,7 @@ from distsparse.core.problem import Problem
 class Quadratic:
     """One instant's ½ξᴴ(gram + ridge)ξ − Re rhsᴴξ, where x[columns] = unit · ξ and the rest of x is zero."""
 
-    columns: Indices  # those that vary; there is at least one
+    columns: Indices  # the columns that vary; there is at least one
     unit: Reals
     gram: DenseGram
     ridge: Reals
@@ -30,18 +30,21 @@ class Quadratic:
         return cls(columns, unit, whole.part(columns, unit), ridge, rhs)
 
     def largest_eigenvalue(self) -> float:
-        """Exact for an even ridge, and otherwise a bound."""
+        """Return the largest eigenvalue of gram + ridge, or an upper bound if the columns' ridges differ."""
         return self.gram.largest_eigenvalue() + float(self.ridge.max())
 
 
 class Method(Protocol):
-    """A solver is only its step. Stopping, the certificate and the moments are the engine's."""
+    """A solver that only proposes the next estimate.
+
+    The engine keeps the moments, certifies and decides when to stop.
+    """
 
     # The solver keeps only this from one instant to the next. Checkpoints store it under the key "solver.memory".
     state: Values
 
     def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
-        """Before an instant's first sweep. ``exact`` means that sweeps go on until the tolerance is met."""
+        """Get ready for an instant's first sweep. ``exact`` means that sweeps go on until the tolerance is met."""
 
     def respond(self, problem: Problem, response: Values) -> None:
-        """One sweep: write the next estimate's entries for the columns that vary. The rest are zero."""
+        """Do one sweep: write the next estimate into ``response`` for the columns that vary. The rest are zero."""

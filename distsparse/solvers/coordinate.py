@@ -15,8 +15,13 @@ from distsparse.jit.kernels import inner, local_kernel, modulus, scaled
 
 @local_kernel
 def respond(problem: Problem, moments: RunningMoments, response: Values) -> None:
-    """One sweep. It builds the Gram matrix's product with the change on the way; ``finish_product`` ends that."""
-    state, gram, share = problem.state[0], moments.gram, 1 / moments.state[0].weight
+    """Do one sweep, and write the new coefficients into ``response``.
+
+    On the way it builds the Gram matrix's product with the change, which the caller completes with ``finish_product``.
+    """
+    state = problem.state[0]
+    gram = moments.gram
+    share = 1 / moments.state[0].weight
     mean_square, noise, floor = state.mean_square, state.noise, noise_floor(problem)
     self_tuned = state.self_tuned
     # The last few changes are not yet in the product. By Cauchy and Schwarz they move a slope by at most
@@ -30,7 +35,8 @@ def respond(problem: Problem, moments: RunningMoments, response: Values) -> None
         margin = threshold(problem, k, noise) - modulus(slope)
         if variance == 0 or (old == 0 and margin * abs(margin) > variance * deferred * energy):
             continue
-        slope, diagonal = slope + scaled(deferred_part(gram, k), share), variance + problem.ridge[k]
+        slope = slope + scaled(deferred_part(gram, k), share)
+        diagonal = variance + problem.ridge[k]
         new_noise = max(noise_after_prox(problem, k, mean_square, slope, diagonal), floor) if self_tuned else 1.0
         response[k] = new = prox_of_quadratic(problem, k, scaled(old, diagonal) - slope, diagonal, new_noise)
         change = new - old

@@ -19,21 +19,23 @@ from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import prox_in_unit, threshold
 from distsparse.core.problem import Problem, active_columns
 from distsparse.core.screening import SPARSE_RATIO
-from distsparse.jit.kernels import Record, aligned_zeros, inner, kernel, record, scaled
+from distsparse.jit.kernels import Scalars, aligned_zeros, inner, kernel, new_scalars, scaled
 
 _DIAGONAL = 1 + 1e-4  # keeps H positive definite with duplicate columns or few rows
-_LONGEST_MESSAGE, _LONGEST_ALONE = 1 << 15, 1 << 12  # doubles; alone, a long message saves no time
-_MOST_PASSES, _FEWEST_PASSES, _TRUSTED_SWEEPS = 200, 4, 3
+_LONGEST_MESSAGE, _LONGEST_ALONE = 1 << 15, 1 << 12  # in doubles; a sensor alone gains nothing from a long message
+_MOST_PASSES = 200
+_FEWEST_PASSES = 4
+_TRUSTED_SWEEPS = 3
 
 
 class Curvature(NamedTuple):
     correlation: Values  # row k is column k of H; empty while sharing is off
     all_columns: UnsignedIndices
     submatrix: Values  # H for the nonzero columns only, which is faster to read than their rows of the whole
-    submatrix_columns: UnsignedIndices  # the first ``submatrix_size`` are those columns
+    submatrix_columns: UnsignedIndices  # its first ``submatrix_size`` entries are the submatrix's columns
     inverse_root: Reals  # scratch: 1 / √d, or zero for a column that does not vary
     slope: Values  # scratch: the model's gradient, in units of √d
-    state: Record
+    state: Scalars
 
 
 def new_curvature(n_features: int, dtype: DTypeLike, enabled: bool, alone: bool) -> Curvature:
@@ -45,7 +47,7 @@ def new_curvature(n_features: int, dtype: DTypeLike, enabled: bool, alone: bool)
         submatrix_columns=np.zeros(size // SPARSE_RATIO, np.uint64),
         inverse_root=aligned_zeros(size, float),
         slope=aligned_zeros(size, dtype),
-        state=record(
+        state=new_scalars(
             known=np.bool_,
             extra_sweeps=np.int64,
             first_row=np.int64,
@@ -59,7 +61,7 @@ def new_curvature(n_features: int, dtype: DTypeLike, enabled: bool, alone: bool)
 
 
 def _room(n_features: int, dtype: DTypeLike, longest: int) -> int:
-    """In doubles: the whole triangle, or a part of it that has room for its longest row."""
+    """Return how many doubles a message reserves for the triangle: all of it, or a part that holds its longest row."""
     parts = np.dtype(dtype).itemsize // 8
     return LATE + 1 + max(min(parts * n_features**2 // 2, longest), parts * n_features)
 
@@ -76,17 +78,24 @@ def start_sharing(curvature: Curvature, moments: RunningMoments, problem: Proble
     for k in range(len(curvature.inverse_root)):
         curvature.inverse_root[k] = _inverse_root(problem, k)
     state = curvature.state[0]
-    state.known, state.end_row, state.submatrix_size = False, 0, 0
+    state.known = False
+    state.end_row = 0
+    state.submatrix_size = 0
 
 
 @kernel
 def write_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, moments: RunningMoments) -> int:
-    """As many further rows of the triangle as fit the message, so that sharing needs no second matrix."""
+    """Write as many further rows of the triangle as fit the message, and return its length.
+
+    The triangle goes in parts so that sharing needs no second matrix.
+    """
     state = curvature.state[0]
-    size, parts = len(curvature.correlation), aggregation.state[0].parts
+    size = len(curvature.correlation)
+    parts = aggregation.state[0].parts
     message[LATE] = 0.0
     out = payload(message, aggregation, LATE + 1, (len(message) - LATE - 1) // parts)
-    count, state.first_row = 0, state.end_row
+    count = 0
+    state.first_row = state.end_row
     while state.end_row < size and count + state.end_row <= len(out):
         own_column(aggregation, moments, state.end_row, out[count : count + state.end_row])
         count += state.end_row
@@ -96,7 +105,7 @@ def write_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, m
 
 @kernel
 def read_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, problem: Problem) -> bool:
-    """Take in the summed rows. Returns whether H is complete."""
+    """Take in the summed rows of the triangle, and return whether H is complete."""
     state = curvature.state[0]
     correlation, inverse_root = curvature.correlation, curvature.inverse_root
     summed = payload(message, aggregation, LATE + 1, (len(message) - LATE - 1) // aggregation.state[0].parts)
@@ -109,13 +118,16 @@ def read_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, pr
         correlation[k, k] = _DIAGONAL
         count += k
     if state.end_row == len(correlation):
-        state.known, state.extra_sweeps = True, 0
+        state.known = True
+        state.extra_sweeps = 0
     return bool(state.known)
 
 
 @kernel
 def respond_jointly(curvature: Curvature, problem: Problem, response: Values, reduction: float, sweeps: int) -> bool:
-    """Find x̂. Returns whether zero columns were considered; they are not if few are nonzero and ``kkt_holds``.
+    """Write x̂ into ``response``, and return whether zero columns were considered.
+
+    They are left out if few columns are nonzero and ``kkt_holds``.
 
     With a good H an instant ends in a few sweeps. If it has taken more, as while rows are fewer than columns,
     H is a poor model and not worth solving well: each further sweep halves the passes.
@@ -134,9 +146,10 @@ def respond_jointly(curvature: Curvature, problem: Problem, response: Values, re
 
 @kernel
 def _copy_submatrix(curvature: Curvature, problem: Problem) -> bool:
-    """Copy the nonzero columns' part of H, unless it is there already. Returns whether they are few enough."""
+    """Copy the nonzero columns' part of H, unless it is there already. Return whether they are few enough."""
     state, columns = curvature.state[0], curvature.submatrix_columns
-    count, is_same = 0, True
+    count = 0
+    is_same = True
     for k in active_columns(problem):
         if problem.coef[k] != 0:
             if count == len(columns):
@@ -164,24 +177,28 @@ def _descend(
     reduction: float,
     passes: int,
 ) -> None:
-    """Coordinate descent on these columns' H, until a pass moves only ``reduction`` times as far as the first."""
+    """Run coordinate descent on these columns' H, until a pass moves only ``reduction`` times as far as the first."""
     noise = problem.state[0].noise
-    inverse_root, slope, size = curvature.inverse_root, curvature.slope, len(columns)
+    inverse_root = curvature.inverse_root
+    slope = curvature.slope
+    size = len(columns)
     for i in range(size):
         k = columns[i]
-        inverse_root[i], response[k] = _inverse_root(problem, k), problem.coef[k]
+        inverse_root[i] = _inverse_root(problem, k)
+        response[k] = problem.coef[k]
         slope[i] = scaled(problem.gradient[k], inverse_root[i])
 
     enough = 0.0
     for number in range(passes):
         largest = 0.0
         for i in range(size):
-            k, unit = columns[i], inverse_root[i]
+            k = columns[i]
+            unit = inverse_root[i]
             limit = threshold(problem, k, noise) * unit
             if unit == 0 or (response[k] == 0 and inner(slope[i], slope[i]) <= limit * limit):
                 continue
             rhs = response[k] - scaled(slope[i], unit * (1 / _DIAGONAL))
-            value = prox_in_unit(problem, k, rhs, 1 / _DIAGONAL, unit)
+            value = prox_in_unit(problem, k, rhs, 1 / _DIAGONAL, unit, noise)
             change = scaled(value - response[k], 1 / unit)
             response[k] = value
             largest = max(largest, inner(change, change))

@@ -17,17 +17,17 @@ from distsparse.core.moments import RunningMoments, dot
 from distsparse.core.penalty import prox
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
-from distsparse.jit.kernels import Record, local_kernel, record, scaled
+from distsparse.jit.kernels import Scalars, local_kernel, new_scalars, scaled
 from distsparse.solvers.central import Quadratic
 
-_FULL, _DAMPED = 2.0, 1.6
-_SINGULAR = 1e-10  # of the largest eigenvalue
-_BARELY_CONTRACTING = 0.05  # of τ·λmin
+_FULL, _DAMPED = 2.0, 1.6  # z moves by one of these factors times u − x
+_SINGULAR = 1e-10  # eigenvalues below this share of the largest count as zero
+_BARELY_CONTRACTING = 0.05  # if τ·λmin is below this, the move of z is damped unless it must be as published
 _LONGEST_DEFAULT_STEP = 100.0
 
 
 class Splitting(NamedTuple):
-    """(I + τG)⁻¹ = diag(diagonal) + sign · CᴴC, with C = root."""
+    """What one instant's sweeps need. It holds (I + τG)⁻¹ as diag(diagonal) + sign · CᴴC, with C = root."""
 
     diagonal: Reals
     root: Values
@@ -36,7 +36,7 @@ class Splitting(NamedTuple):
     unit: Reals
     given: Values  # scratch: z + τb
     solved: Values  # scratch: x
-    state: Record  # sign, step, relaxation
+    state: Scalars  # sign, step, relaxation
 
 
 class DouglasRachford:
@@ -48,7 +48,9 @@ class DouglasRachford:
     def prepare(self, moments: RunningMoments, problem: Problem, step: float | None, exact: bool) -> None:
         self._splitting = None  # frees the last instant's matrix before the next is built
         quadratic = Quadratic.of(moments, problem, step is None or bool(problem.state["standardize"][0]))
-        spectrum, size, ridge = quadratic.gram.eigenvalues(), len(quadratic.columns), quadratic.ridge.min()
+        spectrum = quadratic.gram.eigenvalues()
+        size = len(quadratic.columns)
+        ridge = quadratic.ridge.min()
         floor = _SINGULAR * spectrum[-1]
         smallest = (spectrum[0] if len(spectrum) == size else 0.0) + ridge
         as_published = step is not None and not exact and smallest > floor
@@ -58,7 +60,7 @@ class DouglasRachford:
         # The full step only reflects z along directions that G does not see, and so would cycle.
         relaxation = _FULL if as_published or step * smallest > _BARELY_CONTRACTING else _DAMPED
         diagonal, sign, root = _resolvent(quadratic, step)
-        state = record(sign=float, step=float, relaxation=float)
+        state = new_scalars(sign=float, step=float, relaxation=float)
         state[0] = sign, step, relaxation
         self._splitting = Splitting(
             diagonal=diagonal,
@@ -78,9 +80,10 @@ class DouglasRachford:
 
 
 def _resolvent(quadratic: Quadratic, step: float) -> tuple[Reals, float, Values]:
-    """The ``diagonal``, ``sign`` and ``root`` of a Splitting."""
-    gram, diagonal = quadratic.gram, 1 + step * quadratic.ridge
-    if gram.has_few_rows:  # Woodbury's identity, which factors only a matrix of rows × rows
+    """Return the ``diagonal``, ``sign`` and ``root`` by which a Splitting holds (I + τG)⁻¹."""
+    gram = quadratic.gram
+    diagonal = 1 + step * quadratic.ridge
+    if gram.has_few_rows:  # by Woodbury's identity, this factors only a matrix of rows × rows
         rows = gram.rows * np.sqrt(step / diagonal)
         root = _inverse_factor(rows @ rows.conj().T, np.ones(len(rows))) @ rows
         root /= np.sqrt(diagonal)
@@ -91,7 +94,7 @@ def _resolvent(quadratic: Quadratic, step: float) -> tuple[Reals, float, Values]
 
 
 def _inverse_factor(matrix: Values, diagonal: Reals) -> Values:
-    """L⁻¹, where L Lᴴ = matrix + diag(diagonal). It is computed in the memory of ``matrix``."""
+    """Return L⁻¹, where L Lᴴ = matrix + diag(diagonal). It overwrites ``matrix``."""
     on_diagonal = np.diag_indices_from(matrix)
     # With a huge step, rounding could swallow the added diagonal, and leave a singular matrix.
     matrix[on_diagonal] = (matrix[on_diagonal] + diagonal) * (1 + 1e-14)

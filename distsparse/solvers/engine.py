@@ -22,16 +22,21 @@ _WORK_BETWEEN_PAUSES = 1 << 29  # in units of about K² a sweep or a row; Python
 
 
 def resume(engine: Engine, batch: Batch, results: Results) -> int:
-    """Returns how many numbers of ``messages[incoming]`` to sum before the next call, or one of the codes above."""
+    """Work through the batch until the engine needs Python.
+
+    Return how many numbers of ``messages[incoming]`` to sum before the next call, or DONE, PAUSED, RESPOND or ADAPT.
+    """
     state = engine.state[0]
-    work, unit = 0, len(engine.instants[0].problem.coef) ** 2 + 1024
+    work = 0
+    unit = len(engine.instants[0].problem.coef) ** 2 + 1024
     while work < _WORK_BETWEEN_PAUSES:
         if state.size == 0:
             if state.position >= state.at_least:
                 return DONE
             work += unit * _begin_block(engine, batch, results)
             if state.method == NO_SWEEPS:
-                state.position, state.size = state.position + 1, 0
+                state.position = state.position + 1
+                state.size = 0
                 continue
         if state.sharing and state.turn == 0:
             _read_curvature(engine)
@@ -41,11 +46,14 @@ def resume(engine: Engine, batch: Batch, results: Results) -> int:
             if request != WAITS:
                 return request
             if state.turn > 0 and instant.state[0].stage == FINISHED and blocks.must_be_redone(instant):
-                state.size, state.was_cut = state.turn, True  # it will be the first of the next block
+                state.size = state.turn  # this instant will be the first of the next block
+                state.was_cut = True
             state.turn += 1
         if state.sharing:
             _write_curvature(engine)
-        length, state.length, state.turn = state.length, 0, 0
+        length = state.length
+        state.length = 0
+        state.turn = 0
         state.incoming, state.outgoing = state.outgoing, len(engine.messages) - 1 - state.outgoing
         work += unit
         if length == 0:
@@ -57,21 +65,22 @@ def resume(engine: Engine, batch: Batch, results: Results) -> int:
 
 @kernel
 def _begin_block(engine: Engine, batch: Batch, results: Results) -> int:
-    """Give each of the block's instants its rows. Returns their number."""
+    """Give each of the next block's instants its rows, and return the number of those rows."""
     state, first = engine.state[0], engine.instants[0]
     state.size = blocks.next_size(engine, batch)
     state.was_cut = state.has_shared = False
     _predict(first.problem, batch, results, state.position, first.moments.state[0].centred)
     number = state.instants
     for turn in range(state.size):
-        instant, before = engine.instants[turn], number
+        instant = engine.instants[turn]
+        before = number
         if state.ages:
             number = number_of(batch, state.position + turn, before)
         if turn == 0:
             state.instants, state.taken = number, state.taken + state.ages
         if turn == 1:
             limit_scale(first.moments)
-            refresh_gradient(first.moments, first.problem.coef)  # once here, rather than in each copy
+            refresh_gradient(first.moments, first.problem.coef)  # otherwise each copy would have to do it
         if turn > 0:
             blocks.look_ahead(instant, engine.instants[turn - 1])
         if state.forgetting < 1 and number > before:
@@ -90,11 +99,15 @@ def _begin_block(engine: Engine, batch: Batch, results: Results) -> int:
 
 @kernel
 def _ageing(engine: Engine, instants: int) -> float:
-    """Without rows anywhere the moments fade together, which changes nothing until they underflow. It stops before.
+    """Return the factor by which the old rows' weights shrink over this many instants.
+
+    While no sensor has rows, the moments fade together, which changes nothing until they underflow. So ageing stops
+    before that.
 
     Only a block's first instant can get that far: see ``next_size``.
     """
-    state, weight = engine.state[0], engine.instants[0].problem.state[0].weight
+    state = engine.state[0]
+    weight = engine.instants[0].problem.state[0].weight
     ageing = float(state.forgetting) if instants == 1 else ageing_over(instants, state.forgetting)
     if state.method == NO_SWEEPS or state.size > 1:
         return ageing
@@ -106,14 +119,16 @@ def _ageing(engine: Engine, instants: int) -> float:
 @kernel
 def _start_instant(instant: Instant, number: int) -> None:
     state = instant.state[0]
-    state.stage, state.number, state.start = POOL, number, 0
+    state.stage = POOL
+    state.number = number
+    state.start = 0
     state.recentred = state.verified = False
     stopping.start_instant(instant.progress)
 
 
 @kernel
 def _predict(before: Problem, batch: Batch, results: Results, position: int, centred: bool) -> None:
-    """The rows of the instant at this position, by the estimate of the instant before."""
+    """Predict the rows of the instant at this position, with the estimate of the instant before."""
     intercept = _intercept(before, centred)
     for row in range(batch.bounds[position], batch.bounds[position + 1]):
         results.prediction[row] = dot(batch.features[row], before.coef) + intercept
@@ -121,13 +136,14 @@ def _predict(before: Problem, batch: Batch, results: Results, position: int, cen
 
 @kernel
 def _intercept(problem: Problem, centred: bool) -> complex:
-    return 0 - residual(problem, problem.mean) if centred else 0.0  # 0 − x, because −x could give −0
+    return 0 - residual(problem, problem.mean) if centred else 0.0  # −x could give −0, and 0 − x cannot
 
 
 @long_kernel
 def _write_curvature(engine: Engine) -> None:
     state = engine.state[0]
-    sharer, state.share_start = engine.instants[state.sharer], state.length
+    sharer = engine.instants[state.sharer]
+    state.share_start = state.length
     # The room must not depend on the messages' length, which may differ from one sensor to the next.
     message = engine.messages[state.outgoing, state.length : state.length + engine.curvature.state[0].room]
     state.length += curvature.write_rows(message, engine.curvature, sharer.aggregation, sharer.moments)
@@ -136,7 +152,8 @@ def _write_curvature(engine: Engine) -> None:
 @long_kernel
 def _read_curvature(engine: Engine) -> None:
     state = engine.state[0]
-    sharer, summed = engine.instants[state.sharer], engine.messages[state.incoming, state.share_start :]
+    sharer = engine.instants[state.sharer]
+    summed = engine.messages[state.incoming, state.share_start :]
     state.sharing = not curvature.read_rows(summed, engine.curvature, sharer.aggregation, sharer.problem)
 
 
@@ -154,7 +171,8 @@ def _finish_block(engine: Engine, batch: Batch, results: Results) -> None:
         blocks.adopt(first, engine.instants[state.size - 1])
     state.instants, state.taken = engine.instants[state.size - 1].state[0].number, state.taken + state.size - 1
     state.position += state.size
-    results.finished[0], state.size = state.position, 0
+    results.finished[0] = state.position
+    state.size = 0
 
 
 @kernel
@@ -165,7 +183,8 @@ def _write_results(engine: Engine, instant: Instant, results: Results, position:
             results.coef[position, k] = problem.coef[k]
     results.intercept[position] = state.intercept = _intercept(problem, instant.moments.state[0].centred)
     results.objective[position] = state.objective = objective(problem) if problem.state[0].weight > 0 else 0.0
-    results.gap[position], results.sweeps[position] = progress.gap, progress.sweeps
+    results.gap[position] = progress.gap
+    results.sweeps[position] = progress.sweeps
     results.explained[position] = state.explained = explained(problem)
     results.rows[position] = problem.state[0].rows
     state.sweeps += progress.sweeps

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from distsparse.base.arrays import Reals
 from distsparse.core.penalty import soft_threshold_sign
-from distsparse.jit.kernels import Record, local_kernel
+from distsparse.jit.kernels import Scalars, local_kernel
 
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's share of what the slope promises
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's test asks for this share of what the slope promises
 _LENGTHS = (1.0, 0.5, 0.25)
 
 
@@ -26,12 +26,12 @@ class Envelope(NamedTuple):
     product: Reals  # G x
     goal: Reals  # x + d
     goal_product: Reals
-    state: Record  # step, level, positive, converged
+    state: Scalars  # step, level, positive, converged
 
 
 @local_kernel
 def step_length(envelope: Envelope) -> float:
-    """The longest share of d that passes Armijo's test, or 0 if only a short one would."""
+    """Return the longest share of d that passes Armijo's test, or 0 if only a short one would."""
     start, descent = _along(envelope, 0.0)
     for length in _LENGTHS:
         if descent < 0 and _along(envelope, length)[0] <= start + _SUFFICIENT_DECREASE * length * descent:
@@ -41,14 +41,16 @@ def step_length(envelope: Envelope) -> float:
 
 @local_kernel
 def _along(envelope: Envelope, length: float) -> tuple[float, float]:
-    """φ(x + length · d) − f(x), and its derivative."""
+    """Return φ(x + length · d) − f(x), and its derivative by the length."""
     rhs, weights, point, product = envelope.rhs, envelope.weights, envelope.point, envelope.product
     goal, goal_product, state = envelope.goal, envelope.goal_product, envelope.state
     step, level, positive = state[0].step, state[0].level, state[0].positive
     inverse_step = 1 / step
     value = slope = 0.0
     for k in range(len(point)):
-        change, product_change, threshold = goal[k] - point[k], goal_product[k] - product[k], level * weights[k]
+        change = goal[k] - point[k]
+        product_change = goal_product[k] - product[k]
+        threshold = level * weights[k]
         here, gradient = point[k] + length * change, product[k] - rhs[k] + length * product_change
         sign = soft_threshold_sign(here - step * gradient, step * threshold, positive)
         residual = gradient + sign * threshold if sign else here * inverse_step  # R/τ

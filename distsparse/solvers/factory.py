@@ -28,7 +28,7 @@ def new_network_learner(settings: Settings, n_features: int, dtype: DTypeLike, a
 
 
 def state_of(learner: Learner) -> dict[str, Any]:
-    """A copy of the learner in built-in types and arrays, so that a pickle of it names none of our classes."""
+    """Return a copy of the learner in built-in types and arrays, so that a pickle of it names none of our classes."""
     return {
         "settings": dataclasses.asdict(learner.settings),
         "n_features": learner.n_features,

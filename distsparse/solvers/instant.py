@@ -2,8 +2,9 @@
 
     POOL ⇒ POOLED → JUDGE → PROPOSE → MULTIPLY ⇒ STEP → JUDGE → … → FINISHED      (⇒ is a sum)
 
-POOL and POOLED are phase 1, and MULTIPLY and STEP are phase 2. Anything that makes the gradient stale goes back
-to POOL. Solvers differ only in the next estimate that they propose.
+POOL and POOLED are phase 1, which sums the variances and the gradient. MULTIPLY and STEP are phase 2, which sums the
+Gram matrix's product with a direction. Anything that makes the gradient stale goes back to POOL. Solvers differ only
+in the next estimate that they propose.
 """
 
 from distsparse.base.arrays import Reals
@@ -29,7 +30,7 @@ from distsparse.solvers.state import (
     Instant,
 )
 
-# Why ``advance`` has returned. The last two ask Python for what needs LAPACK, which keeps this quick to compile.
+# ``advance`` returns one of these. The last two ask Python for what needs LAPACK, which keeps this quick to compile.
 WAITS, RESPOND, ADAPT = 0, -2, -3
 
 
@@ -38,7 +39,8 @@ def advance(engine: Engine, instant: Instant) -> int:
     """Go on until the instant has added its part to the next message, has to wait, or has finished."""
     shared, state = engine.state[0], instant.state[0]
     summed = engine.messages[shared.incoming, state.start :]
-    message, length = engine.messages[shared.outgoing, shared.length :], 0
+    message = engine.messages[shared.outgoing, shared.length :]
+    length = 0
     while not length:
         stage = state.stage
         if stage == POOL:
@@ -54,7 +56,8 @@ def advance(engine: Engine, instant: Instant) -> int:
         elif stage == JUDGE:
             state.stage = _judge(engine, instant)
         elif stage == PROPOSE and not shared.sharing:
-            state.stage, state.may_widen = MULTIPLY, True
+            state.stage = MULTIPLY
+            state.may_widen = True
             if shared.method == OUTSIDE:
                 return RESPOND
             state.may_widen = _propose(engine, instant)
@@ -112,7 +115,7 @@ def _judge(engine: Engine, instant: Instant) -> int:
 
 @kernel
 def _start_sharing(engine: Engine) -> None:
-    """The block's middle instant gives the matrix, as that is the nearest to all the others."""
+    """Begin to sum the curvature, from the block's middle instant, since that is the nearest to all the others."""
     shared = engine.state[0]
     has_rows = engine.instants[shared.size // 2].problem.state[0].weight > 0
     shared.sharer = shared.size // 2 if has_rows else shared.turn
@@ -123,7 +126,7 @@ def _start_sharing(engine: Engine) -> None:
 
 @kernel
 def _propose(engine: Engine, instant: Instant) -> bool:
-    """Set the response. Returns whether it may be nonzero outside the active columns."""
+    """Set the response, and return whether it may be nonzero outside the active columns."""
     problem, progress, response = instant.problem, instant.progress[0], instant.sweep.response
     if engine.state[0].method == COORDINATE:
         coordinate.respond(problem, instant.moments, response)
@@ -161,7 +164,10 @@ def _may_screen(engine: Engine, instant: Instant) -> bool:
 
 @kernel
 def _needs_fresh_gradient(engine: Engine, instant: Instant) -> bool:
-    """To be asked whenever the problem has changed, since it also sets ``kkt_holds``."""
+    """Return whether a screened gradient must be recomputed.
+
+    Call this whenever the problem has changed, since it also sets ``kkt_holds``.
+    """
     screening.check_kkt(instant.moments, instant.problem)
     may_stay_stale = instant.problem.state[0].kkt_holds and _may_screen(engine, instant)
     return bool(instant.moments.state[0].staleness > 0 and not may_stay_stale)
@@ -174,7 +180,7 @@ def _step(engine: Engine, instant: Instant, summed: Reals) -> int:
     aggregation.read_product(summed, instant.aggregation, moments, problem, sweep.direction, sweep.product)
     method = engine.state[0].method
     step = parallel.step_size(sweep, problem) if method == PARALLEL else 1.0
-    # A solver outside may have a state of its own that moves while the estimate does not.
+    # A solver outside the engine may have a state of its own that moves while the estimate does not.
     progress.stagnant = not parallel.advance(sweep, problem, step) and method != OUTSIDE
     follow_move(moments, instant.aggregation.product, step)
     if instant.state[0].screened:

@@ -10,16 +10,18 @@ from distsparse.core.screening import SPARSE_RATIO
 from distsparse.settings import Settings
 from distsparse.solvers.blocks import longest_block
 
-_ALWAYS_FITS = 64 << 20  # bytes; below this it is not worth asking the system
-_VECTORS = 64  # of K numbers: the state, the message, and the padding of the matrices' rows
-_BLOCK_VECTORS = 26  # for each instant of a block: its state, its row, and its parts of two messages
-_NEWTON_VECTORS = 144  # for the rows of its factor that are being removed, and ARPACK's basis
+_ALWAYS_FITS = 64 << 20  # below this many bytes it is not worth asking the system
+# Each of these counts vectors of K numbers.
+_VECTORS = 64  # hold the state, the message, and the padding of the matrices' rows
+_BLOCK_VECTORS = 26  # hold one instant of a block: its state, its row, and its parts of two messages
+_NEWTON_VECTORS = 144  # hold the rows that are being removed from Newton's factor, and ARPACK's basis
 
 
 def peak_bytes(settings: Settings, n_features: int, item_size: int, regret: bool = False, alone: bool = True) -> int:
-    """The most that one sensor's learning allocates at a time, without the rows that it is given."""
+    """Return the most bytes that one sensor's learning allocates at a time, without the rows that it is given."""
     if settings.tuning is not None:
-        # One more memory is used to judge the first rows, and another is copied. A large working set has K/2 columns.
+        # Beside the moments of each forgetting factor, one more set judges the first rows, and another is a copy.
+        # A large working set has K/2 columns, and so adds a quarter.
         plain = replace(settings, share_curvature=False, tuning=None)
         return int(1.25 * (len(settings.tuning.memories) + 2) * _kept_entries(plain, n_features + 1) * item_size)
     entries = _kept_entries(settings, n_features + 1) + _work_entries(settings, n_features + 1)
@@ -33,7 +35,7 @@ def peak_bytes(settings: Settings, n_features: int, item_size: int, regret: bool
 def check_memory(
     settings: Settings, n_features: int, item_size: int, alone: bool, regret: bool = False, sensors: int = 1
 ) -> None:
-    """``sensors`` is how many such learners this host holds."""
+    """Refuse a model that would not fit in this host's memory, where the host holds ``sensors`` such learners."""
     needed = sensors * peak_bytes(settings, n_features, item_size, regret, alone)
     if fits(needed):
         return
@@ -52,7 +54,10 @@ def check_memory(
 
 
 def fits(needed: int) -> bool:
-    """To be asked before allocating. Pages are claimed only as they are written, so a shortage would kill later."""
+    """Return whether this many bytes are available.
+
+    Call it before allocating: pages are claimed only as they are written, so a shortage would kill the process later.
+    """
     return needed <= _ALWAYS_FITS or needed <= available_memory()
 
 
@@ -66,7 +71,7 @@ def _gib(size: int) -> str:
 
 
 def _kept_entries(settings: Settings, width: int) -> float:
-    """The numbers that last from one instant to the next."""
+    """Return how many numbers a learner keeps from one instant to the next."""
     waiting_rows = buffer_length(width, short_lived=settings.forgetting == 0)
     entries: float = width * (width + 2 * waiting_rows + _VECTORS) + 4 * ENTRIES_AT_ONCE
     if settings.share_curvature and not settings.traits.neighbours_only:
@@ -75,7 +80,7 @@ def _kept_entries(settings: Settings, width: int) -> float:
 
 
 def _work_entries(settings: Settings, width: int) -> float:
-    """The numbers that are allocated for a moment: to save or load the learner, or to solve an instant."""
+    """Return how many numbers are allocated only briefly, to save or load the learner or to solve an instant."""
     waiting_rows = buffer_length(width, short_lived=settings.forgetting == 0)
     matrices = settings.traits.work_matrices + settings.adaptive
     entries = 1.5 * width * waiting_rows + 8 * ENTRIES_AT_ONCE

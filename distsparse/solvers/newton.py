@@ -19,14 +19,14 @@ from distsparse.core.moments import RunningMoments
 from distsparse.core.penalty import soft_threshold_sign, thresholds
 from distsparse.core.problem import Problem
 from distsparse.jit.compiler import compiled
-from distsparse.jit.kernels import EPSILON, aligned_zeros, local_kernel, record, set_all
+from distsparse.jit.kernels import EPSILON, aligned_zeros, local_kernel, new_scalars, set_all
 from distsparse.solvers.central import Quadratic
 from distsparse.solvers.envelope import Envelope, step_length
 
-LONGEST_STEP = 0.95  # of 1/λmax(G), where the envelope stops being convex
+LONGEST_STEP = 0.95  # τ is at most this share of 1/λmax(G), where the envelope stops being convex
 _MOST_HALVINGS, _ITERATIONS_A_HALVING = 40, 50
-_ROUGHLY = 0.05  # of μ: the residual at which a larger μ counts as solved
-_ROUNDING = 256 * EPSILON  # of the largest |b_k|
+_ROUGHLY = 0.05  # on a cold start, a larger μ counts as solved once the residual is below this share of it
+_ROUNDING = 256 * EPSILON  # the tolerance is at least this share of the largest |b_k|
 
 
 class Newton(NamedTuple):
@@ -39,7 +39,7 @@ class Newton(NamedTuple):
     envelope: Envelope
     factor: cholesky.Factor
     widest: Indices  # one number: a start whose T has more nonzeros than this is given up for a cold one
-    signs: Reals  # of T
+    signs: Reals  # the signs of T
     estimate: Reals  # T, which unlike x is sparse and feasible
     solved: Reals  # scratch, in the factor's order
 
@@ -48,7 +48,7 @@ def new_newton(gram: Reals, step: float, widest: int, positive: bool = False) ->
     def vector() -> Reals:
         return aligned_zeros(len(gram), float)
 
-    state = record(step=float, level=float, positive=np.bool_, converged=np.bool_)
+    state = new_scalars(step=float, level=float, positive=np.bool_, converged=np.bool_)
     state[0] = step, 1.0, positive, False
     envelope = Envelope(vector(), vector(), vector(), vector(), vector(), vector(), state)
     return Newton(
@@ -63,16 +63,21 @@ def new_newton(gram: Reals, step: float, widest: int, positive: bool = False) ->
 
 
 def converge(newton: Newton, tolerance: float, most_iterations: int) -> tuple[int, bool]:
-    """Iterate until no |R_k|/τ is above ``tolerance``. Returns the iterations, and whether that was reached.
+    """Iterate until no |R_k|/τ is above ``tolerance``, where R = x − T.
 
-    Those of a cold start are counted, but are free of ``most_iterations``.
+    Return the number of iterations, and whether the tolerance was reached.
+
+    The iterations of a cold start are counted too, but ``most_iterations`` does not limit them.
     """
     arguments = (newton, float(tolerance), most_iterations)
     return compiled(_converge, arguments)(*arguments), bool(newton.envelope.state["converged"][0])
 
 
 class ForwardBackwardNewton:
-    """A sweep is one iteration and then T, so it lowers the objective. G is new at each instant, and so is U."""
+    """Newton's method as a solver for the engine.
+
+    A sweep is one iteration and then T, so it lowers the objective. G is new at each instant, and so is its factor.
+    """
 
     _quadratic: Quadratic
     _newton: Newton | None = None
@@ -91,11 +96,13 @@ class ForwardBackwardNewton:
 
     def respond(self, problem: Problem, response: Values) -> None:
         assert self._newton is not None
-        columns, unit, envelope = self._quadratic.columns, self._quadratic.unit, self._newton.envelope
+        columns = self._quadratic.columns
+        unit = self._quadratic.unit
+        envelope = self._newton.envelope
         envelope.weights[:] = thresholds(problem)[columns] * unit
         envelope.point[:] = problem.coef[columns] / unit
         envelope.product[:] = self._newton.gram @ envelope.point
-        # b as the engine's gradient implies it, so that this and the certificate round alike.
+        # Take b as the engine's gradient implies it, so that this solver and the certificate round alike.
         envelope.rhs[:] = envelope.product - problem.gradient[columns] * unit
         converge(self._newton, 0.0, 1)
         response[columns] = self._newton.estimate * unit
@@ -110,7 +117,8 @@ def _converge(newton: Newton, tolerance: float, most_iterations: int) -> int:
         zero_level = max(zero_level, rhs / weight if weight else 0.0)
     tolerance = max(tolerance, _ROUNDING * largest_rhs)
 
-    state.level, iterations = 1.0, 0
+    state.level = 1.0
+    iterations = 0
     _forward_backward(newton)
     if _nonzeros(envelope.point) == 0 or _nonzeros(newton.signs) > newton.widest[0]:
         set_all(envelope.point, 0)
@@ -138,9 +146,12 @@ def iterate_until(newton: Newton, tolerance: float, most_iterations: int) -> tup
 
 @local_kernel
 def _forward_backward(newton: Newton) -> float:
-    """Set T and its signs. Returns the largest |R_k|/τ, by which the optimality conditions are missed."""
+    """Set T and its signs. Return the largest |R_k|/τ, by which the optimality conditions are missed."""
     envelope, state = newton.envelope, newton.envelope.state[0]
-    step, level, positive, worst = state.step, state.level, state.positive, 0.0
+    step = state.step
+    level = state.level
+    positive = state.positive
+    worst = 0.0
     for k in range(len(envelope.point)):
         here, gradient = envelope.point[k], envelope.product[k] - envelope.rhs[k]
         threshold = level * envelope.weights[k]
@@ -202,8 +213,13 @@ def _drop_columns(newton: Newton) -> None:
 
 @local_kernel
 def _newton_point(newton: Newton, support: Indices) -> None:
-    """Solve for the change in x_A: then neither the factor's damping nor its rounding moves the fixed point."""
-    envelope, solved, level = newton.envelope, newton.solved, newton.envelope.state[0].level
+    """Set the envelope's goal to the Newton point on this support.
+
+    It solves for the change in x_A, so that neither the factor's damping nor its rounding moves the fixed point.
+    """
+    envelope = newton.envelope
+    solved = newton.solved
+    level = newton.envelope.state[0].level
     for i, k in enumerate(support):
         solved[i] = envelope.rhs[k] - envelope.product[k] - newton.signs[k] * level * envelope.weights[k]
     for leaving in range(len(envelope.point)):
@@ -219,7 +235,7 @@ def _newton_point(newton: Newton, support: Indices) -> None:
 
 @local_kernel
 def multiply_rows(gram: Reals, support: Indices, vector: Reals, out: Reals) -> None:
-    """out = G @ vector, from the rows of its support. Reading four rows at once hides the memory's latency."""
+    """Set ``out`` to G @ vector, from the rows of its support. Reading four at once hides the memory's latency."""
     set_all(out, 0)
     spare = len(support) % 4
     for k in support[:spare]:

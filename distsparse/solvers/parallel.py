@@ -28,7 +28,7 @@ def new_sweep(width: int, dtype: DTypeLike) -> Sweep:
 
 @kernel
 def best_response(problem: Problem, k: int, noise: float) -> Any:
-    """The best x_k with all the others held: S_μ(d x − q) / d."""
+    """Return the best x_k with all the others held: S_μ(d x − q) / d."""
     variance = problem.variance[k]
     diagonal = variance + problem.ridge[k]
     rhs = scaled(problem.coef[k], diagonal) - problem.gradient[k]
@@ -67,13 +67,14 @@ def set_direction(sweep: Sweep, problem: Problem, may_widen: bool) -> None:
 @kernel
 def _set_entry(sweep: Sweep, problem: Problem, k: np.uint64, count: np.uint64) -> np.uint64:
     new, old = sweep.response[k], problem.coef[k]
-    sweep.direction[k], problem.active[count] = new - old, k
+    sweep.direction[k] = new - old
+    problem.active[count] = k
     return count + np.uint64((new != 0) | (old != 0))
 
 
 @kernel
 def step_size(sweep: Sweep, problem: Problem) -> float:
-    """γ = clip(−[Re qᴴΔ + Σ μ_k (|x̂_k| − |x_k|)] / ΔᴴGΔ, 0, 1)."""
+    """Return γ = clip(−[Re qᴴΔ + Σ μ_k (|x̂_k| − |x_k|)] / ΔᴴGΔ, 0, 1)."""
     descent = curvature = 0.0
     for k in active_columns(problem):
         old, new, change = problem.coef[k], sweep.response[k], sweep.direction[k]
@@ -88,7 +89,7 @@ def step_size(sweep: Sweep, problem: Problem) -> float:
 
 @kernel
 def advance(sweep: Sweep, problem: Problem, step: float) -> bool:
-    """x += γΔ and q += γGΔ. Returns whether x moved by more than rounding."""
+    """Add γΔ to x and γGΔ to q. Return whether x moved by more than rounding."""
     # A change in the fitted values with a square below this is lost in the target's last bit.
     negligible = EPSILON * EPSILON * problem.variance[-1]
     moved = False
@@ -107,7 +108,10 @@ def advance(sweep: Sweep, problem: Problem, step: float) -> bool:
 
 @kernel
 def reset_if_worse_than_zero(problem: Problem) -> bool:
-    """The paper's dynamic reset. Like the two below, it leaves the gradient stale if it returns True."""
+    """Set x to zero if that has a lower objective, which is the paper's dynamic reset.
+
+    Return whether it did. The gradient is then stale.
+    """
     if problem.state[0].n_active == 0 or objective(problem) <= objective_at_zero(problem) * (1 + 1e-12):
         return False
     set_all(problem.coef[:-1], 0)
@@ -116,7 +120,10 @@ def reset_if_worse_than_zero(problem: Problem) -> bool:
 
 @kernel
 def drop_constant_columns(problem: Problem) -> bool:
-    """Zero the coefficients of columns whose variation has been forgotten."""
+    """Zero the coefficients of columns whose variation has been forgotten.
+
+    Return whether there were any. The gradient is then stale.
+    """
     dropped = False
     for k in active_columns(problem):
         if problem.variance[k] == 0 and problem.coef[k] != 0:
@@ -127,7 +134,7 @@ def drop_constant_columns(problem: Problem) -> bool:
 
 @kernel
 def drop_fading_entries(problem: Problem) -> None:
-    """Zero the entries that are only on their way to zero, for a result with an exact support."""
+    """Zero the entries that are only on their way to zero, so that the support is exact. The gradient is then stale."""
     for k in active_columns(problem):
         if best_response(problem, k, problem.state[0].noise) == 0:
             problem.coef[k] = 0

@@ -70,7 +70,7 @@ class PooledLearner(NetworkLearner, Polishable):
         self._run(batch, network, self._method, self.settings.tol, exact=True)
 
     def polish(self, tol: float, network: Network) -> None:
-        # Whatever the solver: only parallel sweeps with curvature get this far on correlated columns.
+        # Every solver polishes by parallel sweeps with curvature, since only those get this far on correlated columns.
         self._run(Batch.without_rows(1, self.n_features), network, stages.PARALLEL, tol, exact=True, ages=False)
 
     def refit(self, network: Network) -> Refit:
@@ -80,7 +80,8 @@ class PooledLearner(NetworkLearner, Polishable):
         self._run(batch, Alone(), stages.NO_SWEEPS, self.settings.tol)
 
     def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
-        shared, curvature = self._shared_fields(), self.engine.curvature
+        shared = self._shared_fields()
+        curvature = self.engine.curvature
         were_alike = all_equal(network, checksum([*shared.values(), *self._correlation().parts]))
         if not were_alike:
             try:
@@ -109,7 +110,7 @@ class PooledLearner(NetworkLearner, Polishable):
     def restore(self, saved: Snapshot) -> None:
         restore_moments(self.engine.moments, saved)
         later_fields = {"pooled.gap_is_bound": [self.settings.gap_is_always_bound], "pooled.block_size": [1]}
-        # The first release did not store those.
+        # The first release did not store the later fields, so they have defaults.
         fill(self._shared_fields(), {**{name: np.array(value) for name, value in later_fields.items()}, **saved})
         self.engine.curvature.state["known"] &= self.settings.share_curvature
         fill_pieces(self._correlation(), saved, "curvature.correlation")
@@ -193,7 +194,7 @@ class PooledLearner(NetworkLearner, Polishable):
         )
 
     def _shared_fields(self) -> Fields:
-        """What every sensor holds alike between instants."""
+        """Return views of the state that every sensor holds alike between instants, by their stored names."""
         problem, state, curvature = self.engine.problem, self.engine.state, self.engine.curvature.state
         counts = ("instants", "sweeps", "stagnations", "block_size", "next_adaptation", "objective", "intercept")
         return {
@@ -227,26 +228,32 @@ class PooledLearner(NetworkLearner, Polishable):
         ages: bool = True,
     ) -> None:
         """Drive the engine through a batch, and do for it what compiled code cannot: sums, the clock and LAPACK."""
-        batch, results = batch.for_kernels(self.dtype), results or self.results_for(batch, keep_path=False)
+        batch = batch.for_kernels(self.dtype)
+        results = results or self.results_for(batch, keep_path=False)
         longest = blocks.longest if network.size > 1 else 1
         if longest > 1:
             self._make_room(batch, longest)
-        engine, budget = self.engine, None if exact else self.settings.time_budget
+        engine = self.engine
+        budget = None if exact else self.settings.time_budget
         state, progress = engine.state[0], engine.progress[0]
-        progress["tol"], progress["max_sweeps"] = tol, _UNCAPPED if exact else self.settings.max_sweeps
-        state["method"], state["exact"], state["ages"], state["leader"] = method, exact, ages, network.rank == 0
-        state["return_for_sums"] = network.size > 1 or budget is not None  # the clock is read here
-        state["longest_block"], state["at_least"] = (
-            longest,
-            batch.instants if blocks.at_least is None else blocks.at_least,
-        )
+        progress["tol"] = tol
+        progress["max_sweeps"] = _UNCAPPED if exact else self.settings.max_sweeps
+        state["method"] = method
+        state["exact"] = exact
+        state["ages"] = ages
+        state["leader"] = network.rank == 0
+        state["return_for_sums"] = network.size > 1 or budget is not None  # only Python can read the clock
+        state["longest_block"] = longest
+        state["at_least"] = batch.instants if blocks.at_least is None else blocks.at_least
         state["position"] = 0
         if state["size"]:  # a fault has left a block unfinished
             state["size"] = state["turn"] = state["length"] = state["sharing"] = 0
         if exact:
             state["next_adaptation"] = 0
 
-        resume_compiled, position, deadline = compiled(resume, (engine, batch, results), self.dtype), -1, 0.0
+        resume_compiled = compiled(resume, (engine, batch, results), self.dtype)
+        position = -1
+        deadline = 0.0
         while (request := resume_compiled(engine, batch, results)) != DONE:
             if request > 0:
                 message = engine.messages[state["incoming"], :request]
@@ -263,7 +270,10 @@ class PooledLearner(NetworkLearner, Polishable):
                 state["next_adaptation"] = self.instants + adaptive.instants_between(self.n_features, network)
 
     def _make_room(self, batch: Batch, longest: int) -> None:
-        """For the longest block at once, so that this is seldom done again."""
+        """Grow the engine for this batch.
+
+        It makes room for the longest block at once, so that it seldom grows again.
+        """
         if batch.instants > 1:
             ends = np.minimum(np.arange(batch.instants) + longest - 1, batch.instants)
             self.engine = with_room(self.engine, longest, int((batch.bounds[ends] - batch.bounds[:-1]).max()))
@@ -285,7 +295,8 @@ class PooledLearner(NetworkLearner, Polishable):
         """Give up a diverged estimate before it overflows, and the rest of the instant with it."""
         self.divergences += 1
         self.engine.problem.coef[:-1] = self.engine.moments.state["moves_left"] = 0
-        self.engine.progress["late"], self.engine.instants[0].state["stage"] = True, stages.POOL
+        self.engine.progress["late"] = True
+        self.engine.instants[0].state["stage"] = stages.POOL
 
 
 def _outside_method(solver: str, n_features: int, dtype: DTypeLike) -> Method | None:

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from distsparse.base.arrays import Indices, Reals, Values
-from distsparse.jit.kernels import Record, aligned_zeros, inner, local_kernel, padded, record, scaled, set_all
+from distsparse.jit.kernels import Scalars, aligned_zeros, inner, local_kernel, new_scalars, padded, scaled, set_all
 from distsparse.jit.simd import add_scaled
 
-_RIDGE = 1e-8  # on columns of unit variance, so that equal ones can be inverted
-SMALLEST_RESIDUAL = 1e-6  # as a share of the target's variance; noiseless data would otherwise keep every column
+_RIDGE = 1e-8  # is added to columns of unit variance, so that equal ones can be inverted
+SMALLEST_RESIDUAL = 1e-6  # a share of the target's variance; without it noiseless data would keep every column
 
 
 class Pruning(NamedTuple):
@@ -24,23 +24,25 @@ class Pruning(NamedTuple):
 
     matrix: Values
     columns: Indices  # the caller's name for each slot
-    is_kept: NDArray[np.bool_]  # whatever its evidence
+    is_kept: NDArray[np.bool_]  # marks the slots that stay whatever their evidence
     unit: Reals
     coef: Values
-    state: Record
+    state: Scalars
 
 
 def new_pruning(most_columns: int, n_features: int, dtype: DTypeLike, positive: bool = False) -> Pruning:
     slots = most_columns + 1
-    state = record(size=np.int64, effective_rows=float, threshold=float, positive=np.bool_, unexplained=float)
-    state["threshold"], state["positive"] = max(1.0, 2 * math.log(n_features)), positive
-    matrix, coef = aligned_zeros((slots, padded(slots)), dtype), np.zeros(slots, dtype)
+    state = new_scalars(size=np.int64, effective_rows=float, threshold=float, positive=np.bool_, unexplained=float)
+    state["threshold"] = max(1.0, 2 * math.log(n_features))
+    state["positive"] = positive
+    matrix = aligned_zeros((slots, padded(slots)), dtype)
+    coef = np.zeros(slots, dtype)
     return Pruning(matrix, np.zeros(slots, np.int64), np.zeros(slots, np.bool_), np.zeros(slots), coef, state)
 
 
 @local_kernel
 def prune(pruning: Pruning) -> None:
-    """Every diagonal entry must be above zero."""
+    """Fit all columns, and drop the weakest until the rest have evidence. Every diagonal entry must be above zero."""
     state, matrix, unit = pruning.state[0], pruning.matrix, pruning.unit
     for i in range(state.size):
         unit[i] = 1 / math.sqrt(matrix[i, i].real)
@@ -78,18 +80,19 @@ def _pivot(matrix: Values, size: int, slot: int) -> None:
 
 @local_kernel
 def _slot_to_drop(pruning: Pruning) -> int:
-    """0 if all may stay."""
+    """Return the slot of the column to drop next, or 0 if all may stay."""
     state, matrix = pruning.state[0], pruning.matrix
     weakest, least = 0, math.inf
     for i in range(1, state.size):
-        gain = inner(matrix[i, 0], matrix[i, 0]) / matrix[i, i].real  # by which dropping it raises the residual
+        gain = inner(matrix[i, 0], matrix[i, 0]) / matrix[i, i].real  # dropping it raises the residual by this
         if state.positive and matrix[i, 0].real < 0:
             gain = -gain
         elif pruning.is_kept[i]:
             continue
         if gain < least:
             weakest, least = i, gain
-    residual, rows = max(matrix[0, 0].real, SMALLEST_RESIDUAL), state.effective_rows
+    residual = max(matrix[0, 0].real, SMALLEST_RESIDUAL)
+    rows = state.effective_rows
     has_evidence = least * (rows - state.size) >= state.threshold * residual
     return 0 if has_evidence and 2 * (state.size - 1) < rows else weakest
 

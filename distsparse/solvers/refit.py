@@ -18,29 +18,34 @@ from distsparse.solvers.pruning import Pruning, new_pruning, prune
 
 class Refit(NamedTuple):
     values: Values  # the coefficients, then the intercept
-    explained: float  # the share of the target's variance
+    explained: float  # the share of the target's variance that the refit accounts for
 
 
 def refit(moments: RunningMoments, problem: Problem, network: Network) -> Refit:
     """Return the refit of a learner's estimate. It reads only what a saved learner holds, and changes nothing."""
-    own, width, is_free = moments.state[0], len(problem.coef), problem.factors[:-1] == 0
+    own = moments.state[0]
+    width = len(problem.coef)
+    is_free = problem.factors[:-1] == 0
     columns = np.append(width - 1, np.flatnonzero((problem.coef[:-1] != 0) | is_free))  # the target comes first
     weight = own["scale"] * own["weight"]
     apart = ((moments.last_row - problem.mean) + moments.offset if own["centred"] else problem.mean)[columns]
     gram = DenseGram.of(moments, own["scale"]).part(columns, np.ones(len(columns)))
-    matrix, totals = gram.with_row(apart * np.sqrt(weight)).matrix(), np.array([weight, own["squared_weight"]])
+    matrix = gram.with_row(apart * np.sqrt(weight)).matrix()
+    totals = np.array([weight, own["squared_weight"]])
     network.sum(totals)
     if network.size > 1:
         sum_hermitian(network, matrix)
 
-    values, explained = np.zeros(width, problem.coef.dtype), np.zeros(1)
+    values = np.zeros(width, problem.coef.dtype)
+    explained = np.zeros(1)
     # Rounding differs from one processor type to the next, so one sensor decides for all.
     if network.rank == 0 and totals[0] > 0:
         rounding = 16 * np.finfo(float).eps ** 2 * totals[0] * np.abs(problem.mean[columns]) ** 2
         varies = matrix.diagonal().real > rounding + SMALLEST_VARIANCE * totals[0]
         if varies[0]:
             matrix, columns = matrix[np.ix_(varies, varies)], columns[varies]
-            positive, effective_rows = bool(problem.state["positive"][0]), totals[0] ** 2 / totals[1]
+            positive = bool(problem.state["positive"][0])
+            effective_rows = totals[0] ** 2 / totals[1]
             kept = pruned(matrix, problem.factors[columns] == 0, width - 1, effective_rows, positive)
             values[columns[kept]] = coef = least_squares(matrix[np.ix_(kept, kept)], matrix[kept, 0])
             explained[0] = min(np.vdot(matrix[kept, 0], coef).real / matrix[0, 0].real, 1.0)
@@ -62,7 +67,8 @@ def pruned(
     pruning.matrix[:, :size] = matrix
     pruning.columns[:] = range(size)
     pruning.is_kept[:] = is_free
-    pruning.state["size"], pruning.state["effective_rows"] = size, effective_rows
+    pruning.state["size"] = size
+    pruning.state["effective_rows"] = effective_rows
     compiled(_prune, (pruning,), matrix.dtype)(pruning)
     return np.sort(pruning.columns[1 : pruning.state["size"][0]])
 

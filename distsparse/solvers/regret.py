@@ -1,7 +1,7 @@
 """Dynamic regret Σ f_t(x_t) − f_t(x*_t), and the path length Σ ‖x*_t − x*_t−1‖ of the optimum.
 
 x_t is the estimate held before instant t's rows arrive. The optimum comes from a second learner, which
-solves every instant exactly, so this costs its memory and its traffic.
+solves every instant exactly, and needs memory and traffic of its own.
 """
 
 from dataclasses import replace
@@ -38,7 +38,7 @@ class Regret:
         return float(self._totals[1])
 
     def follow(self, held: Values, batch: Batch, network: Network) -> Reals:
-        """Add a batch's instants. Returns the regret and the path length after each, as two columns.
+        """Add a batch's instants, and return the regret and the path length after each, as two columns.
 
         Row i of ``held`` has the coefficients, then the intercept, from before instant i.
         """
@@ -73,11 +73,12 @@ class Regret:
         fill({"totals": self._totals}, own)
 
     def _objectives(self, estimates: Values, network: Network) -> Values:
-        """The present pooled objective at each row of coefficients and intercept."""
+        """Return the present pooled objective at each row of coefficients and intercept."""
         moments, problem = self.optimum.engine.moments, self.optimum.engine.problem
         if (weight := problem.state["weight"][0]) == 0:
             return np.zeros(len(estimates))
-        scale, coef = moments.state["scale"][0], estimates[:, :-1]
+        scale = moments.state["scale"][0]
+        coef = estimates[:, :-1]
         vectors = np.column_stack([coef, np.full(len(coef), -1.0)])
         mean_residual = vectors @ (moments.last_row + moments.offset) + estimates[:, -1]
         mean_square = (
@@ -86,7 +87,8 @@ class Regret:
         )
         network.sum(mean_square)
         mean_square = np.maximum(mean_square / weight + np.abs(coef) ** 2 @ problem.ridge[:-1], 0)
-        self_tuned, noise = bool(problem.state["self_tuned"][0]), np.ones(len(estimates))
+        self_tuned = bool(problem.state["self_tuned"][0])
+        noise = np.ones(len(estimates))
         if self_tuned:
             noise = np.maximum(np.sqrt(mean_square), penalty.noise_floor(problem) + 1e-150)
         losses = [loss(*pair, self_tuned) for pair in zip(mean_square, noise, strict=True)]

@@ -11,10 +11,10 @@ from distsparse.jit.kernels import empty_in_huge_pages
 
 
 class Results(NamedTuple):
-    """One entry for each instant, and in ``prediction`` one for each row. Only the finished instants' are valid."""
+    """Arrays with one entry for each instant, or where noted for each row. Only the finished instants' are valid."""
 
     finished: Indices  # one number, which kernels can change: how many instants have been solved
-    prediction: Values  # made before the row's instant was learned
+    prediction: Values  # has one entry a row, made before the row's instant was learned
     coef: Values  # has no rows if the path is not wanted
     intercept: Values
     sweeps: Indices
@@ -22,12 +22,12 @@ class Results(NamedTuple):
     gap: Reals
     objective: Reals
     explained: Reals
-    rows: Reals  # learned so far, by all sensors
-    # Only a tuned learner has these. The first two are by row.
-    half_width: Reals = np.zeros(0)  # of the prediction's interval
+    rows: Reals  # counts the rows that all sensors have learned so far
+    # Only a tuned learner has these. The first two have one entry a row.
+    half_width: Reals = np.zeros(0)  # half the width of the prediction's interval
     outlier: NDArray[np.bool_] = np.zeros(0, np.bool_)
-    forgetting: Reals = np.zeros(0)  # the memory that was chosen
-    outliers: Indices = np.zeros(0, np.int64)  # so far
+    forgetting: Reals = np.zeros(0)  # the forgetting factor of the chosen memory
+    outliers: Indices = np.zeros(0, np.int64)  # counts the outliers so far
     coverage: Reals = np.zeros(0)  # the share of the rows so far that lay in their intervals, or NaN
 
     @classmethod

@@ -18,7 +18,10 @@ from distsparse.jit.compiler import compiled
 
 
 class SensorMeans(NamedTuple):
-    """A row for each sensor whose rows this process learns. A mean is ``last_rows + offsets``, as in the moments."""
+    """The running means of each sensor whose rows this process learns, with one row of each array a sensor.
+
+    A mean is ``last_rows + offsets``, as in core/moments.py.
+    """
 
     last_rows: Values
     offsets: Values
@@ -38,34 +41,42 @@ class SensorMeans(NamedTuple):
         return {f"means.{name}": array for name, array in self._asdict().items()}
 
     def of(self, sensor: int) -> tuple[Values, float] | None:
-        """The means of its columns and its target, and its rows' weight. None if it has had no rows."""
+        """Return the means of this sensor's columns and target, and its rows' weight, or None if it has had no rows."""
         if sensor >= len(self.weights) or self.weights[sensor] < 0:
             return None
         return self.last_rows[sensor] + self.offsets[sensor], float(self.weights[sensor])
 
     def centred(self, batch: Batch, before: int, forgetting: float) -> "Centred":
-        """``before`` is the instant before the batch. These means stay as they are."""
+        """Centre a batch's rows, and return them with the means after them. This object stays as it is.
+
+        ``before`` is the number of the instant before the batch.
+        """
         dtype = np.result_type(self.offsets, batch.features, batch.targets)
-        after, batch = self._grown(int(batch.owners.max(initial=0)) + 1, dtype), batch.for_kernels(dtype)
-        rows, roots = np.column_stack([batch.features, batch.targets]), np.empty(len(batch.targets))
+        after = self._grown(int(batch.owners.max(initial=0)) + 1, dtype)
+        batch = batch.for_kernels(dtype)
+        rows = np.column_stack([batch.features, batch.targets])
+        roots = np.empty(len(batch.targets))
         arguments = (after, batch, rows, roots, before, forgetting)
         compiled(_centre_rows, arguments, dtype)(*arguments)
         return Centred(batch._replace(features=rows[:, :-1] * roots[:, None], targets=rows[:, -1] * roots), rows, after)
 
     def _grown(self, sensors: int, dtype: np.dtype[np.generic]) -> "SensorMeans":
-        """A copy, with room for this many."""
+        """Return a copy that has room for this many sensors."""
         more = max(sensors - len(self.weights), 0)
         vectors = (np.pad(part.astype(dtype), ((0, more), (0, 0))) for part in (self.last_rows, self.offsets))
         return SensorMeans(next(vectors), next(vectors), np.append(self.weights, np.full(more, -1.0)))
 
 
 class Centred(NamedTuple):
-    batch: Batch  # for the learner
+    batch: Batch  # the centred and scaled rows, which the learner is given
     deviations: Values  # each row, with its target last, less its sensor's mean before it
-    means: SensorMeans  # after all rows
+    means: SensorMeans  # the means after the batch's last row
 
     def errors(self, coef: Values) -> Values:
-        """The prediction less the target for the first instants' rows. ``coef`` has the estimate before each."""
+        """Return the prediction less the target for each row of the first instants.
+
+        ``coef`` has the estimate before each of those instants.
+        """
         by_row = np.repeat(coef, np.diff(self.batch.bounds[: len(coef) + 1]), axis=0)
         deviations = self.deviations[: len(by_row)]
         return np.asarray((deviations[:, :-1] * by_row).sum(axis=1) - deviations[:, -1])
@@ -82,8 +93,9 @@ def _centre_rows(means: SensorMeans, batch: Batch, rows: Values, roots: Reals, b
                 means.weights[sensor] = aged if aged >= NEGLIGIBLE_WEIGHT else 0.0
         for row in range(batch.bounds[position], batch.bounds[position + 1]):
             owner = batch.owners[row] if len(batch.owners) else 0
-            old, weight = max(means.weights[owner], 0.0), batch.weights[row] if len(batch.weights) else 1.0
-            if weight < NEGLIGIBLE_WEIGHT:  # it is still predicted
+            old = max(means.weights[owner], 0.0)
+            weight = batch.weights[row] if len(batch.weights) else 1.0
+            if weight < NEGLIGIBLE_WEIGHT:  # the row is not learned, but it is still predicted
                 for k in range(rows.shape[1]):
                     rows[row, k] = (rows[row, k] - means.last_rows[owner, k]) - means.offsets[owner, k]
                 roots[row] = 0.0

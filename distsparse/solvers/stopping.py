@@ -6,7 +6,7 @@ import numpy as np
 
 from distsparse.core.certificate import gap, gap_is_bound, objective, objective_at_zero
 from distsparse.core.problem import Problem
-from distsparse.jit.kernels import Record, kernel, record
+from distsparse.jit.kernels import Scalars, kernel, new_scalars
 
 # Sweeps have stagnated when this many in a row neither cut the gap by 1% nor close 0.1% of it in the
 # objective. The gap alone would not do: it can stay level for long while the objective falls.
@@ -14,16 +14,16 @@ _PATIENCE = 1000
 _GAP_PROGRESS, _OBJECTIVE_PROGRESS, _OBJECTIVE_ROUNDING = 1e-2, 1e-3, 1e-14
 
 
-def new_progress() -> Record:
-    return record(
+def new_progress() -> Scalars:
+    return new_scalars(
         tol=float,
         max_sweeps=np.int64,
-        sweeps=np.int64,  # in this instant
+        sweeps=np.int64,  # counts this instant's sweeps
         gap=float,
         gap_is_bound=np.bool_,
         late=np.bool_,  # some sensor has used up the time budget
         stagnant=np.bool_,
-        # The sweep, gap and objective when either of the two last fell noticeably.
+        # These hold the sweep, gap and objective from when the gap or the objective last fell noticeably.
         marked_sweep=np.int64,
         marked_gap=float,
         marked_objective=float,
@@ -31,7 +31,7 @@ def new_progress() -> Record:
 
 
 @kernel
-def start_instant(progress: Record) -> None:
+def start_instant(progress: Scalars) -> None:
     state = progress[0]
     state.sweeps = state.marked_sweep = 0
     state.late = state.stagnant = False
@@ -39,7 +39,7 @@ def start_instant(progress: Record) -> None:
 
 
 @kernel
-def is_finished(progress: Record, problem: Problem) -> bool:
+def is_finished(progress: Scalars, problem: Problem) -> bool:
     """Compute the present estimate's gap, and say whether to stop at it."""
     state = progress[0]
     state.gap, state.gap_is_bound = gap(problem), gap_is_bound(problem)

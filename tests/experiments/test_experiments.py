@@ -41,7 +41,7 @@ TINY = {
 @pytest.mark.parametrize("name", catalog.MODULES)
 def test_a_tiny_run_shows_the_effect_and_draws_it(name, monkeypatch, tmp_path, capsys):
     experiment, (size, excused) = importlib.import_module(catalog.MODULES[name]), TINY[name]
-    monkeypatch.setattr(experiment, "QUICK", experiment.Size(**size))
+    monkeypatch.setattr(experiment, "QUICK", type(experiment.QUICK)(**size))
     catalog.reproduce(name, tmp_path / "figures", full=False, seed=0)
 
     printed = capsys.readouterr()

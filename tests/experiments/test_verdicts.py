@@ -21,7 +21,8 @@ SIZES["indoor"] = {**SIZES["indoor"], "sweeps": 400, "instants": 15, "sensors": 
 
 def claims_of(name):
     experiment = importlib.import_module(catalog.MODULES[name])
-    return experiment.run(experiment.Size(**SIZES[name]), np.random.default_rng(0), lambda items, label: items).claims
+    size = type(experiment.QUICK)(**SIZES[name])
+    return experiment.run(size, np.random.default_rng(0), lambda items, label: items).claims
 
 
 def freeze_every_solver(monkeypatch, times):

@@ -18,7 +18,7 @@ _MOST_ITERATIONS = 100_000
 
 
 def shrink(values: Reals, threshold: float) -> Reals:
-    """Soft thresholding: move each value towards zero by ``threshold``, and stop at zero."""
+    """Move each value towards zero by ``threshold``, and stop at zero. This is soft thresholding."""
     return np.asarray(values - values.clip(-threshold, threshold))
 
 
@@ -27,10 +27,11 @@ class Rival(ABC):
 
     def __init__(self, matrix: Reals, penalty: float, tol: float = 1e-8) -> None:
         self._matrix, self._penalty, self._tol = matrix, penalty, tol
-        self._solution, self._windows = np.zeros(matrix.shape[1]), 0
+        self._solution = np.zeros(matrix.shape[1])
+        self._windows = 0
 
     def update(self, y: Reals) -> Reals:
-        """The solution for the next window's measurements, oldest sample first."""
+        """Return the solution for the next window's measurements, oldest sample first."""
         oldest = self._windows % len(self._solution)
         self._solution[oldest - 1] = 0  # the newest sample takes the index of the one that has left
         self._solution = self._solve(y, self._solution)
@@ -52,7 +53,10 @@ class Fista(Rival):
         self._step = 1 / DenseGram.of_rows(matrix).largest_eigenvalue()
 
     def _solve(self, y: Reals, start: Reals) -> Reals:
-        solution, extrapolated, momentum, step = start, start, 1.0, self._step
+        solution = start
+        extrapolated = start
+        momentum = 1.0
+        step = self._step
         for _ in range(_MOST_ITERATIONS):
             previous = solution
             solution = shrink(extrapolated - step * self._gradient(y, extrapolated), step * self._penalty)
@@ -78,10 +82,12 @@ class Admm(Rival):
         # ρ(AᵀA + ρI)⁻¹ = I − CᵀC, by Woodbury's identity. C is kept as ``_root``.
         small = cholesky(rho * np.eye(len(matrix)) + matrix @ matrix.T, lower=True)
         self._root = np.ascontiguousarray(solve_triangular(small, matrix, lower=True))
-        self._rho, self._dual = rho, np.zeros(matrix.shape[1])
+        self._rho = rho
+        self._dual = np.zeros(matrix.shape[1])
 
     def _solve(self, y: Reals, start: Reals) -> Reals:
-        solution, rhs = start, y @ self._matrix / self._rho
+        solution = start
+        rhs = y @ self._matrix / self._rho
         tolerance = self._tol * self._penalty
         for _ in range(_MOST_ITERATIONS):
             given = rhs + solution - self._dual
@@ -101,9 +107,12 @@ class InteriorPoint(Rival):
     """
 
     def _solve(self, y: Reals, start: Reals) -> Reals:
-        penalty, size = self._penalty, len(start)
+        penalty = self._penalty
+        size = len(start)
         x, bound, change = np.zeros(size), np.ones(size), np.zeros(size)
-        barrier_weight, length, dual = 1 / penalty, 0.0, 0.0
+        barrier_weight = 1 / penalty
+        length = 0.0
+        dual = 0.0
         for _ in range(400):
             residual = self._matrix @ x - y
             gradient = residual @ self._matrix
@@ -115,7 +124,7 @@ class InteriorPoint(Rival):
             if length >= 0.5:
                 barrier_weight = max(2 * min(2 * size / gap, barrier_weight), barrier_weight)
 
-            # Newton's step for x and the bounds u, on the objective plus the log barrier divided by its weight.
+            # Find Newton's step for x and the bounds u, on the objective plus the log barrier divided by its weight.
             below, above = 1 / (bound + x), 1 / (bound - x)
             x_gradient = gradient + (above - below) / barrier_weight
             bound_gradient = penalty - (above + below) / barrier_weight
@@ -130,7 +139,9 @@ class InteriorPoint(Rival):
             bound_change = -(bound_gradient + hessian_cross * change) / hessian_same
 
             # Halve the step until it stays inside the bounds and lowers the objective enough.
-            length, image, slope = 1.0, self._matrix @ change, x_gradient @ change + bound_gradient @ bound_change
+            length = 1.0
+            image = self._matrix @ change
+            slope = x_gradient @ change + bound_gradient @ bound_change
             growth = np.concatenate([(bound_change + change) * below, (bound_change - change) * above])
             while length > 1e-12:
                 if length * growth.min() > -1:
@@ -144,7 +155,7 @@ class InteriorPoint(Rival):
         return x
 
     def _conjugate_gradients(self, diagonal: Reals, rhs: Reals, start: Reals, accuracy: float) -> Reals:
-        """(AᵀA + diag(diagonal))⁻¹ rhs, for columns of about length 1."""
+        """Return (AᵀA + diag(diagonal))⁻¹ rhs. The preconditioner assumes columns of about length 1."""
         shape = (len(rhs), len(rhs))
         hessian = LinearOperator(shape, lambda v: (self._matrix @ v) @ self._matrix + diagonal * v, dtype=float)
         preconditioner = LinearOperator(shape, lambda v: v / (1 + diagonal), dtype=float)

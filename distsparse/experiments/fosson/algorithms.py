@@ -16,16 +16,17 @@ from distsparse.solvers.pooled import PooledLearner
 
 
 def pooled(simulation: Simulation) -> tuple[Reals, Reals]:
-    """All sensors' features and targets, by instant."""
+    """Return all sensors' features and targets, by instant."""
     return np.concatenate(list(simulation.features), axis=1), np.concatenate(list(simulation.targets), axis=1)
 
 
 def at_centre(simulation: Simulation, settings: Settings, frobenius: bool = False) -> Reals:
-    """The estimate after each instant, at a fusion centre that gets all rows.
+    """Return the estimate after each instant, at a fusion centre that gets all rows.
 
     With ``frobenius``, the step is 2/‖A‖², where ‖A‖ is the Frobenius norm of the instant's rows.
     """
-    learner, estimates = PooledLearner(settings, len(simulation.names), float, alone=True), []
+    learner = PooledLearner(settings, len(simulation.names), float, alone=True)
+    estimates = []
     for features, targets in zip(*pooled(simulation), strict=True):
         if frobenius:
             learner.configure(_with_frobenius_step(settings, features))
@@ -35,10 +36,14 @@ def at_centre(simulation: Simulation, settings: Settings, frobenius: bool = Fals
 
 
 def in_network(simulation: Simulation, edges: Sequence[Edge], settings: Settings, frobenius: bool = False) -> Reals:
-    """O-DISTA's estimates as [instant, node, column]. ``frobenius`` is as in ``at_centre``, with each node's rows."""
+    """Return O-DISTA's estimates as [instant, node, column].
+
+    With ``frobenius``, a node's step is 2/‖A‖², where ‖A‖ is the Frobenius norm of its own rows of the instant.
+    """
     sensors, instants = simulation.targets.shape[:2]
     neighbours = [np.array(local.neighbours, np.int64) for local in Graph(sensors, edges).local_topologies()]
-    nodes, estimates = [DistaLearner(settings, len(simulation.names), float, alone=False) for _ in neighbours], []
+    nodes = [DistaLearner(settings, len(simulation.names), float, alone=False) for _ in neighbours]
+    estimates = []
     for instant in range(instants):
         for node, features, targets in zip(
             nodes, simulation.features[:, instant], simulation.targets[:, instant], strict=True

@@ -22,14 +22,15 @@ from distsparse.solvers.pooled import PooledLearner
 
 
 @dataclass(frozen=True)
-class Size:
+class ContractionSize:
     runs: int
     sweeps: int = 40
     columns: int = 10
 
 
-QUICK, FULL = Size(200), Size(2000)
-_PENALTY, _SENSORS = 0.05, 4
+QUICK, FULL = ContractionSize(200), ContractionSize(2000)
+_PENALTY = 0.05
+_SENSORS = 4
 _RESOLVED = 1e-6  # a distance below this share of the first is not judged, as the optimum is itself computed
 _ROUNDING = 1e-3  # the share of such a distance by which that optimum may be off
 
@@ -44,7 +45,7 @@ _DISTA_ALL = "lemma 3: r sweeps shrink it by that factor to the power r"
 Bounded = dict[str, tuple[Reals, Reals]]  # by statement: a distance and its bound after each sweep
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: ContractionSize, random: np.random.Generator, progress: Progress) -> Outcome:
     trials = [_trial(random, size) for _ in progress(range(size.runs), "problems")]
     claims = []
     for statement in trials[0]:
@@ -74,8 +75,11 @@ def _largest_ratio(distance: Reals, bound: Reals) -> float:
     return float((distance[judged] / bound[judged]).max(initial=0.0))
 
 
-def _trial(random: np.random.Generator, size: Size) -> Bounded:
-    """Problems differ in their scale, and in their condition through the number of rows."""
+def _trial(random: np.random.Generator, size: ContractionSize) -> Bounded:
+    """Draw a problem, and return the distances and bounds of both algorithms on it.
+
+    Problems differ in their scale, and in their condition through the number of rows.
+    """
     rows = random.integers(2 * size.columns, 10 * size.columns)
     features = random.uniform(0.5, 2) * random.normal(size=(_SENSORS, rows, size.columns))
     truth = random.permutation(np.arange(size.columns) < 3) * random.uniform(1, 2, size.columns)
@@ -94,7 +98,8 @@ def _douglas_rachford(features: Reals, targets: Reals, sweeps: int) -> Bounded:
     z_distance, x_distance = (
         np.sqrt(paths.squared_error(*pair) / (best_z @ best_z)) for pair in [(z, best_z), (x, best_x)]
     )
-    before, counts = np.append(1.0, z_distance[:-1]), np.arange(1, sweeps + 1)
+    before = np.append(1.0, z_distance[:-1])
+    counts = np.arange(1, sweeps + 1)
     return {
         _DR_SWEEP: (z_distance, factor * before),
         _DR_ESTIMATE: (x_distance, factor / (1 + smallest) * before),
@@ -105,9 +110,10 @@ def _douglas_rachford(features: Reals, targets: Reals, sweeps: int) -> Bounded:
 
 
 def _z_by_sweep(features: Reals, targets: Reals, sweeps: int) -> Reals:
-    """O-DR's z from zero on. Each instant brings the same rows again, and has one sweep."""
+    """Return O-DR's z after each sweep, from a start at zero. Each instant has the same rows, and one sweep."""
     settings = paths.published(solver="douglas-rachford", alpha=_PENALTY, forgetting=0.0, step=1.0)
-    learner, path = PooledLearner(settings, features.shape[1], float, alone=True), []
+    learner = PooledLearner(settings, features.shape[1], float, alone=True)
+    path = []
     for _ in range(sweeps):
         learner.learn(Batch.one_instant(features, targets), Alone())
         path.append(np.array(learner.snapshot()["solver.memory"]))
@@ -123,7 +129,8 @@ def _dista(features: Reals, targets: Reals, sweeps: int) -> Bounded:
 
     # The paper's problem 25 is one lasso in all nodes' estimates. With M the mean over a node's neighbourhood,
     # its consensus term is Xᵀ(I − M²)X/2τ.
-    ring, mean = named_edges("ring", sensors), np.eye(sensors)
+    ring = named_edges("ring", sensors)
+    mean = np.eye(sensors)
     for one, other in ring:
         mean[one, other] = mean[other, one] = 1
     mean /= mean.sum(axis=1, keepdims=True)

@@ -16,21 +16,24 @@ from distsparse.simulation import scenarios
 
 
 @dataclass(frozen=True)
-class Size:
-    sweeps: int  # in each instant; this stands for the paper's 50 ms
+class IndoorSize:
+    sweeps: int  # each instant has this many, which stands for the paper's 50 ms
     process_instants: int  # real processes compete for one host's cores, so they get a separate, cheaper walk
     process_sweeps: int
     instants: int = 105
     sensors: int = 36
 
 
-QUICK, FULL = Size(500, 5, 50), Size(500, 105, 100)
-_PENALTY, _RIDGE, _OWN_ROWS = 1e-4, 1e-6, 4
+QUICK, FULL = IndoorSize(500, 5, 50), IndoorSize(500, 105, 100)
+_PENALTY = 1e-4
+_RIDGE = 1e-6
+_OWN_ROWS = 4
 _NEXT_CELL = 1.5  # metres; this reaches the eight cells around a cell
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
-    simulation, rows = scenarios.indoor(random, size.sensors, size.instants), _OWN_ROWS * size.sensors
+def run(size: IndoorSize, random: np.random.Generator, progress: Progress) -> Outcome:
+    simulation = scenarios.indoor(random, size.sensors, size.instants)
+    rows = _OWN_ROWS * size.sensors
     trackers: dict[str, Callable[[], Reals]] = {
         "O-DR": lambda: algorithms.at_centre(simulation, _settings("douglas-rachford", rows, size.sweeps, step=rows)),
         "O-IST": lambda: algorithms.at_centre(simulation, _settings("ist", rows, size.sweeps)),
@@ -45,7 +48,8 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
     for _ in progress([0], f"{size.sensors} processes"):  # a loop of one, so that this stage is shown too
         difference = _real_against_simulated(size, random)
-    follows, longest = min(near.values()) >= 0.9, float(distances["O-DR"].max())
+    follows = min(near.values()) >= 0.9
+    longest = float(distances["O-DR"].max())
     claims = [
         Claim(
             "all three follow the target (we ask for its cell or the next at 90% of the instants)",
@@ -74,7 +78,10 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
 
 def _settings(solver: str, rows: int, sweeps: int, step: float | None = None) -> Settings:
-    """The paper adds its penalties to a sum over the rows and we add ours to the mean, so they are divided."""
+    """Return the paper's settings.
+
+    It adds its penalties to a sum over the rows and we add ours to the mean, so they are divided by the rows.
+    """
     return paths.published(
         solver=solver, alpha=_PENALTY / rows, l2=_RIDGE / rows, forgetting=0.0, max_sweeps=sweeps, step=step
     )
@@ -84,8 +91,11 @@ def _in_one_process(simulation: scenarios.Simulation, sweeps: int) -> Reals:
     return algorithms.in_network(simulation, _links(simulation), _settings("dista", _OWN_ROWS, sweeps))
 
 
-def _real_against_simulated(size: Size, random: np.random.Generator) -> float:
-    """The largest difference in any node's last estimate, as a share of the largest entry. Infinite if all are zero."""
+def _real_against_simulated(size: IndoorSize, random: np.random.Generator) -> float:
+    """Return the largest difference between real and simulated nodes' last estimates.
+
+    It is a share of the largest simulated entry, and is infinite if all of those are zero.
+    """
     seed = int(random.integers(2**31))
     simulation = scenarios.indoor(np.random.default_rng(seed), size.sensors, size.process_instants)
     simulated = _in_one_process(simulation, size.process_sweeps)[-1]
@@ -100,7 +110,7 @@ def _links(simulation: scenarios.Simulation) -> list[Edge]:
 
 
 def _positions(estimates: Reals) -> Reals:
-    """For each estimate, the centre of the cell with the largest entry, in metres."""
+    """Return for each estimate the centre of the cell with the largest entry, in metres."""
     return np.asarray(np.column_stack(np.divmod(estimates.argmax(axis=1), scenarios.ROOM)) + 0.5)
 
 

@@ -16,7 +16,7 @@ from distsparse.simulation.scenarios import Simulation
 
 
 def last_estimates(scenario: str, seed: int, simulation: Simulation, sweeps: int) -> Reals:
-    """Each sensor's final estimate under O-DISTA. ``simulation`` must be what the scenario gives for this seed."""
+    """Return each sensor's final estimate under O-DISTA. ``simulation`` must be the scenario's for this seed."""
     sensors, instants, rows = simulation.targets.shape
     with tempfile.TemporaryDirectory(prefix="distsparse-") as folder:
         data, results = Path(folder, "data"), Path(folder, "results")

@@ -12,7 +12,7 @@ from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
 from distsparse.experiments.sopasakis.windows import Windows
 from distsparse.sensing.decoder import RecursiveDecoder
 
-_COMPARED = 60  # windows, spread over the stream; fitting all of them again would take longer than decoding
+_COMPARED = 60  # only this many windows are compared, as fitting all again would take longer than decoding
 _LASSO, _REFIT, _AVERAGED, _REFINED = "the window's lasso", "its refit", "averaged", "refined"
 
 
@@ -20,11 +20,12 @@ _LASSO, _REFIT, _AVERAGED, _REFINED = "the window's lasso", "its refit", "averag
 class _Decoded:
     samples: Reals
     solutions: dict[int, Reals]  # the lassos of the compared windows
-    seconds: float  # of the processor, for a window
+    seconds: float  # the processor time for one window
 
 
 def run(windows: Windows, progress: Progress) -> Outcome:
-    truth, (count, length) = windows.samples, (len(windows.measurements), windows.matrix.shape[1])
+    truth = windows.samples
+    (count, length) = (len(windows.measurements), windows.matrix.shape[1])
     compared = np.unique(np.linspace(0, count - 1, _COMPARED, dtype=np.int64))
     plain, refining = (_decode(windows, set(compared), refine, progress) for refine in (False, True))
     streams = {_AVERAGED: plain.samples, _REFINED: refining.samples}
@@ -71,7 +72,8 @@ def _refining_claims(truth: Reals, streams: dict[str, Reals], slowdown: float) -
 
 
 def _decode(windows: Windows, compared: set[int], refine: bool, progress: Progress) -> _Decoded:
-    decoder, solutions = RecursiveDecoder(windows.matrix, windows.penalty, refine=refine), {}
+    decoder = RecursiveDecoder(windows.matrix, windows.penalty, refine=refine)
+    solutions = {}
     # A window of a decoder of its own comes first, so that loading the compiled code is not timed.
     (first := RecursiveDecoder(windows.matrix[:, :2], windows.penalty, refine=refine)).update(windows.measurements[0])
     first.flush()
@@ -85,8 +87,9 @@ def _decode(windows: Windows, compared: set[int], refine: bool, progress: Progre
 
 
 def _refit(windows: Windows, index: int, solution: Reals) -> Reals:
-    """Least squares on the entries of one window's solution that pass the decoder's default threshold."""
-    support, fit = np.flatnonzero(np.abs(solution) > windows.penalty / 10), np.zeros(len(solution))
+    """Return least squares on the entries of one window's solution that pass the decoder's default threshold."""
+    support = np.flatnonzero(np.abs(solution) > windows.penalty / 10)
+    fit = np.zeros(len(solution))
     columns = windows.matrix[:, (support + index) % len(solution)]
     fit[support] = np.linalg.solve(columns.T @ columns, windows.measurements[index] @ columns)
     return fit

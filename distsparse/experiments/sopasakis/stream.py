@@ -14,13 +14,16 @@ from distsparse.sensing.decoder import RecursiveDecoder
 
 
 @dataclass(frozen=True)
-class Size:
-    lengths: tuple[int, ...]  # the densities are tried at the last
+class StreamSize:
+    lengths: tuple[int, ...]  # the densities are tried at the last of these window lengths
     densities: tuple[float, ...]
     windows: int  # the rivals, being slow, decode a tenth of them
 
 
-QUICK, FULL = Size((500, 1000, 2000), (0.05, 0.15), 100), Size((1000, 2000, 3000, 4000, 5000), (0.025, 0.05, 0.15), 100)
+QUICK, FULL = (
+    StreamSize((500, 1000, 2000), (0.05, 0.15), 100),
+    StreamSize((1000, 2000, 3000, 4000, 5000), (0.025, 0.05, 0.15), 100),
+)
 _DENSITY = 0.1
 _AGREEMENT = 0.01  # a tenth of the noise; a faster answer counts only if it is the same answer
 _STREAM_LENGTH = 3  # in window lengths, so that refine releases samples both before the end and at it
@@ -29,13 +32,14 @@ _RIVALS = {"FISTA": Fista, "ADMM": Admm, "interior point": InteriorPoint}
 
 @dataclass(frozen=True)
 class _Comparison:
-    seconds: dict[str, float]  # for one window, by decoder
-    iterations: float  # Newton's mean number for one window
+    seconds: dict[str, float]  # each decoder's time for one window
+    iterations: float  # the mean number of Newton iterations for one window
     disagreement: float  # the largest difference between a rival's entry and the decoder's
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
-    longest, densities = size.lengths[-1], sorted([*size.densities, _DENSITY])
+def run(size: StreamSize, random: np.random.Generator, progress: Progress) -> Outcome:
+    longest = size.lengths[-1]
+    densities = sorted([*size.densities, _DENSITY])
     cases = [(length, _DENSITY) for length in size.lengths] + [(longest, density) for density in size.densities]
     comparisons = {
         (length, density): _compare(Windows.simulate(random, length, size.windows + 1, density))
@@ -73,14 +77,16 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
 def _compare(windows: Windows) -> _Comparison:
     """Time the product's decoder and each rival on the same windows."""
-    decoder, iterations = RecursiveDecoder(windows.matrix, windows.penalty), []
+    decoder = RecursiveDecoder(windows.matrix, windows.penalty)
+    iterations = []
 
     def decode(y: Reals) -> Reals:
         solution = decoder.update(y)
         iterations.append(decoder.n_iter_)
         return solution
 
-    seconds, disagreement = {}, 0.0
+    seconds = {}
+    disagreement = 0.0
     seconds["Newton"], ours = windows.timed(decode)
     for name, rival in _RIVALS.items():
         seconds[name], theirs = windows.timed(rival(windows.matrix, windows.penalty).update, max(len(ours) // 10, 1))

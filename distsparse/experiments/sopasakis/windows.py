@@ -14,7 +14,7 @@ from distsparse.sensing.sampler import RecursiveSampler
 Decode = Callable[[Reals], Reals]  # takes the next window's measurements; returns its samples, oldest first
 
 _NOISE = 0.1
-_PUBLISHED_LENGTH = 10**6  # of the paper's stream; the amplitude of the samples depends on it
+_PUBLISHED_LENGTH = 10**6  # the paper's stream has this many samples, and their amplitude depends on that
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Windows:
 
     @classmethod
     def simulate(cls, random: np.random.Generator, size: int, count: int, density: float = 0.1) -> Self:
-        """``count`` windows of ``size`` samples, with four measurements for each expected nonzero."""
+        """Simulate ``count`` windows of ``size`` samples, with four measurements for each expected nonzero."""
         height, length = round(4 * density * size), size + count - 1
         matrix = random.normal(size=(height, size)) / math.sqrt(height)
         amplitudes = random.choice([-1, 1], length) * random.uniform(1, 2, length)
@@ -38,7 +38,7 @@ class Windows:
         return cls(matrix, samples, clean + _NOISE * random.normal(size=clean.shape), penalty)
 
     def timed(self, decode: Decode, count: int | None = None) -> tuple[float, Reals]:
-        """Decode the first window and ``count`` more. Returns the mean processor seconds a window, and the solutions.
+        """Decode the first window and ``count`` more. Return the mean processor seconds a window, and the solutions.
 
         The first window is not timed, because it has no earlier solution to start from.
         """

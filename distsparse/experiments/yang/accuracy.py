@@ -15,19 +15,21 @@ from distsparse.experiments.yang import gaussian
 
 
 @dataclass(frozen=True)
-class Size:
-    runs: dict[int, int]  # by the number of columns
+class AccuracySize:
+    runs: dict[int, int]  # maps a number of columns to its number of runs
     rows: int = 1000
 
 
-QUICK, FULL = Size({100: 30, 500: 8}), Size({100: 100, 500: 100})
+QUICK, FULL = AccuracySize({100: 30, 500: 8}), AccuracySize({100: 100, 500: 100})
 _SETTINGS = paths.published(alpha=gaussian.GAIN, decay=1.0)
 _RIDGE = 1e-4
 _RIVALS = ("RLS", "SPARLS", "SPARLS by the trace", "truncated gradient")
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
-    counts, claims, notes = np.linspace(0, size.rows, 51, dtype=np.int64)[1:], [], []
+def run(size: AccuracySize, random: np.random.Generator, progress: Progress) -> Outcome:
+    counts = np.linspace(0, size.rows, 51, dtype=np.int64)[1:]
+    claims = []
+    notes = []
     figure, panels = figures.panels([f"K = {columns}" for columns in size.runs], len(size.runs))
     for axes, (columns, runs) in zip(panels, size.runs.items(), strict=True):
         tuning = _tune_truncated_gradient(random, columns, counts)
@@ -63,7 +65,7 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 def _errors(
     random: np.random.Generator, columns: int, counts: Indices, tuning: tuple[float, float]
 ) -> dict[str, Reals]:
-    """One run: each estimator's relative squared error after each of these numbers of rows."""
+    """Simulate one run, and return each estimator's relative squared error after each of these numbers of rows."""
     features, targets, truth = gaussian.simulate(random, columns, counts[-1])
     at = counts - 1
     estimates = {
@@ -79,7 +81,7 @@ def _errors(
 
 
 def _tune_truncated_gradient(random: np.random.Generator, columns: int, counts: Indices) -> tuple[float, float]:
-    """The rate and gravity that do best on a stream of this width. The paper keeps one pair for both widths."""
+    """Return the rate and gravity that do best on a stream of this width. The paper has one pair for both widths."""
     features, targets, truth = gaussian.simulate(random, columns, counts[-1])
 
     def score(tuning: tuple[float, float]) -> float:
@@ -92,7 +94,8 @@ def _tune_truncated_gradient(random: np.random.Generator, columns: int, counts: 
 
 def _draw_entries(random: np.random.Generator, columns: int, rows: int) -> Figure:
     features, targets, truth = gaussian.simulate(random, columns, rows)
-    counts, path = np.array([rows // 10, rows]), paths.path(features, targets, _SETTINGS)
+    counts = np.array([rows // 10, rows])
+    path = paths.path(features, targets, _SETTINGS)
     figure, panels = figures.panels([f"after {count:,} rows" for count in counts], 2)
     fits = recursive.least_squares(features, targets, _RIDGE, counts)
     for axes, count, fit in zip(panels, counts, fits, strict=True):

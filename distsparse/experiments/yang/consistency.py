@@ -16,21 +16,22 @@ from distsparse.experiments.outcome import Claim, Outcome, Progress
 
 
 @dataclass(frozen=True)
-class Size:
+class ConsistencySize:
     runs: int
     rows: int
     columns: int = 20
 
 
-QUICK, FULL = Size(20, 100_000), Size(20, 1_000_000)
-_CORRELATION, _NOISE = 0.5, math.sqrt(0.2)
+QUICK, FULL = ConsistencySize(20, 100_000), ConsistencySize(20, 1_000_000)
+_CORRELATION = 0.5
+_NOISE = math.sqrt(0.2)
 _CONSTANT = "μ = 0.1"
 _PENALTIES = {"μ = 10/t": (10.0, 1.0), "μ = 1/√t": (1.0, 0.5), _CONSTANT: (0.1, 0.0)}  # alpha and decay
-_DECADES = 3  # the last ones of the stream are shown
-_FALL = 10.0  # dB from a hundredfold of rows; half of what least squares gains
+_DECADES = 3  # the figure shows this many decades of rows, up to the stream's end
+_FALL = 10.0  # a hundredfold of rows must gain this many dB, which is half of what least squares gains
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: ConsistencySize, random: np.random.Generator, progress: Progress) -> Outcome:
     counts = np.geomspace(size.rows / 10**_DECADES, size.rows, 10 * _DECADES + 1).round().astype(np.int64)
     trials = [_errors(random, size.columns, counts) for _ in progress(range(size.runs), "runs")]
     worst = {name: paths.decibels(np.max([trial[name] for trial in trials], axis=0)) for name in _PENALTIES}
@@ -62,10 +63,10 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
 
 def _errors(random: np.random.Generator, columns: int, counts: Indices) -> dict[str, Reals]:
-    """One run: the relative squared error with each penalty, after each of these numbers of rows."""
+    """Simulate one run, and return the relative squared error with each penalty after each of these numbers of rows."""
     mixing = cholesky(toeplitz(_CORRELATION ** np.arange(columns)))
     features = random.laplace(scale=math.sqrt(0.5), size=(counts[-1], columns)) @ mixing
-    # Coefficients of one size, or the worst run would always be the one that drew the smallest.
+    # The coefficients have one size, or the worst run would always be the one that drew the smallest.
     truth = random.permutation(np.arange(columns) < max(columns // 10, 1)) * random.choice([-1.0, 1.0], columns)
     targets = features @ truth + _NOISE * (random.exponential(size=counts[-1]) - 1)
     errors = {}

@@ -13,17 +13,19 @@ from distsparse.experiments.yang import gaussian
 
 
 @dataclass(frozen=True)
-class Size:
-    runs: dict[int, int]  # by the number of columns
+class ConvergenceSize:
+    runs: dict[int, int]  # maps a number of columns to its number of runs
     rows: int = 1000
 
 
-QUICK, FULL = Size({100: 30, 500: 8}), Size({100: 100, 500: 100})
+QUICK, FULL = ConvergenceSize({100: 30, 500: 8}), ConvergenceSize({100: 100, 500: 100})
 _PRECISION = 1e-2
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
-    counts, claims, notes = np.arange(1, size.rows + 1), [], []
+def run(size: ConvergenceSize, random: np.random.Generator, progress: Progress) -> Outcome:
+    counts = np.arange(1, size.rows + 1)
+    claims = []
+    notes = []
     figure, panels = figures.panels([f"K = {columns}" for columns in size.runs], len(size.runs))
     for axes, (columns, runs) in zip(panels, size.runs.items(), strict=True):
         trials = [_excesses(random, columns, size.rows) for _ in progress(range(runs), f"K = {columns}")]
@@ -67,7 +69,9 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
 
 def _excesses(random: np.random.Generator, columns: int, rows: int) -> dict[str, Reals]:
-    """One run: by how much each estimator's objective exceeds the optimum, and under "optimum" the optimum itself.
+    """Simulate one run, and return by how much each estimator's objective exceeds the optimum.
+
+    The key "optimum" holds the optimum itself.
 
     As in the paper, instant t's objective is taken at the estimate from the rows before t.
     """
@@ -83,7 +87,7 @@ def _excesses(random: np.random.Generator, columns: int, rows: int) -> dict[str,
     }
 
     def objective(path: Reals) -> Reals:
-        """½xᵀGx − bᵀx + μ‖x‖₁: the paper leaves the constant out."""
+        """Return ½xᵀGx − bᵀx + μ‖x‖₁ at each instant. The paper leaves the constant out."""
         fitted = np.tril(path @ features.T)
         total = (fitted * (fitted / 2 - targets)).sum(axis=1) + gaussian.GAIN * np.abs(path).sum(axis=1)
         return np.asarray(total / np.arange(1, rows + 1))

@@ -12,20 +12,20 @@ from distsparse.experiments.yang import gaussian
 
 
 @dataclass(frozen=True)
-class Size:
+class DriftSize:
     runs: int
     columns: int = 100
     rows: int = 1000
 
 
-QUICK, FULL = Size(40), Size(100)
-_MEMORY = 0.99  # the AR(1) factor of the true coefficients
+QUICK, FULL = DriftSize(40), DriftSize(100)
+_PERSISTENCE = 0.99  # the AR(1) factor of the true coefficients
 _FORGETTING = 0.9  # the paper's β
 _ALPHA = gaussian.GAIN * (1 - _FORGETTING)  # the paper's 10/t, once the weights sum to 1/(1 − β)
-_LONGER_MEMORY = {"alpha": 0.3, "forgetting": 0.97}
+_SLOWER_FORGETTING = {"alpha": 0.3, "forgetting": 0.97}
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: DriftSize, random: np.random.Generator, progress: Progress) -> Outcome:
     means = paths.mean_by_name([_errors(random, size) for _ in progress(range(size.runs), "runs")])
     energy = means.pop("zero")
     errors = {name: error / energy for name, error in means.items()}
@@ -47,20 +47,20 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
             late["parallel"] < late["one coordinate"],
         ).provided(late["parallel"] < 0.95, "it is not even 5% better than estimating zero"),
     ]
-    longer = listing(_LONGER_MEMORY, "g")
-    note = f"estimating zero has an error of 1; parallel with {longer} has {late['longer memory']:.2f}"
+    slower = listing(_SLOWER_FORGETTING, "g")
+    note = f"estimating zero has an error of 1; parallel with {slower} has {late['slower forgetting']:.2f}"
     return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, {"drift": figure}, [note])
 
 
-def _errors(random: np.random.Generator, size: Size) -> dict[str, Reals]:
-    """One run: each estimator's squared error after each row."""
-    features, targets, truth = gaussian.simulate(random, size.columns, size.rows, _MEMORY)
+def _errors(random: np.random.Generator, size: DriftSize) -> dict[str, Reals]:
+    """Simulate one run, and return each estimator's squared error after each row."""
+    features, targets, truth = gaussian.simulate(random, size.columns, size.rows, _PERSISTENCE)
     settings = paths.published(alpha=_ALPHA, forgetting=_FORGETTING)
     estimates = {
         "parallel": paths.path(features, targets, settings),
         "exact lasso": recursive.exact_lasso(features, targets, gaussian.GAIN, _FORGETTING),
         "one coordinate": recursive.one_coordinate(features, targets, gaussian.GAIN, _FORGETTING),
-        "longer memory": paths.path(features, targets, paths.published(**_LONGER_MEMORY)),
+        "slower forgetting": paths.path(features, targets, paths.published(**_SLOWER_FORGETTING)),
         "zero": np.zeros_like(truth),
     }
     return {name: paths.squared_error(path, truth) for name, path in estimates.items()}

@@ -14,22 +14,23 @@ from distsparse.solvers.pooled import PooledLearner
 
 
 @dataclass(frozen=True)
-class Size:
+class WeightsSize:
     runs: int
     columns: int = 100
     rows: int = 1000
 
 
-QUICK, FULL = Size(20), Size(100)
+QUICK, FULL = WeightsSize(20), WeightsSize(100)
 _SMALL = 0.3  # a true coefficient below this is not yet well above the penalty after 1,000 rows
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: WeightsSize, random: np.random.Generator, progress: Progress) -> Outcome:
     counts = np.arange(1, size.rows + 1)
     trials = [_trial(random, size) for _ in progress(range(size.runs), "runs")]
     all_weights, all_truths, all_errors = zip(*trials, strict=True)
-    weights, truth = np.hstack(all_weights), np.abs(np.concatenate(all_truths))
-    # The mean weight at each instant: on the support, on its large coefficients, and off the support.
+    weights = np.hstack(all_weights)
+    truth = np.abs(np.concatenate(all_truths))
+    # Take the mean weight at each instant: on the support, on its large coefficients, and off the support.
     on, large, off = (weights[:, among].mean(axis=1) for among in (truth > 0, truth > _SMALL, truth == 0))
     errors = {name: paths.decibels(error) for name, error in paths.mean_by_name(list(all_errors)).items()}
 
@@ -62,14 +63,17 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, {"weights": figure}, [note])
 
 
-def _trial(random: np.random.Generator, size: Size) -> tuple[Reals, Reals, dict[str, Reals]]:
-    """The weights by instant and column, the truth, and the errors with and without the weights."""
+def _trial(random: np.random.Generator, size: WeightsSize) -> tuple[Reals, Reals, dict[str, Reals]]:
+    """Return one run's weights by instant and column, its truth, and its errors with and without the weights."""
     features, targets, truth = gaussian.simulate(random, size.columns, size.rows)
     learner = PooledLearner(paths.published(alpha=1.0, decay=0.4, adaptive=True), size.columns, float, alone=True)
-    problem, weights, path = learner.engine.problem, np.empty(features.shape), np.empty(features.shape)
+    problem = learner.engine.problem
+    weights = np.empty(features.shape)
+    path = np.empty(features.shape)
     for t in range(size.rows):
         learner.learn(Batch.one_instant(features[t : t + 1], targets[t : t + 1]), Alone())
-        weights[t], path[t] = problem.weights[:-1] * learner.instants**learner.settings.decay, learner.coef
+        weights[t] = problem.weights[:-1] * learner.instants**learner.settings.decay
+        path[t] = learner.coef
     estimates = {"adaptive": path, "plain lasso": paths.path(features, targets, paths.published(alpha=1.0, decay=0.4))}
     energy = truth[0] @ truth[0]
     return weights, truth[0], {name: paths.squared_error(path, truth) / energy for name, path in estimates.items()}

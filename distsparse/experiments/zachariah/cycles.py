@@ -32,9 +32,11 @@ def _deviations(stream: Stream, counts: Indices, cycles: tuple[int, ...]) -> dic
 
 
 def _claims(case: str, errors: Reals, counts: Indices, cycles: tuple[int, ...]) -> list[Claim]:
-    """``errors`` has a row for each number of cycles."""
-    spread, rows = np.ptp(errors, axis=0), _COINCIDE_FROM[case]
-    together, widest = paths.from_when(spread <= 1, counts), spread.argmax()
+    """Judge whether the number of cycles matters. ``errors`` has a row for each number of cycles."""
+    spread = np.ptp(errors, axis=0)
+    rows = _COINCIDE_FROM[case]
+    together = paths.from_when(spread <= 1, counts)
+    widest = spread.argmax()
     claims = [
         Claim(
             f"{case}: {', '.join(map(str, cycles))} cycles a row give very similar errors (we allow 3 dB)",

@@ -20,17 +20,17 @@ from distsparse.experiments.zachariah.streams import RLS, SPICE, TOLD, lasso_alp
 
 
 @dataclass(frozen=True)
-class Size:
+class RadarSize:
     runs: int
     side: int = 32
     scatterers: int = 10
-    other_runs: int = 2  # for each of the other readings
+    other_runs: int = 2  # each other reading of the paper's scales gets this many runs
 
 
-QUICK, FULL = Size(15), Size(60, other_runs=5)
+QUICK, FULL = RadarSize(15), RadarSize(60, other_runs=5)
 _SNR = 25
 _ADJUSTED = "adjusted lasso"
-_EARLY, _LATE = 2, 3  # of the four snapshots: an eighth of the samples, and all
+_EARLY, _LATE = 2, 3  # these index the four snapshots: after an eighth of the samples, and after all
 
 
 @dataclass(frozen=True)
@@ -52,22 +52,22 @@ class _Scenes:
     images: dict[str, Reals]  # by estimator, the moduli as [scene, snapshot, pixel]
 
     def visible(self, name: str, snapshot: int) -> int:
-        """In how many scenes the scatterers are the brightest pixels."""
+        """Count the scenes in which the scatterers are the brightest pixels."""
         image, there = self.images[name][:, snapshot], self.truth > 0
         return int((image.min(axis=1, where=there, initial=np.inf) > image.max(axis=1, where=~there, initial=0)).sum())
 
     def among_brightest(self, name: str, snapshot: int) -> float:
-        """The share of the scatterers that are among as many brightest pixels, and brighter than the next."""
+        """Return the share of the scatterers that are among as many brightest pixels, and brighter than the next."""
         image, there = self.images[name][:, snapshot], self.truth > 0
         next_brightest = np.sort(image, axis=1)[:, -there[0].sum() - 1, None]
         return float((image > next_brightest)[there].mean())
 
     def intensity(self, name: str, snapshot: int) -> float:
-        """The scatterers' mean; the truth is 1."""
+        """Return the mean intensity at the scatterers' pixels. The true one is 1."""
         return float(self.images[name][:, snapshot][self.truth > 0].mean())
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: RadarSize, random: np.random.Generator, progress: Progress) -> Outcome:
     counts = size.side**2 // np.array([32, 16, 8, 1])
 
     def simulated(reading: _Interpretation, runs: int, label: str) -> _Scenes:
@@ -76,7 +76,8 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
         )
         return _Scenes(np.array(truths), {name: np.array([scene[name] for scene in images]) for name in images[0]})
 
-    scenes, notes = simulated(_CHOSEN, size.runs, "scenes"), []
+    scenes = simulated(_CHOSEN, size.runs, "scenes")
+    notes = []
     for reading in itertools.starmap(_Interpretation, itertools.product((True, False), repeat=2)):
         if reading != _CHOSEN:
             other = simulated(reading, size.other_runs, "another reading")
@@ -90,11 +91,14 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
 
 
 def _claims(scenes: _Scenes, counts: Indices) -> list[Claim]:
-    runs, three = len(scenes.truth), (SPICE, RLS, _ADJUSTED)
-    shown, late = scenes.among_brightest(SPICE, _EARLY), {name: scenes.visible(name, _LATE) for name in three}
+    runs = len(scenes.truth)
+    three = (SPICE, RLS, _ADJUSTED)
+    shown = scenes.among_brightest(SPICE, _EARLY)
+    late = {name: scenes.visible(name, _LATE) for name in three}
     seen = {name: scenes.intensity(name, _EARLY) for name in three}
     intensity = {name: scenes.intensity(name, _LATE) for name in three}
-    brightest, located = float(scenes.images[TOLD].max()), min(late.values()) > runs / 2
+    brightest = float(scenes.images[TOLD].max())
+    located = min(late.values()) > runs / 2
     return [
         Claim(
             f"OL-SPICE shows the scatterers' pattern after {counts[_EARLY]} samples "
@@ -126,10 +130,11 @@ def _claims(scenes: _Scenes, counts: Indices) -> list[Claim]:
 
 
 def _trial(
-    random: np.random.Generator, size: Size, counts: Indices, reading: _Interpretation
+    random: np.random.Generator, size: RadarSize, counts: Indices, reading: _Interpretation
 ) -> tuple[Reals, dict[str, Reals]]:
-    """The true image, and the moduli of each estimator's after these numbers of samples."""
-    pixels, dft = size.side**2, np.fft.fft(np.eye(size.side), norm="ortho" if reading.unitary else "backward")
+    """Return one true image, and the moduli of each estimator's image after these numbers of samples."""
+    pixels = size.side**2
+    dft = np.fft.fft(np.eye(size.side), norm="ortho" if reading.unitary else "backward")
     truth = random.permutation((np.arange(pixels) < size.scatterers).astype(float))
     features = random.permutation(np.kron(dft, dft))
     clean = features @ truth
@@ -149,7 +154,7 @@ def _trial(
 
 
 def _draw(scenes: _Scenes, counts: Indices, side: int) -> Figure:
-    """The first scene."""
+    """Draw each estimator's images of the first scene."""
     truth, images = scenes.truth[0], {name: image[0] for name, image in scenes.images.items()}
     titles = [*images, *[""] * (len(images) * (len(counts) - 1))]
     figure, panels = figures.panels(titles, len(images), (2.0, 1.9))

@@ -28,19 +28,20 @@ from distsparse.experiments.zachariah.streams import (
 
 
 @dataclass(frozen=True)
-class Size:
+class SpiceSize:
     runs: int
     rows: int
     columns: int = 500
     cycles: tuple[int, ...] = (1, 10, 100)
 
 
-QUICK, FULL = Size(8, 1000), Size(100, 10_000)
-_SNRS, _SWEPT_ROWS = (0, 10, 20, 30, 40), 250
-_SETTLED = 125  # rows from which OL-SPICE is to be ahead; the paper's "about 100", and a quarter more
+QUICK, FULL = SpiceSize(8, 1000), SpiceSize(100, 10_000)
+_SNRS = (0, 10, 20, 30, 40)
+_SWEPT_ROWS = 250
+_SETTLED = 125  # OL-SPICE is to be ahead from this many rows: the paper's "about 100", and a quarter more
 
 
-def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: SpiceSize, random: np.random.Generator, progress: Progress) -> Outcome:
     # The row counts are closer together where the curves cross, so that a claim's verdict does not rest on the spacing.
     spaced = [*np.geomspace(HELD + 5, size.rows, 40), *np.geomspace(100, min(400, size.rows), 35)]
     counts = np.unique(np.round(spaced).astype(np.int64))
@@ -87,8 +88,13 @@ def run(size: Size, random: np.random.Generator, progress: Progress) -> Outcome:
     return Outcome(f"{size.runs} runs of {size.rows:,} rows, K = {size.columns}", claims, drawn, notes)
 
 
-def _by_snr(size: Size, random: np.random.Generator, progress: Progress) -> tuple[dict[str, Reals], dict[str, Reals]]:
-    """Each estimator's error at each SNR, and the lassos' with 2λ. Only the noise's size differs between the SNRs."""
+def _by_snr(
+    size: SpiceSize, random: np.random.Generator, progress: Progress
+) -> tuple[dict[str, Reals], dict[str, Reals]]:
+    """Return each estimator's error at each SNR, and the lassos' errors with 2λ.
+
+    Only the noise's size differs between the SNRs.
+    """
     count = np.array([min(_SWEPT_ROWS, size.rows)])
     streams = [Stream.simulate(random, SPARSE, size.columns, count[0]) for _ in range(size.runs)]
 
@@ -111,7 +117,10 @@ def _bias_shares(runs: Runs, counts: Indices, names: tuple[str, ...]) -> dict[st
 
 
 def _doubled_notes(runs: Runs, by_snr: dict[str, Reals], rls: Reals, counts: Indices) -> list[str]:
-    """The paper adds λ‖x‖₁ to the sum of squares. What it reports of the lassos fits half of that sum better."""
+    """Describe the lassos' results with twice the paper's λ.
+
+    The paper adds λ‖x‖₁ to the sum of squares. What it reports of the lassos fits half of that sum better.
+    """
     ahead = paths.from_when(rls < runs.errors[LASSO], counts)
     return [
         f"with twice the paper's λ, RLS is ahead of the lasso {paths.rows_text(ahead, counts[-1])}, and the squared "
@@ -121,7 +130,7 @@ def _doubled_notes(runs: Runs, by_snr: dict[str, Reals], rls: Reals, counts: Ind
 
 
 def _snr_claims(by_snr: dict[str, Reals]) -> list[Claim]:
-    """The paper's text does not give the range of its figure 3, so all of ours is judged."""
+    """Judge the claims about noise at all our SNRs, since the paper's text does not give the range of its figure 3."""
     helped = [
         Claim(
             f"less noise helps {label} (we ask for 1 dB at each step of 10 dB)",
@@ -139,7 +148,10 @@ def _snr_claims(by_snr: dict[str, Reals]) -> list[Claim]:
 
 
 def _bias_claims(runs: Runs, counts: Indices) -> list[Claim]:
-    """The paper names no range of rows. Before the estimators settle, all of them are mostly bias."""
+    """Judge the claims about bias and variance, from the rows at which the estimators have settled.
+
+    The paper names no range of rows. Before they settle, the error of all of them is mostly bias.
+    """
     share = _bias_shares(runs, counts, (SPICE, LASSO, TOLD))
     bias = {name: runs.squared_bias[name] for name in share}
     lowest = paths.from_when(bias[SPICE] < np.minimum(bias[LASSO], bias[TOLD]), counts)

@@ -10,7 +10,7 @@ from distsparse.base.arrays import Indices, Reals
 from distsparse.experiments import paths
 from distsparse.experiments.baselines import recursive
 
-HELD = 20  # rows for which the paper keeps every estimate at zero
+HELD = 20  # the paper keeps every estimate at zero for this many rows
 SPARSE, DENSE, RANDOM, SINUSOIDS = "3 nonzero", "10% nonzero", "3 random nonzero", "sinusoids"
 SPICE, LASSO, TOLD, RLS, ORACLE = "OL-SPICE", "lasso", "lasso told the noise", "RLS", "RLS told the support"
 NOT_CONVERGED = "the error is not even a tenth of zero's"
@@ -18,7 +18,10 @@ CONVERGED = -10.0  # dB
 
 
 def lasso_alpha(columns: int) -> float:
-    """With ``decay=0.5``, this is the paper's λ = √(n ln K). The lasso that is told the noise has √(2σ²) times it."""
+    """Return the alpha that with ``decay=0.5`` is the paper's λ = √(n ln K).
+
+    The lasso that is told the noise has √(2σ²) times it.
+    """
     return math.sqrt(math.log(columns)) / 2
 
 
@@ -31,7 +34,8 @@ class Stream:
 
     @classmethod
     def simulate(cls, random: np.random.Generator, case: str, columns: int, rows: int) -> Self:
-        truth, indices = np.zeros(columns), np.array([10, 20, 140]) * columns // 500
+        truth = np.zeros(columns)
+        indices = np.array([10, 20, 140]) * columns // 500
         if case == SINUSOIDS:
             phases = np.outer(np.arange(1, rows + 1), np.linspace(0, np.pi, columns // 2, endpoint=False))
             features = np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(rows, columns)
@@ -56,7 +60,7 @@ class Stream:
         return self.features @ self.truth + self._noise * self.unit_noise
 
     def deviations(self, counts: Indices) -> dict[str, Reals]:
-        """Each estimator's estimate less the truth, after each of these numbers of rows."""
+        """Return each estimator's estimate less the truth, after each of these numbers of rows."""
         return {
             SPICE: self.descent(counts, "spice"),
             **self.lassos(counts),
@@ -66,7 +70,7 @@ class Stream:
         }
 
     def lassos(self, counts: Indices, times: float = 1.0) -> dict[str, Reals]:
-        """The deviations of both lassos, with this multiple of the paper's λ."""
+        """Return the estimates of both lassos less the truth, with this multiple of the paper's λ."""
         alpha = times * lasso_alpha(len(self.truth))
         return {
             LASSO: self.descent(counts, alpha, decay=0.5),
@@ -74,15 +78,16 @@ class Stream:
         }
 
     def descent(self, counts: Indices, alpha: float | str, decay: float = 0.0, cycles: int = 1) -> Reals:
-        """The deviations of coordinate descent with this many cycles a row."""
+        """Return the estimates of coordinate descent less the truth, with this many cycles a row."""
         # The tolerance only ends an instant whose further cycles would change nothing.
         tol = 1e-12 if cycles > 1 else 0.0
         settings = paths.published(alpha=alpha, decay=decay, solver="coordinate", max_sweeps=cycles, tol=tol)
         return np.asarray(paths.path(self.features, self._targets, settings, HELD)[counts - 1] - self.truth)
 
     def oracle(self, counts: Indices) -> Reals:
-        """The deviations of least squares on the true support."""
-        support, estimates = np.flatnonzero(self.truth), np.zeros((len(counts), len(self.truth)))
+        """Return the estimates of least squares on the true support, less the truth."""
+        support = np.flatnonzero(self.truth)
+        estimates = np.zeros((len(counts), len(self.truth)))
         estimates[:, support] = recursive.least_squares(self.features[:, support], self._targets, 1e-6, counts)
         return estimates - self.truth
 
@@ -91,11 +96,11 @@ class Runs:
     """The errors of several runs by number of rows, as shares of the truth's mean energy."""
 
     def __init__(self, runs: list[tuple[Reals, dict[str, Reals]]]) -> None:
-        """Each run is its truth, and each estimator's deviations."""
+        """Average the runs. Each is a pair of its truth and each estimator's estimates less that truth."""
         energy = np.mean([truth @ truth for truth, _ in runs])
         self.errors: dict[str, Reals] = {}  # the paper's NMSE, in dB
         self.variance: dict[str, Reals] = {}
-        # Less the variance that is left in a mean of few runs, so a very small bias may come out negative.
+        # The variance that is left in a mean of few runs is subtracted, so a very small bias may come out negative.
         self.squared_bias: dict[str, Reals] = {}
         for name in runs[0][1]:
             deviations = np.array([run[name] for _, run in runs])
@@ -105,5 +110,5 @@ class Runs:
             self.squared_bias[name] = error - self.variance[name]
 
     def bias_share(self, name: str) -> Reals:
-        """The squared bias as a share of the error."""
+        """Return the squared bias as a share of the error."""
         return self.squared_bias[name] / (self.squared_bias[name] + self.variance[name])

@@ -1,1 +1,1 @@
-"""From a kernel's Python to object code. This is all that touches Numba's internals."""
+"""This package turns a kernel's Python into object code. Nothing else touches Numba's internals."""

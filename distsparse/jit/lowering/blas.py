@@ -13,7 +13,7 @@ def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Array):
         pointer = context.make_array(kind)(context, builder, value).data
     else:
-        # Widened, so that on a little-endian machine one slot reads correctly as a char or an int,
+        # The value is widened, so that on a little-endian machine one slot reads correctly as a char or an int,
         # or as a real or a complex factor.
         wide = types.int64 if isinstance(kind, types.Integer) else types.complex128
         pointer = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, wide))

@@ -52,16 +52,15 @@ def type_of(kind: Kind) -> Any:
 
 
 def from_object(context: Any, builder: Any, value_type: Any, pointer: Any) -> Any:
-    """The value of a tuple or an array, given the address of its Python object."""
+    """Return the value of a tuple or an array, given the address of its Python object."""
     if not isinstance(value_type, types.Array):
         return pointer
     model = context.data_model_manager[value_type]
-    shape_at, item_size = (
-        _load(builder, pointer, _ARRAY_SHAPE),
-        _WORD(context.get_abi_sizeof(context.get_data_type(value_type.dtype))),
-    )
+    shape_at = _load(builder, pointer, _ARRAY_SHAPE)
+    item_size = _WORD(context.get_abi_sizeof(context.get_data_type(value_type.dtype)))
     shape = [_load(builder, shape_at, axis * _WORD_SIZE, _WORD) for axis in range(value_type.ndim)]
-    strides, count = [item_size], shape[-1]
+    strides = [item_size]
+    count = shape[-1]
     for length, outer_length in zip(shape[:0:-1], shape[-2::-1], strict=True):
         strides.insert(0, builder.mul(strides[0], length))
         count = builder.mul(count, outer_length)
@@ -84,7 +83,7 @@ def _load(builder: Any, base: Any, offset: Any, loaded: Any = _POINTER) -> Any:
     address = builder.gep(base, [_WORD(offset) if isinstance(offset, int) else offset], inbounds=True)
     value = builder.load(builder.bitcast(address, loaded.as_pointer()), align=_WORD_SIZE)
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    if loaded is _WORD:  # a length; knowing that it is not negative spares tests in every loop over it
+    if loaded is _WORD:  # it is a length, and knowing that it is not negative spares tests in every loop over it
         value.set_metadata("range", builder.module.add_metadata([_WORD(0), _WORD(1 << (_WORD.width - 8))]))
     return value
 

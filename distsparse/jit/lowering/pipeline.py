@@ -25,7 +25,7 @@ from distsparse.jit.lowering.objects import from_object, type_of
 from distsparse.jit.signature import Kind
 
 _REORDERED = {"reassoc", "contract", "nsz"}
-# What the code may need from outside, beside BLAS. Any process has these; Numba's own helpers it may not have.
+# Beside BLAS, the code may call only these. Any process has them, but it may not have Numba's own helpers.
 _C_LIBRARY = {"sqrt", "pow", "log", "memcpy", "memmove", "memset"}
 # Every array here lacks a reference count, so Numba's calls to change one can be made empty.
 _NO_REFERENCE_COUNTS = "".join(
@@ -34,7 +34,7 @@ _NO_REFERENCE_COUNTS = "".join(
 
 
 class _Collector(JITCodeLibrary):  # type: ignore[misc]
-    """Keeps each function's IR as it is written, where Numba's library would start to optimise it."""
+    """A code library that keeps each function's IR as it is written, where Numba's own would start to optimise it."""
 
     def __init__(self) -> None:
         super().__init__(cpu_target.target_context.codegen(), "distsparse")
@@ -51,7 +51,8 @@ class _Collector(JITCodeLibrary):  # type: ignore[misc]
             flags = compiler.Flags()
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
             flags.no_rewrites = True  # they only serve expressions on whole arrays, which would allocate
-            flags.error_model, flags.forceinline = "numpy", options.inline
+            flags.error_model = "numpy"
+            flags.forceinline = options.inline
             flags.fastmath = _REORDERED if options.reorders else False
             # Without its runtime Numba refuses to return a view, and with it the IR is longer. So only those get it.
             flags.nrt = options.returns_view
@@ -61,12 +62,15 @@ class _Collector(JITCodeLibrary):  # type: ignore[misc]
         return self.compiled[function, argument_types]
 
 
-_collectors: list[_Collector] = []  # the one that is in use
+_collectors: list[_Collector] = []  # holds the collector that is in use, if any
 _registered: set[Callable[..., Any]] = set()
 
 
 def object_code(entry: Callable[..., Any], kinds: Sequence[Kind], symbol: str, failed: int, machine: Any) -> bytes:
-    """A C function named ``symbol``. It returns the entry point's whole number or 0, or ``failed`` if that raises."""
+    """Compile ``entry`` to the object code of a C function named ``symbol``.
+
+    That function returns the entry point's whole number or 0, or ``failed`` if the entry point raises.
+    """
     with global_compiler_lock:
         _register_new_kernels()
         _collectors[:] = [collector := _Collector()]
@@ -84,7 +88,10 @@ def object_code(entry: Callable[..., Any], kinds: Sequence[Kind], symbol: str, f
 
 
 def _register_new_kernels() -> None:
-    """Make them callable from compiled code. Kernels are declared as their modules are imported."""
+    """Make the kernels declared since the last call callable from compiled code.
+
+    Importing a module declares its kernels.
+    """
     definitions: dict[Any, Any] = {**blas.INTRINSICS, **simd.INTRINSICS}
     definitions.update({function: functools.partial(_kernel_call, function) for function in KERNELS})
     for function in definitions.keys() - _registered:
@@ -95,7 +102,10 @@ def _register_new_kernels() -> None:
 
 
 def _register(function: Callable[..., Any], define: Callable[..., Any]) -> None:
-    """``define`` takes the arguments' types, and returns the signature and a function that writes the call."""
+    """Teach Numba how to compile a call of ``function``.
+
+    ``define`` takes the arguments' types, and returns the signature and a function that writes the call.
+    """
 
     def infer(*argument_types: Any) -> Any:
         # Otherwise each constant argument, such as False, would compile a version of its own.
@@ -120,11 +130,13 @@ def _kernel_call(function: Callable[..., Any], *argument_types: Any) -> Any:
 
 def _wrapper(result: Any, symbol: str, failed: int) -> ir.Module:
     context, signature = result.target_context, result.signature
-    module, answer = context.create_module(symbol), ir.IntType(64)
+    module = context.create_module(symbol)
+    answer = ir.IntType(64)
     scalars = {types.boolean: answer, types.int64: answer, types.float64: ir.DoubleType()}
     prototype = ir.FunctionType(answer, [scalars.get(kind, cgutils.voidptr_t) for kind in signature.args])
     function = ir.Function(module, prototype, symbol)
-    builder, arguments = ir.IRBuilder(function.append_basic_block()), []
+    builder = ir.IRBuilder(function.append_basic_block())
+    arguments = []
     for kind, given in zip(signature.args, function.args, strict=True):
         if kind == types.boolean:
             arguments.append(builder.icmp_signed("!=", given, answer(0)))
@@ -141,7 +153,7 @@ def _linked(collector: _Collector, wrapper: ir.Module, symbol: str) -> Any:
     module = binding.parse_assembly(cgutils.normalize_ir_text(str(wrapper)) + "\n" + _NO_REFERENCE_COUNTS)
     for part in collector.modules:
         module.link_in(binding.parse_assembly(cgutils.normalize_ir_text(str(part))))
-    # Numba's own implementations of min, abs and so on.
+    # Link in Numba's own implementations of min, abs and so on.
     for library in dict.fromkeys(collector._linking_libraries):
         module.link_in(library._get_module_for_linking(), preserve=True)
     for value in (*module.functions, *module.global_variables):
@@ -152,7 +164,7 @@ def _linked(collector: _Collector, wrapper: ir.Module, symbol: str) -> Any:
 
 
 def _check_self_contained(module: Any, entry: Callable[..., Any]) -> None:
-    """LLVM would abort the process that loads code with a symbol that it cannot find."""
+    """Refuse code that needs a symbol which a process may lack, since LLVM would abort the process that loads it."""
     needed = {value.name for value in (*module.functions, *module.global_variables) if value.is_declaration}
     if unknown := sorted(name for name in needed - _C_LIBRARY if not name.startswith(("llvm.", SYMBOL_PREFIX))):
         raise TypeError(f"{entry.__name__} needs {', '.join(unknown)}; a kernel may not allocate or use Python objects")

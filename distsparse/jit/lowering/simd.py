@@ -16,7 +16,7 @@ _FUSED = ("contract",)
 
 
 class _VectorCode:
-    """Emits LLVM instructions on vectors of 8 doubles, which is one cache line. A complex number is two doubles."""
+    """A writer of LLVM instructions on vectors of 8 doubles, or one cache line. A complex number is two doubles."""
 
     def __init__(self, context: Any, builder: Any, array_type: Any) -> None:
         self.context, self.builder = context, builder
@@ -44,7 +44,7 @@ class _VectorCode:
         return self.shuffled(self.builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0)), [0] * _DOUBLES)
 
     def swapped(self, vector: Any) -> Any:
-        """With the real and the imaginary part of each number exchanged."""
+        """Return the vector with the real and the imaginary part of each number exchanged."""
         return self.shuffled(vector, [lane ^ 1 for lane in range(_DOUBLES)])
 
     def plus_product(self, total: Any, left: Any, right: Any) -> Any:
@@ -62,7 +62,8 @@ class _VectorCode:
 
 def _add_scaled(total: Any, rows: Any, factors: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        code, terms = _VectorCode(context, builder, total), []
+        code = _VectorCode(context, builder, total)
+        terms = []
         given = zip(*(cgutils.unpack_tuple(builder, packed) for packed in arguments[1:3]), rows, factors, strict=True)
         for row, factor, row_type, factor_type in given:
             factor = context.cast(builder, factor, factor_type, total.dtype)
@@ -110,7 +111,7 @@ def _prefetch(values: Any) -> Any:
         hint = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
         with code.each(context.make_array(values)(context, builder, arguments[0]).nitems) as loop:
             address = builder.bitcast(builder.gep(start, [loop.index]), cgutils.voidptr_t)
-            builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # for reading, into the second cache, of data
+            builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # fetch data to read, into the second cache
         return context.get_dummy_value()
 
     return types.none(values), generate

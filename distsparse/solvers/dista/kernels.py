@@ -17,25 +17,34 @@ from distsparse.base.batch import Batch
 from distsparse.core.moments import RunningMoments, add_row, ageing_over, dot, forget, new_moments, number_of
 from distsparse.core.penalty import soft_threshold
 from distsparse.core.product import multiply
-from distsparse.jit.kernels import Record, aligned_zeros, inner, local_kernel, record, scaled, set_all, view_kernel
+from distsparse.jit.kernels import (
+    Scalars,
+    aligned_zeros,
+    inner,
+    local_kernel,
+    new_scalars,
+    scaled,
+    set_all,
+    view_kernel,
+)
 from distsparse.settings import Settings
 
 LAST_SWEEP = 0  # a message's first entry: the lowest number that its sender has heard proposed as the last sweep
-_DIVERGED = 1e200  # of ‖ξ‖²: far beyond any data, and still short of overflow
+_DIVERGED = 1e200  # a ‖ξ‖² above this is far beyond any data, and still short of overflow
 
 
 class Node(NamedTuple):
     moments: RunningMoments
     estimate: Values  # ξ, then the intercept's entry
     coef: Values  # x, then −1
-    shift: Values  # of each column and of the target
-    unit: Reals  # zero for a column that has not varied yet
-    thresholds: Reals  # μ, and below the ridge, in the units of ξ
-    ridge: Reals
+    shift: Values  # the agreed origin of each column and of the target
+    unit: Reals  # x = unit · ξ; it is zero for a column that has not varied yet
+    thresholds: Reals  # μ, in the units of ξ
+    ridge: Reals  # in the units of ξ
     own_mean: Values  # this node's mean minus the shift
     product: Values  # scratch
     message: Reals
-    state: Record
+    state: Scalars
 
 
 def new_node(width: int, dtype: DTypeLike, settings: Settings) -> Node:
@@ -50,7 +59,7 @@ def new_node(width: int, dtype: DTypeLike, settings: Settings) -> Node:
         own_mean=aligned_zeros(width, dtype),
         product=aligned_zeros(width, dtype),
         message=np.zeros(1 + width * np.dtype(dtype).itemsize // 8),
-        state=record(
+        state=new_scalars(
             step=float,  # τ, or zero for a node that only averages
             forgetting=float,
             positive=np.bool_,
@@ -103,9 +112,10 @@ def _average(message: Reals, received: Reals) -> None:
 
 @local_kernel
 def _step(node: Node, mean: Values) -> None:
-    """Leaves the new estimate in ``mean`` too, as the next sweep's first message."""
+    """Take the thresholded step, and leave the new estimate in ``mean`` too, as the next sweep's first message."""
     state, own, estimate = node.state[0], node.moments.state[0], node.estimate
-    step, size = state.step, len(node.unit)
+    step = state.step
+    size = len(node.unit)
     share = 1 / own.weight if step else 0.0
     if step:
         multiply(node.moments.gram, node.coef, node.product)

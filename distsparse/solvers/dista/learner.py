@@ -20,24 +20,28 @@ from distsparse.solvers.learner import NO_BLOCKS, Blocks, NetworkLearner
 from distsparse.solvers.results import Results
 
 # ``solve`` goes on until 100 sweeps move no node by more than this share of its estimate.
-_SETTLED, _SWEEPS_A_CHECK, _MOST_CHECKS = 1e-10, 100, 1000
-_LONGEST_WAIT = 64  # instants between agreements, while some column has not varied yet
+_SETTLED = 1e-10
+_SWEEPS_A_CHECK = 100
+_MOST_CHECKS = 1000
+_LONGEST_WAIT = 64  # while some column has not varied, agreements are at most this many instants apart
 
 
 class DistaLearner(NetworkLearner):
-    """``begin``, ``message`` and ``take`` also let one process run many nodes in step."""
+    """One O-DISTA node. With ``begin``, ``message`` and ``take``, one process can also run many nodes in step."""
 
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
         super().__init__(settings, n_features, dtype, alone)
         self._node = new_node(n_features + 1, self.dtype, settings)
-        self.message, self._taken = self._node.message, 0
+        self.message = self._node.message
+        self._taken = 0
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         if settings.standardize != self.settings.standardize:
             self._node.state["next_agreement"] = 0
         self.settings = settings
-        self._node.state["forgetting"], self._node.state["positive"] = settings.forgetting, settings.positive
+        self._node.state["forgetting"] = settings.forgetting
+        self._node.state["positive"] = settings.positive
 
     def load_code(self) -> None:
         sample = Batch.without_rows(1, self.n_features).for_kernels(self.dtype)
@@ -45,7 +49,7 @@ class DistaLearner(NetworkLearner):
         self._take_exchange = compiled(take_exchange, (self._node, np.empty((0, 0)), False), self.dtype)
 
     def begin(self, batch: Batch, network: Network) -> Values:
-        """Learn a batch of one instant, and put the estimate in ``message``. Returns the rows' predictions."""
+        """Learn a batch of one instant, put the estimate in ``message``, and return the rows' predictions."""
         prediction = self._absorb_instant(batch)
         node, settings = self._node, self.settings
         if (settings.fit_intercept or settings.standardize) and self.instants >= node.state["next_agreement"][0]:
@@ -78,9 +82,11 @@ class DistaLearner(NetworkLearner):
 
     def solve(self, batch: Batch, network: Network) -> None:
         self.begin(batch, network)
-        estimate, divergences = self._node.estimate, self.divergences
+        estimate = self._node.estimate
+        divergences = self.divergences
         for _ in range(_MOST_CHECKS):
-            before, self.message[LAST_SWEEP] = estimate.copy(), _SWEEPS_A_CHECK
+            before = estimate.copy()
+            self.message[LAST_SWEEP] = _SWEEPS_A_CHECK
             self._sweep(network, budget=None)
             moving = np.abs(estimate - before).max() > _SETTLED * np.abs(estimate).max()
             votes = np.array([moving, self.divergences > divergences], float)
@@ -151,8 +157,13 @@ class DistaLearner(NetworkLearner):
         Neighbours must sweep equally often. So a node that is running out of time proposes a last sweep far
         enough ahead for the proposal to reach every node first. It travels two links in each sweep.
         """
-        node, message, take, exchange = self._node, self.message, self._take_exchange, network.exchange
-        started, count, lead = time.perf_counter(), 0, max(math.ceil(network.diameter / 2), 1)
+        node = self._node
+        message = self.message
+        take = self._take_exchange
+        exchange = network.exchange
+        started = time.perf_counter()
+        count = 0
+        lead = max(math.ceil(network.diameter / 2), 1)
         while count < message[LAST_SWEEP]:
             if budget is not None and count and (time.perf_counter() - started) * (1 + lead / count) > budget:
                 message[LAST_SWEEP] = min(message[LAST_SWEEP], count + lead)
@@ -164,7 +175,8 @@ class DistaLearner(NetworkLearner):
         return count
 
     def _step_size(self) -> float:
-        node, weight = self._node, self._node.moments.state["weight"][0]
+        node = self._node
+        weight = self._node.moments.state["weight"][0]
         if weight == 0:
             return 0.0
         if self.settings.step is not None:
@@ -198,7 +210,8 @@ class DistaLearner(NetworkLearner):
         intercept = self.intercept
         if node.state["next_agreement"][0] == 0:
             node.unit[:] = 0
-        node.unit[varies], node.shift[:] = 1 / spread[varies], mean
+        node.unit[varies] = 1 / spread[varies]
+        node.shift[:] = mean
         node.coef[:-1][node.unit == 0] = node.estimate[:] = 0
         np.divide(node.coef[:-1], node.unit, out=node.estimate[:-1], where=node.unit > 0)
         if self.settings.fit_intercept and self.sweeps:

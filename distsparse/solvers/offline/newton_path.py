@@ -13,7 +13,7 @@ from distsparse.base.arrays import Indices, Reals
 from distsparse.core import penalty
 from distsparse.core.problem import Problem, new_problem
 from distsparse.jit.compiler import compiled
-from distsparse.jit.kernels import Record, copy_into, local_kernel
+from distsparse.jit.kernels import Scalars, copy_into, local_kernel
 from distsparse.solvers import stopping
 from distsparse.solvers.newton import LONGEST_STEP, Newton, iterate_until, multiply_rows, new_newton
 from distsparse.solvers.offline.regression import Regression, reciprocal
@@ -30,7 +30,7 @@ _MOST_SWEEPS = 10_000
 class _Path(NamedTuple):
     newton: Newton
     problem: Problem
-    progress: Record
+    progress: Scalars
     deviation: Reals
     unit: Reals  # 1 / deviation
     support: Indices  # scratch

@@ -1,4 +1,4 @@
-"""Rows that have no earlier model to be judged by: those of ``fit``, and the first of a stream."""
+"""Judging rows that have no earlier model to be judged by: those of ``fit``, and the first of a stream."""
 
 from typing import NamedTuple
 
@@ -14,8 +14,9 @@ from distsparse.solvers.tuned.residuals import FAST, LONGEST, OUTLIER, SIZE, SLO
 from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
 
 _PLAIN = Tuning(memories=(1.0,), robust=False)
-_MOST_PASSES, _SETTLED = 10, 0.05
-_SUSPECT, _WILD = 4.0, 10.0  # distances, beyond which a row starts with less weight, and keeps less
+_MOST_PASSES = 10
+_SETTLED = 0.05
+_SUSPECT, _WILD = 4.0, 10.0  # beyond these distances a row starts with less weight, and keeps less for good
 _FOLDS, _ENOUGH_HELD_OUT = 5, 5000
 # The scale is at most this quantile of the errors, so that a tenth of the rows or more may be outliers. For Gaussian
 # errors that is 1.28 deviations, and does not bind.
@@ -29,19 +30,20 @@ class Sample(NamedTuple):
     centred: bool
 
     def models(self, shares: Reals) -> Values:
-        """The lasso and its refit, with these shares of the rows' weights."""
-        batch, dtype = Batch.one_instant(self.features, self.targets, self.weights * shares), self.targets.dtype
+        """Fit the rows with these shares of their weights, and return the lasso and its refit as two rows."""
+        batch = Batch.one_instant(self.features, self.targets, self.weights * shares)
+        dtype = self.targets.dtype
         tuner = new_tuner(_PLAIN, self.features.shape[1], dtype, self.centred)
         advance(tuner, batch, results_for(batch, self.features.shape[1], dtype, keep_path=False), 1)
         return tuner.models
 
     def residuals(self, models: Values) -> Values:
-        """A column for each model."""
+        """Return every row's residual, with a column for each model."""
         return np.asarray(self.targets[:, None] - (self.features @ models[:, :-1].T + models[:, -1]))
 
 
 def settled_shares(rows: Sample) -> Reals:
-    """The share of its weight that each row keeps, once reweighting the outliers no longer changes which they are."""
+    """Reweight the outliers until they settle, and return the share of its weight that each row keeps."""
     counts = rows.weights > 0
     if not counts.any():
         return np.ones(len(counts))
@@ -50,10 +52,8 @@ def settled_shares(rows: Sample) -> Reals:
     spread = _scale(errors[counts])
     # A wild value in a column would be fitted, and so leave no residual.
     distances = _distances(rows.features, counts)
-    shares, most = (
-        np.minimum(_shares(errors, spread), _beyond(distances, _SUSPECT) ** 2),
-        _beyond(distances, _WILD) ** 2,
-    )
+    shares = np.minimum(_shares(errors, spread), _beyond(distances, _SUSPECT) ** 2)
+    most = _beyond(distances, _WILD) ** 2
     for _ in range(_MOST_PASSES):
         errors = np.abs(rows.residuals(rows.models(shares))[:, 1])
         before, shares = shares, np.minimum(_shares(errors, max(_scale(errors[counts]), NOISE_FLOOR * spread)), most)
@@ -73,7 +73,8 @@ def calibrate(tuner: Tuner, rows: Sample, shares: Reals) -> None:
             others = shares.copy()
             others[fold] = 0
             parts.append(rows.residuals(rows.models(others))[fold])
-    residuals, mixture = np.concatenate(parts), tuner.mixture
+    residuals = np.concatenate(parts)
+    mixture = tuner.mixture
     squares = np.array([_scale(np.abs(column)) ** 2 for column in residuals.T]) + 1e-200
     mixture.recent[:] = np.tile(squares, len(tuner.memories))
     mixture.losses[:] = mixture.recent / squares.min() / (1 - LOSS_FACTOR)
@@ -81,12 +82,11 @@ def calibrate(tuner: Tuner, rows: Sample, shares: Reals) -> None:
     mixture.weights[:] /= mixture.weights.sum()
 
     mixed = residuals @ (mixture.weights[:2] / mixture.weights[:2].sum())
-    sizes, means, state = (
-        np.maximum(np.abs(mixed.real), np.abs(mixed.imag)),
-        tuner.residuals.means,
-        tuner.residuals.state,
-    )
-    means[[FAST, SLOW, LONGEST]], tuner.residuals.weights[:] = _scale(np.abs(mixed)) ** 2, 1
+    sizes = np.maximum(np.abs(mixed.real), np.abs(mixed.imag))
+    means = tuner.residuals.means
+    state = tuner.residuals.state
+    means[[FAST, SLOW, LONGEST]] = _scale(np.abs(mixed)) ** 2
+    tuner.residuals.weights[:] = 1
     # This order statistic covers a further row with at least the given probability, if there are rows enough.
     width = np.sort(sizes)[min(int(np.ceil((len(sizes) + 1) * state["coverage"][0])), len(sizes)) - 1]
     means[SIZE] = np.minimum(sizes, max(OUTLIER * np.sqrt(means[SLOW]), width)).mean()
@@ -103,8 +103,13 @@ def _beyond(values: Reals, limit: float) -> Reals:
 
 
 def _distances(features: Values, counts: NDArray[np.bool_]) -> Reals:
-    """Each row's furthest value from its column's middle, as a multiple of the furthest but for the last 1%."""
-    distances, rank = np.zeros(len(features)), max(int(counts.sum()) // 100, 3) + 1
+    """Return how far each row lies out: the largest distance of any of its values from that column's middle.
+
+    A column's distances are multiples of its largest one, once its furthest 1% of values, and at least three, are left
+    out.
+    """
+    distances = np.zeros(len(features))
+    rank = max(int(counts.sum()) // 100, 3) + 1
     for column in features.T if counts.sum() >= 4 * rank else ():
         apart = np.abs(column - _middle(column[counts]))
         if usual := np.partition(apart[counts], -rank)[-rank]:  # it is zero for an indicator of a rare event
@@ -117,7 +122,7 @@ def _middle(values: Values) -> complex:
 
 
 def _scale(errors: Reals) -> float:
-    """The root mean square of the errors, each clipped at the limit that this scale sets."""
+    """Return the errors' robust scale: their root mean square, with each clipped at ``OUTLIER`` times that scale."""
     scale = float(np.sqrt(np.mean(errors**2)))
     for _ in range(200):
         before, scale = scale, float(np.sqrt(np.mean(np.minimum(errors, OUTLIER * scale) ** 2)))

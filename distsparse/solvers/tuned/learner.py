@@ -22,12 +22,12 @@ from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_fo
 
 @dataclass(frozen=True)
 class TunedTrace:
-    """What ``TunedLasso.track`` saw. The first three have one entry an instant, and the others one a row."""
+    """The results of ``TunedLasso.track``. The first three have one entry an instant, and the others one a row."""
 
     coef: Values
     intercept: Values
-    forgetting: Reals  # the memory that ``coef`` is from
-    prediction: Values  # the mixture's, made before the row's instant was learned
+    forgetting: Reals  # the forgetting factor of the memory that ``coef`` is from
+    prediction: Values  # the mixture made each before its row's instant was learned
     lower: Values
     upper: Values
     outlier: NDArray[np.bool_]
@@ -39,7 +39,7 @@ class TunedLearner(Learner, Polishable):
         assert settings.tuning is not None
         self._tuning: Tuning = settings.tuning
         self._tuner = self._new_tuner()
-        # The first rows are kept until they are enough to show which of them are outliers. None afterwards.
+        # The first rows are kept until they are enough to show which of them are outliers. Then this is None.
         self._first: Batch | None = Batch.without_rows(0, n_features).for_kernels(self.dtype)
 
     def load_code(self) -> None:
@@ -60,16 +60,17 @@ class TunedLearner(Learner, Polishable):
             if len(self._first.targets) >= FIRST_ROWS:
                 self._review_first_rows(self._first)
                 results.coef[end - 1 : end], results.intercept[end - 1] = self.coef, self.intercept
-                results.forgetting[end - 1], results.outliers[end - 1] = self.forgetting, self.outliers
+                results.forgetting[end - 1] = self.forgetting
+                results.outliers[end - 1] = self.outliers
         advance(self._tuner, batch, results, batch.instants)
 
     def solve(self, batch: Batch, network: Network) -> None:
-        """For a new learner."""
+        """Learn rows that are in no order as the first instant. The learner must be new."""
         self._learn_in_no_order(batch.for_kernels(self.dtype))
         self._tuner.state["instants"] = self._tuner.state["taken"] = 1
 
     def trace(self, batch: Batch) -> TunedTrace:
-        """``learn``, and return the path."""
+        """Learn the batch, and return the estimate after each instant and the prediction of each row."""
         results = self.results_for(batch)
         self.learn(batch, Alone(), results)
         bounds = interval(results.prediction, results.half_width)
@@ -78,7 +79,10 @@ class TunedLearner(Learner, Polishable):
         )
 
     def polish(self, tol: float, network: Network) -> None:
-        """There is no one problem to solve further. But a short stream's rows have yet to be judged."""
+        """Judge the first rows for outliers, if the stream was too short for that.
+
+        There is no gap to bring to ``tol``.
+        """
         if self._first is not None and self._first.instants:
             self._review_first_rows(self._first)
 
@@ -107,7 +111,7 @@ class TunedLearner(Learner, Polishable):
 
     @property
     def mixture(self) -> Values:
-        """The model that predicts: its coefficients, then its intercept."""
+        """Return the model that predicts: its coefficients, then its intercept."""
         return np.asarray(self._tuner.mixture.weights @ self._tuner.models)
 
     @property
@@ -120,7 +124,7 @@ class TunedLearner(Learner, Polishable):
 
     @property
     def coverage(self) -> float | None:
-        """The share of rows that lay in their intervals, without the first ones."""
+        """Return the share of rows that lay in their intervals, without the stream's first rows."""
         totals = self._tuner.residuals.state[0]
         return float(1 - totals["missed"] / totals["judged"]) if totals["judged"] else None
 
@@ -148,8 +152,9 @@ class TunedLearner(Learner, Polishable):
 
     @property
     def fit(self) -> Fit | None:
-        """Of the chosen memory's rows, as it has weighted them."""
-        moments, vector = self._tuner.chosen.moments, np.append(self.coef, -1)
+        """Return how the estimate fits the chosen memory's rows, as that memory has weighted them."""
+        moments = self._tuner.chosen.moments
+        vector = np.append(self.coef, -1)
         if not moments.squares[-1] > 0:
             return None
         used = np.flatnonzero(vector)
@@ -170,8 +175,12 @@ class TunedLearner(Learner, Polishable):
         return Sample(batch.features, batch.targets, weights, self.settings.fit_intercept)
 
     def _review_first_rows(self, first: Batch) -> None:
-        """A glitch among them would stay in the longest memory for good. If there is one, start again without it."""
-        counts, self._first = self._tuner.state.copy(), None
+        """Look for outliers among the first rows, and if there are any, learn those rows again without them.
+
+        An outlier among them would otherwise stay in the longest memory for good.
+        """
+        counts = self._tuner.state.copy()
+        self._first = None
         streaks = np.zeros_like(self._tuner.residuals.streaks)
         if first.bounds[-1] - first.bounds[-2] >= FIRST_ROWS:  # nearly all were predicted without a model
             self._learn_in_no_order(first)
@@ -186,7 +195,8 @@ class TunedLearner(Learner, Polishable):
 
     def _learn_in_no_order(self, batch: Batch) -> None:
         """Start again with these rows as one instant."""
-        rows, self._first = self._rows(batch), None
+        rows = self._rows(batch)
+        self._first = None
         shares = settled_shares(rows) if self._tuning.robust else np.ones(len(rows.targets))
         self._tuner = tuner = self._new_tuner()
         # The memories would all do the same work, so only the first does it.

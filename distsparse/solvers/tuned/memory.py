@@ -15,11 +15,11 @@ from distsparse.core.moments import (
     new_moments,
 )
 from distsparse.jit.kernels import (
-    Record,
+    Scalars,
     aligned_zeros,
     inner,
     local_kernel,
-    record,
+    new_scalars,
     short_local_kernel,
 )
 from distsparse.solvers.tuned import working_set
@@ -31,29 +31,30 @@ class Memory(NamedTuple):
     working: WorkingSet
     lasso: Values  # the coefficients, then −1
     refit: Values
-    intercepts: Values  # of the lasso, and of the refit
+    intercepts: Values  # the lasso's intercept, then the refit's
     spread: Reals  # scratch: √squares with its floor, and 0 for a column that does not vary
     scores: Reals  # scratch
-    state: Record
+    state: Scalars
 
 
 def most_columns(n_features: int) -> int:
-    """That a working set has room for."""
+    """Return how many columns a working set can hold."""
     return min(n_features, max(512, n_features // 2))
 
 
 def new_memory(forgetting: float, n_features: int, dtype: DTypeLike, centred: bool) -> Memory:
     width = n_features + 1
-    state = record(
+    state = new_scalars(
         forgetting=float,
-        new_rows=np.int64,  # since it was last solved
+        new_rows=np.int64,  # counts the rows since this memory was last solved
         expected_error=float,  # the mean square on new rows that its last solve promised
-        boost=float,  # by which the penalty is raised, so that the support fits
-        kept=np.int64,  # the refit's nonzeros
-        needed=np.int64,  # columns to make room for: those, or more while the lasso clearly beats the refit
-        mean_square=float,  # of the lasso's residual, times the stored weight
+        boost=float,  # multiplies the penalty, so that the support fits the rows and the working set
+        kept=np.int64,  # counts the refit's nonzeros
+        needed=np.int64,  # room is made for this many columns: ``kept``, or more while the lasso is far better
+        mean_square=float,  # the lasso's mean squared residual, times the stored weight
     )
-    state["forgetting"], state["boost"] = forgetting, 1.0
+    state["forgetting"] = forgetting
+    state["boost"] = 1.0
     memory = Memory(
         moments=new_moments(width, dtype, centred, short_lived=False),
         working=new_working_set(most_columns(n_features), width, dtype),
@@ -80,7 +81,7 @@ def age(memory: Memory) -> None:
 
 @local_kernel
 def learn_row(memory: Memory, batch: Batch, number: int) -> None:
-    """Its weight must not be negligible."""
+    """Add the batch's row of this number to the memory. The row's weight must not be negligible."""
     add_row(memory.moments, batch, number, memory.lasso)
     working_set.follow_row(memory.working, memory.moments.row)
     memory.state[0].new_rows += 1
@@ -88,7 +89,7 @@ def learn_row(memory: Memory, batch: Batch, number: int) -> None:
 
 @local_kernel
 def leverage(moments: RunningMoments, features: Values) -> float:
-    """The most by which this row would multiply a column's scatter, less 1. Columns that have not varied aside."""
+    """Return the largest share by which this row would raise a column's scatter, among the columns that have varied."""
     largest = 0.0
     for k in range(len(features)):
         deviation = (features[k] - moments.last_row[k]) - moments.offset[k]

@@ -11,7 +11,7 @@ from distsparse.solvers.tuned.residuals import steps_of
 
 LOSS_FACTOR = 0.98
 _RECENT_FACTOR = 0.9
-_LARGEST_LOSS = 10.0  # of one row, so that one spike cannot hand the mixture to whichever model was lucky
+_LARGEST_LOSS = 10.0  # caps one row's loss, so that a spike cannot hand the mixture to whichever model was lucky
 _FAR_OFF = 1e4  # a model whose last squared error is this many times the best has no weight, whatever its loss
 _NEARLY_BEST = 1.1
 
@@ -20,8 +20,8 @@ class Mixture(NamedTuple):
     recent: Reals  # F: an exponential mean of each model's squared error
     losses: Reals  # L: an exponential sum of those errors, each as a multiple of the least F at its time
     weights: Reals
-    predictions: Values  # for the row under way
-    errors: Reals  # squared, and summed over the instant under way
+    predictions: Values  # each model's prediction of the row under way
+    errors: Reals  # each model's squared errors, summed over the instant under way
 
 
 def new_mixture(models: int, dtype: DTypeLike) -> Mixture:
@@ -39,7 +39,11 @@ def mixed(mixture: Mixture) -> Any:
 
 @local_kernel
 def score(mixture: Mixture, target: Any, is_believed: bool) -> None:
-    """An outlier says nothing about the models. But one that a single wild model has caused must count against it."""
+    """Add each model's squared error on this row to the instant's sums.
+
+    An outlier says nothing about the models, so it is left out. But one that a single wild model has caused must count
+    against that model.
+    """
     best = np.inf
     for j in range(len(mixture.errors)):
         best = min(best, inner(target - mixture.predictions[j], target - mixture.predictions[j]))
@@ -51,18 +55,23 @@ def score(mixture: Mixture, target: Any, is_believed: bool) -> None:
 
 @local_kernel
 def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> None:
-    """At the end of an instant. ``slow_scale`` is the mixture's mean squared residual over a long time.
+    """Update the models' losses and weights at the end of an instant.
+
+    ``slow_scale`` is the mixture's mean squared residual over a long time.
 
     No squared error counts as more than ``largest`` in the recent means, which would take long to forget it.
     """
-    steps, least, best = steps_of(rows), np.inf, np.inf
+    steps = steps_of(rows)
+    least = np.inf
+    best = np.inf
     recent_factor = _RECENT_FACTOR if rows == 1 else _RECENT_FACTOR**steps
     loss_factor = LOSS_FACTOR if rows == 1 else LOSS_FACTOR**steps
     for j in range(len(mixture.errors)):
         mixture.errors[j] = mixture.errors[j] / rows + 1e-200  # so that models without error tie
         mixture.recent[j] = recent_factor * mixture.recent[j] + (1 - recent_factor) * min(mixture.errors[j], largest)
         least, best = min(least, mixture.recent[j]), min(best, mixture.errors[j])
-    scale, least = max(least, slow_scale), np.inf
+    scale = max(least, slow_scale)
+    least = np.inf
     for j in range(len(mixture.errors)):
         loss = min(max(mixture.errors[j] / scale, 1e-12), _LARGEST_LOSS)
         mixture.losses[j] = loss_factor * mixture.losses[j] + steps * loss
@@ -70,7 +79,8 @@ def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> N
     total = 0.0
     for j in range(len(mixture.errors)):
         is_far_off = mixture.errors[j] > _FAR_OFF * max(best, slow_scale)
-        mixture.weights[j], mixture.errors[j] = 0.0 if is_far_off else weight_of(least / mixture.losses[j]), 0.0
+        mixture.weights[j] = 0.0 if is_far_off else weight_of(least / mixture.losses[j])
+        mixture.errors[j] = 0.0
         total += mixture.weights[j]
     for j in range(len(mixture.errors)):
         mixture.weights[j] /= total
@@ -78,13 +88,16 @@ def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> N
 
 @local_kernel
 def weight_of(ratio: Any) -> Any:
-    """From the least loss divided by a model's own. It may also be called from Python, with an array."""
+    """Return a model's weight before normalising, given the least loss divided by its own.
+
+    Python may call this too, with an array.
+    """
     return ratio**6
 
 
 @local_kernel
 def leading_memory(mixture: Mixture) -> int:
-    """That of the model with the least loss. Where all tie, as at the start, the shortest."""
+    """Return the index of the memory whose model has the least loss. In a tie, as at the start, the shortest wins."""
     best = 0
     for j in range(len(mixture.losses)):
         best = j if mixture.losses[j] <= mixture.losses[best] else best
@@ -93,8 +106,9 @@ def leading_memory(mixture: Mixture) -> int:
 
 @local_kernel
 def chosen_memory(mixture: Mixture) -> int:
-    """The longest whose refit is nearly as good as the best one."""
-    least, memory = np.inf, 0
+    """Return the index of the longest memory whose refit is nearly as good as the best refit."""
+    least = np.inf
+    memory = 0
     for j in range(1, len(mixture.losses), 2):
         least = min(least, mixture.losses[j])
     while mixture.losses[2 * memory + 1] > _NEARLY_BEST * least:

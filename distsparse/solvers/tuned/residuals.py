@@ -8,44 +8,48 @@ import numpy as np
 
 from distsparse.base.arrays import Indices, Reals
 from distsparse.core.penalty import NOISE_FLOOR
-from distsparse.jit.kernels import Record, local_kernel, modulus, record, short_local_kernel
+from distsparse.jit.kernels import Scalars, local_kernel, modulus, new_scalars, short_local_kernel
 
-FIRST_ROWS = 50  # fewer are too few to judge the next by
-OUTLIER = 4.0  # scales
-# The exponential means: the mixture's squared residual twice, the longest memory's own, and the residual's size.
+FIRST_ROWS = 50  # a row is judged only once this many have come before it
+OUTLIER = 4.0  # a residual of more than this many scales is an outlier
+# These index four exponential means: of the mixture's squared residual over a short and a long time, of the longest
+# memory's own squared residual, and of the residual's size.
 FAST, SLOW, LONGEST, SIZE = range(4)
 _FACTORS = (0.9, 0.995, 0.995, 0.95)
-_BELIEVED_FROM = 3  # outliers in a row
-_WILD, _WILD_BELIEVED_FROM = 30.0, 6  # a residual of this many of the target's deviations is seldom a real change
-_MULTIPLE_STEP, _LARGEST_MULTIPLE = 0.05, 30.0
+_BELIEVED_FROM = 3  # from this many outliers in a row on, they are believed as a real change
+_WILD = 30.0  # a residual of this many of the target's deviations is seldom a real change
+_WILD_BELIEVED_FROM = 6  # so such residuals are believed only from this many in a row on
+_MULTIPLE_STEP = 0.05
+_LARGEST_MULTIPLE = 30.0
 
 
 class Residuals(NamedTuple):
     means: Reals
-    weights: Reals  # that each mean has gathered, up to 1
+    weights: Reals  # the weight that each mean has gathered, up to 1
     factors: Reals
-    sums: Reals  # over the instant under way
+    sums: Reals  # each mean's new terms, summed over the instant under way
     streaks: Indices  # for each sensor, how many of its last rows in a row were far off
-    state: Record
+    state: Scalars
 
 
 def new_residuals(coverage: float, robust: bool, longest_memory: float) -> Residuals:
-    state = record(
+    state = new_scalars(
         coverage=float,
         robust=np.bool_,
         multiple=float,  # the interval's half-width, as a multiple of the mean size
         rows=np.int64,
         outliers=np.int64,
-        judged=np.int64,  # rows after the first ones
-        missed=np.int64,  # those of them outside their intervals
-        new_rows=np.int64,  # in the instant under way
+        judged=np.int64,  # counts the rows after the first FIRST_ROWS
+        missed=np.int64,  # counts the judged rows that lay outside their intervals
+        new_rows=np.int64,  # counts the rows of the instant under way
         new_missed=np.int64,
-        # The verdict on the last row.
-        share=float,  # of its weight that it keeps
-        longest_share=float,  # the same in the longest memory
+        # These hold the verdict on the last row.
+        share=float,  # the row keeps this share of its weight
+        longest_share=float,  # it keeps this share in the longest memory
     )
-    state["coverage"], state["robust"] = coverage, robust
-    state["multiple"] = math.sqrt(math.pi / 2) * NormalDist().inv_cdf((1 + coverage) / 2)  # right for Gaussian noise
+    state["coverage"] = coverage
+    state["robust"] = robust
+    state["multiple"] = math.sqrt(math.pi / 2) * NormalDist().inv_cdf((1 + coverage) / 2)  # exact for Gaussian noise
     factors = np.array(_FACTORS)
     factors[LONGEST] = min(factors[LONGEST], longest_memory)
     return Residuals(np.zeros(4), np.zeros(4), factors, np.zeros(4), np.zeros(1, np.int64), state)
@@ -58,8 +62,12 @@ def half_width(residuals: Residuals) -> float:
 
 @local_kernel
 def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float, deviation: float) -> None:
-    """``deviation`` is the target's."""
-    floor = NOISE_FLOOR * deviation  # or a target that was stuck would make outliers of all rows after
+    """Decide how much weight a row keeps, and add its errors to the instant's sums.
+
+    ``residual`` is the mixture's, ``longest_error`` is that of the longest memory's better model, and ``deviation`` is
+    the target's standard deviation.
+    """
+    floor = NOISE_FLOOR * deviation  # without this, all rows after a stuck target would be outliers
     state, means, sums = residuals.state[0], residuals.means, residuals.sums
     error = modulus(residual)
     size = max(abs(residual.real), abs(residual.imag))  # a complex interval is a square
@@ -73,10 +81,13 @@ def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float
         if residuals.streaks[sensor] < (_BELIEVED_FROM if error < _WILD * deviation else _WILD_BELIEVED_FROM):
             size = min(size, OUTLIER * max(means[SIZE], floor))
             if error > limit and state.robust:
-                fast_error, state.share, state.outliers = limit, (limit / error) ** 2, state.outliers + 1
+                fast_error = limit
+                state.share = (limit / error) ** 2
+                state.outliers = state.outliers + 1
         # A burst of glitches is believed like a real change. The shorter memories soon forget it, but the longest
         # never would, so that one follows only as fast as its own scale can grow. So does the slow scale.
-        slow_error, longest_limit = min(error, _limit(means[SLOW], floor)), _limit(means[LONGEST], floor)
+        slow_error = min(error, _limit(means[SLOW], floor))
+        longest_limit = _limit(means[LONGEST], floor)
         if longest_error > longest_limit and state.robust:
             state.longest_share = (longest_limit / longest_error) ** 2
         longest_error = min(longest_error, longest_limit)
@@ -90,7 +101,10 @@ def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float
 
 @short_local_kernel
 def largest_error(deviation: float) -> float:
-    """The cap on an error in the running means, even a believed one. A fill value of 1e37 would stay for long."""
+    """Return the cap on an error in the running means.
+
+    It holds for believed errors too, or a fill value of 1e37 would stay for long.
+    """
     return _WILD * _WILD * deviation if deviation else math.inf
 
 
@@ -101,7 +115,10 @@ def _limit(mean_square: float, floor: float) -> float:
 
 @short_local_kernel
 def steps_of(rows: int) -> float:
-    """How many steps an instant moves the running means. Its rows tell more than one, but are seldom independent."""
+    """Return how many steps an instant of this many rows moves the running means.
+
+    Several rows tell more than one does, but they are seldom independent.
+    """
     return math.sqrt(rows)
 
 
@@ -114,11 +131,14 @@ def end_instant(residuals: Residuals) -> None:
         residuals.weights[k] = factor * residuals.weights[k] + (1 - factor)
         change = residuals.sums[k] / state.new_rows - residuals.means[k]
         mean = residuals.means[k] + change * (1 - factor) / residuals.weights[k]
-        residuals.means[k], residuals.sums[k] = mean if mean > 1e-200 else 0.0, 0.0
+        residuals.means[k] = mean if mean > 1e-200 else 0.0
+        residuals.sums[k] = 0.0
     if state.rows >= FIRST_ROWS:
         excess = state.new_missed / state.new_rows - (1 - state.coverage)
         multiple = state.multiple * (1 + min(_MULTIPLE_STEP * steps, 0.5) * excess)
         # While a target is stuck no row is missed, and the multiple must not shrink away.
         state.multiple = min(max(multiple, state.coverage / 2), _LARGEST_MULTIPLE)
         state.judged, state.missed = state.judged + state.new_rows, state.missed + state.new_missed
-    state.rows, state.new_rows, state.new_missed = state.rows + state.new_rows, 0, 0
+    state.rows = state.rows + state.new_rows
+    state.new_rows = 0
+    state.new_missed = 0

@@ -32,29 +32,36 @@ from distsparse.solvers.pruning import Pruning, prune
 from distsparse.solvers.tuned import working_set
 from distsparse.solvers.tuned.memory import Memory, effective_rows
 
-# It is solved again once this share of its effective rows is new; or the second, while a longer memory does better.
+# A memory is solved again once the first share of its effective rows is new. It waits for the second share while it is
+# in reserve, which means that a longer memory does better.
 _NEW_SHARE, _NEW_SHARE_IN_RESERVE = 0.02, 0.06
 # A memory is behind if its recent errors are this many times what it expected. Its new rows then hold much that it
 # lacks, as when a narrow-band input moves to other frequencies, so it is solved after the share below.
 _BEHIND, _NEW_SHARE_BEHIND = 1.5, 0.001
 _SMALLEST_LEVEL = 0.1
-_SUPPORT_SHARE = 0.9  # of the effective rows
+_SUPPORT_SHARE = 0.9  # the support is kept below this share of the effective rows
 # A column that has been still for a while is penalised by this share of its variance in the longest memory.
 _VARIANCE_FLOOR = 0.1
 _NEAR_THRESHOLD = 0.8  # a zero column stays in the working set down to this share of its threshold
 # Sweeps end once one changes the fit by this share of the estimate's own statistical error.
 _SWEEP_TOLERANCE = 1e-3
 # What a memory that is behind lacks lies where its old rows were weak, and there each sweep moves little.
-_SWEEP_TOLERANCE_BEHIND, _MORE_SWEEPS_BEHIND = 1e-6, 80
+_SWEEP_TOLERANCE_BEHIND = 1e-6
+_MORE_SWEEPS_BEHIND = 80
 _CLEARLY_BETTER = 0.7
-_USUAL_COLUMNS = 256  # in a working set, unless the refit keeps many, or many new rows share the cost of more
+_USUAL_COLUMNS = 256  # a working set holds more only if the refit keeps many, or many new rows share the cost
 _REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
 
 
 @local_kernel
 def solve_if_due(memory: Memory, longest: RunningMoments, pruning: Pruning, is_in_reserve: bool, error: float) -> None:
-    """``error`` is the recent mean square of its better model."""
-    state, moments, rows = memory.state[0], memory.moments, effective_rows(memory.moments)
+    """Solve the memory's lasso and refit again if enough of its rows are new.
+
+    ``error`` is the recent mean squared error of the better of its two models.
+    """
+    state = memory.state[0]
+    moments = memory.moments
+    rows = effective_rows(memory.moments)
     is_behind = not is_in_reserve and error > _BEHIND * state.expected_error
     new_share = _NEW_SHARE_BEHIND if is_behind else _NEW_SHARE_IN_RESERVE if is_in_reserve else _NEW_SHARE
     if not rows or state.new_rows < new_share * rows:
@@ -81,7 +88,8 @@ def solve_if_due(memory: Memory, longest: RunningMoments, pruning: Pruning, is_i
 
 @local_kernel
 def _set_spread(memory: Memory, longest: RunningMoments) -> None:
-    moments, weight = memory.moments, memory.moments.state[0].weight
+    moments = memory.moments
+    weight = memory.moments.state[0].weight
     floor = _VARIANCE_FLOOR * weight / longest.state[0].weight if longest.state[0].weight else 0.0
     # A variance as small as the rounding of the mean counts as zero.
     rounding = 16 * EPSILON * EPSILON * weight if moments.state[0].centred else 0.0
@@ -93,9 +101,13 @@ def _set_spread(memory: Memory, longest: RunningMoments) -> None:
 
 @local_kernel
 def _solve_lasso(memory: Memory, rows: float, is_behind: bool) -> None:
-    """From the last estimate, with work in proportion to what is new. So a row costs little, and ``fit`` is solved."""
+    """Improve the lasso from its last estimate, with work in proportion to the share of new rows.
+
+    So one new row costs little, and the rows of ``fit``, which are all new, are solved fully.
+    """
     state, moments = memory.state[0], memory.moments
-    n_features, new_share = len(memory.lasso) - 1, min(state.new_rows / rows, 1.0)
+    n_features = len(memory.lasso) - 1
+    new_share = min(state.new_rows / rows, 1.0)
     capacity = _capacity(memory)
     most_nonzeros = _SUPPORT_SHARE * min(rows, capacity if capacity < n_features else math.inf)
     sparsity = max(1 - state.kept / n_features, _SMALLEST_LEVEL)  # where most columns matter, shrinking gains little
@@ -107,7 +119,8 @@ def _solve_lasso(memory: Memory, rows: float, is_behind: bool) -> None:
             break
         has_settled = _descend(memory, level, rows, is_behind)
         if _release_zeros(memory) >= most_nonzeros:
-            state.boost, has_settled = min(1.1 * state.boost, math.sqrt(rows)), False
+            state.boost = min(1.1 * state.boost, math.sqrt(rows))
+            has_settled = False
         elif state.boost > 1:
             state.boost = max(state.boost / 1.03, 1.0)
         expire_gradient(moments)
@@ -126,13 +139,14 @@ def _noise(memory: Memory) -> float:
 
 @local_kernel
 def _admit_violators(memory: Memory, level: float) -> int:
-    """The columns outside the working set that break their optimality condition most. Returns how many came in."""
+    """Add to the working set the columns that break their optimality condition most, and return how many."""
     working, gradient, scores = memory.working, memory.moments.gradient, memory.scores
     mean_square = 0.0
     for slot in range(working.state[0].size):
         mean_square += inner(memory.lasso[working.columns[slot]], gradient[working.columns[slot]])
     memory.state[0].mean_square = mean_square
-    threshold, size = level * _noise(memory), working.state[0].size
+    threshold = level * _noise(memory)
+    size = working.state[0].size
     for k in range(len(scores)):
         is_open = (memory.spread[k] > 0) & (not working.has_column[k])
         scores[k] = modulus(gradient[k]) / memory.spread[k] if is_open else 0.0
@@ -147,7 +161,7 @@ def _admit_violators(memory: Memory, level: float) -> int:
 
 @local_kernel
 def _take_largest(scores: Reals, above: float) -> int:
-    """Its index, or −1 if none is above this. It is set to zero."""
+    """Set the largest score to zero and return its index, or return −1 if no score is larger than ``above``."""
     best, largest = -1, above
     for k in range(len(scores)):
         if scores[k] > largest:
@@ -159,15 +173,17 @@ def _take_largest(scores: Reals, above: float) -> int:
 
 @local_kernel
 def _descend(memory: Memory, level: float, rows: float, is_behind: bool) -> bool:
-    """Cyclic coordinate descent on the working set. Returns whether it has settled."""
+    """Run cyclic coordinate descent on the working set, and return whether it has settled."""
     state, working, coef = memory.state[0], memory.working, memory.lasso
-    size, gradient = working.state[0].size, working.gradient
+    size = working.state[0].size
+    gradient = working.gradient
     set_all(gradient[size : size + 8], 0)
     for slot in range(size):
         gradient[slot] = memory.moments.gradient[working.columns[slot]]
     tolerance = _SWEEP_TOLERANCE_BEHIND if is_behind else _SWEEP_TOLERANCE
     for _ in range(min((_MORE_SWEEPS_BEHIND if is_behind else 2) + 2 * state.new_rows, 200)):
-        noise, moved = _noise(memory), 0.0
+        noise = _noise(memory)
+        moved = 0.0
         for slot in range(1, size):
             column, diagonal = working.columns[slot], working.matrix[slot, slot].real
             old, slope = coef[column], gradient[slot]
@@ -178,7 +194,8 @@ def _descend(memory: Memory, level: float, rows: float, is_behind: bool) -> bool
             if new != old:
                 change = new - old
                 add_scaled(gradient, (working.matrix[slot],), (change,), size)
-                coef[column], energy = new, diagonal * inner(change, change)
+                coef[column] = new
+                energy = diagonal * inner(change, change)
                 state.mean_square += 2 * inner(change, slope) + energy
                 moved += energy
         if moved * rows <= tolerance * size * noise * noise:
@@ -188,8 +205,12 @@ def _descend(memory: Memory, level: float, rows: float, is_behind: bool) -> bool
 
 @local_kernel
 def _release_zeros(memory: Memory) -> int:
-    """Keep only those that may soon come back, or that the refit uses. Returns the number of nonzeros."""
-    working, nonzeros = memory.working, 0
+    """Remove the lasso's zero columns from the working set, and return the number of nonzeros.
+
+    A zero column stays if it may soon come back, or if the refit uses it.
+    """
+    working = memory.working
+    nonzeros = 0
     has_room = working.state[0].size <= _capacity(memory) or _capacity(memory) + 1 == len(memory.lasso)
     for slot in range(working.state[0].size - 1, 0, -1):
         column = working.columns[slot]
@@ -203,7 +224,10 @@ def _release_zeros(memory: Memory) -> int:
 
 @local_kernel
 def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
-    """Pruning costs the cube of its columns. So it is given those that it kept last time, and the lasso's strongest."""
+    """Compute the memory's pruned least-squares refit.
+
+    Pruning costs the cube of its columns, so it is given only those that it kept last time, and the lasso's strongest.
+    """
     state, working = memory.state[0], memory.working
     scores = memory.scores[: working.state[0].size]
     scores[0] = 0
@@ -215,7 +239,8 @@ def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
             scores[slot] = math.inf
     width = len(memory.lasso)
     affordable = (max(_REFIT_WORK, width * state.new_rows / rows) * state.new_rows * width) ** (1 / 3)
-    most, size = min(max(2 * state.needed + 8, affordable), _SUPPORT_SHARE * rows), 1
+    most = min(max(2 * state.needed + 8, affordable), _SUPPORT_SHARE * rows)
+    size = 1
     pruning.columns[0] = 0
     while size <= most:
         strongest = _take_largest(scores, 0.0)
@@ -227,7 +252,8 @@ def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
         row = working.matrix[pruning.columns[i]]
         for j in range(size):
             pruning.matrix[i, j] = row[np.uint64(pruning.columns[j])].conjugate()
-    pruning.state[0].size, pruning.state[0].effective_rows = size, rows
+    pruning.state[0].size = size
+    pruning.state[0].effective_rows = rows
     # The extended BIC asks more of a column than 2 ln K where rows are many and few columns matter.
     n_features = len(memory.lasso) - 1
     sparsity = n_features / max(state.kept, 1)
@@ -237,7 +263,7 @@ def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
     state.kept = pruning.state[0].size - 1
     for i in range(1, state.kept + 1):
         memory.refit[working.columns[pruning.columns[i]]] = pruning.coef[i]
-    # Generalised cross-validation estimates each one's error on new rows.
+    # Generalised cross-validation estimates the lasso's and the refit's error on new rows.
     free_share = max(1 - len(scores) / rows, 0.0) / (1 - state.kept / rows)
     refit_error = pruning.state[0].unexplained * memory.moments.squares[-1] * free_share * free_share
     state.needed = len(scores) if _noise(memory) ** 2 < _CLEARLY_BETTER * refit_error else state.kept

@@ -34,7 +34,8 @@ def memory_snapshot(memory: Memory) -> Snapshot:
 
 
 def restore_memory(memory: Memory, saved: Snapshot) -> None:
-    working, width = memory.working, len(memory.lasso)
+    working = memory.working
+    width = len(memory.lasso)
     restore_moments(memory.moments, saved)
     size = len(checked(saved, "working.columns", (-1,), _WHOLE))
     waiting = len(checked(saved, "working.rows", (-1, size), working.rows.dtype))
@@ -49,8 +50,9 @@ def restore_memory(memory: Memory, saved: Snapshot) -> None:
 
 
 def followed_by(first: Batch, batch: Batch, instants_before: int) -> Batch:
-    """Both in one, with every weight, number and owner written out, and without the instants that have no rows."""
-    rows, has_rows = len(batch.targets), np.diff(batch.bounds) > 0
+    """Join two batches, with every weight, number and owner written out, and without the instants that have no rows."""
+    rows = len(batch.targets)
+    has_rows = np.diff(batch.bounds) > 0
     more = Batch(
         batch.features,
         batch.targets,
@@ -81,7 +83,7 @@ def first_rows(saved: Snapshot, n_features: int, dtype: np.dtype[np.generic], se
 
 
 def _prefix(memory: int) -> str:
-    """The longest memory's moments have the names that they have in any other learner."""
+    """Return the prefix of a memory's stored names. The longest has none, so its moments are named as any learner's."""
     return f"memory{memory}." if memory else ""
 
 

@@ -10,7 +10,7 @@ from distsparse.base.arrays import Values
 from distsparse.base.batch import Batch
 from distsparse.core.moments import NEGLIGIBLE_WEIGHT, RunningMoments, dot, number_of
 from distsparse.jit.compiler import compiled
-from distsparse.jit.kernels import Record, copy_into, kernel, local_kernel, modulus, record
+from distsparse.jit.kernels import Scalars, copy_into, kernel, local_kernel, modulus, new_scalars
 from distsparse.settings import Tuning
 from distsparse.solvers.pruning import Pruning, new_pruning
 from distsparse.solvers.results import Results
@@ -32,11 +32,11 @@ _WORK_BETWEEN_PAUSES = 1 << 27  # in units of about K² a row; Python notices Ct
 
 
 class Tuner(NamedTuple):
-    memories: tuple[Memory, ...]  # the longest first
+    memories: tuple[Memory, ...]  # the longest memory comes first
     mixture: Mixture
     residuals: Residuals
     pruning: Pruning  # scratch
-    state: Record
+    state: Scalars
 
     @property
     def chosen(self) -> Memory:
@@ -44,7 +44,7 @@ class Tuner(NamedTuple):
 
     @property
     def models(self) -> Values:
-        """A row for each: its coefficients, then its intercept."""
+        """Return a row for each memory's lasso and refit, with its coefficients and then its intercept."""
         pairs = (zip((one.lasso, one.refit), one.intercepts, strict=True) for one in self.memories)
         return np.array([np.append(coef[:-1], intercept) for pair in pairs for coef, intercept in pair])
 
@@ -55,7 +55,7 @@ def new_tuner(tuning: Tuning, n_features: int, dtype: DTypeLike, centred: bool) 
         mixture=new_mixture(2 * len(tuning.memories), dtype),
         residuals=new_residuals(tuning.coverage, tuning.robust, tuning.memories[0]),
         pruning=new_pruning(most_columns(n_features), n_features, dtype),
-        state=record(instants=np.int64, taken=np.int64, rows=np.int64, chosen=np.int64),
+        state=new_scalars(instants=np.int64, taken=np.int64, rows=np.int64, chosen=np.int64),
     )
 
 
@@ -85,14 +85,14 @@ def advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
 
 
 def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
-    state, work, unit = tuner.state[0], 0, len(tuner.memories[0].lasso) ** 2 + 1024
+    state = tuner.state[0]
+    work = 0
+    unit = len(tuner.memories[0].lasso) ** 2 + 1024
     while results.finished[0] < end and work < _WORK_BETWEEN_PAUSES:
         position = results.finished[0]
-        number, first, last = (
-            number_of(batch, position, state.instants),
-            batch.bounds[position],
-            batch.bounds[position + 1],
-        )
+        number = number_of(batch, position, state.instants)
+        first = batch.bounds[position]
+        last = batch.bounds[position + 1]
         for row in range(first, last):
             _take_row(tuner, batch, results, row, number > state.instants)
         rows = tuner.residuals.state[0].new_rows
@@ -105,20 +105,25 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
                 error = min(tuner.mixture.recent[2 * m], tuner.mixture.recent[2 * m + 1])
                 solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader, error)
             state.chosen = chosen_memory(tuner.mixture)
-        state.instants, state.taken, state.rows = number, state.taken + 1, state.rows + last - first
-        chosen, totals = tuner.memories[state.chosen], tuner.residuals.state[0]
+        state.instants = number
+        state.taken = state.taken + 1
+        state.rows = state.rows + last - first
+        chosen = tuner.memories[state.chosen]
+        totals = tuner.residuals.state[0]
         results.outliers[position] = totals.outliers
         results.coverage[position] = 1 - totals.missed / totals.judged if totals.judged else math.nan
         if len(results.coef):
             copy_into(results.coef[position], chosen.refit)
-        results.intercept[position], results.forgetting[position] = chosen.intercepts[1], chosen.state[0].forgetting
-        results.rows[position], results.finished[0] = state.rows, position + 1
+        results.intercept[position] = chosen.intercepts[1]
+        results.forgetting[position] = chosen.state[0].forgetting
+        results.rows[position] = state.rows
+        results.finished[0] = position + 1
         work += unit * (last - first + 1)
 
 
 @local_kernel
 def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_instant: bool) -> None:
-    """Predict it, judge it, and add it to the moments. The models change only at the end of its instant."""
+    """Predict a row, judge it, and add it to every memory's moments. The models change only when its instant ends."""
     memories, mixture, verdict = tuner.memories, tuner.mixture, tuner.residuals.state[0]
     features, target, weight = batch.features[row], batch.targets[row], batch.weights[row]
     for m in range(_count(tuner)):
@@ -156,17 +161,17 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
 
 @kernel
 def _error_of(mixture: Mixture, memory: int, target: Any) -> float:
-    """Of the better of its two models."""
+    """Return the smaller of the errors that the memory's two models make on this target."""
     return min(modulus(target - mixture.predictions[2 * memory]), modulus(target - mixture.predictions[2 * memory + 1]))
 
 
 @kernel
 def _deviation(moments: RunningMoments) -> float:
-    """Of the target."""
+    """Return the target's standard deviation."""
     return math.sqrt(moments.squares[-1] / moments.state[0].weight) if moments.state[0].weight else 0.0
 
 
 @kernel
 def _count(tuner: Tuner) -> int:
-    """Of the memories. Kernels cannot ask a tuple for its length."""
+    """Return the number of memories. Kernels cannot ask a tuple for its length."""
     return len(tuner.mixture.weights) // 2

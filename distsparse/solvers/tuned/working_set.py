@@ -12,24 +12,27 @@ from numpy.typing import DTypeLike, NDArray
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.core.moments import RunningMoments
 from distsparse.core.product import multiply
-from distsparse.jit.kernels import Record, aligned_zeros, local_kernel, padded, record, set_all
+from distsparse.jit.kernels import Scalars, aligned_zeros, local_kernel, new_scalars, padded, set_all
 from distsparse.jit.simd import add_scaled
 
 _ROWS_AT_ONCE = 4
 
 
 class WorkingSet(NamedTuple):
-    """Vectors are by slot, and slot 0 is the target."""
+    """Some columns and their Gram matrix. Each has a position, its *slot*, and slot 0 is the target.
+
+    Vectors are indexed by slot unless noted.
+    """
 
     matrix: Values  # row j is column j of the Gram matrix, in the moments' stored units
     columns: Indices
-    has_column: NDArray[np.bool_]  # by column
-    rows: Values  # the conjugates of those that are not yet in the matrix
+    has_column: NDArray[np.bool_]  # says for each column whether it is in the set
+    rows: Values  # the conjugates of the rows that are not yet in the matrix
     gradient: Values  # scratch
     thresholds: Reals  # scratch
     selector: Values  # scratch, by column; zero between calls
     product: Values  # scratch, by column
-    state: Record
+    state: Scalars
 
 
 def new_working_set(most_columns: int, width: int, dtype: DTypeLike) -> WorkingSet:
@@ -43,15 +46,16 @@ def new_working_set(most_columns: int, width: int, dtype: DTypeLike) -> WorkingS
         thresholds=np.zeros(slots),
         selector=aligned_zeros(width, dtype),
         product=aligned_zeros(width, dtype),
-        state=record(size=np.int64, waiting=np.int64),
+        state=new_scalars(size=np.int64, waiting=np.int64),
     )
-    working.state["size"], working.has_column[-1] = 1, True
+    working.state["size"] = 1
+    working.has_column[-1] = True
     return working
 
 
 @local_kernel
 def follow_row(working: WorkingSet, row: Values) -> None:
-    """``row`` is as the moments have just stored it."""
+    """Add a row, as the moments have just stored it. It waits until several can enter the matrix at once."""
     state = working.state[0]
     stored = working.rows[state.waiting]
     for slot in range(state.size):
@@ -68,7 +72,7 @@ def follow_row(working: WorkingSet, row: Values) -> None:
 
 @local_kernel
 def take_waiting_rows(working: WorkingSet) -> None:
-    """Before the matrix is read, or the columns change."""
+    """Add the waiting rows to the matrix. Call this before the matrix is read, or the columns change."""
     state = working.state[0]
     for number in range(state.waiting):
         row = working.rows[number]
@@ -87,7 +91,7 @@ def add_column(working: WorkingSet, moments: RunningMoments, column: int) -> Non
 
 @local_kernel
 def remove_slot(working: WorkingSet, slot: int) -> None:
-    """The last slot takes its place."""
+    """Remove the column in this slot, and move the last slot's column into its place."""
     state, matrix = working.state[0], working.matrix
     state.size -= 1
     last = state.size
@@ -101,7 +105,7 @@ def remove_slot(working: WorkingSet, slot: int) -> None:
 
 @local_kernel
 def read_again(working: WorkingSet, moments: RunningMoments) -> None:
-    """After the moments have been cleared, or stored in other units."""
+    """Copy the whole matrix from the moments again, after they have been cleared or stored in other units."""
     working.state[0].waiting = 0
     for slot in range(working.state[0].size):
         _read_slot(working, moments, slot)
