@@ -32,7 +32,7 @@ class DamagedError(InputError):
     """The file is not, or is no longer, what was saved."""
 
 
-class Header(msgspec.Struct):
+class ArchiveHeader(msgspec.Struct):
     format: int
     settings: Settings
     n_features: int
@@ -46,7 +46,7 @@ class Header(msgspec.Struct):
 
 @dataclass(frozen=True)
 class Archive:
-    header: Header
+    header: ArchiveHeader
     learner: Learner
     arrays: Snapshot
 
@@ -68,7 +68,7 @@ def write_archive(
     is_complex = learner.dtype.kind == "c"
     # A release that reads only format 1 would pass over these, and go on with another model.
     is_later = learner.settings.tuning or learner.settings.penalty_factor or owner.get("sensor_intercepts")
-    header = Header(
+    header = ArchiveHeader(
         2 if is_later else 1, learner.settings, learner.n_features, is_complex, *rank_and_size, rows, features, owner
     )
     with replacing(path, durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -94,7 +94,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
             text = archive.read(_HEADER)
             if msgspec.json.decode(text).get("format") != 1:
                 check_format(path, text, FORMAT)
-            header = msgspec.json.decode(text, type=Header)
+            header = msgspec.json.decode(text, type=ArchiveHeader)
             members = (name for name in archive.namelist() if name != _HEADER)
             arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in members}
         except NewerFormatError:
