@@ -171,14 +171,14 @@ def _iterate(newton: Newton) -> None:
     multiply_rows(newton.gram, support, envelope.goal, envelope.goal_product)
     length = step_length(envelope)
     if length == 0:
-        _drop_columns(newton)
+        drop_columns(newton)
     else:
         _move(envelope.point, envelope.goal, length)
         _move(envelope.product, envelope.goal_product, length)
 
 
 @local_kernel
-def _drop_columns(newton: Newton) -> None:
+def drop_columns(newton: Newton) -> None:
     """From T, head for the Newton point, drop the first column to reach zero, and solve again, until none does.
 
     Where G_AA is singular or nearly so, backtracking alone takes thousands of tiny steps, between which the

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distsparse.base.arrays import Indices, Reals
-from distsparse.core import penalty
+from distsparse.core import cholesky, penalty
 from distsparse.core.problem import Problem, new_problem
 from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import Scalars, copy_into, local_kernel
 from distsparse.solvers import stopping
-from distsparse.solvers.newton import LONGEST_STEP, Newton, iterate_until, multiply_rows, new_newton
+from distsparse.solvers.newton import LONGEST_STEP, Newton, drop_columns, iterate_until, multiply_rows, new_newton
 from distsparse.solvers.offline.regression import Regression, reciprocal
 from distsparse.solvers.offline.solutions import Solutions
 
@@ -38,6 +38,8 @@ class _Path(NamedTuple):
 
 class NewtonPath:
     """It holds one Gram matrix for all of a regression's targets."""
+
+    LEAST_RATIO = 0.92  # of a level to the one before; each column that enters in error has to be factorised
 
     def __init__(self, regression: Regression) -> None:
         self._regression = regression
@@ -87,6 +89,7 @@ def _sweep(path: _Path, tolerance: float) -> bool:
     newton, envelope, noise = path.newton, path.newton.envelope, path.problem.state[0].noise
     for k in range(len(path.unit)):
         envelope.weights[k] = noise * path.problem.weights[k] * path.unit[k]
+    _solve_on_support(newton)
     is_solved = iterate_until(newton, tolerance, _ITERATIONS_A_SWEEP)[1]
     count = 0
     for k in range(len(path.unit)):
@@ -96,6 +99,18 @@ def _sweep(path: _Path, tolerance: float) -> bool:
     multiply_rows(newton.gram, path.support[:count], envelope.point, envelope.product)
     _update_problem(path)
     return bool(is_solved and abs(path.problem.state[0].noise - noise) <= _SETTLED * noise)
+
+
+@local_kernel
+def _solve_on_support(newton: Newton) -> None:
+    """Move the nonzero coefficients to their optimum for the new weights, before any other column may enter.
+
+    Otherwise every column that is correlated with them would seem due, be factorised, and have to be dropped again.
+    """
+    for k in range(len(newton.signs)):
+        newton.estimate[k], newton.signs[k] = newton.envelope.point[k], np.sign(newton.envelope.point[k])
+    cholesky.set_support(newton.factor, newton.gram, newton.signs)
+    drop_columns(newton)
 
 
 @local_kernel

@@ -24,7 +24,7 @@ Alphas = int | Reals  # how many penalties the default grid has, or the penaltie
 
 _GRID_RANGE = 1e-3  # the default grid's smallest alpha as a share of its largest, as in scikit-learn
 _FLAT_GRID = 1e-15  # scikit-learn's alpha where no column is correlated with the target
-_MOST_HALVINGS = 20
+_LOWEST_RUNG = 1e-6  # as a share of the largest level; below it few columns are left to enter
 
 
 class Lassos:
@@ -47,15 +47,16 @@ class Lassos:
         regression = self.regression
         if not regression.target_deviation[target]:
             return Solutions.zeros(len(levels), regression.n_features, regression.correlation.dtype)
-        # After a long step too many columns would enter at once, so further levels keep each step within a half.
-        steps, places, last = [], [], self._largest_level(target)
-        for level in levels.tolist():
-            halvings = math.ceil(math.log2(last / max(level, last / 2**_MOST_HALVINGS))) if last > 2 * level else 0
-            steps += [last / 2**count for count in range(1, halvings)] + [level]
-            places.append(len(steps) - 1)
-            last = min(last, level)
-        solutions = self._solver.solve(target, np.array(steps))
-        return solutions if len(steps) == len(levels) else solutions.at(places)
+        # After a long step too many columns would enter at once, so the solver also stops at the rungs between.
+        largest = self._largest_level(target)
+        rungs = largest * self._solver.LEAST_RATIO ** np.arange(1, math.log(_LOWEST_RUNG, self._solver.LEAST_RATIO))
+        bounds = np.concatenate([[math.inf], levels, [0]])  # a rung lies between the bounds ``after`` − 1 and ``after``
+        after = np.searchsorted(-bounds, -rungs)
+        is_needed = (after <= len(levels)) & (bounds[after] < self._solver.LEAST_RATIO * bounds[after - 1])
+        if not is_needed.any():
+            return self._solver.solve(target, levels)
+        steps = np.sort(np.append(levels, rungs[is_needed]))[::-1]
+        return self._solver.solve(target, steps).at(np.searchsorted(-steps, -levels))
 
     def at_own_alpha(self, target: int) -> tuple[float, Solutions]:
         """Solve at the settings' alpha, and return it as a number too.
