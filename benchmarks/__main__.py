@@ -21,6 +21,7 @@ TARGETS = [
     "options",
     "floor",
     "partial_fit",
+    "pooled",
     "network",
     "decoder",
     "reading",

@@ -26,7 +26,7 @@ from distsparse.network.communicator import distinct_texts, failing_together, wh
 from distsparse.network.protocol import Network
 from distsparse.settings import SELF_TUNED_PENALTIES, Settings
 from distsparse.solvers.offline.columns import Columns, all_named
-from distsparse.solvers.offline.fitting import Fitted, Recipe, fit_folds
+from distsparse.solvers.offline.fitting import Fitted, Recipe, fit_folds, too_few_rows_warning
 from distsparse.solvers.offline.moments import Moments, agreed_columns, of_rows, summed
 from distsparse.solvers.offline.path import checked_alphas, stagnation_warning
 from distsparse.solvers.offline.regression import variances
@@ -246,6 +246,8 @@ class PooledLasso(Regressor):
         self._set_names(None if names is None else np.array(names, object))
         if text := stagnation_warning(models["largest_gap"].max(), recipe.settings):
             warnings.warn(text, ConvergenceWarning, stacklevel=3)
+        if text := too_few_rows_warning(folds, recipe, models["coef"]):
+            warnings.warn(text, stacklevel=3)
         return self
 
 

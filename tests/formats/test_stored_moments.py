@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from distsparse import Moments
+from distsparse.solvers.offline.moments import read
 
 SAMPLES = Path(__file__).parent
 ROWS = {name: np.loadtxt(SAMPLES / "1" / f"{name}.csv", delimiter=",", skiprows=1) for name in ("north", "south")}
@@ -46,6 +47,13 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
     if path.parent.name == "checkpoint":
         features = json.loads((path.parent.parent / "estimate.json").read_text())["features"]
         assert (moments.feature_names, moments.target_names) == (features, ["y"])
+
+
+def test_a_fusion_centre_with_sensors_intercepts_gives_the_pooled_moments_or_those_within_sensors(processes):
+    processes.run_sources([SAMPLES / "1" / f"{name}.csv" for name in ROWS], "--fusion", "--sensor-intercepts")
+    path = max((processes.folder / "results" / "checkpoint").glob("*.npz"))
+    assert_are_of(Moments.load(path), np.vstack(list(ROWS.values())))
+    assert_are_of(read(path, within_sensors=True), np.vstack([rows - rows.mean(axis=0) for rows in ROWS.values()]))
 
 
 def test_a_checkpoint_takes_no_name_from_another_run(tmp_path):

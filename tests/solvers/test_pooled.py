@@ -242,6 +242,11 @@ def test_a_bad_parameter_is_refused_and_the_last_fit_stays(options, words):
     assert_array_equal(model.predict(X), before)
 
 
+def test_auto_says_when_the_rows_are_too_few():
+    with pytest.warns(UserWarning, match="12 effective rows are too few to choose among 100"):
+        assert not PooledLasso("auto").fit(*sparse_data(12, 100)).coef_.any()
+
+
 def test_bad_moments_are_refused():
     moments = Moments.from_rows(*sparse_data(30, 4))
     for given, words in [

@@ -22,6 +22,13 @@ def test_it_finds_the_exact_terms_of_lorenzs_equations():
     assert np.mean(found) >= 0.95
 
 
+@pytest.mark.parametrize(("system", "degree"), [(name, 2 if name == "Lorenz-96" else 5) for name in dynamics.SYSTEMS])
+def test_it_finds_those_of_other_systems_through_noise(system, degree):
+    """For Lotka-Volterra, steps of two columns alone end with five false terms in place of the two true ones."""
+    library, derivatives, is_true = dynamics.measured(system, dynamics.trajectories(system, 1), degree, 0.01, 1)
+    assert_array_equal(PooledLasso(refit="stepwise").fit(library, derivatives).coef_ != 0, is_true)
+
+
 @pytest.mark.parametrize("complex_", [False, True])
 def test_it_reaches_the_least_cost_of_all_subsets_where_the_lasso_misses_a_pair(complex_):
     X, _ = sparse_data(300, 7, complex_=complex_, offset=3)

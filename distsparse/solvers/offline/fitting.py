@@ -1,5 +1,6 @@
 """From the folds' moments to each target's model: choosing alpha, solving, and refitting."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from distsparse.solvers.offline.path import Alphas, Lassos
 from distsparse.solvers.offline.refitting import pruned_refit, stepwise_errors, stepwise_refit
 
 REFITS = (None, "prune", "stepwise")
+_HIGH_CORRELATION = 0.3
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,19 @@ def fit_folds(folds: Sequence[Moments], recipe: Recipe, targets: Sequence[int] |
                 for trial in trials:
                     trial.hold_out(split)
         return [trial.result() for trial in trials]
+
+
+def too_few_rows_warning(folds: Sequence[Moments], recipe: Recipe, coef: Values) -> str | None:
+    """Return a warning if "auto" has kept no column because the rows are few. ``coef`` has a row for each target."""
+    if recipe.settings.alpha != "auto" or coef.any(axis=1).all():
+        return None
+    rows = sum(fold.weight for fold in folds) ** 2 / sum(fold._squared_weight for fold in folds)
+    if math.sqrt(2 * math.log(coef.shape[1]) / rows) < _HIGH_CORRELATION:  # this is what a column needs to enter
+        return None
+    return (
+        f'alpha "auto" keeps no column here: {rows:.0f} effective rows are too few to choose among {coef.shape[1]}; '
+        'give alpha a number, or "cv"'
+    )
 
 
 class _Trial:

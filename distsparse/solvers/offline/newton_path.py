@@ -88,7 +88,7 @@ def _sweep(path: _Path, tolerance: float) -> bool:
     """Iterate on the lasso of the present noise. Return whether that is solved, and has left the noise as it was."""
     newton, envelope, noise = path.newton, path.newton.envelope, path.problem.state[0].noise
     for k in range(len(path.unit)):
-        envelope.weights[k] = noise * path.problem.weights[k] * path.unit[k]
+        envelope.weights[k] = penalty.threshold(path.problem, k, noise) * path.unit[k]
     _solve_on_support(newton)
     is_solved = iterate_until(newton, tolerance, _ITERATIONS_A_SWEEP)[1]
     count = 0

@@ -18,7 +18,9 @@ Support = tuple[int, ...]  # ascending columns
 
 _RIDGE = 1e-12  # it is added to the correlations' diagonal, so that columns which depend on each other have a factor
 _DEPENDENT = 1e-10  # a column is not added if the others leave less than this share of its variance
-_ADDED_AT_ONCE = 2  # the second gets past a pair of columns that are of use only together
+# A step adds two columns, which gets past a pair that are of use only together. If that fails, a long step may still
+# replace several columns that together stand in for one.
+_SHORT_STEP, _LONG_STEP = 2, 8
 
 
 class _Fit(NamedTuple):
@@ -45,11 +47,10 @@ class Search:
         """Add columns and then drop some, for as long as that lowers the cost."""
         best = self._reduced(start, price)
         while True:
-            support = best
-            for _ in range(_ADDED_AT_ONCE):
-                support = self._with_best_column(support)
-            support = self._reduced(support, price)
-            if not self.cost(support, price) < self.cost(best, price):
+            cost, support = self.cost(best, price), self._step(best, _SHORT_STEP, price)
+            if not self.cost(support, price) < cost and self._unexplained[best] > SMALLEST_RESIDUAL:
+                support = self._step(best, _LONG_STEP, price)
+            if not self.cost(support, price) < cost:
                 return best
             best = support
 
@@ -57,6 +58,11 @@ class Search:
         if support not in self._unexplained:
             self._fit(support)
         return math.log(max(self._unexplained[support], SMALLEST_RESIDUAL)) + price * len(support)
+
+    def _step(self, support: Support, added: int, price: float) -> Support:
+        for _ in range(added):
+            support = self._with_best_column(support)
+        return self._reduced(support, price)
 
     def _reduced(self, support: Support, price: float) -> Support:
         """Drop the weakest column while that lowers the cost, or while some coefficient breaks ``positive``."""
@@ -96,8 +102,8 @@ class Search:
     def _fit(self, support: Support) -> _Fit:
         """Each support is factorised anew. Updating a factor would let rounding add up on correlated columns."""
         if self._last is None or self._last[0] != support:
-            columns = list(support)
-            whitener = self._whitener(self._regression.correlation[np.ix_(columns, columns)])
+            columns = np.array(support, int)
+            whitener = self._whitener(self._regression.correlation[columns[:, np.newaxis], columns])
             projection = whitener @ self._rhs[columns]
             fit = _Fit(whitener, whitener.conj().T @ projection, 1 - float(np.vdot(projection, projection).real))
             self._last, self._unexplained[support] = (support, fit), fit.unexplained
