@@ -28,6 +28,7 @@ TARGETS = [
     "stamps",
     "startup",
     "memory",
+    "traffic",
 ]
 STUDIES = ["threads", "accuracy", "tuning", "solvers", "scale", "soak", "live"]
 

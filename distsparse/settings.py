@@ -150,7 +150,7 @@ class Settings:
         object.__setattr__(self, name, _checked_number(name, getattr(self, name), expected, in_range))
 
     def _check_combinations(self, **circumstances: bool) -> None:
-        values = vars(self)
+        values = {field.name: getattr(self, field.name) for field in fields(self)}  # An old pickle lacks some.
         changed = {field.name: values[field.name] != field.default for field in fields(self)}
         switches = {name: value for name, value in values.items() if isinstance(value, bool)}
         refuse_conflicts({**changed, **switches, **self.derived_facts(), **circumstances}, **values)

@@ -24,7 +24,7 @@ class LinkError(Exception):
 
 @dataclass(frozen=True)
 class Secrets:
-    """Made by the coordinator, so that only its own sensors can reach each other."""
+    """The coordinator makes these for a run, so that only its own sensors can reach each other."""
 
     token: bytes
     link_keys: tuple[bytes, bytes] | None  # public and secret, where the run uses CURVE
@@ -39,11 +39,11 @@ class Relay(Protocol):
     def send(self, rank: int, frame: bytes) -> None: ...
 
     def receive(self, timeout: float) -> bytes | None:
-        """The next frame from any of them."""
+        """Return the next frame from any of these neighbours, or None if none comes in time."""
 
 
 class Hub(Protocol):
-    """The coordinator's end."""
+    """The coordinator's end of all control connections."""
 
     transport: str
     secrets: Secrets
@@ -52,14 +52,14 @@ class Hub(Protocol):
         """Hand over a message without waiting for the sensor to read it."""
 
     def receive(self, timeout: float) -> tuple[Peer, bytes | None] | None:
-        """Sleep until a message comes, or for ``timeout`` seconds. None for the message says the peer is gone."""
+        """Sleep until a message comes, at most for ``timeout`` seconds. A message of None says the peer is gone."""
 
     def is_connected(self, peer: Peer) -> bool:
-        """Find out now, without waiting for ``receive`` to report it."""
+        """Find out now whether the peer is there, without waiting for ``receive`` to report it."""
 
 
 class Uplink(Protocol):
-    """A sensor's end. It also opens the sensor's links to the others."""
+    """A sensor's end of its control connection. It also opens the sensor's links to the others."""
 
     bytes_sent: int
     survives_faults: bool  # whether the others can go on without this sensor
@@ -67,25 +67,41 @@ class Uplink(Protocol):
     def send(self, message: bytes) -> None:
         """Hand over a message without waiting for the coordinator to read it."""
 
-    def receive(self, timeout: float) -> bytes | None:
-        """Sleep until a message comes, or for ``timeout`` seconds. Raises CoordinatorLostError."""
+    def receive(self) -> bytes | None:
+        """Return the next message, or None if none has come. This raises CoordinatorLostError."""
 
-    def set_timeout(self, seconds: float) -> None:
-        """Give up on a silent process or link within this time."""
+    def sleep(self, seconds: float) -> None:
+        """Return when ``receive`` or ``reached`` may have something new, ``wake`` is called, or the time is over.
+
+        This raises LinkError if a link of the present view has failed.
+        """
+
+    def wake(self) -> None:
+        """End the present ``sleep``, or else the next one. Any thread or signal handler may call this."""
+
+    @property
+    def timeout(self) -> float | None:
+        """The seconds within which the connection's heartbeats reveal silence, or None if it has no heartbeats."""
+
+    def redial(self, timeout: float) -> None:
+        """Replace the connection by one whose heartbeats suit this timeout. Later links follow it too."""
 
     def reconnect(self, seconds: float) -> None:
         """Open a new connection after the old one broke, and give it this long to be established."""
 
     def open_inbox(self, secrets: Secrets, most_links: int) -> str:
-        """Returns the address at which other sensors reach this one."""
+        """Start listening, and return the address at which other sensors reach this one."""
 
     def probe(self, addresses: Mapping[int, str]) -> None:
         """Keep trying to connect to these sensors, and no longer to any others, without sending them anything."""
 
     def reached(self) -> list[int]:
-        """The keys of the probes that have got through since the last call."""
+        """Return the keys of the probes that have got through since the last call."""
 
     def form(
         self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
     ) -> Network:
-        """The network of one view. While it waits it calls ``watch``, and it raises LinkError."""
+        """Return the network of one view. While that waits it calls ``watch``, and it raises LinkError."""
+
+    def leave(self) -> None:
+        """Close the links of the present view."""

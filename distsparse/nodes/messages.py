@@ -1,9 +1,10 @@
-"""What a sensor and its coordinator say to each other, as typed msgpack. docs/architecture.md has the states.
+"""What a sensor and its coordinator say to each other. docs/architecture.md has the states, and codec.py the bytes.
 
-    sensor        Join       Description        Ready        Status ...
-    coordinator         Job               Plan         View               Dismiss
+    sensor        Join       Description        Ready        Status ...        Asleep ...
+    coordinator         Job               Plan         View                               Wake ...  Dismiss
 
-A new View follows every change of membership. Under fusion each round is Ask, Offer, Take and Rows instead.
+A new View follows every change of membership. Under fusion each round is Ask, Offer, Take and Rows instead. There a
+Sleep takes the place of a Take that would have no instants, and the next Ask that of a Wake.
 
 A class's name is its tag on the wire, so renaming one needs a new PROTOCOL, as any other change does.
 Join's ``protocol`` and the whole of Dismiss must never change: they are how other versions are turned away.
@@ -19,16 +20,16 @@ from distsparse.base.arrays import LARGEST_VALUE, Values
 from distsparse.network.control import Secrets
 from distsparse.network.topology import LocalTopology
 from distsparse.nodes.config import RunConfig
+from distsparse.report.sensor_metrics import Count, LiveMetrics, Totals
 from distsparse.sources.columns import Column, Design
 from distsparse.sources.doubts import Doubt
 from distsparse.sources.position import Position
-from distsparse.sources.time.upcoming import Upcoming
+from distsparse.sources.time.upcoming import NEVER
 
-PROTOCOL = 4
+PROTOCOL = 5
 LONGEST_NAME = 200
 LARGEST_ESTIMATE = 1e300
 
-Count = Annotated[int, Meta(ge=0, le=2**53)]
 Interval = Annotated[int, Meta(ge=-(2**53), le=2**53)]  # under --every, counted from 1970
 Finite = Annotated[float, Meta(ge=-1e308, le=1e308)]
 Name = Annotated[str, Meta(max_length=LONGEST_NAME)]
@@ -64,7 +65,7 @@ class Numbers(msgspec.Struct, frozen=True, array_like=True):
         return np.frombuffer(self.data, self.dtype)
 
     def array(self, count: int, largest: float = LARGEST_VALUE) -> Values:
-        """Raises MalformedError unless there are ``count`` numbers, none of them larger than ``largest``."""
+        """Return the array. Raise MalformedError unless it has ``count`` numbers, none larger than ``largest``."""
         if len(self.data) != count * self.dtype.itemsize:
             raise MalformedError(f"{len(self.data)} bytes came for {count} numbers")
         if not (np.abs(np.frombuffer(self.data, "<f8")) <= largest).all():
@@ -81,73 +82,56 @@ class Tuned(msgspec.Struct, frozen=True):
     forgetting: float
     outliers: Count
     coverage: float | None
-    half_width: float
-    mixture: Numbers  # the coefficients, then the intercept
+    # Only the present estimate has these two.
+    half_width: float = 0.0
+    mixture: Numbers | None = None  # the coefficients, then the intercept
 
 
-class Estimate(msgspec.Struct, frozen=True, omit_defaults=True):
+class Estimate(msgspec.Struct, frozen=True, array_like=True):
+    """The coefficients at one instant, and what is known about them. A figure is None if it is not known or finite."""
+
     values: Numbers  # the coefficients, then the intercept
     sweeps: Count
     converged: bool
-    gap: Finite | None = None
     gap_is_bound: bool = False
+    gap: Finite | None = None
     objective: Finite | None = None
+    explained: Finite | None = None
+    rows: Count | None = None  # all sensors' rows behind it
+    origin: Interval | None = None  # the interval of instant 1
     regret: Finite | None = None
     path_length: Finite | None = None
-    explained: Finite | None = None
-    deviations: Numbers | None = None  # of the columns in use, then of the target
-    effective_rows: Finite | None = None
-    origin: Interval | None = None  # that of instant 1
-    refit: Refitted | None = None  # at the end of a run with --refit
     tuned: Tuned | None = None
+    effective_rows: Finite | None = None
+    deviations: Numbers | None = None  # those of the columns in use, then the target's
+    refit: Refitted | None = None  # Only the last estimate of a run with --refit has one.
 
     @property
     def nonzeros(self) -> int:
         return int(np.count_nonzero(self.values.unchecked()[:-1]))
 
-
-class Errors(msgspec.Struct, frozen=True, array_like=True):
-    """Root mean squares over one sensor's latest rows."""
-
-    rows: Annotated[int, Meta(ge=1, le=2**53)]
-    model: Finite
-    last_value: Finite  # of repeating the target of the row before
-    mean: Finite  # of the mean of its targets so far
+    def check(self, n_features: int) -> None:
+        """Raise MalformedError unless it has this many coefficients, and all its numbers are finite."""
+        self.values.array(n_features + 1, LARGEST_ESTIMATE)
+        if self.refit is not None:
+            self.refit.values.array(n_features + 1, LARGEST_ESTIMATE)
+        if self.deviations is not None:
+            self.deviations.array(self.nonzeros + 1, LARGEST_ESTIMATE)
 
 
 class Means(msgspec.Struct, frozen=True, array_like=True):
-    """Of one sensor's columns, then of its target."""
+    """The means of one sensor's columns and then of its target, and the weight of its rows."""
 
     values: Numbers
     weight: Annotated[float, Meta(ge=0, le=1e308)]
 
 
-class Counts(msgspec.Struct, frozen=True, array_like=True):
-    """One sensor's totals."""
+class Counts(Totals, kw_only=True):
+    """One sensor's totals, and what else the results show of it at one instant."""
 
-    rows: Count
-    skipped: Count
-    bytes_sent: Count
-    collectives: Count  # sums, votes and exchanges
-    instants_left: Count | None
-    late: Count = 0
+    instants_left: Count | None = None
     spans: Annotated[tuple[tuple[Interval, Interval], ...], Meta(max_length=100)] = ()  # as in a Position
-    errors: Errors | None = None
-    means: Means | None = None  # under --sensor-intercepts
-
-
-class ReportedEstimate(msgspec.Struct, frozen=True, array_like=True):
-    """What the tables of results show of the estimate at one instant."""
-
-    values: Numbers
-    sweeps: Count
-    sensors: Count
-    rows: Count | None  # of all those sensors; None where each sensor has its own estimate
-    gap: Finite | None
-    objective: Finite | None
-    regret: Finite | None
-    path_length: Finite | None
-    tuned: tuple[float, Count, float | None] | None = None  # the forgetting, the outliers and the coverage
+    means: Means | None = None  # Only --sensor-intercepts needs these.
 
 
 class Report(msgspec.Struct, frozen=True, array_like=True):
@@ -155,23 +139,45 @@ class Report(msgspec.Struct, frozen=True, array_like=True):
 
     instant: Count
     rows: Count
-    squared_error: Annotated[float, Meta(ge=0, le=1e308)]  # of its predictions since its last report
+    squared_error: Annotated[float, Meta(ge=0, le=1e308)]  # This sums over its predictions since its last report.
     predicted: Count
-    estimate: ReportedEstimate | None
-    origin: Interval | None = None
+    sensors: Count  # So many sensors took part.
+    estimate: Estimate | None
 
 
 class Ballot(msgspec.Struct, frozen=True, array_like=True):
-    """A sensor's vote on the next round. rounds.py combines them."""
+    """A sensor's vote on the next round. learning/rounds.py combines all ballots into one, the *outcome*."""
 
-    instants: Count  # that it has rows for; the round has as many as the sensor with most
-    limit: Count  # the round must not have more instants than this
-    wanted: Count  # the round ends with the block that reaches this many
+    instants: Count  # It has rows for so many. The round has as many as the sensor with most.
+    limit: Count  # The round must not have more instants than this.
+    wanted: Count  # The round ends with the block that reaches this many instants.
     more_to_come: bool
-    is_complex: bool
-    checkpoint: bool
-    stop: bool
-    has_earlier_row: bool = False  # under --every, from before the first instant, so the timetable is out of date
+    is_complex: bool = False
+    checkpoint: bool = False
+    stop: bool = False
+    # Only --every sets these: the first interval in which it has rows, and the bounds of an ``Upcoming``.
+    first: Interval = NEVER
+    unread: Interval = NEVER
+    open: Interval = NEVER
+    overdue: Interval = -NEVER
+
+    @property
+    def end(self) -> int:
+        """The first interval that is not closed."""
+        return min(self.unread, max(self.open, self.overdue))
+
+    @property
+    def has_instants(self) -> bool:
+        return bool(self.instants and self.limit) and (self.first == NEVER or self.first < self.end)
+
+    @property
+    def has_ended(self) -> bool:
+        return not (self.instants or self.more_to_come)
+
+    @property
+    def needs_round(self) -> bool:
+        """Whether the sensors would do anything but sleep after this outcome."""
+        return self.has_instants or self.has_ended or self.checkpoint or self.stop
 
 
 # From a sensor.
@@ -182,15 +188,16 @@ class Join(Message, frozen=True):
     name: Name
     host: Annotated[str, Meta(max_length=255)]
     pid: Count
-    incarnation: Name  # tells a process that reconnects from another one with its name
+    incarnation: Name  # This tells a process that reconnects from another one with its name.
     machine: Annotated[str, Meta(max_length=255)] = ""  # two hosts may have the same name
-    # How long it tries to reach a lost coordinator, in seconds. None for half the timeout; it then also exits when
+    # It tries to reach a lost coordinator for so many seconds. None means half the timeout, and that it exits when
     # the run is stopped.
     reconnect: Annotated[float, Meta(ge=0)] | None = None
+    timeout: float | None = None  # The connection's heartbeats suit this timeout, if it has any.
 
 
 class Description(Message, frozen=True):
-    """Of the sensor's source and checkpoints."""
+    """The sensor describes its source and its checkpoints."""
 
     label: str
     columns: list[Column] | None  # None while a live source has not shown them
@@ -199,7 +206,7 @@ class Description(Message, frozen=True):
 
 
 class Ready(Message, frozen=True):
-    address: str  # at which other sensors reach it
+    address: str  # Other sensors reach it here.
 
 
 class Status(Message, frozen=True):
@@ -215,12 +222,19 @@ class Status(Message, frozen=True):
 
     def check(self, n_features: int) -> None:
         """Raise MalformedError unless its estimates have this many coefficients, all finite."""
-        refit = None if self.estimate is None else self.estimate.refit
-        for estimate in (self.estimate, refit, self.counts.means, *(report.estimate for report in self.reports)):
+        for estimate in (self.estimate, *(report.estimate for report in self.reports)):
             if estimate is not None:
-                estimate.values.array(n_features + 1, LARGEST_ESTIMATE)
-        if self.estimate is not None and self.estimate.deviations is not None:
-            self.estimate.deviations.array(self.estimate.nonzeros + 1, LARGEST_ESTIMATE)
+                estimate.check(n_features)
+        if self.counts.means is not None:
+            self.counts.means.values.array(n_features + 1, LARGEST_ESTIMATE)
+
+
+class Asleep(Message, frozen=True):
+    """The sensor sleeps, and would now vote like this. It says so when it falls asleep, and at each change."""
+
+    ballot: Ballot
+    epoch: Count = 0
+    wakes: Count = 0  # It has been woken so often in this view.
 
 
 class LinkFailure(Message, frozen=True):
@@ -230,7 +244,7 @@ class LinkFailure(Message, frozen=True):
 
 
 class LinksWork(Message, frozen=True):
-    """It has connected to these of a View's ``probes``."""
+    """The sensor has connected to these of a View's ``probes``."""
 
     epoch: Count
     numbers: list[Count]
@@ -238,14 +252,14 @@ class LinksWork(Message, frozen=True):
 
 class Offer(Message, frozen=True):
     ballot: Ballot
-    upcoming: Upcoming | None = None
+    intervals: list[Interval] = []  # the next ones in which it has rows, under --every
 
 
 class Rows(Message, frozen=True):
     features: Numbers
     targets: Numbers
     bounds: list[Count]
-    position: Position  # after these rows
+    position: Position  # The source has been read so far after these rows.
     counts: Counts
     weights: Numbers | None = None
 
@@ -259,20 +273,17 @@ class Doubts(Message, frozen=True):
     """All that this process has found in its source. They replace those that it sent before."""
 
     doubts: Annotated[list[Doubt], Meta(max_length=1000)]
-    live: bool  # if so, they leave out the rows that an earlier process of this sensor has read
+    live: bool  # A live source's doubts leave out the rows that an earlier process of this sensor has read.
     # Each column's least and greatest value, now and then. Only beside the others' can a dead instrument be seen.
     ranges: list[tuple[Finite, Finite] | None] | None = None
 
 
 class Backlog(Message, frozen=True):
-    """Of a live source."""
+    """The state of a live source. A sensor sends it only after a change, so the coordinator keeps the age current."""
 
-    waiting: Count  # rows that have arrived and are not learned
-    seconds: Annotated[float, Meta(ge=0, le=1e308)]  # since the oldest of them arrived
-    lost: Count
-    malformed: Count
-    journal: str = ""  # its id
-    restored: Count = 0  # the learned rows that this process began with
+    metrics: LiveMetrics
+    journal: str  # its id
+    restored: Count  # the learned rows that this process began with
 
 
 class Copy(Message, frozen=True):
@@ -302,13 +313,13 @@ class Copy(Message, frozen=True):
 class Failed(Message, frozen=True):
     text: str
     bad_input: bool
-    # If its source does not exist: the text without advice, and the name of any similar file that the advice gives.
+    # If its source does not exist, these are the text without advice, and any similar file that the advice names.
     missing: str | None = None
     similar: str = ""
 
 
 class Saved(Message, frozen=True):
-    """It has written a checkpoint."""
+    """The sensor has written a checkpoint."""
 
     checkpoints: list[Count]  # as in a Description
 
@@ -332,25 +343,25 @@ class Job(Message, frozen=True):
     name: str
     config: RunConfig
     secrets: Secrets
-    checkpoint_folder: bytes  # on the coordinator's host
+    checkpoint_folder: bytes  # a path on the coordinator's host
     # The nearest folder above that which exists, and its ``folder_id``. They show whether it is the same folder here.
     landmark: tuple[bytes, str]
     is_guest: bool  # the coordinator did not start this sensor
-    # For an MPI rank, which has no command line of its own; and the long tables of --sensor-column.
+    # These are an MPI rank's source, since it has no command line of its own, or the long tables of --sensor-column.
     sources: list[bytes] = []
     takes_over: bool = False  # --resume found no run, so a journal from before any began is this run's
 
 
 class Plan(Message, frozen=True):
     design: Design
-    number: Count  # this sensor's, on the roster
+    number: Count  # this sensor's number on the roster
     sensors: Count
-    on_this_host: Count  # sensors, which share its memory and cores
+    on_this_host: Count  # So many sensors share its host's memory and cores.
     restore: Count | None  # a checkpoint's instant, or None for the newest
-    position: Position  # under fusion, where the centre has got to
+    position: Position  # Under fusion the centre has learned the source this far.
     under_way: bool  # the others are already learning
-    most_links: Count = 0  # that it may have at one time
-    copy: Copy | None = None  # its own, if it is live and has no checkpoint
+    most_links: Count = 0  # The sensor may have so many links at one time.
+    copy: Copy | None = None  # A live sensor without a checkpoint gets its own copy back.
 
 
 class View(Message, frozen=True):
@@ -358,26 +369,42 @@ class View(Message, frozen=True):
 
     epoch: Count
     local: LocalTopology | None  # None for a sensor that is cut off from those who go on
-    addresses: dict[int, str]  # of the ranks to connect to
+    addresses: dict[int, str]  # the addresses of the ranks to connect to
     relayed: list[Count] = []  # the ranks to talk to through the coordinator
     probes: dict[int, str] = {}  # the addresses behind its cut links, by the members' numbers
-    copies: list[Copy] = []  # of absent members' moments, which this one alone adds to its own
+    copies: list[Copy] = []  # This sensor alone adds these absent members' moments to its own.
 
 
 class Stop(Message, frozen=True):
     pass
 
 
+class Wake(Message, frozen=True):
+    """The sleeping sensors' ballots call for a round."""
+
+
 class Ask(Message, frozen=True):
-    most: Count  # instants to offer; 0 with the last estimate, which needs no answer
-    estimate: Estimate | None  # None after a round in which no source had rows
-    first_needed: Count = 1  # the line of its journal from which the centre's checkpoints would go on
+    most: Count  # The sensor offers up to so many instants. The last estimate comes with 0, and needs no answer.
+    estimate: Estimate | None  # None says that it has not changed.
+    last: Interval | None = None  # the interval of the last instant
+    # The centre's checkpoints would go on from this line of the journal that has this id.
+    journal: str = ""
+    first_needed: Count = 1
 
 
 class Take(Message, frozen=True):
     instants: Count
-    intervals: list[Interval] = []  # theirs, under --every
-    after: Interval | None = None  # that of the instant before
+    intervals: list[Interval] = []  # the instants' intervals, under --every
+
+
+class Sleep(Message, frozen=True):
+    outcome: Ballot  # the centre's count of the offers, which has found no instant
+
+
+class Redial(Message, frozen=True):
+    """The sensor should join again, on a connection whose heartbeats suit the run's timeout."""
+
+    timeout: Annotated[float, Meta(gt=0, le=1e6)]
 
 
 class Dismiss(Message, frozen=True):
@@ -385,15 +412,12 @@ class Dismiss(Message, frozen=True):
     reason: str
 
 
-class _JoinOfAnyVersion(msgspec.Struct, tag="Join"):
-    protocol: int
-
-
 FromSensor = (
     Join
     | Description
     | Ready
     | Status
+    | Asleep
     | LinkFailure
     | LinksWork
     | Relayed
@@ -406,38 +430,4 @@ FromSensor = (
     | Failed
     | Saved
 )
-FromCoordinator = Job | Plan | View | Relayed | Stop | Ask | Take | Dismiss
-
-encode = msgspec.msgpack.Encoder().encode
-_from_sensor = msgspec.msgpack.Decoder(FromSensor)
-_from_coordinator = msgspec.msgpack.Decoder(FromCoordinator)
-_UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError, OverflowError, MemoryError)
-
-
-def summary(message: Message) -> str:
-    """For a log: the kind and the small fields. It leaves out all others, among them keys and rows."""
-    fields = msgspec.structs.asdict(message).items()
-    shown = (f"{name}={value!r}" for name, value in fields if isinstance(value, int | str | Ballot | LocalTopology))
-    return f"{type(message).__name__}({', '.join(shown)})"
-
-
-def from_sensor(data: bytes) -> FromSensor:
-    try:
-        message: FromSensor = _from_sensor.decode(data)
-    except _UNREADABLE as error:
-        try:
-            protocol = msgspec.msgpack.decode(data, type=_JoinOfAnyVersion).protocol
-        except _UNREADABLE:
-            protocol = PROTOCOL
-        if protocol == PROTOCOL:
-            raise MalformedError(str(error)) from None
-        return Join(protocol, "", "", 0, "")  # enough to turn it away with the reason
-    return message
-
-
-def from_coordinator(data: bytes) -> FromCoordinator:
-    try:
-        message: FromCoordinator = _from_coordinator.decode(data)
-    except _UNREADABLE as error:
-        raise MalformedError(str(error)) from None
-    return message
+FromCoordinator = Job | Redial | Plan | View | Relayed | Stop | Wake | Ask | Take | Sleep | Dismiss

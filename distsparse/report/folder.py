@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +14,7 @@ from msgspec import UNSET
 from distsparse.base.errors import InputError
 from distsparse.base.files import check_format, drafts_of, lock_folder, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, RunRecord
+from distsparse.report.sensor_metrics import METRICS
 from distsparse.report.tables import CsvLog, Line, metric_names
 
 _Content = TypeVar("_Content", Manifest, RunRecord)
@@ -20,6 +22,7 @@ _CARRIED_OVER = (
     *("gap", "gap_is_bound", "pooled_sensors", "rows", "instants", "time", "start", "sweeps", "seconds"),
     *("coordinator_bytes", "prediction_error", "doubts", "notes", "tuned"),
 )
+_SENSORS_CARRIED_OVER = (*METRICS, "doubts", "had_data", "kept_until", "journal", "lost_with_journals")
 
 
 class Folder:
@@ -30,9 +33,10 @@ class Folder:
         self._manifest = self.checkpoints / "run.json"
         self._lock: int | None = None
         self.is_open = False
+        self._written_at: float | None = None  # This process last wrote a running run's record at this time.
 
     def claim(self, resume: bool, overwrite: bool) -> Manifest | None:
-        """Returns the earlier run, if it is to go on. Nothing is changed yet."""
+        """Check that a run may use the folder, and return the earlier run if it is to go on. Nothing changes yet."""
         nearest = self.nearest_existing()
         if not nearest.is_dir():
             raise InputError(f"--out {self.path}: {nearest} is not a folder")
@@ -65,16 +69,10 @@ class Folder:
             for name in _CARRIED_OVER:
                 setattr(record, name, getattr(earlier, name))
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
-                sensor.rows, sensor.skipped, sensor.doubts = was.rows, was.skipped, was.doubts
-                sensor.bytes_sent, sensor.collectives = was.bytes_sent, was.collectives
-                sensor.late, sensor.had_data, sensor.prediction_error = was.late, was.had_data, was.prediction_error
-                sensor.last_value_error, sensor.mean_error = was.last_value_error, was.mean_error
-                sensor.scored_rows = was.scored_rows
+                for name in _SENSORS_CARRIED_OVER:
+                    setattr(sensor, name, getattr(was, name))
                 if record.has_sensor_intercepts:
                     sensor.intercept, sensor.intercept_imag = was.intercept, was.intercept_imag
-                sensor.waiting, sensor.lost_rows, sensor.malformed = was.waiting, was.lost_rows, was.malformed
-                sensor.kept_until, sensor.seconds_behind = was.kept_until, was.seconds_behind
-                sensor.journal, sensor.lost_with_journals = was.journal, was.lost_with_journals
 
     def open(self, record: RunRecord, overwrite: bool) -> None:
         with writing(self.path):
@@ -96,9 +94,9 @@ class Folder:
                 if f".{record.run.id}." not in journal.name:
                     shutil.rmtree(journal)
         _write(self._manifest, record.run, durable=True)
-        time = ["time"] if record.run.timing.every else []
-        self._metrics = CsvLog(self.metrics, [*metric_names(record.run.options), *time])
-        self._coefficients = CsvLog(self.coefficients, ["instant", *record.features, "intercept", *time])
+        stamp = ["time"] if record.run.timing.every else []
+        self._metrics = CsvLog(self.metrics, [*metric_names(record.run.options), *stamp])
+        self._coefficients = CsvLog(self.coefficients, ["instant", *record.features, "intercept", *stamp])
         self.write_record(record)
         self.is_open = True
 
@@ -111,6 +109,7 @@ class Folder:
         self._coefficients.add_lines([[line.metrics.instant, *line.values.tolist(), *line.time] for line in lines])
 
     def write_record(self, record: RunRecord) -> None:
+        self._written_at = time.monotonic() if record.state == "running" else None
         _write(self.estimate, record, durable=record.state != "running")
 
     def read_record(self) -> RunRecord:
@@ -123,6 +122,8 @@ class Folder:
         }:
             raise InputError(f"{self.estimate} is damaged: its features and coefficients differ in number")
         record.upgrade()
+        if (written_at := self._written_at) is not None:  # An idle run writes nothing, but its waiting rows grow older.
+            record.age_waiting_rows(time.monotonic() - written_at)
         return record
 
     @property
@@ -131,7 +132,7 @@ class Folder:
         return [self.estimate, self.metrics, self.coefficients, self._manifest]
 
     def _take_lock(self) -> None:
-        """Held until the process ends, however it ends."""
+        """Lock the folder until this process ends, however it ends."""
         if self._lock is not None or not self.path.is_dir():
             return
         try:

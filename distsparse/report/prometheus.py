@@ -7,14 +7,15 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from distsparse.report.record import RunRecord
+from distsparse.report.sensor_metrics import SERIES
 from distsparse.sources.time.options import seconds_of
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_MOST_COEFFICIENTS = 200  # each is a time series for Prometheus to keep
+_MOST_COEFFICIENTS = 200  # Each is a time series that Prometheus has to keep.
 
 
 def exposition(record: RunRecord | None) -> bytes:
-    """``record`` is None until the run has begun."""
+    """Return the text of /metrics. ``record`` is None until the run has begun."""
     registry = CollectorRegistry()
     registry.register(_RunCollector(record))
     return generate_latest(registry)
@@ -73,23 +74,14 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
 
 def _of_the_sensors(record: RunRecord) -> Iterator[Metric]:
     up = GaugeMetricFamily("distsparse_sensor_up", "0 while the sensor is lost", labels=["sensor"])
-    rows = CounterMetricFamily("distsparse_sensor_rows", "Rows learned", labels=["sensor"])
-    skipped = CounterMetricFamily("distsparse_sensor_skipped_rows", "Incomplete or malformed rows", labels=["sensor"])
-    sent = CounterMetricFamily("distsparse_sensor_sent_bytes", "Payload handed to the transport", labels=["sensor"])
-    waiting = GaugeMetricFamily("distsparse_sensor_waiting_rows", "Rows read but not learned", labels=["sensor"])
-    behind = GaugeMetricFamily("distsparse_sensor_behind_seconds", "The age of the oldest of them", labels=["sensor"])
-    late = CounterMetricFamily("distsparse_sensor_late_rows", "Rows that came after their instant", labels=["sensor"])
-    lost = CounterMetricFamily("distsparse_sensor_lost_rows", "Rows that are known to be lost", labels=["sensor"])
-    error = GaugeMetricFamily("distsparse_sensor_prediction_error", "On its latest rows", labels=["sensor"])
     for sensor in record.sensors:
-        waiting.add_metric([sensor.name], sensor.waiting)
-        behind.add_metric([sensor.name], sensor.seconds_behind or 0)
-        late.add_metric([sensor.name], sensor.late)
-        lost.add_metric([sensor.name], sensor.lost_rows)
-        if sensor.prediction_error is not None:
-            error.add_metric([sensor.name], sensor.prediction_error)
         up.add_metric([sensor.name], sensor.status != "lost")
-        rows.add_metric([sensor.name], sensor.rows)
-        skipped.add_metric([sensor.name], sensor.skipped)
-        sent.add_metric([sensor.name], sensor.bytes_sent)
-    yield from (up, rows, skipped, sent, waiting, behind, late, lost, error)
+    yield up
+    for field, series in SERIES.items():
+        kind = CounterMetricFamily if series.kind == "counter" else GaugeMetricFamily
+        family = kind(f"distsparse_sensor_{series.name}", series.meaning, labels=["sensor"])
+        for sensor in record.sensors:
+            known = getattr(sensor, field)
+            if (value := series.if_unknown if known is None else known) is not None:
+                family.add_metric([sensor.name], value)
+        yield family

@@ -8,6 +8,7 @@ from msgspec import UNSET, UnsetType
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import printable
+from distsparse.report.sensor_metrics import SensorMetrics
 from distsparse.sources.columns import Design
 from distsparse.sources.doubts import Doubt
 from distsparse.sources.time.options import Timing
@@ -50,7 +51,7 @@ class TunedRecord(msgspec.Struct):
     coverage: float | None  # the share of rows that lay in their intervals
     nominal_coverage: float
     half_width: float
-    # The mixture, which predicts.
+    # These four are the mixture, which predicts.
     coef: list[float] = []
     coef_imag: list[float] | UnsetType = UNSET
     intercept: float = 0.0
@@ -64,31 +65,16 @@ class TunedRecord(msgspec.Struct):
         _set_estimate(self, values)
 
 
-class SensorRecord(msgspec.Struct):
+class SensorRecord(SensorMetrics):
     name: str
     host: str | None = None
     pid: int | None = None
     status: Literal["running", "finished", "lost"] = "running"
-    rows: int = 0
-    skipped: int = 0
-    bytes_sent: int = 0
-    collectives: int = msgspec.field(default=0, name="rounds")  # the stored key keeps its released name
-    doubts: list[Doubt] = []
-    # Root mean squares over its latest ``scored_rows``.
-    prediction_error: float | None = None
-    last_value_error: float | None = None
-    mean_error: float | None = None
-    scored_rows: int = 0
-    late: int = 0
+    doubts: list[Doubt] = msgspec.field(default_factory=list)
     kept_until: int | None = None  # the instant of the copy that stands in for it, under --keep-lost
-    # Of a live source.
-    waiting: int = 0
-    seconds_behind: float | None = None  # None for a file
-    lost_rows: int = 0
-    malformed: int = 0  # among those skipped
-    journal: str | UnsetType = UNSET  # its id
-    lost_with_journals: int = 0  # among ``lost_rows``: those that only the coordinator knows of
-    # Only under --every.
+    journal: str | UnsetType = UNSET  # the id of a live source's journal
+    lost_with_journals: int = 0  # Only the coordinator knows of these among the ``lost_rows``.
+    # Only --every sets this one.
     had_data: list[tuple[str, str]] | UnsetType = UNSET
     position: list[float] | UnsetType = UNSET
     coef: list[float] | UnsetType = UNSET
@@ -125,7 +111,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     coef_imag: list[float] | UnsetType = UNSET
     intercept: float = 0.0
     intercept_imag: float | UnsetType = UNSET
-    # Under --refit, what the certificate is about.
+    # Under --refit, these four are what the certificate is about.
     lasso_coef: list[float] | UnsetType = UNSET
     lasso_coef_imag: list[float] | UnsetType = UNSET
     lasso_intercept: float | UnsetType = UNSET
@@ -145,17 +131,17 @@ class RunRecord(msgspec.Struct, kw_only=True):
     rows: int = 0
     effective_rows: float | None = None
     instants: int = 0
-    checkpoint_instant: int | None = None  # from which --resume would go on; 0 if there is no checkpoint
+    checkpoint_instant: int | None = None  # --resume would go on from here. It is 0 if there is no checkpoint.
     time: str | None = None  # under --every, the end of the last instant
-    start: str | None = None  # and the start of the first
+    start: str | None = None  # under --every, the start of the first instant
     sweeps: int = 0
     seconds: float = 0.0
     coordinator_bytes: int = 0
     sensors: list[SensorRecord]
-    pooled_sensors: list[str] | None = None  # whose rows are behind the estimate
+    pooled_sensors: list[str] | None = None  # These sensors' rows are behind the estimate.
     cut_links: list[tuple[str, str]] = []
     relayed_links: list[tuple[str, str]] = []
-    doubts: list[str] = []  # about the rows behind the estimate
+    doubts: list[str] = []  # These concern the rows behind the estimate.
     notes: list[Note] = []
     missing: list[str] = []
     reading: Reading = msgspec.field(default_factory=Reading)
@@ -182,7 +168,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
         self.lasso_coef = self.lasso_coef_imag = self.lasso_intercept = self.lasso_intercept_imag = UNSET
 
     def set_refit(self, values: Values, explained: float | None) -> None:
-        """In place of the estimate, which is kept as the lasso's. It has no column that the lasso lacks."""
+        """Put the refit in place of the estimate, which is kept as the lasso's. The refit has no further column."""
         lasso, sizes = self.values[:-1], self.sizes
         self.lasso_coef, self.lasso_coef_imag = self.coef, self.coef_imag
         self.lasso_intercept, self.lasso_intercept_imag = self.intercept, self.intercept_imag
@@ -196,8 +182,9 @@ class RunRecord(msgspec.Struct, kw_only=True):
         return bool(self.run.options.get("sensor-intercepts"))
 
     def set_fit(self, explained: float | None, deviations: Values | None) -> None:
-        """``deviations`` are those of the columns in use, then the target's."""
-        self.explained, self.target_deviation, self.effects = explained, None, None
+        """Note how well the estimate fits. ``deviations`` are those of the columns in use, then the target's."""
+        self.explained = explained
+        self.target_deviation = self.effects = None
         if deviations is not None:
             effects = np.abs(self.values[:-1])
             with np.errstate(over="ignore"):
@@ -206,6 +193,12 @@ class RunRecord(msgspec.Struct, kw_only=True):
 
     def add_note(self, text: str) -> None:
         self.notes = [*self.notes[1 - MOST_NOTES :], Note(self.instants, printable(text))]
+
+    def age_waiting_rows(self, seconds: float) -> None:
+        """Note that this much time has passed without news of any sensor's waiting rows."""
+        for sensor in self.sensors:
+            if sensor.waiting and sensor.seconds_behind is not None and sensor.status != "lost":
+                sensor.seconds_behind += seconds
 
     @property
     def lost(self) -> list[str]:

@@ -18,7 +18,6 @@ from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
 from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
 
-_LONGEST_WAIT = 0.1  # seconds in one call, so that the caller notices signals and faults in time
 _ROWS_A_SKIP = 4096
 
 
@@ -31,10 +30,11 @@ class Batcher(ABC):
 
     def __init__(self, source: Source, design: Design, wait: float, clock: Clock) -> None:
         self._source, self._design, self._clock = source, design, clock
-        self.live, self.wait, self.position = source.live, wait, Position()
+        self.live, self.wait = source.live, wait
+        self.position = Position()
         self._failure: InputError | None = None
         self._ever_seen = np.zeros(len(design.columns), bool)
-        self._last_line = 0  # of a journal's rows that have been read
+        self._last_line = 0  # the journal's line of the last row that has been read
 
     @property
     def ended(self) -> bool:
@@ -59,25 +59,27 @@ class Batcher(ABC):
     @property
     @abstractmethod
     def oldest_line(self) -> int | None:
-        """That of the first row that waits here, in a journal."""
+        """The journal's line of the first row that waits here."""
 
     @property
     @abstractmethod
     def is_complex(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def instants_left(self) -> int | None: ...
 
     @abstractmethod
     def check_start(self) -> None:
         """Raise now for a fault near the start of a file, before a run that cannot finish is begun."""
 
     @abstractmethod
-    def offer(self, most: int) -> int | None: ...
+    def offer(self, most: int) -> int | None:
+        """Read ahead without waiting, and return for how many instants, up to ``most``, there are rows."""
 
     @abstractmethod
-    def listen(self, timeout: float) -> None:
-        """Sleep until a live source gives a row, or for ``timeout`` seconds."""
-
-    @abstractmethod
-    def advance(self, instants: int) -> None: ...
+    def advance(self, instants: int) -> None:
+        """Drop the first so many instants of the last peek, and move ``position`` past their rows."""
 
     @abstractmethod
     def seek(self, position: Position) -> None:
@@ -93,7 +95,7 @@ class Batcher(ABC):
     def _next_chunk(self, timeout: float) -> Chunk | None:
         try:
             chunk = self._source.next_chunk(timeout)
-        except InputError as error:  # kept until the rows before it are used up
+        except InputError as error:  # It is raised once the rows before it are used up.
             self._failure = error
             return None
         if chunk is not None and len(chunk.numbers):
@@ -111,7 +113,7 @@ class Batcher(ABC):
         return bookmark
 
     def _batch(self, features: Values, rows: Values, ends: Indices) -> tuple[Batch, NDArray[np.bool_]]:
-        """The complete rows, and which those are. ``ends`` are the instants' bounds among all of them."""
+        """Return the complete rows, and which those are. ``ends`` are the instants' bounds among all of them."""
         rest = rows[:, len(self._design.inputs) :]  # the target, and any weight
         usable = np.asarray(~(np.isnan(features).any(axis=1) | np.isnan(rest).any(axis=1)))
         bounds = np.concatenate([[0], np.cumsum(usable)])[ends]
@@ -131,12 +133,12 @@ class RowBatcher(Batcher):
     ) -> None:
         super().__init__(source, design, wait, clock)
         self._rows_per_instant, self._history = rows_per_instant, history_of(design)
-        # Earlier rows for lags, then unlearned ones.
+        # This holds the earlier rows that lags reach back to, and then the unlearned ones.
         self._rows: Values = np.full((self._history, len(design.columns)), np.nan)
-        self._lines: Indices = np.zeros(0, np.int64)  # of the unlearned rows, if they are from a journal
-        self._offered = 0  # rows
+        self._lines: Indices = np.zeros(0, np.int64)  # the journal's lines of the unlearned rows
+        self._offered = 0  # the rows behind the last offer
         self._usable = np.zeros(0, bool)  # for each row of the last peek: whether it is complete
-        self._waiting_since: float | None = None
+        self._waiting_since = math.inf  # A live source has lacked rows for an instant since then.
 
     @property
     def is_complex(self) -> bool:
@@ -148,7 +150,7 @@ class RowBatcher(Batcher):
 
     @property
     def instants_left(self) -> int | None:
-        """An estimate, or None if there is no telling."""
+        """An estimate of the instants that the source still holds, or None if there is no telling."""
         rows = self._source.expected_rows()
         if rows is None:
             return None
@@ -156,27 +158,24 @@ class RowBatcher(Batcher):
 
     def check_start(self) -> None:
         if not self.live:
-            self._read(1, timeout=0)
-            self._read(self._buffered + 1, timeout=0)
+            self._read(1)
+            self._read(self._buffered + 1)
             if self._failure:
                 raise self._failure
 
     def offer(self, most: int) -> int | None:
-        """How many instants, up to ``most``, this source has rows for.
+        """Return for how many instants, up to ``most``, this source has rows.
 
-        None means that a live source lacks rows for an instant, but ``wait`` is not over: ask again. After
+        None means that a live source lacks rows for an instant, and ``waits_until`` has not come. After
         that it offers what it has, and is not waited for again until it gives another row.
         """
         wanted = most * self._rows_per_instant
-        self._read(wanted, timeout=0)
+        self._read(wanted)
         if self.live and self._buffered < self._rows_per_instant and not self._source.ended:
-            if self._waiting_since is None:
-                self._waiting_since = self._clock.now()
-            left = self._waiting_since + self.wait - self._clock.now()
-            if left > 0:
-                self._read(self._rows_per_instant, min(left, _LONGEST_WAIT))
-                if self._buffered < self._rows_per_instant and not self._source.ended:
-                    return None
+            now = self._clock.now()
+            self._waiting_since = min(self._waiting_since, now)
+            if now < self.waits_until:
+                return None
         if self._failure and self._buffered < wanted and (not self.live or self._buffered < self._rows_per_instant):
             raise self._failure
         self._offered = min(self._buffered, wanted)
@@ -184,10 +183,13 @@ class RowBatcher(Batcher):
             self._offered -= self._offered % self._rows_per_instant
         return math.ceil(self._offered / self._rows_per_instant)
 
-    def listen(self, timeout: float) -> None:
-        if self._source.ended or self._buffered:
-            self._clock.sleep(timeout if self._source.ended else 0)
-        self._read(1, timeout)
+    @property
+    def waits_until(self) -> float:
+        return self._waiting_since + self.wait
+
+    def wait_again(self, seconds: float) -> None:
+        """Give a live source whose ``wait`` is over this much more time, but never more than ``wait``."""
+        self._waiting_since = max(self._waiting_since, self._clock.now() - max(self.wait - seconds, 0))
 
     def peek(self, instants: int) -> Batch:
         count = min(instants * self._rows_per_instant, self._offered)
@@ -206,13 +208,13 @@ class RowBatcher(Batcher):
             self.position = replace(self.position, bookmark=bookmark)
         self._usable, self._offered = self._usable[count:], self._offered - count
         if count:
-            self._waiting_since = None
+            self._waiting_since = math.inf
 
     def seek(self, position: Position) -> None:
         if not self.live:
             left = position.rows + position.skipped
             while left:
-                self._read(min(left, _ROWS_A_SKIP), timeout=0)
+                self._read(min(left, _ROWS_A_SKIP))
                 if not (count := min(left, self._buffered)):
                     raise self._failure or self._changed(f"it is {left:,} rows shorter than what was learned")
                 self.position, left = replace(self.position, checksum=self._drop(count)), left - count
@@ -224,22 +226,22 @@ class RowBatcher(Batcher):
         self.position = position
 
     def _read_again(self, bookmark: Bookmark) -> None:
-        """Up to its last row, so that no later bookmark falls short of it."""
-        while self._last_line < bookmark.last and self._read(self._buffered + 1, timeout=0):
+        """Read up to the bookmark's last row, so that no later bookmark falls short of it."""
+        while self._last_line < bookmark.last and self._read(self._buffered + 1):
             pass
 
     @property
     def _buffered(self) -> int:
         return len(self._rows) - self._history
 
-    def _read(self, wanted: int, timeout: float) -> bool:
-        """Returns whether there were any more rows."""
+    def _read(self, wanted: int) -> bool:
+        """Read until this many rows are buffered, or no more are there. Return whether there were any."""
         chunks, count = [self._rows], self._buffered
         while count < wanted and self._failure is None:
-            if (chunk := self._next_chunk(timeout if len(chunks) == 1 else 0)) is None:
+            if (chunk := self._next_chunk(0)) is None:
                 break
             if not count:
-                self._waiting_since = None
+                self._waiting_since = math.inf
             chunks.append(chunk.values)
             count += len(chunk.values)
             if self._source.is_journaled:
@@ -249,7 +251,7 @@ class RowBatcher(Batcher):
         return len(chunks) > 1
 
     def _drop(self, count: int) -> int:
-        """Drop the oldest buffered rows. Returns the checksum of all rows so far, those included."""
+        """Drop the oldest buffered rows, and return the checksum of all rows so far, those included."""
         gone = self._rows[self._history : self._history + count]
         missing = np.isnan(gone)
         self._ever_seen |= ~missing.all(axis=0)

@@ -10,14 +10,16 @@ from distsparse.nodes.coordinator.events import Arrived, Left, RecordProgress, R
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.messages import (
+    Asleep,
+    Ballot,
     Counts,
     Estimate,
     LinkFailure,
     MalformedError,
     Numbers,
     Report,
-    ReportedEstimate,
     Status,
+    Wake,
 )
 from distsparse.settings import Settings
 
@@ -54,10 +56,14 @@ class Rig:
         self.handle(Left(self.members[number]))
 
     def status(self, number, epoch=1, serial=1, reported=()):
-        estimate = ReportedEstimate(VALUES, 1, 3, 30, 0.0, 1.0, None, None) if number == 0 else None
-        reports = [Report(instant, 10, 1.0, 1, estimate) for instant in reported]
-        whole = Estimate(VALUES, 1, True) if number == 0 else None
-        return self.handle(Said(self.members[number], Status(epoch, serial, 9, Counts(9, 0, 0, 0, 0), reports, whole)))
+        estimate = Estimate(VALUES, 1, True, rows=30) if number == 0 else None
+        reports = [Report(instant, 10, 1.0, 1, 3, estimate) for instant in reported]
+        return self.handle(Said(self.members[number], Status(epoch, serial, 9, Counts(rows=9), reports, estimate)))
+
+    def woken_by(self, number, ballot, epoch=1, wakes=0):
+        sent = self.handle(Said(self.members[number], Asleep(ballot, epoch, wakes)))
+        assert all(instruction.message == Wake() for instruction in sent)
+        return "".join(instruction.peer for instruction in sent)
 
 
 def test_a_new_view_waits_for_the_other_reports_of_a_fault():
@@ -107,6 +113,26 @@ def test_when_all_have_left_the_first_to_return_waits_for_the_rest():
     rig.handle(Arrived(rig.members[1]))
     assert rig.ranks_after(4.9) == {}
     assert rig.ranks_after(0.2) == {"b": 0}
+
+
+NOTHING, A_ROW = Ballot(0, 1, 1, True), Ballot(1, 1, 1, True)
+
+
+def test_sleepers_are_woken_once_all_have_said_how_they_would_vote():
+    rig = Rig()
+    assert rig.woken_by(1, A_ROW) == rig.woken_by(0, NOTHING) == rig.woken_by(2, NOTHING, epoch=0) == ""
+    assert rig.woken_by(2, NOTHING) == "abc"
+    assert rig.woken_by(1, A_ROW) == ""  # It has crossed the wake-up, and its row is learned by now.
+    assert [rig.woken_by(number, NOTHING, wakes=1) for number in range(3)] == ["", "", ""]
+    assert rig.woken_by(0, A_ROW, wakes=1) == "abc"
+
+
+@pytest.mark.parametrize("last", [{"open": 8}, {"overdue": 8}, {"stop": True}, {"checkpoint": True}], ids=str)
+def test_an_open_interval_wakes_nobody(last):
+    rig = Rig()
+    for number, still_open in enumerate([8, 9, 7]):
+        assert rig.woken_by(number, Ballot(1, 1, 1, True, first=7, open=still_open)) == ""
+    assert rig.woken_by(2, Ballot(1, 1, 1, True, **{"first": 7, "open": 7, **last})) == "abc"
 
 
 def test_a_failure_that_names_no_member_is_malformed():

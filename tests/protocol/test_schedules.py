@@ -1,17 +1,22 @@
 """A sample of the seeded fault schedules, and planted faults to show that their judges can fail."""
 
 import contextlib
+import math
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from judges import Hang, WrongResult, WrongRows
+from judges import Hang, Restless, WrongResult, WrongRows
 from processes import ROOT
 from schedules import schedule_of
 
+from distsparse.network.control import LinkError
+from distsparse.network.zmq.links import ZmqLinks
 from distsparse.nodes.coordinator.membership import Membership
-from distsparse.nodes.sensor.learning import Learning
+from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
+from distsparse.nodes.learning.trainer import Trainer
+from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.sources.live.deliveries import Deliveries
 from distsparse.sources.time.intervals import IntervalBatcher
@@ -39,7 +44,7 @@ def test_a_first_row_that_comes_after_the_timetable_still_starts_the_run(compile
 def test_a_second_loss_during_the_solve_after_the_first_leaves_no_old_gap(compiled, monkeypatch):
     """The second sensor had no rows yet, so the count of rows does not show that the solve was cut short."""
     assert play(4672) == "went on without some"
-    monkeypatch.setattr(Learning, "_solving_again", lambda _: contextlib.nullcontext())
+    monkeypatch.setattr(Trainer, "_solving_again", lambda _: contextlib.nullcontext())
     with pytest.raises(WrongResult, match="the gap is"):  # so the seed still meets that case
         play(4672)
 
@@ -58,16 +63,16 @@ for seed in range(8):
 
 
 @contextlib.contextmanager
-def _keeps_rows_after_a_fault(self, instants):
-    peek = _next_batch(self, instants)
+def _keeps_rows_after_a_fault(self, instants, model):
+    peek = _taking(self, instants, model)
     try:
         yield peek.__enter__()
     except Exception:
-        self._batcher.advance = lambda _: None
+        self.batcher.advance = lambda _: None
         raise
     finally:
         peek.__exit__(None, None, None)
-        vars(self._batcher).pop("advance", None)
+        vars(self.batcher).pop("advance", None)
 
 
 def _never_ages_late_rows(self, instants, after):
@@ -84,14 +89,14 @@ def _takes_repeats_for_rows(self, delivery):
 
 
 _addition_for = Deliveries.entry_for
-_run, _next_batch, _peek_at = PooledLearner._run, Learning._next_batch, IntervalBatcher.peek_at
+_run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.peek_at
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "verdict"),
     [
-        (Learning, "_next_batch", _keeps_rows_after_a_fault, (WrongRows, WrongResult)),
+        (Timeline, "taking", _keeps_rows_after_a_fault, (WrongRows, WrongResult)),
         (PooledLearner, "_run", _never_solves_again, WrongResult),
         (Membership, "_take_link_failure", lambda *_: None, Hang),
         (IntervalBatcher, "peek_at", _never_ages_late_rows, WrongResult),
@@ -103,4 +108,44 @@ def test_a_planted_fault_is_caught(compiled, monkeypatch, owner, name, fault, ve
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
         for seed in range(100):
+            play(seed)
+
+
+def _drops_a_changed_ballot(self, member, asleep):
+    return () if member in self._sleepers else _take_ballot(self, member, asleep)
+
+
+def _misses_the_end_of_the_wait(self, outcome):
+    return self._clock.now() if self.batcher.has_more_to_read else math.inf
+
+
+def _checks_links_only_in_a_sum(self):
+    try:
+        return _check(self)
+    except LinkError:
+        if sys._getframe(1).f_code.co_name == "sleep":
+            return math.inf
+        raise
+
+
+_take_ballot, _check = Membership._take_ballot, ZmqLinks.check
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("owner", "name", "fault", "verdict"),
+    [
+        pytest.param(CoordinatorClient, "wake", lambda _: None, Hang, id="a row does not wake its sensor"),
+        pytest.param(Membership, "_take_ballot", _drops_a_changed_ballot, Hang, id="a sensor does not wake the run"),
+        pytest.param(ByTime, "changes_at", _misses_the_end_of_the_wait, Hang, id="no timer closes an interval"),
+        pytest.param(ByCount, "changes_at", lambda *_: math.inf, Hang, id="no timer ends a wait"),
+        pytest.param(ZmqLinks, "check", _checks_links_only_in_a_sum, Hang, id="a sleeper ignores its links"),
+        pytest.param(Trainer, "has_unsaved", True, Restless, id="checkpoints without new rows"),
+    ],
+)
+def test_a_planted_fault_of_sleeping_is_caught(compiled, monkeypatch, owner, name, fault, verdict):
+    monkeypatch.setattr(owner, name, fault)
+    with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
+        for seed in range(400):
+            print(seed)
             play(seed)

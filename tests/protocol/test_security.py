@@ -3,6 +3,7 @@
 import shutil
 import stat
 
+import msgpack
 import msgspec
 import numpy as np
 import psutil
@@ -17,7 +18,7 @@ from distsparse.network.address import LOOPBACK, Address
 from distsparse.network.control import LinkError, Secrets
 from distsparse.network.zmq.links import HEADER, LONGEST_FRAME, ZmqLinks
 from distsparse.network.zmq.sockets import Sockets
-from distsparse.nodes import messages
+from distsparse.nodes import codec, messages
 from distsparse.nodes.messages import Counts, Estimate, Join, MalformedError, Numbers, Status
 
 TOKEN = b"12345678"
@@ -100,7 +101,7 @@ def test_unfit_peers_are_turned_away_and_the_run_goes_on(processes, connect):
 
     future = connect(zmq.DEALER, cluster.address)
     future.send(msgspec.msgpack.encode({"type": "Join", "protocol": 99, "name": ["anything"]}))
-    assert "protocol version 99" in messages.from_coordinator(future.recv()).reason
+    assert "protocol version 99" in codec.from_coordinator(future.recv()).reason
     while "s1 joined" not in cluster.coordinator.err:
         assert cluster.coordinator.popen.poll() is None
     stranger("s2.csv", "s1").refused('"s1" is in use')
@@ -118,9 +119,9 @@ def test_rubbish_on_every_port_changes_nothing(processes, connect):
     cluster.wait_for_instant(1)
     random = np.random.default_rng(0)
     rubbish = [b"", b"\x91" * 100_000, *(random.bytes(length) for length in random.integers(1, 400, 50))]
-    status = Status(1, 0, 5, Counts(1, 1, 1, 1, None), [], Estimate(Numbers.of(np.ones(7)), 1, True), "finished")
+    status = Status(1, 0, 5, Counts(rows=1), [], Estimate(Numbers.of(np.ones(7)), 1, True), "finished")
     stranger = connect(zmq.DEALER, cluster.address)
-    for frame in [*rubbish, messages.encode(status), bytes(65 << 20)]:
+    for frame in [*rubbish, codec.encode(status), bytes(65 << 20)]:
         stranger.send(frame)
     for sensor in cluster.sensors.values():
         stranger = connect(zmq.PUSH, "tcp://{}:{}".format(*listening(sensor)[0]))
@@ -134,12 +135,12 @@ def test_a_member_that_talks_nonsense_is_expelled(processes, connect):
     cluster = Cluster(processes, sensors=2)
     cluster.start_coordinator()
     member = connect(zmq.DEALER, cluster.address)
-    member.send(messages.encode(Join(messages.PROTOCOL, "s2", "here", 1, "x")))
-    assert isinstance(messages.from_coordinator(member.recv()), messages.Job)
+    member.send(codec.encode(Join(messages.PROTOCOL, "s2", "here", 1, "x")))
+    assert isinstance(codec.from_coordinator(member.recv()), messages.Job)
     member.send(b"\xc1")
     while not (reply := member.recv()):
         pass
-    assert "malformed" in messages.from_coordinator(reply).reason
+    assert "malformed" in codec.from_coordinator(reply).reason
     for number in (1, 2):
         cluster.start_sensor(number)
     cluster.assert_ends_without()
@@ -190,15 +191,15 @@ finite = st.floats(-1e300, 1e300)
 vectors = st.lists(finite, max_size=5).map(np.array) | st.lists(st.builds(complex, finite, finite), max_size=5).map(
     np.array
 )
-estimates = st.builds(Estimate, vectors.map(Numbers.of), counts, st.booleans(), st.none() | finite)
-reports = st.builds(messages.Report, counts, counts, finite.map(abs), counts, st.none())
+estimates = st.builds(Estimate, vectors.map(Numbers.of), counts, st.booleans(), gap=st.none() | finite)
+reports = st.builds(messages.Report, counts, counts, finite.map(abs), counts, counts, st.none() | estimates)
 sensor_messages = st.one_of(
     st.builds(
         Status,
         counts,
         counts,
         counts,
-        st.builds(Counts, *[counts] * 5),
+        st.builds(Counts, rows=counts, skipped=counts, collectives=counts, instants_left=counts),
         st.lists(reports, max_size=2),
         st.none() | estimates,
     ),
@@ -210,7 +211,35 @@ sensor_messages = st.one_of(
 
 @given(sensor_messages)
 def test_a_message_survives_the_codec(message):
-    assert messages.from_sensor(messages.encode(message)) == message
+    assert codec.from_sensor(codec.encode(message)) == message
+
+
+@given(sensor_messages)
+def test_the_bytes_are_plain_msgpack(message):
+    """msgspec's own decoder is an independent reader of the format."""
+    assert msgspec.msgpack.decode(codec.encode(message), type=messages.FromSensor) == message
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"type": "Failed", "text": 1, "bad_input": True},
+        {"type": "Relayed", "epoch": 1, "to": 0, "frame": "dGV4dA=="},
+        {"type": "Relayed", "epoch": -1, "to": 0, "frame": b""},
+        {"type": "Relayed", "epoch": 1.5, "to": 0, "frame": b""},
+        {"type": "Saved", "checkpoints": msgpack.ExtType(1, b"")},
+        {"type": "Saved", "checkpoints": [msgpack.Timestamp(1)]},
+        {"type": "Saved", "checkpoints": [], 1: 2},
+        {"type": "Join", "protocol": messages.PROTOCOL, "name": "n" * 201, "host": "", "pid": 1, "incarnation": ""},
+        {"type": "Doubts", "doubts": [], "live": True, "ranges": [[0, float("nan")]]},
+        {"type": "Stop"},
+        ["Saved", []],
+    ],
+    ids=str,
+)
+def test_unpacked_content_of_the_wrong_type_or_size_is_malformed(content):
+    with pytest.raises(MalformedError):
+        codec.from_sensor(msgpack.packb(content))
 
 
 @given(vectors)
@@ -220,15 +249,15 @@ def test_numbers_survive_the_codec_bit_for_bit(values):
 
 @given(sensor_messages, st.data())
 def test_a_mangled_message_is_a_message_or_is_malformed(message, data):
-    whole = messages.encode(message)
+    whole = codec.encode(message)
     start = data.draw(st.integers(0, len(whole)))
     mangled = whole[:start] + data.draw(st.binary(max_size=9)) + whole[start + data.draw(st.integers(0, 9)) :]
-    for decode in (messages.from_sensor, messages.from_coordinator):
+    for decode in (codec.from_sensor, codec.from_coordinator):
         try:
             decoded = decode(mangled)
         except MalformedError:
             continue
-        assert decode(messages.encode(decoded)) == decoded
+        assert decode(codec.encode(decoded)) == decoded
 
 
 @pytest.mark.parametrize("values", [[1.0], [1.0, np.nan], [1.0, 1j * np.inf], [1.0, 1e71]])

@@ -34,7 +34,7 @@ def peak_of(work):
 
 def new_model(settings, columns, regret, on_this_host=1):
     config = RunConfig(settings, ColumnSelection(), TextFormat(), 1, 1.0, None, True, False, regret, None, 30.0, 10.0)
-    return Model(config, Design("y", tuple(map(str, range(columns)))), lambda _: None, on_this_host=on_this_host)
+    return Model(config, Design("y", tuple(map(str, range(columns)))), on_this_host=on_this_host)
 
 
 def learn_save_and_restore(settings, X, y, regret, path):
@@ -42,12 +42,12 @@ def learn_save_and_restore(settings, X, y, regret, path):
     model, columns = new_model(settings, X.shape[1], regret), X.shape[1]
     if np.iscomplexobj(X):
         model.make_complex()
-    model.learn(Batch(X, y, np.array([0, 10, columns // 3, columns // 2, len(y)])), Alone(), 1)
+    model.learn(model.new_round(Batch(X, y, np.array([0, 10, columns // 3, columns // 2, len(y)]))), Alone(), Blocks(1))
     model.save(path, {})
     del model
     # The new model's pages are never written, so they cost no memory. tracemalloc would count them all the same.
     model = new_model(settings, columns, regret)
-    model._learner = model._regret = None
+    model.learner = model.regret = None
     model.restore(path)
 
 

@@ -33,7 +33,7 @@ class Process:
     def __init__(self, folder, design=PLAIN, timing=None, position=None):
         timing, self.said = timing or Timing(), []
         self.journal = Journal(folder / "s.1.run.id.journal", limit=4000)
-        self.feed, self._flags = Feed("pipe", self.journal, SimpleNamespace()), STARTS_STREAM
+        self.feed, self._flags = Feed("pipe", self.journal, SimpleNamespace(wake=bool)), STARTS_STREAM
         self.source = JournalSource(self.feed, TextFormat(), ColumnSelection(time=design.time), self.said.append)
         self.source.start(design)
         source = filtered(self.source, design, timing, (), "s", Inspection("", design.columns), self.said.append)

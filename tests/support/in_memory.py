@@ -6,6 +6,7 @@ run on these sockets, which keep the promises of ZeroMQ over TCP:
 
 - a connection delivers in order, and connections are independent of each other;
 - a cut link or a frozen process holds messages back, until the missing heartbeats break the connection;
+- between sensors heartbeats are rare, and a connection breaks sooner only if something that is sent does not arrive;
 - a killed process, or a socket closed without lingering, loses some of what it sent last.
 """
 
@@ -19,8 +20,9 @@ import zmq
 from greenlet import GreenletExit, getcurrent, greenlet
 
 from distsparse.network.address import Address
+from distsparse.network.zmq.sockets import ANSWER_SHARE, HEARTBEAT_SHARE, LINK_HEARTBEAT_SHARE, SENDING_SHARE
 
-RETRY_SECONDS = 0.1  # between a socket's attempts to connect
+RETRY_SECONDS = 0.1  # between a socket's first two attempts to connect
 
 
 class World:
@@ -82,7 +84,7 @@ class Process:
         self.world, self.host, self.outcome = world, host, None
         self.is_alive, self.is_frozen = True, False
         self._waits = 0  # so that an old timer does not end a later wait
-        self._is_listening = False
+        self._listens_to = ()  # A message for one of these sockets ends the present wait.
         self._greenlet = greenlet(lambda: self._main(work), world.scheduler)
         world.after(world.delay(), self._resume, 0)
 
@@ -90,18 +92,19 @@ class Process:
         return self.world.time
 
     def sleep(self, seconds):
-        self.wait(seconds, for_message=False)
+        self.wait(seconds, ())
 
-    def wait(self, seconds, for_message):
+    def wait(self, seconds, sockets):
         if not self.is_alive:
             raise GreenletExit
-        self._waits, self._is_listening = self._waits + 1, for_message
-        self.world.after(max(seconds, 1e-6), self._resume, self._waits)
+        self._waits, self._listens_to = self._waits + 1, sockets
+        if seconds < math.inf:
+            self.world.after(max(seconds, 1e-6), self._resume, self._waits)
         self.world.scheduler.switch()
 
-    def wake(self):
-        if self._is_listening:
-            self._is_listening = False
+    def wake(self, socket):
+        if socket in self._listens_to:
+            self._listens_to = ()
             self.world.after(0, self._resume, self._waits)
 
     def freeze(self):
@@ -147,8 +150,10 @@ class Process:
 class Pipe:
     """One connection. End 0 is the client's, and end 1 the server's."""
 
-    def __init__(self, client, address):
-        self.world, self._address = client.process.world, address
+    def __init__(self, client, address, is_link, longest_pause):
+        self.world, self._address, self.is_link = client.process.world, address, is_link
+        self._pause, self._longest_pause = RETRY_SECONDS, max(longest_pause, RETRY_SECONDS)
+        self._is_forgotten = False  # by a NAT on its way
         self.sockets = [client, None]
         self.is_broken = False
         self._queues = (deque(), deque())  # of (when due, frame), towards each end
@@ -167,6 +172,13 @@ class Pipe:
         due = max(world.time + world.delay(), queue[-1][0] if queue else 0)
         queue.append((due, frame))
         world.after(due - world.time, self._deliver, to)
+        if self.is_link and frame:
+            world.after(SENDING_SHARE * self.sockets[0].owner.timeout, self._check_delivery, queue, queue[-1])
+
+    def forget(self):
+        """From now on its packets vanish, while a new connection between the same hosts would work."""
+        self._is_forgotten = True
+        self.check_silence()
 
     def close_end_of(self, process, linger):
         for end, socket in enumerate(self.sockets):
@@ -188,11 +200,13 @@ class Pipe:
                 self.world.after(self.world.delay(), self._deliver, end)
         elif self._silent_since is None:
             self._silent_since = self.world.time
+            interval = LINK_HEARTBEAT_SHARE if self.is_link else HEARTBEAT_SHARE
             timeout = min(socket.owner.timeout for socket in self.sockets)
-            self.world.after(self.world.dice.uniform(0.3, 0.4) * timeout, self._time_out, self.world.time)
+            share = ANSWER_SHARE + self.world.dice.uniform(0, interval)
+            self.world.after(share * timeout, self._time_out, self.world.time)
 
     def _is_cut(self, server):
-        return frozenset((self.sockets[0].process.host, server.process.host)) in self.world.cuts
+        return self._is_forgotten or frozenset((self.sockets[0].process.host, server.process.host)) in self.world.cuts
 
     def _is_silent(self, server):
         return self._is_cut(server) or self.sockets[0].process.is_frozen or server.process.is_frozen
@@ -202,10 +216,12 @@ class Pipe:
         if self.is_broken:
             return
         if server is None or not server.process.is_alive or self._is_silent(server):
-            self.world.after(RETRY_SECONDS, self._connect)
+            self.world.after(self._pause, self._connect)
+            self._pause = min(2 * self._pause, self._longest_pause)
             return
         self.sockets[1], self.identity = server, len(server.pipes).to_bytes(4, "big")
         server.pipes[self.identity] = self
+        self.sockets[0].monitor.put(b"", b"established")
         self._deliver(1)
 
     def _deliver(self, to):
@@ -214,30 +230,49 @@ class Pipe:
             return
         while queue and queue[0][0] <= self.world.time + 1e-12:
             if (frame := queue.popleft()[1]) is None:
-                self.is_broken = True
+                self._break()
                 return
             if frame:
                 self.world.digest = zlib.crc32(f"{self.world.time!r} {socket.process.host}".encode(), self.world.digest)
-            socket.arrived.append((self.identity, frame))
-            socket.process.wake()
+            socket.put(self.identity, frame)
 
     def _time_out(self, since):
-        self.is_broken |= self._silent_since == since
+        if self._silent_since == since:
+            self._break()
+
+    def _check_delivery(self, queue, sent):
+        if self.is_established and self._is_cut(self.sockets[1]) and any(item is sent for item in queue):
+            self._break()
+
+    def _break(self):
+        if not self.is_broken:
+            self.is_broken = True
+            for socket in self.sockets:
+                if socket.monitor is not None:
+                    socket.monitor.put(b"", b"disconnected")
 
 
 class Socket:
     """As much of a ROUTER, DEALER, PUSH or PULL socket as the transport uses."""
 
-    rcvtimeo, rcvmore = math.inf, False
+    rcvtimeo, rcvmore, monitor = math.inf, False, None
 
     def __init__(self, owner):
         self.owner, self.process = owner, owner.clock
         self.arrived, self.pipes, self._unsent = deque(), {}, []
 
+    def put(self, identity, frame):
+        self.arrived.append((identity, frame))
+        if frame:  # A ping wakes nobody here, since it could hide a lost wake-up.
+            self.process.wake(self)
+
+    def disable_monitor(self):
+        self.monitor = None
+
     def poll(self, milliseconds):
         if not self.arrived:
             # Even a poll that does not wait takes a moment, in which a fault can come.
-            self.process.wait(milliseconds / 1000, for_message=True)
+            self.process.wait(milliseconds / 1000, [self])
         return bool(self.arrived)
 
     def recv(self):
@@ -265,18 +300,25 @@ class Socket:
             del listeners[address]
 
 
+class Monitor(Socket):
+    def poll(self, milliseconds):
+        return bool(self.arrived)
+
+
 class Connection:
     refusals = ()
 
-    def __init__(self, socket, address):
+    def __init__(self, socket, address, is_link, longest_pause):
         self.socket, self.close = socket, socket.close
-        self._pipe = socket.pipes[b""] = Pipe(socket, address)
+        self.monitor = socket.monitor = Monitor(socket.owner)
+        self._pipe = socket.pipes[b""] = Pipe(socket, address, is_link, longest_pause)
         self.established = self.broken = False
 
     def send(self, message):
         self._pipe.send(1, bytes(message))
 
     def refresh(self):
+        self.monitor.arrived.clear()
         self.established, self.broken = self._pipe.is_established, self._pipe.is_broken
 
 
@@ -285,6 +327,7 @@ class Sockets:
 
     def __init__(self, process, timeout):
         self.clock, self.timeout = process, timeout
+        self._woken = Monitor(self)
 
     def server(self, kind, address, keys, longest, on_unknown_key=None):
         world = self.clock.world
@@ -292,8 +335,21 @@ class Sockets:
         world.listeners[bound] = socket = Socket(self)
         return socket, bound
 
-    def client(self, kind, address, keys, longest):
-        return Connection(Socket(self), address)
+    def client(self, kind, address, keys, longest, longest_pause=0.0):
+        return Connection(Socket(self), address, kind == zmq.PUSH, longest_pause)
+
+    def disconnections(self, server):
+        server.monitor = Monitor(self)
+        return server.monitor
+
+    def sleep(self, sockets, seconds):
+        sockets = [*sockets, self._woken]
+        if not any(frame for socket in sockets for _, frame in socket.arrived):
+            self.clock.wait(seconds, sockets)
+        self._woken.arrived.clear()
+
+    def wake(self):
+        self._woken.put(b"", b"!")
 
     def close(self):
         """Each socket has been closed by itself."""

@@ -14,6 +14,10 @@ class Hang(AssertionError):
     pass
 
 
+class Restless(AssertionError):
+    pass
+
+
 class WrongRows(AssertionError):
     pass
 
@@ -26,6 +30,7 @@ class Judge:
     def __init__(self, config, parts, seconds, live):
         """``live`` has the Publisher of each sensor that reads one."""
         self.config, self.parts, self.seconds, self.live, self.record = config, parts, seconds, live, None
+        self.is_by_arrival = bool(config.run.timing.every) and not config.run.selection.time
 
     def rows_behind(self, record):
         """X, y and the weights of the rows that the record says its estimate is for. Raises if that cannot be."""
@@ -33,10 +38,12 @@ class Judge:
         for name in record.pooled_sensors:
             (X, y), rows = self.parts[name], sensors[name].rows
             ages = record.instants - 1 - np.arange(len(y)) // run.rows_per_instant
-            if run.timing.every:
+            if self.is_by_arrival:  # When a row came is up to the run, and its weight does not depend on that.
+                ages = np.zeros(len(y))
+            elif run.timing.every:
                 ages = (round(seconds_of(record.time)) if record.instants else 0) - START - 1 - self.seconds[name]
             due = np.count_nonzero(ages >= 0)
-            if (kept_until := sensors[name].kept_until) is not None:
+            if (kept_until := sensors[name].kept_until) is not None and not self.is_by_arrival:
                 due = np.count_nonzero(ages >= record.instants - kept_until)
             # A fusion centre gets a rejoiner's rows late, and a live row may come at any time.
             if rows > due or (rows < due and not run.fusion and name not in self.live):
@@ -63,6 +70,17 @@ class Judge:
         if abs(gap - record.gap) > 1e-9 + 1e-6 * gap:
             raise WrongResult(f"at instant {record.instants} the gap is {gap:.3g}, and {record.gap:.3g} is claimed")
 
+    def judge_caught_up(self, time):
+        """In a silence, a sensor that takes part must have learned all its rows, but for those of an open interval."""
+        for sensor in self.record.sensors:
+            if sensor.status == "running" and sensor.name in self.live:
+                due = self.live[sensor.name].rows_by(time)
+                if self.config.run.selection.time and due:
+                    seconds = self.seconds[sensor.name]
+                    due = np.count_nonzero(seconds < seconds[due - 1])
+                if sensor.rows < due:
+                    raise Hang(f"at {time:.1f} s {sensor.name} has learned {sensor.rows} of {due} rows, and sleeps")
+
     def judge_result(self, status):
         record, run = Folder(self.config.out).read_record(), self.config.run
         X, y, weights = self.rows_behind(record)
@@ -77,7 +95,7 @@ class Judge:
         kept = {sensor.name for sensor in record.sensors if sensor.kept_until is not None and run.keep_lost}
         if not run.fusion and set(record.pooled_sensors) - kept != set(counted):
             raise WrongRows(f"{list(counted)} have finished, but the estimate is for {record.pooled_sensors}")
-        if run.timing.every and len(counted) == len(self.parts):
+        if run.timing.every and not self.is_by_arrival and len(counted) == len(self.parts):
             first = min(seconds[0] for seconds in self.seconds.values() if len(seconds))
             if seconds_of(record.start) != START + first:
                 raise WrongResult(f"the first instant starts at {record.start}, and the first row is of second {first}")

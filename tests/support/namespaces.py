@@ -1,6 +1,7 @@
 """Hosts of our own on one machine: network namespaces on a bridge, with links that can be cut."""
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
@@ -79,6 +80,12 @@ class Hosts:
 
     def pids(self, host):
         return _pids_in(self._names[host])
+
+    def traffic(self, host):
+        """Return the bytes of the packets that it has sent and received so far, without their Ethernet headers."""
+        command = ["ip", "-n", self._names[host], "-j", "-s", "link", "show", "eth0"]
+        (link,) = json.loads(subprocess.check_output(command, timeout=30))
+        return sum(link["stats64"][way]["bytes"] - 14 * link["stats64"][way]["packets"] for way in ("rx", "tx"))
 
     def name(self, host, hostname, addresses):
         """Give it a host name, and an /etc/hosts with these names' addresses."""

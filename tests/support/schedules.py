@@ -4,13 +4,16 @@
     python tests/support/schedules.py --first-seed 1234 --count 1 --log-level debug    # replays one exactly
 
 A seed fixes the run's options, the data, every delay and every fault. Each estimate that the coordinator records
-on the way is judged against the rows, and the last one against scikit-learn.
+on the way is judged against the rows, and the last one against scikit-learn. Live sources may all fall silent for
+minutes. The run must then learn what has come, and after that send and write nothing.
 """
 
 import argparse
 import contextlib
 import io
+import itertools
 import logging
+import math
 import random
 import tempfile
 import traceback
@@ -22,7 +25,7 @@ from unittest import mock
 
 import numpy as np
 from in_memory import Sockets, World
-from judges import ALPHA, Hang, Judge, WrongResult
+from judges import ALPHA, Hang, Judge, Restless, WrongResult
 from reference import sparse_data
 from simulated_sources import COLUMNS, START, ArraySource, Publisher, SimulatedFeed
 
@@ -33,6 +36,7 @@ from distsparse.nodes.config import CoordinatorConfig, RunConfig
 from distsparse.nodes.coordinator.process import CoordinatorProcess
 from distsparse.nodes.coordinator.recorder import Recorder
 from distsparse.nodes.launch.signals import Interruption
+from distsparse.nodes.learning import rounds
 from distsparse.nodes.sensor.process import Sensor, SensorConfig
 from distsparse.report.terminal import Terminal
 from distsparse.settings import Settings
@@ -43,28 +47,35 @@ from distsparse.sources.time.options import SECOND, Timing
 
 TIMEOUT, START_TIMEOUT, RECONNECT = 2.0, 3.0, 15.0
 PATIENCE = 300  # simulated seconds without a fault, after which a process that has not ended counts as hung
+SILENCE = 100  # simulated seconds
+PROMPT = 12  # After so many seconds of a silence its rows must be learned, even if each sensor has cost a --wait twice.
+CALM = 35  # After so many seconds the run must have got over a fault.
+CHECKPOINTED = 35  # After so many more it must have written its checkpoint.
+MOST_OUTCOMES = 10_000  # Counting more ballots than this for a few hundred rows means that a run spins.
 HUB = Address("hub", 5555)
 FAULTS = [
-    *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall"),
+    *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall", "forget"),
     *("kill coordinator", "freeze coordinator", "terminate coordinator"),
 ]
 _log = logging.getLogger("distsparse.schedules")
 
 
-def random_config(dice, folder, has_live):
+def random_config(dice, folder, has_live, by_arrival):
     mode = dice.choice(["parallel"] * 6 + ["fusion"] * 2 + ["dista", "regret"])
     timing = dice.choice([Timing(), Timing(), Timing(), Timing(every=SECOND), Timing(every=SECOND, average=True)])
+    timing = Timing(every=SECOND // dice.choice([1, 10])) if by_arrival else timing
+    has_stamps = timing.every and not by_arrival
     settings = Settings(
         ALPHA,
         solver="dista" if mode == "dista" else "parallel",
         max_sweeps=dice.choice([1, 2]) if mode == "dista" else dice.choice([1, 3, 100, 100, 100]),
         # Rows without stamps would get weights by when they come: live ones, and late ones under fusion.
-        forgetting=1.0 if (mode == "fusion" or has_live) and not timing.every else dice.choice([1.0, 1.0, 0.95]),
+        forgetting=1.0 if (mode == "fusion" or has_live) and not has_stamps else dice.choice([1.0, 1.0, 0.95]),
     )
     checkpoint_every = dice.choice([0.1, 0.5, 30.0] if has_live else [None, 0.1, 0.5, 30.0])
     run = RunConfig(
         settings,
-        ColumnSelection(time=("t",)) if timing.every else ColumnSelection(ignore=("t",)),
+        ColumnSelection(time=("t",)) if has_stamps else ColumnSelection(ignore=("t",)),
         TextFormat(),
         rows_per_instant=1 if timing.every else dice.choice([1, 1, 3]),
         wait=dice.choice([0.05, 1.0]),
@@ -92,13 +103,14 @@ class Schedule:
     def __init__(self, seed, folder):
         self.dice = dice = random.Random(seed)
         has_live = dice.random() < 0.4
-        self.config = random_config(dice, folder, has_live)
+        by_arrival = has_live and seed % 20 != 1 and dice.random() < 0.15  # Every source is then live and real.
+        self.config = random_config(dice, folder, has_live, by_arrival)
         self.world = World(dice, latency=dice.choice([1e-4, 1e-3, 4e-3]))
         # Each sensor's rows follow a model of their own, so that counting any twice, or not at all, shows.
         longest, self.parts = 20 if self.config.run.regret else 70, {}
         self.seconds = {}  # of each row since START
         for k in range(dice.randint(2, 5)):
-            rows = dice.choice([longest, longest, dice.randint(k == 0, longest)])
+            rows = dice.choice([longest, longest, dice.randint(2 if by_arrival else k == 0, longest)])
             X, y = sparse_data(rows, COLUMNS, seed=10 * seed + k, correlation=0.5, complex_=seed % 20 == k == 1)
             self.parts[f"s{k}"] = (X + k, y + (k + 1) * X[:, 1 + k % 3])
             # A sensor may start late, have several rows in an interval, and leave others empty.
@@ -108,12 +120,18 @@ class Schedule:
         self.live = {
             name: Publisher(dice, X, y, self.seconds[name], self._readings)
             for name, (X, y) in self.parts.items()
-            if has_live and len(y) > 1 and np.isrealobj(X) and dice.random() < 0.7
+            if has_live and len(y) > 1 and np.isrealobj(X) and (by_arrival or dice.random() < 0.7)
         }
         self.judge = Judge(self.config, self.parts, self.seconds, self.live)
         self.running = {}  # the last process on each host
         self.faults = []
         self._newcomers = list(self.parts)[-1:] if self.config.run.open else []
+        self.clock_errors = {name: dice.choice([0, 0, -0.3, 2.5]) for name in self.parts}  # seconds
+        self._disturbed_at = 0.0  # The operator last did something then.
+        self.silences_judged, self._silent_until = 0, -1.0
+        for _ in range(dice.choice([0, 1, 2, 3]) if self.live else 0):
+            self._plan_silence()
+        self._last_row_at = max((publisher.times[-1] for publisher in self.live.values()), default=0)
 
     def play(self):
         """Run with faults, and resume until it finishes. Returns how it ended."""
@@ -125,7 +143,7 @@ class Schedule:
             status = self._wait_for("hub")
             if status in (0, 3):
                 self.judge.judge_result(status)
-            if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall"} and status != 0:
+            if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "forget"} and status != 0:
                 raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
             self._repair()
             if status == 0 or (status == 3 and self.dice.random() < 0.5):
@@ -150,6 +168,9 @@ class Schedule:
     def _start(self, host, delay=0):
         work = self._coordinate if host == "hub" else lambda process: self._sense(process, delay)
         self.running[host] = process = self.world.start(host, work)
+        self._disturbed_at = self.world.time
+        if host == "hub":
+            self.judge.record = None
         process.interruption = Interruption(process)
 
     def _coordinate(self, process):
@@ -172,7 +193,8 @@ class Schedule:
     def _wait_for(self, host):
         """How the process ended: an exit status, "killed", or an error that is meant for the user."""
         process = self.running[host]
-        if not self.world.run(PATIENCE, until=lambda: not process.is_alive):
+        patience = max(self._last_row_at - self.world.time, 0) + PATIENCE
+        if not self.world.run(patience, until=lambda: not process.is_alive):
             raise Hang(f"{host} is still running {PATIENCE} s after the last fault")
         for ended in self.world.processes:
             if isinstance(ended.outcome, Exception) and not isinstance(ended.outcome, USER_ERRORS):
@@ -181,6 +203,7 @@ class Schedule:
 
     def _repair(self):
         """Mend everything. Sensors are left to exit, or sometimes to meet the next coordinator."""
+        self._disturbed_at = self.world.time
         self.world.cuts.clear()
         self.world.check_pipes()
         for process in self.running.values():
@@ -206,6 +229,42 @@ class Schedule:
             if not self.running[host].is_alive and self.running["hub"].is_alive and len(self.faults) == faults_then:
                 self._start(host)
 
+    # The silences.
+
+    def _plan_silence(self):
+        """All live sources stop after the same moment, which is later than any silence so far."""
+        times = [time for publisher in self.live.values() for time in publisher.times if time > self._silent_until]
+        if len(times) < 2:
+            return
+        start = self.dice.choice(sorted(times)[: len(times) // 2])
+        for publisher in self.live.values():
+            publisher.fall_silent(start, SILENCE)
+        self._silent_until = start + SILENCE
+        for seconds in (PROMPT, SILENCE - 1):
+            self.world.after(start + seconds, self._judge_caught_up)
+        self.world.after(start + SILENCE - 20, self._watch_sleep, 19)
+
+    def _is_calm(self, seconds):
+        is_running = self.running["hub"].is_alive and self.judge.record is not None
+        return is_running and self.world.time - self._disturbed_at > seconds
+
+    def _judge_caught_up(self):
+        if self._is_calm(CALM):
+            self.judge.judge_caught_up(self.world.time)
+            self.silences_judged += 1
+
+    def _watch_sleep(self, seconds):
+        def activity():
+            files = sorted(path for path in self.config.out.rglob("*") if path.is_file())
+            return self.world.messages, [(path, path.stat().st_ino, path.stat().st_mtime_ns) for path in files]
+
+        def judge(before):
+            if self._is_calm(CALM + CHECKPOINTED + seconds) and (now := activity()) != before:
+                written = [path.name for path, *_ in set(now[1]) - set(before[1])]
+                raise Restless(f"in a silence it has sent {now[0] - before[0]} messages, and written {written}")
+
+        self.world.after(seconds, judge, activity())
+
     # The faults.
 
     def _wait_for_a_moment(self):
@@ -222,11 +281,16 @@ class Schedule:
         if not (self.running["hub"].is_alive and process.is_alive):
             return
         self.faults.append(fault)
+        self._disturbed_at = world.time
         world.current_host = "operator"
         _log.info("%s: %s (%s), recovers: %s after %.3f s", fault, process.host, other, recovers, pause)
         if fault == "firewall":  # it can only call out, to the coordinator
             for host in [host for host in self.parts if host != victim]:
                 world.cut(victim, host)
+        elif fault == "forget":  # A NAT drops one connection of a link, and tells neither end.
+            links = [pipe for pipe in world.pipes if pipe.is_link and pipe.is_established and not pipe.is_broken]
+            for pipe in dice.sample(links, min(len(links), 1)):
+                pipe.forget()
         elif "cut" in fault:
             for host in [other] if fault == "cut" else [host for host in self.running if host != victim]:
                 world.cut(victim, host)
@@ -249,21 +313,28 @@ class Schedule:
 @contextlib.contextmanager
 def schedule_of(seed):
     """Checkpoints and results are real files. Only what a simulation cannot use is switched off."""
-    record_progress = Recorder._record_progress
+    record_progress, outcome_of, outcomes = Recorder._record_progress, rounds._outcome, itertools.count()
 
     def record_and_judge(recorder, progress):
         record_progress(recorder, progress)
         schedule.judge.judge_progress(recorder.record)
 
-    def simulated_now(_):
-        """A backlog is sent when its age has changed, so the real time would decide how many messages there are."""
-        return round((START + schedule.world.time) * SECOND)
+    def count_outcome(largest):
+        if next(outcomes) > MOST_OUTCOMES:
+            raise Restless("it votes again and again")
+        return outcome_of(largest)
+
+    def simulated_now(journal):
+        error = schedule.clock_errors[journal.folder.name[:2]]
+        return round((START + schedule.world.time + error) * SECOND)
 
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(Recorder, "_record_progress", record_and_judge),
+        mock.patch.object(rounds, "_outcome", count_outcome),
         mock.patch("fcntl.flock"),  # a lock is held until the real process ends
         mock.patch("os.fsync"),
+        mock.patch("distsparse.nodes.sensor.client._LONGEST_SLEEP", math.inf),  # It would hide a lost wake-up.
         mock.patch.object(Journal, "now", simulated_now),
         mock.patch("distsparse.report.page.write_page"),
         contextlib.redirect_stderr(io.StringIO()),
@@ -280,11 +351,11 @@ def _play(seed, log_level=None):
         if log_level:
             _log_with_simulated_time(schedule, log_level)
         try:
-            return schedule.play(), schedule.faults
+            return schedule.play(), schedule.faults, schedule.silences_judged
         except Exception:
             config = replace(schedule.config, out=None)
             print(f"seed {seed} FAILED after {schedule.faults}\n{config}\n{traceback.format_exc()}", flush=True)
-            return "FAILED", schedule.faults
+            return "FAILED", schedule.faults, 0
 
 
 def _log_with_simulated_time(schedule, level):
@@ -304,11 +375,14 @@ def main():
     parser.add_argument("--log-level", choices=["info", "debug"])
     arguments = parser.parse_args()
     seeds, outcomes, faults = range(arguments.first_seed, arguments.first_seed + arguments.count), Counter(), Counter()
+    silences = 0
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        for outcome, inflicted in pool.map(_play, seeds, [arguments.log_level] * len(seeds), chunksize=20):
+        for outcome, inflicted, judged in pool.map(_play, seeds, [arguments.log_level] * len(seeds), chunksize=20):
             outcomes[outcome] += 1
             faults.update(inflicted)
+            silences += judged
     print(f"outcomes: {dict(outcomes)}\n{faults.total():,} faults: {dict(faults)}")
+    print(f"{silences:,} moments of silence judged")
     return int("FAILED" in outcomes)
 
 

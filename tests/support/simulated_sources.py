@@ -52,6 +52,7 @@ class Publisher:
         self.is_broker, self.malformed = dice.random() < 0.6, 0
         self.taken = self.acknowledged = 0  # a broker sends those between the two again
         self.lines, self.times, gap = [], [], dice.choice([0.002, 0.02, 0.1])
+        lines = []
         for row in np.column_stack([START + seconds, X, y]).repeat(readings_a_row, axis=0).tolist():
             row[0] = int(row[0])
             if self.is_broker and dice.random() < 0.05:
@@ -62,6 +63,15 @@ class Publisher:
             self.lines.append(json.dumps(dict(zip(NAMES, row, strict=True))) if self.is_broker else str(row)[1:-1])
             now = (self.times or [0])[-1] + gap * dice.expovariate(1)
             self.times += [now] * (len(self.lines) - len(self.times))
+            lines.append(len(self.lines) - 1)
+        self._last_lines = lines[readings_a_row - 1 :: readings_a_row]  # of each row
+
+    def fall_silent(self, start, seconds):
+        self.times = [time + seconds if time > start else time for time in self.times]
+
+    def rows_by(self, time):
+        """Return how many rows have been published whole by then."""
+        return sum(self.times[line] <= time for line in self._last_lines)
 
 
 class SimulatedFeed(Feed):
@@ -69,14 +79,7 @@ class SimulatedFeed(Feed):
         super().__init__(process.host, journal, notices)
         self._process, self._publisher, self.has_messages = process, publisher, publisher.is_broker
         self._deliveries, self._next, self._has_started = Deliveries(journal.tags), publisher.acknowledged, False
-        self._is_waiting = False
         self._poll()
-
-    def wait(self, is_over, timeout):
-        if timeout and not (self.ended or is_over()):
-            self._is_waiting = True
-            self._process.wait(timeout, for_message=True)
-            self._is_waiting = False
 
     def _poll(self):
         process, publisher, world = self._process, self._publisher, self._process.world
@@ -85,15 +88,15 @@ class SimulatedFeed(Feed):
         if not process.is_frozen and not self.journal.is_full:
             due = min(int(np.searchsorted(publisher.times, world.time, "right")), self._next + 20)
             if additions := self._additions(range(self._next, due)):
-                self.journal.append(additions)
+                self._append(additions)
             self._next, publisher.taken = due, max(publisher.taken, due)
             if not publisher.is_broker or world.dice.random() < 0.3:  # acknowledgements are slow to arrive
                 publisher.acknowledged = due
-            self.ended = due == len(publisher.lines)
-            if self._is_waiting:
-                process.wake()
-        if not self.ended:
-            world.after(world.dice.uniform(0.005, 0.05), self._poll)
+            if self._next == len(publisher.lines):
+                self._end()
+                return
+        silence = max(publisher.times[self._next] - world.time, 0) if self._next < len(publisher.times) else 0
+        world.after(silence + world.dice.uniform(0.005, 0.05), self._poll)
 
     def _additions(self, numbers):
         publisher = self._publisher

@@ -5,9 +5,6 @@ import graphlib
 import grimp
 import pytest
 
-# Each pair is an importer and what it imports. Remove a pair together with its circle.
-KNOWN = {("distsparse.nodes.coordinator.run", "distsparse.nodes.coordinator.fusion")}
-
 
 @pytest.fixture(scope="module")
 def imports():
@@ -27,10 +24,9 @@ def circle_in(imports):
 
 
 def test_there_is_no_import_circle(imports):
-    assert circle_in(imports - KNOWN) is None
-    assert imports >= KNOWN, "a known circle is gone; remove its pair"
+    assert circle_in(imports) is None
 
 
 def test_a_circle_through_an_import_inside_a_function_is_found(imports):
     planted = ("distsparse.report.page", "distsparse.cli.results")  # which imports the page only when it runs
-    assert "distsparse.report.page" in circle_in(imports - KNOWN | {planted})
+    assert "distsparse.report.page" in circle_in(imports | {planted})

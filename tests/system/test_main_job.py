@@ -18,7 +18,7 @@ def test_the_stations_end_at_the_pooled_lasso(processes, measured, mpi):
     assert estimate["intercept"] == pytest.approx(-121.16822, abs=1e-5)
     assert "DEWP          0.6548103" in ended.out
     assert "RAIN" not in ended.out
-    assert ended.err.count("--fusion would send only its rows") == 1
+    assert "would send" not in ended.err  # All ranks are on one host.
 
 
 @pytest.mark.slow

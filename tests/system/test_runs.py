@@ -165,10 +165,21 @@ def test_the_command_that_simulate_prints_runs_and_follows_the_truth(processes, 
     ],
     ids=str,
 )
-def test_a_way_that_sends_far_less_is_named_once(processes, flags, advice):
+def test_a_way_that_sends_far_less_is_named_once(processes, hosts, flags, advice):
     sources = processes.write_sources([sparse_data(4000, 40, seed=seed) for seed in range(2)])
-    told = [line for line in processes.start_sources(sources, *flags).end(0).err.splitlines() if "has sent" in line]
+    common = [f"tcp://{hosts.address(0)}:5555", "--insecure"]
+    for host, source in enumerate(sources, 1):
+        hosts.name(host, f"field{host}", {})
+        processes.start("sensor", source, "--connect", *common, prefix=hosts.prefix(host))
+    coordinator = processes.start("coordinator", "--sensors", 2, "--bind", *common, *flags, prefix=hosts.prefix(0))
+    told = [line for line in coordinator.end(0).err.splitlines() if "has sent" in line]
     assert [advice in line for line in told] == ([True] if advice else [])
+
+
+def test_traffic_on_one_host_gets_no_advice(processes):
+    sources = processes.write_sources([sparse_data(4000, 40, seed=seed) for seed in range(2)])
+    assert "has sent" not in processes.start_sources(sources).end(0).err
+    assert processes.estimate()["sensors"][0]["bytes_sent"] > 3 * 4000 * 41 * 8  # Its rows would be a third of that.
 
 
 def test_the_pace_shows_long_blocks_in_steps_and_changes_no_result(processes):

@@ -13,7 +13,8 @@ PREFIX = f"{file_stem('roof')}.run"
 
 def save(checkpoints):
     model = Mock(instants=1, own_rows=1, save=lambda path, _: path.touch())
-    assert checkpoints.save(model, {}, partial=False)
+    checkpoints.save(model, {}, partial=False)
+    assert checkpoints.on_disk == [1]
 
 
 def test_a_checkpoint_spares_the_copy_that_the_coordinator_is_writing(tmp_path):

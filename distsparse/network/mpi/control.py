@@ -32,11 +32,11 @@ class _Mailbox:
         self._backlog += len(message)
         self.release(down_to=max(_LONGEST_BACKLOG, len(message)))
 
-    def receive(self, timeout: float) -> tuple[int, bytes] | None:
+    def receive(self, timeout: float, is_woken: Callable[[], bool] = bool) -> tuple[int, bytes] | None:
         deadline, status, pause = time.monotonic() + timeout, MPI.Status(), _SHORTEST_SLEEP
         # A probe first checks and then makes progress, so only a second one sees what has just arrived.
         while not (incoming := self._world.Improbe(status=status) or self._world.Improbe(status=status)):
-            if time.monotonic() >= deadline:
+            if time.monotonic() >= deadline or is_woken():
                 return None
             time.sleep(pause)
             pause = min(1.5 * pause, _LONGEST_SLEEP)
@@ -53,7 +53,7 @@ class _Mailbox:
 
 
 class MpiHub:
-    """Its peers are the sensors' numbers, from 0."""
+    """Rank 0's end of the control connections. Its peers are the sensors' numbers, from 0."""
 
     transport = "mpi"
     secrets = Secrets(b"", None)
@@ -79,7 +79,7 @@ class MpiHub:
         return peer in self._present
 
     def close(self, timeout: float) -> bool:
-        """MPI can only end once every message is read. Returns whether all sensors left in time."""
+        """Say goodbye, and return whether all sensors left in time. MPI can only end once every message is read."""
         for sensor in range(self.n_sensors):
             self._mailbox.send(sensor + 1, _GOODBYE)
         deadline = time.monotonic() + timeout
@@ -92,26 +92,35 @@ class MpiHub:
 
 class MpiUplink:
     survives_faults = False
+    timeout = None  # nodes/launch/watchdog.py notices a silent rank.
 
     def __init__(self, world: MPI.Intracomm) -> None:
         self._sensors = cast(MPI.Intracomm, world.Split(0, world.Get_rank()))
         self._mailbox = _Mailbox(world)
-        self._hub_closed = False
+        self._hub_closed = self._is_woken = False
+        self._arrived: bytes | None = None  # The message that ended a sleep waits here for ``receive``.
         self.bytes_sent = 0
 
     def send(self, message: bytes) -> None:
         self.bytes_sent += len(message)
         self._mailbox.send(_COORDINATOR, message)
 
-    def receive(self, timeout: float) -> bytes | None:
-        received = None if self._hub_closed else self._mailbox.receive(timeout)
-        self._hub_closed |= received == (_COORDINATOR, _GOODBYE)
+    def receive(self) -> bytes | None:
+        self._fetch(timeout=0)
         if self._hub_closed:
             raise CoordinatorLostError("the coordinator has ended")
-        return None if received is None else received[1]
+        message, self._arrived = self._arrived, None
+        return message
 
-    def set_timeout(self, seconds: float) -> None:
-        """Nothing to do: nodes/launch/watchdog.py notices a silent rank."""
+    def sleep(self, seconds: float) -> None:
+        self._fetch(seconds)
+        self._is_woken = False
+
+    def wake(self) -> None:
+        self._is_woken = True
+
+    def redial(self, timeout: float) -> None:
+        raise CoordinatorLostError("an MPI rank cannot connect again")
 
     def reconnect(self, seconds: float) -> None:
         raise CoordinatorLostError("the coordinator has ended")
@@ -120,7 +129,7 @@ class MpiUplink:
         return ""
 
     def probe(self, addresses: Mapping[int, str]) -> None:
-        """No link of an MPI job is ever out of use."""
+        """Do nothing, since no link of an MPI job is ever out of use."""
 
     def reached(self) -> list[int]:
         return []
@@ -130,8 +139,18 @@ class MpiUplink:
     ) -> Network:
         return mpi_network(self._sensors, local)
 
+    def leave(self) -> None:
+        """Do nothing, since MPI owns the links."""
+
     def close(self) -> None:
         self._mailbox.send(_COORDINATOR, _GOODBYE)
         while not self._hub_closed:
             self._hub_closed = self._mailbox.receive(timeout=60) == (_COORDINATOR, _GOODBYE)
         self._mailbox.release(down_to=0)
+
+    def _fetch(self, timeout: float) -> None:
+        if self._arrived is not None or self._hub_closed:
+            return
+        if (received := self._mailbox.receive(timeout, lambda: self._is_woken)) is not None:
+            self._arrived = received[1]
+            self._hub_closed = self._arrived == _GOODBYE

@@ -1,5 +1,6 @@
 """The control connections over ZeroMQ: one ROUTER, and a DEALER on each sensor."""
 
+import math
 import secrets
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -18,12 +19,18 @@ from distsparse.network.zmq.keys import Keys
 from distsparse.network.zmq.links import ZmqLinks
 from distsparse.network.zmq.sockets import DESCRIPTORS_A_LINK, Connection, Sockets, receive_whole, send_in_pieces
 
-LONGEST_MESSAGE, LONGEST_WITH_ROWS = 64 << 20, 1 << 30  # the second also for a copy of the moments
-_PING = b""  # a ROUTER only says that a peer is gone when asked to send to it
-_PING_SECONDS = 0.1
+LONGEST_MESSAGE = 64 << 20
+LONGEST_WITH_ROWS = 1 << 30  # This limit applies where sensors send rows, or copies of their moments.
+# A ROUTER only says that a peer is gone when it is asked to send to it. So the hub pings all peers after any
+# connection has ended. ZeroMQ may not have caught up by then, so it pings again after ever longer pauses.
+_PING = b""
+_FIRST_PING_SECONDS, _PING_GROWTH = 0.05, 10
+_LAST_MESSAGE_SECONDS = 0.1  # After a disconnection, the coordinator's last message may still be under way.
+# A sensor's attempts to connect come ever less often, but at least this often, and this many times before it gives up.
+_LONGEST_PAUSE_SECONDS, _FEWEST_ATTEMPTS = 2.0, 10
 _LINGER_SECONDS = 2.0
 _MOST_DRAINED = 10_000
-_MOST_FAILED_HANDSHAKES = 30  # a proxy in front of a coordinator that is still starting also fails a few
+_MOST_FAILED_HANDSHAKES = 30  # A proxy in front of a coordinator that is still starting also fails a few.
 
 
 class ZmqHub:
@@ -43,7 +50,8 @@ class ZmqHub:
         self.secrets = Secrets(secrets.token_bytes(8), None if keys is None else zmq.curve_keypair())
         self._known: dict[Peer, None] = {}  # the peers to ping, in a fixed order
         self._arrived: deque[tuple[Peer, bytes | None]] = deque()
-        self._pinged_at = 0.0
+        self._disconnections = sockets.disconnections(self._router)
+        self._ping_at, self._ping_pause = 0.0, sockets.timeout
 
     def send(self, peer: Peer, message: bytes) -> None:
         try:
@@ -52,18 +60,16 @@ class ZmqHub:
             self._known[peer] = None
         except zmq.ZMQError:
             self._known.pop(peer, None)
-            for _ in range(_MOST_DRAINED):  # its last messages must be delivered before its disconnection
-                if not self._read(0):
+            for _ in range(_MOST_DRAINED):  # The peer's last messages must be delivered before its disconnection.
+                if not self._read():
                     break
             self._arrived.append((peer, None))
 
     def receive(self, timeout: float) -> tuple[Peer, bytes | None] | None:
-        if self._sockets.clock.now() - self._pinged_at > _PING_SECONDS:
-            self._pinged_at = self._sockets.clock.now()
-            for peer in list(self._known):
-                self.send(peer, _PING)
-        if not self._arrived:
-            self._read(timeout)
+        self._ping_if_due()
+        if not self._arrived and not self._read():
+            self._sockets.sleep([self._router, self._disconnections], timeout)
+            self._read()
         return self._arrived.popleft() if self._arrived else None
 
     def is_connected(self, peer: Peer) -> bool:
@@ -71,11 +77,23 @@ class ZmqHub:
         return peer in self._known
 
     def close(self) -> None:
+        self._router.disable_monitor()
         self._router.close(round(1000 * _LINGER_SECONDS))
         self._sockets.close()
 
-    def _read(self, timeout: float) -> bool:
-        if not self._router.poll(round(1000 * timeout)):
+    def _ping_if_due(self) -> None:
+        now = self._sockets.clock.now()
+        while self._disconnections.poll(0):
+            self._disconnections.recv_multipart()
+            self._ping_at, self._ping_pause = min(self._ping_at, now + _FIRST_PING_SECONDS), _FIRST_PING_SECONDS
+        if now >= self._ping_at:
+            self._ping_pause = min(_PING_GROWTH * self._ping_pause, self._sockets.timeout)
+            self._ping_at = now + self._ping_pause
+            for peer in list(self._known):
+                self.send(peer, _PING)
+
+    def _read(self) -> bool:
+        if not self._router.poll(0):
             return False
         peer, *frames = self._router.recv_multipart()
         self._arrived.append((peer, b"".join(frames)))
@@ -110,31 +128,42 @@ class ZmqUplink:
         try:
             self._connection.send(message)
         except zmq.Again:
+            self._connection.refresh()
             self._check_connection()
             raise CoordinatorLostError(f"lost the coordinator at {self._coordinator}") from None
 
-    def receive(self, timeout: float) -> bytes | None:
-        deadline = self._sockets.clock.now() + timeout
-        while True:
-            self._connection.refresh()
-            # After a disconnection, wait a moment: the coordinator's last message may still be queued.
-            wait = (
-                _PING_SECONDS
-                if self._connection.broken
-                else min(max(deadline - self._sockets.clock.now(), 0), _PING_SECONDS)
-            )
-            if self._connection.socket.poll(round(1000 * wait)):
-                if (message := receive_whole(self._connection.socket)) != _PING:
-                    return message
-                continue
-            self._check_connection()
-            if self._sockets.clock.now() >= deadline:
-                return None
+    def receive(self) -> bytes | None:
+        connection = self._connection
+        connection.refresh()
+        while connection.socket.poll(round(1000 * _LAST_MESSAGE_SECONDS) if connection.broken else 0):
+            if (message := receive_whole(connection.socket)) != _PING:
+                return message
+        self._check_connection()
+        return None
 
-    def set_timeout(self, seconds: float) -> None:
-        self._sockets.timeout = seconds
+    def sleep(self, seconds: float) -> None:
+        connection, links = self._connection, self._links
+        sockets, until = [connection.socket, connection.monitor], math.inf
+        if links is not None:
+            sockets, until = sockets + links.monitors, links.check()
+        if not connection.established:
+            until = min(until, self._connect_by)
+        self._sockets.sleep(sockets, min(seconds, until - self._sockets.clock.now()))
+
+    def wake(self) -> None:
+        self._sockets.wake()
+
+    @property
+    def timeout(self) -> float:
+        return self._sockets.timeout
+
+    def redial(self, timeout: float) -> None:
+        self._sockets.timeout = timeout
+        self.reconnect(self._connect_timeout)
 
     def reconnect(self, seconds: float) -> None:
+        if self._links is not None:
+            self._links.probe({})
         self._connection.close()
         self._connect(seconds)
 
@@ -169,6 +198,10 @@ class ZmqUplink:
         self._links.form(epoch, local.rank, self._parsed(addresses), watch, relay)
         return GraphNetwork(self._links, local)
 
+    def leave(self) -> None:
+        if self._links is not None:
+            self._links.leave()
+
     def close(self) -> None:
         if self._links is not None:
             self._links.close()
@@ -176,19 +209,19 @@ class ZmqUplink:
         self._sockets.close()
 
     def _parsed(self, addresses: Mapping[int, str]) -> dict[int, Address]:
-        """A sensor that names no interface is on the coordinator's host."""
+        """Parse peers' addresses. A sensor that names no interface is on the coordinator's host."""
         parsed = {key: Address.parse(text, "a peer") for key, text in addresses.items()}
         return {key: Address(self._coordinator.host, at.port) if at.is_everywhere else at for key, at in parsed.items()}
 
     def _connect(self, timeout: float) -> None:
+        pause = min(timeout / _FEWEST_ATTEMPTS, _LONGEST_PAUSE_SECONDS)
         self._connection: Connection = self._sockets.client(
-            zmq.DEALER, self._coordinator, self._keys, LONGEST_WITH_ROWS
+            zmq.DEALER, self._coordinator, self._keys, LONGEST_WITH_ROWS, pause
         )
         self._connect_timeout, self._connect_by = timeout, self._sockets.clock.now() + timeout
 
     def _check_connection(self) -> None:
         connection, where = self._connection, f"the coordinator at {self._coordinator}"
-        connection.refresh()
         if connection.broken:
             raise CoordinatorLostError(f"lost {where}")
         if connection.established:
@@ -203,5 +236,5 @@ class ZmqUplink:
                 "pass --keys if it has keys" if self._keys is None else "it needs the keys that coordinator.key is from"
             )
             raise InputError(f"{where} refused the handshake; {cure}")
-        if self._sockets.clock.now() > self._connect_by:
+        if self._sockets.clock.now() >= self._connect_by:
             raise CoordinatorLostError(f"{where} did not answer within {self._connect_timeout:g} s")

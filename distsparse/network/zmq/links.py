@@ -4,6 +4,7 @@ A frame is the run's token, the epoch, the sender's rank and a serial number, th
 neighbours that cannot connect, the same frames go through the coordinator.
 """
 
+import math
 import struct
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
@@ -15,12 +16,11 @@ from distsparse.base.arrays import Reals
 from distsparse.network.address import Address
 from distsparse.network.control import LinkError, Relay, Secrets
 from distsparse.network.zmq.keys import Keys
-from distsparse.network.zmq.sockets import Connection, Sockets, receive_whole
+from distsparse.network.zmq.sockets import CONNECT_SHARE, Connection, Socket, Sockets, receive_whole
 
 HEADER = struct.Struct("<8sIIQ")
-LONGEST_FRAME = 8 << 20  # twice what phase 1 needs at the most columns
+LONGEST_FRAME = 8 << 20  # This is twice what an instant's first sum needs at the most columns.
 _FAULT_CHECK_SECONDS = 0.05
-_CONNECT_SHARE = 0.4  # of the timeout
 _MOST_EARLY_BYTES = 256 << 20
 _DOUBLE = np.dtype("<f8")
 
@@ -34,6 +34,7 @@ class ZmqLinks:
         self._outboxes: dict[int, Connection] = {}
         self._probes: dict[int, Connection] = {}
         self._epoch = 0
+        self._connect_by = math.inf  # An outbox that is not established by this time is unreachable.
         # Frames that arrived while another sender's was awaited, by epoch and sender.
         self._early: dict[tuple[int, int], deque[bytes]] = defaultdict(deque)
         self._early_bytes = 0
@@ -54,11 +55,35 @@ class ZmqLinks:
         self._connect_all(self._outboxes, addresses)
         peers = [*addresses, *(relay.ranks if relay else ())]
         self._sent, self._received = dict.fromkeys(peers, 0), dict.fromkeys(peers, 0)
-        self._formed_at = self._checked_at = self._sockets.clock.now()
+        self._checked_at = self._sockets.clock.now()
+        self._connect_by = self._checked_at + CONNECT_SHARE * self._sockets.timeout
+
+    def leave(self) -> None:
+        """Close the links to the present peers."""
+        _close_all(self._outboxes)
 
     def probe(self, addresses: Mapping[int, Address]) -> None:
         _close_all(self._probes)
-        self._connect_all(self._probes, addresses)
+        self._connect_all(self._probes, addresses, longest_pause=self._sockets.timeout)
+
+    @property
+    def monitors(self) -> list[Socket]:
+        """The sockets that can be read when ``check`` or ``reached`` has something new to find."""
+        return [connection.monitor for connection in (*self._outboxes.values(), *self._probes.values())]
+
+    def check(self) -> float:
+        """Raise LinkError if a link has failed. Otherwise return the time by which to check again.
+
+        Only the sender learns that a frame is not getting through, so it has to check also when it awaits none.
+        """
+        for outbox in self._outboxes.values():
+            outbox.refresh()
+        broken = [peer for peer, outbox in self._outboxes.items() if outbox.broken]
+        connecting = [peer for peer, outbox in self._outboxes.items() if not outbox.established]
+        unreachable = connecting if self._sockets.clock.now() >= self._connect_by else []
+        if broken or unreachable:
+            raise LinkError(broken, unreachable)
+        return self._connect_by if connecting else math.inf
 
     def reached(self) -> list[int]:
         for probe in self._probes.values():
@@ -82,7 +107,7 @@ class ZmqLinks:
     def receive(self, peer: int, out: Reals) -> None:
         serial = self._received[peer]
         while (found := HEADER.unpack_from(frame := self._next_frame(peer))[3]) < serial:
-            pass  # a repeat
+            pass  # This frame is a repeat.
         self._received[peer] += 1
         if found > serial or len(frame) != HEADER.size + out.nbytes:
             raise LinkError([peer], [])
@@ -92,16 +117,18 @@ class ZmqLinks:
         out[:] = values
 
     def finish_sends(self) -> None:
-        """``send`` copies."""
+        """Do nothing, since ``send`` copies its values."""
 
     def close(self) -> None:
         _close_all(self._outboxes)
         _close_all(self._probes)
         self._inbox.close()
 
-    def _connect_all(self, connections: dict[int, Connection], addresses: Mapping[int, Address]) -> None:
+    def _connect_all(
+        self, connections: dict[int, Connection], addresses: Mapping[int, Address], longest_pause: float = 0.0
+    ) -> None:
         for key, address in addresses.items():
-            connections[key] = self._sockets.client(zmq.PUSH, address, self._keys, 1024)
+            connections[key] = self._sockets.client(zmq.PUSH, address, self._keys, 1024, longest_pause)
 
     def _next_frame(self, peer: int) -> bytes:
         wanted = (self._epoch, peer)
@@ -122,18 +149,9 @@ class ZmqLinks:
                     self._early[epoch, sender].append(frame)
                     self._early_bytes += len(frame)
             if self._sockets.clock.now() - self._checked_at >= _FAULT_CHECK_SECONDS:
-                self._check_for_faults()
-
-    def _check_for_faults(self) -> None:
-        self._checked_at = self._sockets.clock.now()
-        self._watch()
-        for outbox in self._outboxes.values():
-            outbox.refresh()
-        overdue = self._checked_at - self._formed_at > _CONNECT_SHARE * self._sockets.timeout
-        broken = [peer for peer, outbox in self._outboxes.items() if outbox.broken]
-        unreachable = [peer for peer, outbox in self._outboxes.items() if overdue and not outbox.established]
-        if broken or unreachable:
-            raise LinkError(broken, unreachable)
+                self._checked_at = self._sockets.clock.now()
+                self._watch()
+                self.check()
 
 
 def _close_all(connections: dict[int, Connection]) -> None:

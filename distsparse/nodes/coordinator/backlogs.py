@@ -1,44 +1,53 @@
 """Noticing that a live source falls ever further behind, and saying what would help."""
 
 import math
+from typing import NamedTuple
 
 from distsparse.base.clock import Clock
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.messages import Backlog
+from distsparse.report.sensor_metrics import LiveMetrics
 from distsparse.report.wording import duration
 from distsparse.sources.time.options import SECOND
 
-_GRACE_SECONDS = 2.0  # beyond what an interval and --wait explain
+_GRACE_SECONDS = 2.0  # A row may wait this much longer than an interval and --wait explain.
 _SECONDS_OF_GROWTH = 2.0
+
+
+class _Sample(NamedTuple):
+    at: float
+    waiting: int
+    seconds: float  # the age of the oldest row that waits
 
 
 class BacklogWatch:
     def __init__(self, config: RunConfig, clock: Clock) -> None:
         self._config, self._clock = config, clock
         self._usual = _GRACE_SECONDS + config.wait + (config.timing.every or 0) / SECOND
-        self._samples: dict[str, list[tuple[float, Backlog]]] = {}  # while it is behind: the last few, well apart
-        self._warned_at: dict[str, float] = {}  # how far behind it was then
+        # While a source is behind, these are its last few samples, well apart.
+        self._samples: dict[str, list[_Sample]] = {}
+        self._warned_at: dict[str, float] = {}  # It was so many seconds behind at the last warning.
 
-    def warning(self, name: str, backlog: Backlog) -> str | None:
-        """One when it has grown twice in a row, and another each time that it is ten times as far behind."""
-        if backlog.seconds <= self._usual:
+    def warning(self, name: str, backlog: LiveMetrics) -> str | None:
+        """Return a warning when the backlog has grown twice in a row, and again when it is ten times as old."""
+        last = _Sample(self._clock.now(), backlog.waiting, backlog.seconds_behind or 0.0)
+        if last.seconds <= self._usual:
             self._samples.pop(name, None)
-            if not backlog.waiting:
+            if not last.waiting:
                 self._warned_at.pop(name, None)
             return None
-        samples, now = self._samples.setdefault(name, []), self._clock.now()
-        if samples and now - samples[-1][0] < _SECONDS_OF_GROWTH / 2:
+        samples = self._samples.setdefault(name, [])
+        if samples and last.at - samples[-1].at < _SECONDS_OF_GROWTH / 2:
             return None
-        samples[:] = [*samples[-2:], (now, backlog)]
-        first = samples[0][1]
-        is_growing = len(samples) == 3 and first.waiting < backlog.waiting and first.seconds < backlog.seconds
-        if not is_growing or backlog.seconds < 10 * self._warned_at.get(name, 0):
+        samples[:] = [*samples[-2:], last]
+        first = samples[0]
+        is_growing = len(samples) == 3 and first.waiting < last.waiting and first.seconds < last.seconds
+        if not is_growing or last.seconds < 10 * self._warned_at.get(name, 0):
             return None
-        self._warned_at[name] = backlog.seconds
+        self._warned_at[name] = last.seconds
         # If a share s of the arriving rows is learned, the oldest waiting row's age grows by 1 − s each second.
-        share = 1 - (backlog.seconds - first.seconds) / (now - samples[0][0])
+        share = 1 - (last.seconds - first.seconds) / (last.at - first.at)
         return (
-            f"{name} is falling behind: {backlog.waiting:,} rows wait, the oldest for {duration(backlog.seconds)}; "
+            f"{name} is falling behind: {last.waiting:,} rows wait, the oldest for {duration(last.seconds)}; "
             f"{self._cure(share)}"
         )
 

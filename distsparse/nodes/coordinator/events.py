@@ -1,15 +1,18 @@
 """The events that the coordinator's state machine takes, and the instructions that it returns."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from distsparse.base.arrays import Reals
+from distsparse.base.batch import Batch
 from distsparse.network.control import Peer
+from distsparse.network.topology import Graph
 from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.messages import Backlog, Copy, Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
 from distsparse.report.record import Manifest
-from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.columns import ColumnSelection, Design
 from distsparse.sources.position import Position
 
 # Events for the Coordinator.
@@ -48,7 +51,7 @@ class ChildExited:
 
 @dataclass(frozen=True)
 class StopRequested:
-    """By a signal, or because carrying out an instruction failed."""
+    """A signal has come, or carrying out an instruction has failed."""
 
     failure: Exception | None = None
 
@@ -63,7 +66,21 @@ class Tick:
     """Time has passed. It must come at least every 0.05 s or so, since deadlines are noticed only then."""
 
 
-Event = Received | Disconnected | Probed | ResultsOpened | ChildExited | StopRequested | Abandon | Tick
+@dataclass(frozen=True)
+class Trained:
+    """The answer to each instruction for the fusion centre's trainer. It says where the model now stands."""
+
+    instant: int = 0
+    interval: int | None = None  # the interval of that instant, under --every
+    estimate: Estimate | None = None
+    positions: Mapping[str, Position] = field(default_factory=dict)  # Each sensor's rows are learned this far.
+    resumable: Mapping[str, Position] = field(default_factory=dict)  # A restart may go back this far.
+    has_missed_rows: bool = False  # Some sensor has missed a round, so its rows come late.
+    checkpoint_due_at: float = math.inf
+    saved_instant: int = 0  # --resume would go on from here.
+
+
+Event = Received | Disconnected | Probed | ResultsOpened | Trained | ChildExited | StopRequested | Abandon | Tick
 
 # Events that the Coordinator passes on to a Driver.
 
@@ -86,7 +103,14 @@ class Said:
     message: FromSensor
 
 
-DriverEvent = Arrived | Left | Said | StopRequested | Tick
+@dataclass(frozen=True)
+class Enrolled:
+    """The run has a new member, and with it this graph."""
+
+    graph: Graph
+
+
+DriverEvent = Enrolled | Arrived | Left | Said | Trained | StopRequested | Tick
 
 # Instructions for the transport and the process.
 
@@ -119,6 +143,46 @@ class Exit:
     failure: Exception | None
 
 
+# Instructions for the fusion centre's trainer. Each is answered by Trained, unless it fails.
+
+
+class Delivery(NamedTuple):
+    """One sensor's rows of a round."""
+
+    batch: Batch
+    position: Position  # The source has been read so far after these rows.
+    counts: Counts
+
+
+@dataclass(frozen=True)
+class Restore:
+    """Make the model, from a checkpoint if there is one. This comes before all those below."""
+
+    design: Design
+    any_live: bool
+
+
+@dataclass(frozen=True)
+class Learn:
+    names: Sequence[str]  # These are all the run's sensors, in order.
+    deliveries: Mapping[str, Delivery]
+    first: int | None  # Under --every, this is the interval of the round's earliest row.
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    frees_journals: bool  # A journal is short of room, so no older checkpoint may hold its lines.
+
+
+@dataclass(frozen=True)
+class Finish:
+    names: Sequence[str]  # These are all the run's sensors, in order.
+    ending: Ending
+    sensors: int  # So many still take part.
+
+
+Training = Restore | Learn | Checkpoint | Finish
+
 # Instructions for the Recorder.
 
 
@@ -134,16 +198,16 @@ class Warn:
 
 @dataclass(frozen=True)
 class RecordPlan:
-    """It comes before all those below."""
+    """Start the record of a run. This comes before all those below."""
 
     manifest: Manifest
     positions: Reals | None
-    selection: ColumnSelection  # with the names that have commas joined
+    selection: ColumnSelection  # Names that hold commas are joined in it.
 
 
 @dataclass(frozen=True)
 class RecordNewSensor:
-    """It is the manifest's last."""
+    """The manifest's last sensor is new."""
 
     manifest: Manifest
     positions: Reals | None
@@ -172,9 +236,9 @@ class RecordMembers:
 @dataclass(frozen=True)
 class RecordProgress:
     instant: int
-    counts: Mapping[str, Counts]  # of exactly the sensors whose rows are behind the estimates
-    estimates: Mapping[str, Estimate]  # one, unless each sensor has its own
-    kept: Mapping[str, Copy] = field(default_factory=dict)  # of further sensors, which are lost
+    counts: Mapping[str, Counts]  # Exactly these sensors' rows are behind the estimates.
+    estimates: Mapping[str, Estimate]  # There is one, unless each sensor has its own.
+    kept: Mapping[str, Copy] = field(default_factory=dict)  # These copies stand in for lost sensors.
 
 
 @dataclass(frozen=True)
@@ -204,7 +268,7 @@ class RecordCopy:
 
 @dataclass(frozen=True)
 class RecordCheckpoint:
-    instant: int  # from which --resume would go on; 0 if no checkpoint is known
+    instant: int  # --resume would go on from here. It is 0 if no checkpoint is known.
 
 
 Recording = (
@@ -222,12 +286,12 @@ Recording = (
     | RecordCopy
     | RecordCheckpoint
 )
-Instruction = Send | Probe | OpenResults | Exit | Recording
+Instruction = Send | Probe | OpenResults | Exit | Training | Recording
 Instructions = Iterator[Instruction]
 
 
 def tell(member: Member, message: Message) -> Instructions:
-    """Nothing, if the member is not connected."""
+    """Send a message to a member, unless it is not connected."""
     if member.peer is not None:
         yield Send(member.peer, message)
 
@@ -235,16 +299,16 @@ def tell(member: Member, message: Message) -> Instructions:
 class Driver(Protocol):
     """The coordinator's part while the sensors learn: keeping the membership, or being the fusion centre."""
 
-    ending: Ending | None  # None while the run goes on
+    ending: Ending | None  # It is None while the run goes on.
 
     @property
     def instant(self) -> int:
-        """The last that is known to be learned."""
+        """The last instant that is known to be learned."""
 
     def handle(self, event: DriverEvent) -> Instructions:
-        """Raises MalformedError for a message that is out of turn or inconsistent."""
+        """Take an event. This raises MalformedError for a message that is out of turn or inconsistent."""
 
-    def position_of(self, member: Member) -> Position:
-        """Where the member must go on in its source, if that is for the coordinator to know."""
+    def start_for(self, member: Member) -> tuple[Position, Copy | None]:
+        """Return what a joining member cannot know itself: where to go on in its source, and its own copy."""
 
     def takes_part(self, member: Member) -> bool: ...

@@ -1,88 +1,62 @@
 """The papers' fusion centre: the coordinator learns from the rows that the sensors send it.
 
-A round is Ask and Offer, and then Take and Rows if any sensor has offered rows. Like a sensor, the centre has a
-model and writes its own checkpoints, which must fall exactly between two rounds.
+This is its part of the state machine, which only leads the rounds. centre_trainer.py does the solving and writing.
+
+    BETWEEN ── Ask ──▶ ASKING ── Take ──▶ TAKING ── Learn ──▶ BETWEEN
+                         ├────── Sleep ─▶ ASLEEP ── a ballot calls for a round, or a member comes or goes ──▶ BETWEEN
+                         └────── Finish ▶ FINISHING
 """
 
-from collections import defaultdict, deque
+import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 
-from distsparse.base.arrays import Indices
 from distsparse.base.batch import Batch
-from distsparse.jit.threads import BlasThreads
-from distsparse.network.protocol import Alone
+from distsparse.base.clock import Clock
+from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import events
-from distsparse.nodes.coordinator.events import Instructions, Warn, tell
+from distsparse.nodes.coordinator.events import Delivery, Instructions, Trained, Warn, tell
 from distsparse.nodes.coordinator.roster import Member, Stage
-from distsparse.nodes.coordinator.run import Context
 from distsparse.nodes.learning import rounds, timetable
-from distsparse.nodes.learning.checkpoints import Checkpoints
-from distsparse.nodes.learning.model import Model
-from distsparse.nodes.learning.recent_errors import RecentErrors
-from distsparse.nodes.messages import Ask, Counts, Ending, FromSensor, MalformedError, Offer, Rows, Take
-from distsparse.sources.columns import Design
-from distsparse.sources.position import Position
-from distsparse.sources.time.upcoming import NEVER, Upcoming
+from distsparse.nodes.messages import Ask, Asleep, Ballot, Ending, FromSensor, MalformedError, Offer, Rows, Sleep, Take
+from distsparse.sources.position import Bookmark, Position
+from distsparse.sources.time.upcoming import NEVER
 
 
-@dataclass(frozen=True)
-class _Progress:
-    """What a checkpoint holds beside the model. The name is stored."""
-
-    positions: dict[str, Position]
+class _Phase(enum.Enum):
+    BETWEEN = enum.auto()  # The next round may begin, once --pace allows it and a member is ready.
+    ASKING = enum.auto()  # The awaited members owe an Offer.
+    TAKING = enum.auto()  # The awaited members owe their Rows.
+    ASLEEP = enum.auto()  # The members say when their ballots change. The awaited ones have not sent their first.
+    FINISHING = enum.auto()  # The trainer makes the last estimate. Once it has, ``ending`` is set.
 
 
 class FusionCentre:
-    def __init__(self, members: Sequence[Member], design: Design, context: Context) -> None:
-        self._members, self._n_features = members, design.n_features
-        self._config, self._clock = context.config.run, context.clock
+    def __init__(self, members: Sequence[Member], n_features: int, config: RunConfig, clock: Clock) -> None:
+        self._members = members  # This list grows in an open run.
+        self._n_features, self._config, self._clock = n_features, config, clock
+        self._timer = rounds.RoundTimer(config, n_features, clock)
         self.ending: Ending | None = None
-        self._timer = rounds.RoundTimer(self._config, design.n_features, context.clock)
-        self._warnings: list[str] = []  # from the model and the checkpoints, until the next event
-        self._model = Model(self._config, design, self._warnings.append)
-        self._checkpoints = Checkpoints(
-            context.checkpoint_folder, "fusion centre", context.run_id, self._warnings.append
-        )
-
-        # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
-        # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
-        last_whole = max(self._checkpoints.whole_instants(), default=0)
-        any_live = any(member.description is not None and member.description.live for member in members)
-        saved = self._checkpoints.restore(self._model, None if any_live else last_whole, _Progress)
-        self._has_missed_rows = self._model.instants > last_whole
-        self._positions = saved.positions if saved else {}
-        # As in the last two checkpoints. The older stands in if the newer is damaged.
-        self._saved_positions = deque([dict(self._positions)] * 2, maxlen=2)
-        self._errors: dict[str, RecentErrors] = defaultdict(RecentErrors)
-        self._counts: dict[str, Counts] = {}
-        for member in members:
-            position = self._positions.get(member.name, Position())
-            self._counts[member.name] = Counts(
-                position.rows, position.skipped, 0, 0, None, position.late, position.spans
-            )
-
-        # The round under way.
-        self._awaited: set[Member] = set()
-        self._offers: dict[Member, Offer] = {}
-        self._delivered: dict[Member, tuple[Batch, Rows]] = {}
-        self._asked = self._taking = 0  # instants; nothing is being taken until the offers are in
-        self._intervals: Indices = np.zeros(0, np.int64)  # of the instants being taken, under --every
-        self._was_quiet = False  # no sensor had rows in the last round
+        self.trained = Trained()  # This is the trainer's last answer.
+        self._phase = _Phase.BETWEEN
+        self._awaited: set[Member] = set()  # The phase goes on until these have answered, or have left.
+        self._offers: dict[Member, Offer] = {}  # These are the latest ballots of this phase, ASKING or ASLEEP.
+        self._take = Take(0)  # The members were asked for the rows of these instants, in the last TAKING.
+        self._first: int | None = None  # Under --every, this is the interval of the earliest of those rows.
+        self._deliveries: dict[Member, Delivery] = {}  # These are the rows that have come in this TAKING.
+        # The trainer has been told to do this, and has not answered: to learn from this time on, or to end so.
+        self._learning_since: float | None = None
+        self._finishing: Ending = "stopped"
+        self._has_new_estimate = True  # Some member has not been sent the present estimate.
 
     @property
     def instant(self) -> int:
-        return self._model.instants
+        return self.trained.instant
 
-    def saved_instant(self) -> int:
-        return max(self._checkpoints.on_disk, default=0)
-
-    def position_of(self, member: Member) -> Position:
-        self._delivered.pop(member, None)  # it will send those rows again
-        return self._positions.get(member.name, Position())
+    def start_for(self, member: Member) -> tuple[Position, None]:
+        self._deliveries.pop(member, None)  # It will send those rows again.
+        return self.trained.positions.get(member.name, Position()), None
 
     def takes_part(self, member: Member) -> bool:
         return member.stage is Stage.READY
@@ -90,151 +64,168 @@ class FusionCentre:
     def handle(self, event: events.DriverEvent) -> Instructions:
         match event:
             case events.Arrived(member):
-                self.ending, settings = None, self._config.settings
-                self._counts.setdefault(member.name, Counts(0, 0, 0, 0, None))
-                self._has_missed_rows |= member.name not in self._positions and self.instant > 0 and self._config.open
-                if (
-                    self._has_missed_rows
-                    and (settings.forgetting < 1 or settings.decay or settings.tuning)
-                    and not self._config.timing.every
-                ):
-                    cure = "if all sources are files, --resume would put them in place"
-                    yield Warn(f"the rows that {member.name} sends late count as new; {cure}")
+                self.ending = None
+                self._has_new_estimate = True
+                self._look_again(after=(_Phase.ASLEEP, _Phase.FINISHING))
+                yield from self._warn_of_late_rows(member)
             case events.Left(member):
                 self._awaited.discard(member)
                 self._offers.pop(member, None)
+                self._look_again(after=(_Phase.ASLEEP,))
             case events.Said(member, message):
-                self._take(member, message)
+                self._hear(member, message)
+            case events.StopRequested() if self._phase is _Phase.FINISHING:
+                self.ending = "stopped"  # The trainer has failed, and will not answer.
             case events.StopRequested():
-                yield from self._end("stopped")
-            case events.Tick() if not (self._awaited or self.ending):
-                yield from self._answer_offers() if self._offers else self._next_round()
-        while self._warnings:
-            yield Warn(self._warnings.pop(0))
+                yield from self._finish("stopped")
+            case Trained():
+                yield from self._take_trained(event)
+            case events.Tick():
+                yield from self._advance()
 
+    @property
     def _ready(self) -> list[Member]:
         return [member for member in self._members if self.takes_part(member)]
 
-    def _take(self, member: Member, message: FromSensor) -> None:
-        if member in self._awaited and isinstance(message, Offer) and not self._taking:
-            _check_upcoming(message.upcoming, self._config.timing.every is not None)
-            self._offers[member] = message
-        elif member in self._awaited and isinstance(message, Rows) and self._taking:
-            self._delivered[member] = (self._checked(message, self._members.index(member)), message)
-        else:
-            raise MalformedError(f"{type(message).__name__} came out of turn")
-        self._awaited.remove(member)
+    def _enter(self, phase: _Phase, awaited: Sequence[Member] = ()) -> None:
+        self._phase = phase
+        self._awaited, self._offers = set(awaited), {}
 
-    def _next_round(self) -> Instructions:
-        if self._delivered:
-            yield from self._learn()
-        self._taking = 0
-        if self._timer.checkpoint_due:
-            self._checkpoint()
-        if self._timer.seconds_early > 0:
+    def _look_again(self, after: Sequence[_Phase]) -> None:
+        if self._phase in after:
+            self._enter(_Phase.BETWEEN)
+
+    def _hear(self, member: Member, message: FromSensor) -> None:
+        match message:
+            case Asleep(ballot) if self._phase is _Phase.ASLEEP:
+                self._offers[member] = Offer(ballot)
+                if self._awaited <= {member} and self._outcome().needs_round:
+                    self._enter(_Phase.BETWEEN)
+            case Asleep():
+                return  # It has crossed the Ask that ends the sleep.
+            case Offer() if self._phase is _Phase.ASKING and member in self._awaited:
+                _check_intervals(message, is_timed=self._config.timing.every is not None)
+                self._offers[member] = message
+            case Rows() if self._phase is _Phase.TAKING and member in self._awaited:
+                batch = self._checked(message, owner=self._members.index(member))
+                self._deliveries[member] = Delivery(batch, message.position, message.counts)
+            case _:
+                raise MalformedError(f"{type(message).__name__} came out of turn")
+        self._awaited.discard(member)
+
+    def _advance(self) -> Instructions:
+        """Go on to the next phase, if the present one is over. At most one instruction is for the trainer."""
+        if self._awaited or self._phase is _Phase.FINISHING:
             return
-        ready = self._ready()
-        self._awaited, self._asked = set(ready), self._timer.instants
+        if self._phase is _Phase.ASKING and self._offers:
+            yield from self._answer_offers()
+        elif self._phase is _Phase.TAKING and self._deliveries:
+            yield self._learn()
+        elif self._clock.now() >= self.trained.checkpoint_due_at:
+            yield events.Checkpoint(frees_journals=False)
+        elif self._phase is not _Phase.ASLEEP:
+            yield from self._ask()
+
+    def _ask(self) -> Instructions:
+        self._enter(_Phase.BETWEEN)
+        if self._clock.now() < self._timer.not_before or not (ready := self._ready):
+            return
+        self._enter(_Phase.ASKING, ready)
+        trained = self.trained
+        estimate = trained.estimate if self._has_new_estimate else None
+        self._has_new_estimate = False
         yield events.RecordMembers([member.name for member in ready])
-        estimate = None if self._was_quiet else self._model.estimate()
-        safe = self._positions if self._config.checkpoint_every is None else self._saved_positions[0]
         for member in ready:
-            yield from tell(member, Ask(self._asked, estimate, safe.get(member.name, Position()).first_needed))
+            kept = trained.resumable.get(member.name, Position()).bookmark or Bookmark("", 1, 0)
+            yield from tell(member, Ask(self._timer.instants, estimate, trained.interval, kept.journal, kept.first))
+
+    def _outcome(self) -> Ballot:
+        return rounds.count(offer.ballot for offer in self._offers.values())
 
     def _answer_offers(self) -> Instructions:
-        offers, self._offers = self._offers, {}
-        outcome = rounds.count(offer.ballot for offer in offers.values())
-        if outcome.checkpoint:  # a journal is short of room
-            self._checkpoint(is_needed=True)
-            self._saved_positions.append(self._saved_positions[-1])
-        self._taking = min(rounds.instants_of(outcome), self._asked)
-        if upcoming := [offer.upcoming for offer in offers.values() if offer.upcoming is not None]:
-            agreed = timetable.merge(upcoming, self._model.interval)
-            self._model.start_by(agreed.earliest)
-            self._intervals = agreed.instants[: self._asked]
-            self._taking = len(self._intervals)
-        self._was_quiet = not self._taking
-        if outcome.stop:
-            yield from self._end("stopped")
-        elif self._taking:
-            self._awaited = set(offers)
-            for member in offers:
-                yield from tell(member, Take(self._taking, self._intervals.tolist(), self._model.interval))
-        elif not outcome.more_to_come and set(offers) == set(self._ready()):
-            yield from self._end("finished")
+        outcome = self._outcome()
+        members = [member for member in self._members if member in self._offers]
+        is_everyone = members == self._ready  # One that has just arrived has not been asked.
+        if outcome.stop or (outcome.has_ended and is_everyone):
+            yield from self._finish("stopped" if outcome.stop else "finished")
+            return
+        if outcome.has_instants:
+            self._take = self._instants_of(outcome)
+            self._first = outcome.first if self._config.timing.every else None
+            yield from self._request(_Phase.TAKING, members, self._take)
+        elif is_everyone and not outcome.checkpoint:
+            yield from self._request(_Phase.ASLEEP, members, Sleep(outcome))
+        else:
+            self._enter(_Phase.BETWEEN)
+        if outcome.checkpoint:
+            yield events.Checkpoint(frees_journals=True)
+
+    def _request(self, phase: _Phase, members: Sequence[Member], message: Take | Sleep) -> Instructions:
+        self._enter(phase, members)
+        for member in members:
+            yield from tell(member, message)
+
+    def _instants_of(self, outcome: Ballot) -> Take:
+        if not self._config.timing.every:
+            return Take(min(outcome.instants, outcome.limit, self._timer.instants))
+        offered = (offer.intervals for offer in self._offers.values())
+        intervals = timetable.merge(offered, outcome, self.trained.interval)[: self._timer.instants]
+        return Take(len(intervals), intervals)
 
     def _checked(self, rows: Rows, owner: int) -> Batch:
         bounds = np.array(rows.bounds, np.int64)
-        if len(bounds) != self._taking + 1 or bounds[0] != 0 or (np.diff(bounds) < 0).any():
+        if len(bounds) != self._take.instants + 1 or bounds[0] != 0 or (np.diff(bounds) < 0).any():
             raise MalformedError("its rows do not fit the round's instants")
         count = int(bounds[-1])
         features = rows.features.array(count * self._n_features).reshape(count, self._n_features)
         weights = np.zeros(0) if rows.weights is None else rows.weights.array(count).real
         if (weights < 0).any():
             raise MalformedError("a weight is negative")
-        return Batch(features, rows.targets.array(count), bounds, weights, self._intervals, np.full(count, owner))
+        intervals = np.array(self._take.intervals, np.int64)
+        return Batch(features, rows.targets.array(count), bounds, weights, intervals, np.full(count, owner))
 
-    def _learn(self) -> Instructions:
-        started, delivered, self._delivered = self._clock.now(), self._delivered, {}
-        if len(delivered) < len(self._members) and not self._has_missed_rows:
-            self._checkpoint()  # the last whole one, for --resume to go back to
-            self._has_missed_rows = True
-        senders = [member for member in self._members if member in delivered]
-        batch = Batch.merged([delivered[member][0] for member in senders])
-        if batch.is_complex:
-            self._model.make_complex()
-        with BlasThreads(self._config.settings.threads):
-            learned = self._model.learn(batch, Alone(), sensors=len(delivered))
-        errors = Batch.unmerged([delivered[member][0] for member in senders], learned.errors)
-        for member, own in zip(senders, errors, strict=True):
-            rows, recent = delivered[member][1], self._errors[member.name]
-            recent.add(own, delivered[member][0].targets)
-            self._positions[member.name] = rows.position
-            self._counts[member.name] = msgspec.structs.replace(rows.counts, errors=recent.summary)
-        self._timer.ran(self._taking, started)
-        self._timer.showed(self._taking, started)
-        yield from self._record()
+    def _learn(self) -> events.Learn:
+        deliveries = {member.name: self._deliveries[member] for member in self._members if member in self._deliveries}
+        self._deliveries = {}
+        self._learning_since = self._clock.now()
+        self._enter(_Phase.BETWEEN)
+        return events.Learn([member.name for member in self._members], deliveries, self._first)
 
-    def _end(self, ending: Ending) -> Instructions:
-        self.ending = "stopped"  # in case the checkpoint cannot be written
-        self._checkpoint()
-        with BlasThreads(self._config.settings.threads):
-            if ending == "finished":
-                self._model.finish(Alone())
-            else:
-                self._model.refit_if_wanted(Alone())
-        self._model.report_last(sensors=len(self._ready()))
-        yield from self._record()
-        last = Ask(0, self._model.estimate())
-        for member in self._ready():
-            yield from tell(member, last)
-        self.ending = ending
+    def _finish(self, ending: Ending) -> Instructions:
+        self._enter(_Phase.FINISHING)
+        self._finishing = ending
+        yield events.Finish([member.name for member in self._members], ending, sensors=len(self._ready))
 
-    def _checkpoint(self, is_needed: bool = False) -> None:
-        is_partial = self._has_missed_rows and not any(position.bookmark for position in self._positions.values())
-        progress = _Progress(dict(self._positions))
-        if self._config.checkpoint_every is not None and self._checkpoints.save(
-            self._model, progress, is_partial, is_needed
-        ):
-            self._saved_positions.append(progress.positions)
-        self._timer.saved()
+    def _take_trained(self, trained: Trained) -> Instructions:
+        self.trained = trained
+        if self._learning_since is not None:
+            self._timer.ran(self._take.instants, self._learning_since)
+            self._timer.showed(self._take.instants, self._learning_since)
+            self._learning_since = None
+            self._has_new_estimate = True
+        if self._phase is _Phase.FINISHING:
+            self.ending = self._finishing
+            for member in self._ready:
+                yield from tell(member, Ask(0, trained.estimate))
+        else:
+            yield from self._advance()
 
-    def _record(self) -> Instructions:
-        # Rows that have reached the centre stay, whatever becomes of their sensor. So all sensors' counts are given.
-        counts = {
-            member.name: msgspec.structs.replace(self._counts[member.name], means=self._model.means_of(number))
-            for number, member in enumerate(self._members)
-            if member.name in self._counts
-        }
-        yield events.RecordProgress(self.instant, counts, {"": self._model.estimate()})
-        if reports := self._model.reports.take(up_to=self.instant):
-            yield events.RecordReports([[report] for report in reports])
+    def _warn_of_late_rows(self, member: Member) -> Instructions:
+        config, settings, trained = self._config, self._config.settings, self.trained
+        is_new = config.open and trained.instant > 0 and member.name not in trained.positions
+        order_matters = (settings.forgetting < 1 or settings.decay or settings.tuning) and not config.timing.every
+        if (trained.has_missed_rows or is_new) and order_matters:
+            cure = "if all sources are files, --resume would put them in place"
+            yield Warn(f"the rows that {member.name} sends late count as new; {cure}")
 
 
-def _check_upcoming(upcoming: Upcoming | None, is_timed: bool) -> None:
-    if is_timed != (upcoming is not None):
-        raise MalformedError("its offer contradicts --every")
-    if upcoming is not None:
-        numbers = [*upcoming.intervals, upcoming.unread, upcoming.open, upcoming.overdue]
-        if max(map(abs, numbers)) > NEVER or upcoming.intervals != sorted(set(upcoming.intervals)):
-            raise MalformedError("its intervals are not in order")
+def _check_intervals(offer: Offer, is_timed: bool) -> None:
+    if offer.intervals and not is_timed:
+        raise MalformedError("its offer has intervals, and the run has no --every")
+    if offer.intervals != sorted(set(offer.intervals)):
+        raise MalformedError("its intervals are not in order")
+    ballot = offer.ballot
+    if ballot.limit and (
+        ballot.first != min(offer.intervals, default=NEVER) or (is_timed and ballot.instants and not offer.intervals)
+    ):
+        raise MalformedError("its ballot contradicts its intervals")

@@ -3,6 +3,8 @@
 The coordinator only arbitrates. After any fault or arrival it waits a moment, and then sends everyone a new
 *view*: the largest connected set of ready members, under a new *epoch* number. Whatever was said or sent in an
 older epoch is dropped. The sensors then bring each other to the same instant by themselves.
+
+While they have nothing to learn they sleep, and the coordinator wakes them when their ballots call for a round.
 """
 
 import logging
@@ -17,7 +19,10 @@ from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.cuts import Cuts, edge_of
 from distsparse.nodes.coordinator.events import Inform, Instructions, Warn, tell
 from distsparse.nodes.coordinator.roster import Member, Stage
+from distsparse.nodes.learning import rounds
 from distsparse.nodes.messages import (
+    Asleep,
+    Ballot,
     Copy,
     Ending,
     LinkFailure,
@@ -28,10 +33,11 @@ from distsparse.nodes.messages import (
     Status,
     Stop,
     View,
+    Wake,
 )
 from distsparse.sources.position import Position
 
-_SETTLE_SECONDS = 0.1  # several sensors report one fault; wait for them all before acting
+_SETTLE_SECONDS = 0.1  # Several sensors report one fault, and the next view waits for them all.
 _log = logging.getLogger(__name__)
 
 
@@ -47,36 +53,41 @@ class Membership:
         copies: Mapping[str, Copy],
     ) -> None:
         """``graph`` has a node for each of the ``members``, by its number among them. Both may grow."""
-        self._members, self.graph, self._n_features = members, graph, n_features
-        self._config, self._clock, self._relays = config, clock, relays
-        self.ending: Ending | None = None
-        self.instant = 0
-        self._epoch = 0
-        self._view: list[Member] = []  # by rank
-        self._next_view_at: float | None = 0.0  # None while the present view stands
-        self._all_left_at: float | None = None
-        self._statuses: dict[int, dict[Member, Status]] = defaultdict(dict)  # by serial number, until all have come
-        self._last_reported = 0
+        self._members, self._graph = members, graph
+        self._n_features, self._config, self._clock = n_features, config, clock
+        self._relays = relays  # A cut link is relayed, and not routed round.
+        self.ending: Ending | None = None  # All members of the view have said that they ended so.
+        self.instant = 0  # All members of some view have reported this instant.
+        self._is_stopping = False  # The members have been told to stop, so there will be no further view.
+        self._has_progress = False  # Some view has reported, so the sensors may have something to save.
+        self._last_reported = 0  # The tables of results have their lines up to this instant.
         self._cuts = Cuts(config.timeout, clock)
-        self._copies = dict(copies)  # the latest of each member's moments
-        self._kept: dict[str, Copy] = {}  # those that count in the present view
-        self._announced_links: set[Edge] = set()
-        self._announced_apart: list[str] = []
-        self._is_stopping = self._has_progress = False
+        self._copies = dict(copies)  # These are the latest copies of the members' moments.
+        self._next_view_at: float | None = 0.0  # A new view is due then. It is None while the present one stands.
+        self._all_left_at: float | None = None  # The last ready member left then, and no view has been named since.
+        self._announced_links: set[Edge] = set()  # The user has been told that these links are relayed or cut.
+        self._announced_apart: list[str] = []  # The user has been told that these members are split off.
+        # The rest belongs to the present view.
+        self._epoch = 0  # This is its number.
+        self._view: list[Member] = []  # These are its members, by rank.
+        self._kept: dict[str, Copy] = {}  # These copies stand in for those who are not in it.
+        self._statuses: dict[int, dict[Member, Status]] = defaultdict(dict)  # They wait by serial until all have come.
+        self._sleepers: dict[Member, Ballot] = {}  # These members sleep, and would now vote so.
+        self._wakes = 0  # The members have been woken so often, which tells a stale ballot from one of this sleep.
 
-    def position_of(self, member: Member) -> Position:
-        return Position()  # each sensor knows its own
-
-    def copy_for(self, member: Member) -> Copy | None:
-        """For one that may have lost its disk. A file can be read again, but a live source cannot."""
+    def start_for(self, member: Member) -> tuple[Position, Copy | None]:
+        """Return no position, since each sensor knows its own, and the copy of a live one that has lost its disk."""
         described = member.description
-        return self._copies.get(member.name) if described and described.live and not described.checkpoints else None
+        needs_copy = described and described.live and not described.checkpoints  # A file can be read again.
+        return Position(), self._copies.get(member.name) if needs_copy else None
 
     def takes_part(self, member: Member) -> bool:
         return member in self._view
 
     def handle(self, event: events.DriverEvent) -> Instructions:
         match event:
+            case events.Enrolled(graph):
+                self._graph = graph
             case events.Arrived(member):
                 self._cuts.forget(self._members.index(member))
                 self._schedule_view()
@@ -86,11 +97,13 @@ class Membership:
                     self._schedule_view()
                 if not self._ready():
                     self._all_left_at = self._clock.now()
-            case events.Said(member, Status() | LinkFailure() as message):
+            case events.Said(member, Status() | Asleep() | LinkFailure() as message):
                 if message.epoch != self._epoch or member not in self._view:
                     _log.debug("dropped a message of epoch %d from %s", message.epoch, member.name)
                 elif isinstance(message, Status):
                     yield from self._take_status(member, message)
+                elif isinstance(message, Asleep):
+                    yield from self._take_ballot(member, message)
                 else:
                     self._take_link_failure(member, message)
             case events.Said(member, Relayed() as message):
@@ -110,7 +123,7 @@ class Membership:
                 raise MalformedError(f"{type(message).__name__} came out of turn")
             case events.StopRequested():
                 self._is_stopping = True
-                if not self._has_progress:  # the sensors may still be compiling, and have nothing to save
+                if not self._has_progress:  # The sensors may still be compiling, and have nothing to save.
                     self.ending = "stopped"
                 for member in self._view:
                     yield from tell(member, Stop())
@@ -122,7 +135,7 @@ class Membership:
         now = self._clock.now()
         if self._next_view_at is None or now < self._next_view_at:
             return
-        if self._is_stopping:  # a fault has come between; each sensor will checkpoint by itself when it is dismissed
+        if self._is_stopping:  # A fault has come between. Each sensor will checkpoint by itself when it is dismissed.
             self.ending = "stopped"
             return
         ready = self._ready()
@@ -156,7 +169,8 @@ class Membership:
         del self._statuses[status.serial]
         statuses = {other.name: arrived[other] for other in self._view}
         first = arrived[self._view[0]]
-        self.instant, self.ending, self._has_progress = first.instant, first.ending, True
+        self.instant, self.ending = first.instant, first.ending
+        self._has_progress = True
         yield events.RecordProgress(
             first.instant,
             {name: status.counts for name, status in statuses.items()},
@@ -167,6 +181,17 @@ class Membership:
         # Their lines replace those that were written before.
         self._last_reported = min(self._last_reported, first.instant - 1 if first.ending else first.instant)
         yield from self._record_reports(statuses.values())
+
+    def _take_ballot(self, member: Member, asleep: Asleep) -> Instructions:
+        """Wake the members once their next vote would find something to do."""
+        if asleep.wakes != self._wakes:
+            return
+        self._sleepers[member] = asleep.ballot
+        if len(self._sleepers) == len(self._view) and rounds.count(self._sleepers.values()).needs_round:
+            self._sleepers.clear()
+            self._wakes += 1
+            for sleeper in self._view:
+                yield from tell(sleeper, Wake())
 
     def _record_reports(self, statuses: Iterable[Status]) -> Instructions:
         """Group the reports by instant. Around a fault, sensors have reports of different instants, or stale ones."""
@@ -188,7 +213,7 @@ class Membership:
             raise MalformedError("it named a sensor that there is not")
         for rank in ranks:
             if (other := self._view[rank]).stage is not Stage.READY:
-                continue  # the sensor has failed, not the link
+                continue  # The sensor has failed, and not the link.
             _log.info("the link from %s to %s has failed", member.name, other.name)
             ends = self._members.index(member), self._members.index(other)
             self._cuts.failed(*ends, rank not in failure.unreachable, is_repeat=self._next_view_at is not None)
@@ -200,19 +225,25 @@ class Membership:
             self._schedule_view()
 
     def _unusable(self, ready: list[int]) -> set[Edge]:
-        """Sensors on two private networks may have the same address. A frame for one could then reach the other."""
+        """Return the cut links, and those of sensors that share an address.
+
+        Sensors on two private networks may have the same address. A frame for one could then reach the other.
+        """
         addresses = Counter(self._members[number].address for number in ready)
         twins = {number for number in ready if (address := self._members[number].address) and addresses[address] > 1}
-        return self._cuts.edges | ({edge for edge in self.graph.edges if twins.intersection(edge)} if twins else set())
+        return self._cuts.edges | ({edge for edge in self._graph.edges if twins.intersection(edge)} if twins else set())
 
     # Views.
 
     def _change_view(self, ready: list[int]) -> Instructions:
         unusable = self._unusable(ready)
         avoided = set() if self._relays else unusable
-        numbers = [ready[k] for k in self.graph.among(ready, without=avoided).parts()[0]]
-        self._epoch, self._view = self._epoch + 1, [self._members[number] for number in numbers]
+        numbers = [ready[k] for k in self._graph.among(ready, without=avoided).parts()[0]]
+        self._epoch += 1
+        self._view = [self._members[number] for number in numbers]
         self._statuses.clear()
+        self._sleepers.clear()
+        self._wakes = 0
         present = {member.name for member in self._view}
         self._kept = {name: copy for name, copy in self._copies.items() if name not in present}
         _log.info("view %d: %s", self._epoch, listed([member.name for member in self._view]))
@@ -220,7 +251,7 @@ class Membership:
         # connects to them all, so that its other bad links are found at once, and not by one tree after another.
         suspects = {k for k, number in enumerate(numbers) if not self._relays and self._cuts.has_had_failure(number)}
         relayed: set[Edge] = set()
-        for number, local in zip(numbers, self.graph.among(numbers, without=avoided).local_topologies(), strict=True):
+        for number, local in zip(numbers, self._graph.among(numbers, without=avoided).local_topologies(), strict=True):
             if self._config.settings.traits.neighbours_only or local.rank in suspects:
                 peers = set(local.neighbours)
             else:

@@ -12,14 +12,14 @@ from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import USER_ERRORS, InputError
 from distsparse.base.machine import folder_id
 from distsparse.network.control import Hub
-from distsparse.nodes import messages
+from distsparse.nodes import codec, messages
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events, planning
+from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.coordinator.copies import read_copies
 from distsparse.nodes.coordinator.protocol import Coordinator
 from distsparse.nodes.coordinator.recorder import Recorder
 from distsparse.nodes.coordinator.roster import Member
-from distsparse.nodes.coordinator.run import Context
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.report.folder import Folder
 from distsparse.report.terminal import Terminal
@@ -37,7 +37,7 @@ class CoordinatorProcess:
         members: Sequence[Member] = (),
         clock: Clock = SYSTEM_CLOCK,
     ) -> None:
-        """Checks all that can be checked before a sensor is started. ``members`` are the sensors that it starts."""
+        """Check all that can be checked before a sensor is started. ``members`` are the sensors that it starts."""
         self._config, self._terminal, self._clock = config, terminal, clock
         if (size > 1 or config.run.open) and not config.run.fusion:
             config.run.settings.check_distributed()
@@ -50,7 +50,7 @@ class CoordinatorProcess:
                     f"the run in {config.out} has {len(self._earlier.sensors)} sensors, not {size}, and no --open"
                 )
             members = members or [Member(name) for name in self._earlier.sensors]
-            if config.run.open:  # the earlier sensors keep their numbers
+            if config.run.open:  # The earlier sensors keep their numbers.
                 numbers = {name: number for number, name in enumerate(self._earlier.sensors)}
                 members = sorted(members, key=lambda member: numbers.get(member.name, len(numbers)))
             planning.check_same_sensors(self._earlier, config, [member.name for member in members])
@@ -58,7 +58,7 @@ class CoordinatorProcess:
             planning.graph_of(config, [member.name for member in members])
         self._size, self._members = max(size, len(members)), members
         self._exit: events.Exit | None = None
-        # The first failed instruction. The state machine hears of it too, unless that came with its last ones.
+        # This is the first failed instruction's error. The state machine hears of it too, unless it has exited.
         self._failure: Exception | None = None
 
     def run(
@@ -69,13 +69,14 @@ class CoordinatorProcess:
         warnings: Callable[[], Iterable[str]] = tuple,
         spans_hosts: bool = False,
     ) -> int:
-        """Returns the exit status, or raises.
+        """Lead the run. Return the exit status, or raise.
 
         ``exited`` names the sensors whose processes have ended, and ``warnings`` gives the transport's new ones.
         ``spans_hosts`` is for an MPI job whose ranks are on several.
         """
         config, resumes = self._config, self._earlier is not None
-        self._hub, self._coordinator = hub, Coordinator(self._context(hub, spans_hosts), self._size, self._members)
+        self._hub, self._context = hub, self._new_context(hub, spans_hosts)
+        self._coordinator = Coordinator(self._context, self._size, self._members)
         self._recorder = Recorder(config, self._folder, self._terminal, self._clock, hub.transport, resumes)
         with contextlib.ExitStack() as stack:
             stack.callback(self._dismiss_after_crash)
@@ -106,7 +107,7 @@ class CoordinatorProcess:
                     self._handle(self._stop_for(error))
             return self._recorder.close(self._exit.finished, self._exit.failure or self._failure)
 
-    def _context(self, hub: Hub, spans_hosts: bool) -> Context:
+    def _new_context(self, hub: Hub, spans_hosts: bool) -> Context:
         landmark = self._folder.nearest_existing().absolute()
         return Context(
             config=self._config,
@@ -129,7 +130,7 @@ class CoordinatorProcess:
         return read_copies(folder, earlier.sensors, earlier.id, earlier.design.n_features, warn)
 
     def _handle(self, event: events.Event) -> None:
-        """One event, and then the answers to its instructions."""
+        """Handle one event, and then the answers to its instructions."""
         pending = deque([event])
         while pending:
             for instruction in self._coordinator.handle(pending.popleft()):
@@ -147,13 +148,20 @@ class CoordinatorProcess:
         match instruction:
             case events.Send(peer, message):
                 if _log.isEnabledFor(logging.DEBUG):
-                    _log.debug("sending %s to %s", messages.summary(message), self._coordinator.name_of(peer))
-                self._hub.send(peer, messages.encode(message))
+                    _log.debug("sending %s to %s", codec.for_log(message), self._coordinator.name_of(peer))
+                self._hub.send(peer, codec.encode(message))
             case events.Probe():
                 return events.Probed(instruction, self._hub.is_connected(instruction.holder))
             case events.OpenResults():
                 self._recorder.open()
                 return events.ResultsOpened()
+            case events.Restore():
+                from distsparse.nodes.coordinator.centre_trainer import CentreTrainer  # Only this needs the solvers.
+
+                self._centre = CentreTrainer(instruction, self._context, self._recorder.carry_out)
+                return self._centre.carry_out(instruction)
+            case events.Learn() | events.Checkpoint() | events.Finish():
+                return self._centre.carry_out(instruction)
             case events.Exit():
                 self._exit = instruction
             case _:
@@ -161,6 +169,6 @@ class CoordinatorProcess:
         return None
 
     def _dismiss_after_crash(self) -> None:
-        """After an unforeseen exception or a second Ctrl-C, the sensors should not have to wait for a timeout."""
+        """Dismiss the sensors after an unforeseen exception or a second Ctrl-C, so that they need no timeout."""
         for instruction in self._coordinator.handle(events.Abandon()):
             self._carry_out(instruction)

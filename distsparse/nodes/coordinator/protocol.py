@@ -1,7 +1,7 @@
 """The coordinator as a state machine: it admits sensors, has the run planned, and ends it.
 
-It takes events and returns instructions. It opens no socket, writes no result and never sleeps, and it reads
-the time only from the clock that it is given. It is in none of the sensors' sums.
+It takes events and returns instructions. It opens no socket, writes no file, solves nothing and never sleeps, and it
+reads the time only from the clock that it is given. It is in none of the sensors' sums.
 
     gathering → planned → running → stopping → exited
 """
@@ -13,8 +13,9 @@ from collections.abc import Sequence
 from distsparse.base.errors import USER_ERRORS, InputError, RunError, listed
 from distsparse.network.address import Address
 from distsparse.network.control import Peer
-from distsparse.nodes import messages
+from distsparse.nodes import codec, messages
 from distsparse.nodes.coordinator import events, planning
+from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.coordinator.events import (
     Exit,
     Inform,
@@ -28,7 +29,7 @@ from distsparse.nodes.coordinator.events import (
 )
 from distsparse.nodes.coordinator.missing import explain_missing
 from distsparse.nodes.coordinator.roster import Member, RefusedError, Roster, Stage
-from distsparse.nodes.coordinator.run import Context, Run
+from distsparse.nodes.coordinator.run import Run
 from distsparse.nodes.messages import (
     BAD_INPUT,
     OTHER_FAILURE,
@@ -42,9 +43,10 @@ from distsparse.nodes.messages import (
     MalformedError,
     Notice,
     Ready,
+    Redial,
 )
 
-_SECONDS_BEFORE_NAMING = 3.0  # the sensors that a resumed run still waits for
+_SECONDS_BEFORE_NAMING = 3.0  # After this time, a resumed run names the sensors that it still waits for.
 _log = logging.getLogger(__name__)
 
 
@@ -52,23 +54,27 @@ class Coordinator:
     def __init__(self, context: Context, size: int, members: Sequence[Member] = ()) -> None:
         """Without ``members``, the first ``size`` names to join become them."""
         self._context, self._config, self._clock = context, context.config.run, context.clock
+        # The coordinator has started the sensors itself, so no other will come, and none will come back.
         self._started_them = any(member.source is not None for member in members)
         self._roster = Roster(size, members, self._config.open and not self._started_them)
-        self._run: Run | None = None  # None while the sensors gather
-        self._failure: Exception | None = None
-        self._stop_deadline: float | None = None  # set once the run is stopping
-        self._waiting_since = self._clock.now()  # the start, or the last loss of a sensor
-        self._turned_away = 0
-        self._has_exited = False
+        self._run: Run | None = None  # It is None while the sensors gather.
+        self._failure: Exception | None = None  # This is the first error that has stopped the run.
+        self._stop_deadline: float | None = None  # Once the run is stopping, the sensors have until then.
+        self._waiting_since = self._clock.now()  # This is the start, or the last loss of a sensor.
+        self._turned_away = 0  # So many sensors were refused while gathering.
+        self._has_exited = False  # Exit has been returned, so all further events are ignored.
 
     def handle(self, event: events.Event) -> list[Instruction]:
-        """The instructions must be carried out in order, and the answer to one handled before any other event."""
+        """Return the instructions that follow from an event.
+
+        They must be carried out in order, and the answer to one must be handled before any other event.
+        """
         instructions: list[Instruction] = []
         if self._has_exited:
             return instructions
         try:
             instructions += self._dispatch(event)
-        except USER_ERRORS as error:  # the instructions from before the error are in the list
+        except USER_ERRORS as error:  # The instructions from before the error are in the list.
             instructions += self._stop(error)
         if isinstance(event, events.Abandon) or self._is_over():
             instructions += self._exit()
@@ -93,6 +99,8 @@ class Coordinator:
             case events.ResultsOpened() if self._run is not None:
                 _log.info("the run begins")
                 self._run.has_begun = True
+            case events.Trained() if self._run is not None:
+                yield from self._run.take_trained(event)
             case events.StopRequested(failure):
                 yield from self._stop(failure)
             case events.Tick():
@@ -102,21 +110,25 @@ class Coordinator:
 
     def _receive(self, peer: Peer, data: bytes) -> Instructions:
         member = self._roster.member_of(peer)
+        if member is None and len(data) > codec.LONGEST_FROM_STRANGER:
+            return
         try:
-            message = messages.from_sensor(data)
+            message = codec.from_sensor(data)
             if _log.isEnabledFor(logging.DEBUG):
-                _log.debug("received %s from %s", messages.summary(message), self.name_of(peer))
+                _log.debug("received %s from %s", codec.for_log(message), self.name_of(peer))
             if member is not None:
                 yield from self._take(member, message)
+            elif isinstance(message, Join) and message.timeout not in (None, self._config.timeout):
+                yield Send(peer, Redial(self._config.timeout))
             elif isinstance(message, Join):
                 yield from self._admit(peer, message)
         except MalformedError as error:
             _log.debug("received a malformed message: %s", error)
-            if member is not None:  # going on without its message could leave everyone waiting
+            if member is not None:  # Going on without its message could leave everyone waiting.
                 yield from self._turn_away(member, f"it sent a malformed message ({error})", OTHER_FAILURE)
 
     def _admit(self, peer: Peer, join: Join, holder_is_connected: bool | None = None) -> Instructions:
-        """``holder_is_connected`` is the answer to a Probe, if there has been one."""
+        """Admit a peer, or turn it away. ``holder_is_connected`` is the answer to a Probe, if there has been one."""
         try:
             member = self._roster.find_or_add(peer, join)
             holder = member.join
@@ -136,7 +148,7 @@ class Coordinator:
             return
         if member.peer is not None:
             yield from self._lose(member, "it connected anew")
-            member = self._roster.find_or_add(peer, join)  # one that had not taken part has just been forgotten
+            member = self._roster.find_or_add(peer, join)  # One that had not taken part has just been forgotten.
         _log.info("%s joined from %s as process %d", member.name, join.host, join.pid)
         self._roster.connect(member, peer, join)
         yield Send(peer, self._job_for(member))
@@ -158,7 +170,7 @@ class Coordinator:
         )
 
     def _take(self, member: Member, message: FromSensor) -> Instructions:
-        """A message from a member. This is the one place that says which are in turn at which stage."""
+        """Take a member's message. This is the one place that says which are in turn at which stage."""
         run = self._run
         match message:
             case Notice(text, is_warning):
@@ -166,7 +178,7 @@ class Coordinator:
             case Failed():
                 yield from self._take_failure(member, message)
             case Description() if member.stage is Stage.PLANNED:
-                pass  # a live source's columns arrived after the plan was sent; ignore them
+                pass  # A live source's columns have come after the plan was sent.
             case Description() if member.is_joining:
                 yield from self._take_description(member, message)
             case Ready(address) if run is not None and member.stage is Stage.PLANNED:
@@ -205,7 +217,8 @@ class Coordinator:
         yield from self._stop(InputError(text) if failed.bad_input else RunError(text))
 
     def _take_description(self, member: Member, description: Description) -> Instructions:
-        earlier, member.description, member.stage = member.description, description, Stage.DESCRIBED
+        earlier = member.description
+        member.description, member.stage = description, Stage.DESCRIBED
         try:
             if not self._started_them:
                 manifest = self._context.earlier if self._run is None else self._run.manifest
@@ -298,15 +311,13 @@ class Coordinator:
 
     def _stop(self, failure: Exception | None) -> Instructions:
         self._failure = self._failure or failure
-        if self._stop_deadline is not None:
+        if self._stop_deadline is None:
+            _log.info("stopping: %s", failure or "asked to")
+            self._stop_deadline = self._clock.now() + self._config.timeout
+        elif failure is None:  # A further failure is passed on, since it may be that of the stopping itself.
             return
-        _log.info("stopping: %s", failure or "asked to")
-        self._stop_deadline = self._clock.now() + self._config.timeout
         if self._run is not None and self._run.has_begun and self._run.driver.ending is None:
-            try:
-                yield from self._run.driver.handle(events.StopRequested())
-            except USER_ERRORS as error:
-                self._failure = self._failure or error
+            yield from self._run.driver.handle(events.StopRequested())
 
     def _is_over(self) -> bool:
         run = self._run
@@ -340,7 +351,7 @@ class Coordinator:
         yield Exit(finished, failure)
 
     def _stands_by(self, member: Member) -> bool:
-        """Whether it should wait for the next coordinator. Bad input before the beginning may well be its own."""
+        """Return whether a member should wait for the next coordinator. Bad input at the start may be its own."""
         is_refused = isinstance(self._failure, InputError) and not (self._run is not None and self._run.has_begun)
         return not (self._started_them or is_refused or self._reconnect_of(member) is None)
 

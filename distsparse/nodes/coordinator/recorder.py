@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from msgspec.structs import replace
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.clock import Clock
@@ -18,6 +19,7 @@ from distsparse.nodes.coordinator.intercepts import Intercepts
 from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Means, Report
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord, TunedRecord
+from distsparse.report.sensor_metrics import copy_metrics
 from distsparse.report.tables import Line, Metrics
 from distsparse.report.terminal import Terminal
 from distsparse.report.traffic import traffic_advice
@@ -30,11 +32,11 @@ if TYPE_CHECKING:
 
 FINISHED_WITHOUT_SOME = 3  # an exit status
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 1.0  # seconds between writes of the record
-_PAUSE_A_WRITE = 20  # within those limits, writing takes a twentieth of the time
+_PAUSE_A_WRITE = 20  # Within those limits, writing takes a twentieth of the time.
 
 
 class Recorder:
-    record: RunRecord  # once the run is planned
+    record: RunRecord  # It exists once the run is planned.
 
     def __init__(
         self, config: CoordinatorConfig, folder: Folder, terminal: Terminal, clock: Clock, transport: str, resumes: bool
@@ -48,10 +50,12 @@ class Recorder:
         self._intercepts = Intercepts()
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
-        self._own_rows: dict[str, int] = {}  # as each last said; while it is lost, the record has its copy's
-        self._incarnations: dict[str, str] = {}
-        self._earlier_traffic: dict[str, tuple[int, int]] = {}
-        self._has_changed, self._next_write_at = False, 0.0
+        self._own_rows: dict[str, int] = {}  # Each sensor last said this. While it is lost, the record has its copy's.
+        self._joins: dict[str, Join] = {}  # Each sensor's latest process has joined with this.
+        self._earlier_traffic: dict[str, tuple[int, int]] = {}  # These are earlier processes' bytes and collectives.
+        self._oldest_arrivals: dict[str, float] = {}  # The oldest row that waits at each live source came then.
+        self._has_changed = False  # The record differs from estimate.json.
+        self._next_write_at = 0.0
 
     def carry_out(self, instruction: events.Recording) -> None:
         match instruction:
@@ -93,7 +97,7 @@ class Recorder:
         self._has_changed = True
 
     def connect(self) -> None:
-        """To the broker of --publish, before the run begins, so that a refusal costs nothing."""
+        """Connect to the broker of --publish before the run begins, so that a refusal costs nothing."""
         if self._config.publish is not None:
             from distsparse.report.publisher import Publisher
 
@@ -117,9 +121,10 @@ class Recorder:
         if not (self._has_changed or self._doubts.has_warnings_waiting):
             return
         self._warn_of_doubts()
+        self._age_backlogs()
         self._has_changed = False
         left = [count for count in self._instants_left.values() if count is not None]
-        is_known = len(left) == len(self._instants_left)  # it is not for a live source
+        is_known = len(left) == len(self._instants_left)  # A live source cannot tell.
         self._terminal.show_progress(self.record, max(left, default=0) if is_known else None)
         started = self._clock.now()
         self._folder.write_record(self.record)
@@ -127,7 +132,7 @@ class Recorder:
         self._next_write_at = now + min(max(_PAUSE_A_WRITE * (now - started), _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
     def close(self, finished: bool, failure: Exception | None) -> int:
-        """Write the last files. Returns the exit status, or raises."""
+        """Write the last files. Return the exit status, or raise."""
         if self._truth is not None:
             self._truth.close()
         if self._publisher is not None:
@@ -136,6 +141,7 @@ class Recorder:
             raise failure or RunError("interrupted before the run began")
         record = self.record
         self._warn_of_doubts(is_last=True)
+        self._age_backlogs()
         if finished and failure is None and not record.rows:
             failure = InputError("no row has a number in every column in use; leave out those that are mostly missing")
         record.finished = finished and failure is None
@@ -178,12 +184,13 @@ class Recorder:
         record.set_estimate(np.zeros(design.n_features + 1))
         if self._resumes:
             self._folder.carry_over(record)
-        for text in list(self._terminal.warnings):  # from while the sensors gathered
+        for text in list(self._terminal.warnings):  # These came while the sensors gathered.
             record.add_note(text)
         if run.fusion:
             for name in self._sensors:
                 self._restart_traffic(name)
-        self._started, self._is_planned = self._clock.now() - record.seconds, True
+        self._started = self._clock.now() - record.seconds
+        self._is_planned = True
 
         if run.fusion or self._config.truth is not None:  # only then does the coordinator run compiled code
             from distsparse.jit.compiler import call_before_compiling
@@ -202,14 +209,14 @@ class Recorder:
 
     def _record_arrival(self, name: str, join: Join) -> None:
         self._sensors[name].host, self._sensors[name].pid = join.host, join.pid
-        if self._incarnations.get(name) != join.incarnation:
+        if (earlier := self._joins.get(name)) is None or earlier.incarnation != join.incarnation:
             self._doubts.restarted(self._sensors[name])
             if self._config.run.fusion:
                 self._restart_traffic(name)
-        self._incarnations[name] = join.incarnation
+        self._joins[name] = join
 
     def _restart_traffic(self, name: str) -> None:
-        """Under fusion a sensor has no checkpoint, so a new process counts its traffic from zero again."""
+        """Keep the traffic so far. Under fusion a sensor has no checkpoint, so a new process counts from zero."""
         self._earlier_traffic[name] = (self._sensors[name].bytes_sent, self._sensors[name].collectives)
 
     def _set_lost(self, name: str, lost: bool) -> None:
@@ -219,36 +226,45 @@ class Recorder:
 
     def _record_counts(self, name: str, counts: Counts) -> None:
         sensor = self._sensors[name]
-        sensor.rows, sensor.skipped, sensor.kept_until = counts.rows, counts.skipped + sensor.malformed, None
+        earlier_bytes, earlier_collectives = self._earlier_traffic.get(name, (0, 0))
+        totals = replace(
+            counts,
+            skipped=counts.skipped + sensor.malformed,
+            bytes_sent=earlier_bytes + counts.bytes_sent,
+            collectives=earlier_collectives + counts.collectives,
+            scored_rows=counts.scored_rows or sensor.scored_rows,  # The errors stay until a new process has its own.
+        )
+        copy_metrics(totals, sensor)
+        sensor.kept_until = None
         self._own_rows[name] = counts.rows
-        if (errors := counts.errors) is not None:
-            sensor.prediction_error, sensor.scored_rows = errors.model, errors.rows
-            sensor.last_value_error, sensor.mean_error = errors.last_value, errors.mean
         if counts.means is not None:
             self._intercepts.means[name] = counts.means
-        earlier_bytes, earlier_collectives = self._earlier_traffic.get(name, (0, 0))
-        sensor.bytes_sent, sensor.collectives = (
-            earlier_bytes + counts.bytes_sent,
-            earlier_collectives + counts.collectives,
-        )
         if every := self._config.run.timing.every:
-            sensor.late, sensor.had_data = counts.late, _as_times(counts.spans, every)
+            sensor.had_data = _as_times(counts.spans, every)
         if sensor.status != "lost":
             self._instants_left[name] = counts.instants_left
 
     def _record_backlog(self, sensor: SensorRecord, backlog: Backlog) -> None:
-        if sensor.journal and sensor.journal != backlog.journal:  # it cannot know what it had before
+        metrics = backlog.metrics
+        if sensor.journal and sensor.journal != backlog.journal:  # The sensor cannot know what it had before.
             learned = self._own_rows.get(sensor.name, sensor.rows)
             lost = max(learned - backlog.restored, 0) + sensor.waiting
-            sensor.lost_with_journals = max(sensor.lost_rows + lost - backlog.lost, 0)
+            sensor.lost_with_journals = max(sensor.lost_rows + lost - metrics.lost_rows, 0)
             if lost:
                 loss = f"{sensor.name} has come back without its journal, so at least {lost:,} of its rows are lost"
                 self.carry_out(events.Warn(loss))
-        sensor.journal, sensor.lost_rows = backlog.journal, backlog.lost + sensor.lost_with_journals
-        sensor.waiting, sensor.seconds_behind = backlog.waiting, backlog.seconds
-        sensor.skipped, sensor.malformed = sensor.skipped - sensor.malformed + backlog.malformed, backlog.malformed
-        if text := self._backlogs.warning(sensor.name, backlog):
+        sensor.journal = backlog.journal
+        sensor.skipped += metrics.malformed - sensor.malformed
+        copy_metrics(replace(metrics, lost_rows=metrics.lost_rows + sensor.lost_with_journals), sensor)
+        self._oldest_arrivals[sensor.name] = self._clock.now() - (metrics.seconds_behind or 0)
+        if text := self._backlogs.warning(sensor.name, metrics):
             self.carry_out(events.Warn(text))
+
+    def _age_backlogs(self) -> None:
+        """Bring the ages of the waiting rows up to date, since a sensor tells them only after a change."""
+        for name, arrival in self._oldest_arrivals.items():
+            if (sensor := self._sensors[name]).waiting and sensor.status != "lost":
+                sensor.seconds_behind = round(self._clock.now() - arrival, 2)
 
     def _record_lines(self, lines: Sequence[Line]) -> None:
         self._folder.add_lines(lines)
@@ -291,7 +307,7 @@ class Recorder:
         record, tuned, tuning = self.record, estimate.tuned, self._config.run.settings.tuning
         if estimate.refit is not None:
             record.set_refit(self._with_intercept(estimate.refit.values.unchecked()), estimate.refit.explained)
-        if tuned is not None and tuning is not None:
+        if tuned is not None and tuned.mixture is not None and tuning is not None:
             record.tuned = TunedRecord(
                 tuned.forgetting, tuned.outliers, tuned.coverage, tuning.coverage, tuned.half_width
             )
@@ -307,21 +323,22 @@ class Recorder:
             self.carry_out(events.Warn(text))
 
     def _advise_on_traffic(self) -> None:
+        """Name a way that sends far less, once. Traffic costs nothing while all sensors are on one host."""
+        if self._has_advised or len({join.machine for join in self._joins.values()}) < 2:
+            return
         run = self._config.run
-        if not self._has_advised and (
-            text := traffic_advice(self.record, run.settings, run.fusion, run.rows_per_instant)
-        ):
+        if text := traffic_advice(self.record, run.settings, run.fusion, run.rows_per_instant):
             self._has_advised = True
             self._terminal.inform(text)
 
     def _disagreement(self, estimates: Values) -> float | None:
-        """The furthest that a sensor's coefficients are from the mean of all, where each has its own."""
+        """Return the furthest that a sensor's coefficients are from the mean of all, where each has its own."""
         if not self._config.run.settings.traits.neighbours_only:
             return None
         return max(_length(offset[:-1]) for offset in estimates - estimates.mean(axis=0))
 
     def _line(self, reports: Sequence[Report]) -> Line:
-        """One instant's metrics and coefficients. Its time and traffic are those at the end of its round."""
+        """Return one instant's metrics and coefficients. Its time and traffic are those at the end of its round."""
         record, instant = self.record, reports[0].instant
         reported = [report.estimate for report in reports if report.estimate is not None]
         first, values, disagreement = reported[0], reported[0].values.unchecked(), None
@@ -337,7 +354,7 @@ class Recorder:
             instant=instant,
             seconds=record.seconds,
             rows=sum(report.rows for report in reports) if first.rows is None else first.rows,
-            sensors=first.sensors,
+            sensors=next(report.sensors for report in reports if report.estimate is not None),
             objective=first.objective,
             gap=first.gap,
             nonzeros=int(np.count_nonzero(values[:-1])),
@@ -349,8 +366,9 @@ class Recorder:
             path_length=first.path_length,
             bytes_sent=sum(sensor.bytes_sent for sensor in record.sensors),
         )
-        time = self._end_of(reports[0].origin, instant)
-        return Line(metrics, self._with_intercept(values), first.tuned or (), [] if time is None else [time])
+        time = self._end_of(first.origin, instant)
+        tuned = () if first.tuned is None else (first.tuned.forgetting, first.tuned.outliers, first.tuned.coverage)
+        return Line(metrics, self._with_intercept(values), tuned, [] if time is None else [time])
 
     def _end_of(self, origin: int | None, instant: int) -> str | None:
         stamp = self._config.run.timing.end_of(origin, instant)

@@ -1,54 +1,32 @@
 """A planned run: its columns and graph are fixed, and a driver follows the sensors' learning."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
 import msgspec
 
-from distsparse.base.arrays import Reals
-from distsparse.base.clock import Clock
 from distsparse.base.errors import printable
-from distsparse.network.control import Secrets
 from distsparse.network.topology import Graph
-from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events, planning
+from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.coordinator.events import Driver, Inform, Instructions, Warn, tell
+from distsparse.nodes.coordinator.fusion import FusionCentre
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Roster, Stage
-from distsparse.nodes.messages import Copy, Plan, Saved
+from distsparse.nodes.messages import Plan, Saved
 from distsparse.report.record import FORMAT, Manifest
 from distsparse.sources.lags import history_of
 
-_LINKS_IN_A_TREE = 3  # at most, where all may talk to all
+_LINKS_IN_A_TREE = 3  # Where all may talk to all, no sensor has more links than this in the tree.
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Context:
-    """All that the state machine is given of the world outside."""
-
-    config: CoordinatorConfig
-    clock: Clock
-    run_id: str
-    earlier: Manifest | None  # of the run that is resumed
-    transport: str
-    secrets: Secrets
-    checkpoint_folder: Path
-    landmark: tuple[bytes, str]  # as in a Job
-    copies: dict[str, Copy]  # that the run which is resumed has left
-    graph_of: Callable[[Sequence[str]], tuple[Graph, Reals | None]]  # for these names; it may read a topology file
-    spans_hosts: bool = False  # it is an MPI job with ranks on several
 
 
 class Run:
     def __init__(self, context: Context, roster: Roster) -> None:
-        """Raises InputError if the sources do not go together, or do not fit the run that is resumed."""
-        self._context, config = context, context.config
-        # Unlike the roster's, these do not include a new sensor until it is ready.
-        self.members = list(roster.members)
-        self.has_begun = False
+        """Plan the run. This raises InputError if the sources do not go together, or do not fit a resumed run."""
+        self._context = context
+        config = context.config
+        self.members = list(roster.members)  # Unlike the roster's, these do not include a new sensor until it is ready.
+        self.has_begun = False  # The folder of results is open, so the driver may start the sensors.
         self._columns = planning.columns_of(roster.members)
         self._missing, self._selection = config.run.text.missing, self._columns.resolved(config.run.selection)
         design = self._columns.design(self._selection, context.earlier.design.empty if context.earlier else ())
@@ -60,17 +38,14 @@ class Run:
         )
         if context.earlier is not None:
             planning.check_same_plan(context.earlier, self.manifest, config)
+        # Sensors that join before the run begins go on from this checkpoint. With None each takes its newest.
         self._restore = planning.restore_instant(roster.at(Stage.DESCRIBED), config.run)
-
-        self._centre_saved: Callable[[], int] | None = None  # under fusion only the centre has checkpoints
-        self._sensors_saved, self._recorded_checkpoint = self._instant_on_disk(), -1
+        self._saved_instant = self._instant_on_disk()  # --resume would go on from here.
+        self._recorded_instant: int | None = None  # The record says that it would go on from here.
 
         self.driver: Driver
         if config.run.fusion:
-            from distsparse.nodes.coordinator.fusion import FusionCentre  # only this needs the solvers
-
-            self.driver = centre = FusionCentre(self.members, design, context)
-            self._centre_saved = centre.saved_instant
+            self.driver = FusionCentre(self.members, design.n_features, config.run, context.clock)
         else:
             self.driver = Membership(
                 self.members, self._graph, design.n_features, config.run, context.clock, config.relay, context.copies
@@ -89,26 +64,40 @@ class Run:
                 "a lag counts a sensor's rows in order of time, however far apart they are; "
                 "with --every and --average it counts intervals"
             )
+        if self._context.config.run.fusion:  # The plans say how far the centre's checkpoint has got, so they wait.
+            any_live = any(member.description is not None and member.description.live for member in self.members)
+            yield events.Restore(design, any_live)
+        else:
+            yield from self._send_plans()
+
+    def take_trained(self, trained: events.Trained) -> Instructions:
+        self._saved_instant = trained.saved_instant
+        yield from self.driver.handle(trained)
+        yield from self._send_plans()
+
+    def _send_plans(self) -> Instructions:
         for member in self.members:
             if member.stage is Stage.DESCRIBED:
                 yield from self.send_plan(member)
 
     def send_plan(self, member: Member) -> Instructions:
-        """Raises InputError if the topology has no place for a new sensor."""
+        """Tell a member the plan. This raises InputError if the topology has no place for a new sensor."""
         members = [*self.members, member] if member.is_new else self.members
         graph = self._context.graph_of([other.name for other in members])[0] if member.is_new else self._graph
         hosts = [other.join.machine if other.join else None for other in members]
-        number, member.stage = members.index(member), Stage.PLANNED
+        number = members.index(member)
+        position, copy = self.driver.start_for(member)
+        member.stage = Stage.PLANNED
         plan = Plan(
             design=self.manifest.design,
             number=number,
             sensors=len(members),
             on_this_host=hosts.count(hosts[number]),
             restore=None if self.has_begun else self._restore,
-            position=self.driver.position_of(member),
+            position=position,
             under_way=self.has_begun,
             most_links=self._most_links(graph, number),
-            copy=self.driver.copy_for(member) if isinstance(self.driver, Membership) else None,
+            copy=copy,
         )
         yield from tell(member, plan)
 
@@ -119,8 +108,7 @@ class Run:
         edges = None if self._graph.is_complete else self._graph.edges
         self.manifest = msgspec.structs.replace(self.manifest, sensors=names, edges=edges)
         self.members.append(member)
-        if isinstance(self.driver, Membership):
-            self.driver.graph = self._graph
+        yield from self.driver.handle(events.Enrolled(self._graph))
         yield events.RecordNewSensor(self.manifest, positions)
 
     def arrived(self, member: Member) -> Instructions:
@@ -134,8 +122,8 @@ class Run:
         yield from self.driver.handle(events.Arrived(member))
 
     def left(self, member: Member, cause: str | None) -> Instructions:
-        """Without a cause, it left because the run is stopping."""
-        if self.driver.ending is not None:  # its part is done
+        """Note that a member is gone. Without a cause, it left because the run is stopping."""
+        if self.driver.ending is not None:  # The member's part is done.
             return
         if cause is not None:
             yield Warn(f"lost {member.name} near instant {self.driver.instant:,}: {cause}")
@@ -145,14 +133,13 @@ class Run:
     def take_saved(self, member: Member, saved: Saved) -> None:
         if member.description is not None:
             member.description = msgspec.structs.replace(member.description, checkpoints=saved.checkpoints)
-            self._sensors_saved = self._instant_on_disk()
+            self._saved_instant = self._instant_on_disk()
 
     def record_checkpoint(self) -> Instructions:
-        """If the instant from which --resume would go on has changed."""
-        instant = self._sensors_saved if self._centre_saved is None else self._centre_saved()
-        if self.has_begun and instant != self._recorded_checkpoint:
-            self._recorded_checkpoint = instant
-            yield events.RecordCheckpoint(instant)
+        """Record the instant from which --resume would go on, if it has changed."""
+        if self.has_begun and self._saved_instant != self._recorded_instant:
+            self._recorded_instant = self._saved_instant
+            yield events.RecordCheckpoint(self._saved_instant)
 
     def _instant_on_disk(self) -> int:
         described = [member.description for member in self.members if member.description is not None]

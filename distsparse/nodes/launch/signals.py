@@ -1,7 +1,9 @@
 """Ctrl-C, SIGTERM and SIGUSR1 as a request to stop, which a process acts on at its next safe point."""
 
+import math
 import signal
 import sys
+from collections.abc import Callable
 from types import FrameType
 
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
@@ -13,22 +15,26 @@ REPEAT_SECONDS = 1.0
 class Interruption:
     def __init__(self, clock: Clock = SYSTEM_CLOCK) -> None:
         self._clock = clock
-        self._since: float | None = None
+        self.since = math.inf  # The first request came at this time.
+        self.on_request: Callable[[], None] = lambda: None  # It is called in the signal handler.
 
     @property
     def requested(self) -> bool:
-        return self._since is not None
+        return self.since < math.inf
 
     def request(self) -> None:
-        if self._since is None:
-            self._since = self._clock.now()
+        self.since = min(self.since, self._clock.now())
+        self.on_request()
 
     def older_than(self, seconds: float) -> bool:
-        return self._since is not None and self._clock.now() - self._since >= seconds
+        return self._clock.now() >= self.since + seconds
 
 
 def catch_signals(ignore_ctrl_c: bool = False) -> Interruption:
-    """A second Ctrl-C raises as usual. A coordinator's children leave Ctrl-C to it, so that all stop at one instant."""
+    """Turn the signals into a request to stop. A second Ctrl-C raises as usual.
+
+    A coordinator's children ignore Ctrl-C and leave it to the coordinator, so that all stop at one instant.
+    """
     interruption = Interruption()
 
     def handle(number: int, frame: FrameType | None) -> None:

@@ -33,16 +33,16 @@ class Checkpoints:
     ) -> None:
         """``on_saved`` is given ``on_disk`` after each new checkpoint."""
         self._folder, self._warn, self._on_saved = folder, warn, on_saved
-        self.on_disk: list[int] = []  # as ``whole_instants`` gave them, and kept up to date from then on
+        self.on_disk: list[int] = []  # These are the instants that ``whole_instants`` would give now.
         self._prefix = f"{file_stem(name)}.{run}."
-        self._saved = (0, 0)  # the instant, and the rows by then; late rows do not start a new instant
+        self._saved = (0, 0)  # These are the instant and the rows by then, since late rows start no new instant.
         self.restored_partial = False
         self._damaged: set[Path] = set()
-        # What a kill has left. A draft that appears later is that of another process which shares the folder.
+        # A kill has left these. A draft that appears later is that of another process which shares the folder.
         self._abandoned = drafts_of(folder, f"{self._prefix}*.npz")
 
     def whole_instants(self) -> list[int]:
-        """The instants of the checkpoints that are neither damaged nor partial."""
+        """Return the instants of the checkpoints that are neither damaged nor partial."""
         instants = []
         for instant, partial, path in self._files():
             if not _is_intact(path):
@@ -54,7 +54,7 @@ class Checkpoints:
         return instants
 
     def restore(self, model: Model, instant: int | None, owner: type[_Owner]) -> _Owner | None:
-        """Load the checkpoint of ``instant``, or the newest, or failing that the one before. None if none is left."""
+        """Load the checkpoint of ``instant``, or the newest, or failing that an earlier one, and return its owner."""
         for found, partial, path in self._files():
             if (instant is None or (found <= instant and not partial)) and path not in self._damaged:
                 try:
@@ -63,17 +63,16 @@ class Checkpoints:
                     self._warn(f"{error}; going on from an earlier checkpoint")
                 else:
                     _log.info("restored the checkpoint %s", path)
-                    self._saved, self.restored_partial = (model.instants, model.own_rows), partial
+                    self._saved = (model.instants, model.own_rows)
+                    self.restored_partial = partial
                     return saved
         return None
 
-    def save(self, model: Model, owner: Any, partial: bool, is_needed: bool = False) -> bool:
-        """Does nothing, and returns False, if this instant has been saved, restored or tried before.
+    def has(self, model: Model) -> bool:
+        """Return whether the model is as it was when it was last restored or saved, or a save of it failed."""
+        return (model.instants, model.own_rows) == self._saved
 
-        ``is_needed`` overrides that: rows that were skipped change only ``owner``.
-        """
-        if (model.instants, model.own_rows) == self._saved and not is_needed:
-            return False
+    def save(self, model: Model, owner: Any, partial: bool) -> None:
         self._saved = (model.instants, model.own_rows)
         path = self._folder / f"{self._prefix}{model.instants:012d}{_PARTIAL if partial else ''}.npz"
         with writing(self._folder):
@@ -93,10 +92,9 @@ class Checkpoints:
         sound = kept - self._damaged
         self.on_disk = [instant for instant, partial, other in files if other in sound and not partial]
         self._on_saved(self.on_disk)
-        return True
 
     def _files(self) -> list[tuple[int, bool, Path]]:
-        """Instant, whether partial, and path. The newest come first, and of one instant the whole one."""
+        """Return each file's instant, partialness and path. The newest come first, and of one instant the whole one."""
         pattern = re.compile(rf"{re.escape(self._prefix)}(\d+)({_PARTIAL})?\.npz")
         matches = ((pattern.fullmatch(path.name), path) for path in self._folder.glob(f"{self._prefix}*"))
         files = [(int(match[1]), bool(match[2]), path) for match, path in matches if match]

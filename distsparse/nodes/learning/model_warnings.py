@@ -12,7 +12,7 @@ from distsparse.sources.time.options import iso
 
 # After this many instants, warn if one column's deviation is this many times another's.
 _INSTANTS_TO_JUDGE_UNITS, _UNEVEN = 1000, 30
-_FORGOTTEN = 1e-6  # a weight
+_FORGOTTEN = 1e-6  # A row with less weight than this counts as forgotten.
 
 
 class ModelWarnings:
@@ -21,7 +21,7 @@ class ModelWarnings:
         self._warned: set[str] = set()
 
     def check(self, learner: Learner, first: int, ended: bool) -> None:
-        """``first`` is the instant before those just learned."""
+        """Warn of what the learner shows. ``first`` is the instant before those just learned."""
         self._once("too few rows", learner.too_few_rows_warning(ended))
         if learner.divergences:
             self._once("diverged", learner.divergence_warning)
@@ -31,7 +31,7 @@ class ModelWarnings:
             self._once("uneven units", self._uneven_units(learner))
 
     def check_for_leap(self, learned: RoundResults, config: RunConfig, origin: int | None) -> None:
-        """A wrong clock that lasts, or a sensor that has no other, cannot be told from an outage."""
+        """Warn of a long gap between instants, since a wrong clock that lasts cannot be told from an outage."""
         every, forgetting = config.timing.every, config.settings.forgetting
         if origin is None or every is None or "leap" in self._warned or forgetting < _FORGOTTEN:
             return

@@ -1,79 +1,53 @@
-"""Under --every: agreeing on the next instants, which are the intervals in which any sensor has rows.
+"""Under --every, the next instants are the closed intervals in which any sensor has rows. This file finds them.
 
 Empty intervals are passed over, so a long silence costs nothing. An interval is *closed* once every live source has
 passed it, or --wait after the first sensor has. Rows that come later are learned in an instant that repeats the last.
+In both functions, ``outcome`` is that of a vote which has found instants, and ``last`` is the last learned interval.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from distsparse.base.arrays import Indices, Reals
+from distsparse.base.arrays import Indices
 from distsparse.network.protocol import Network
-from distsparse.sources.time.upcoming import NEVER, Upcoming
+from distsparse.nodes.messages import Ballot
+from distsparse.sources.time.upcoming import NEVER
 
-_CELLS_AHEAD, _MOST_AHEAD = 1 << 17, 1000
-# Primes, so that intervals at any regular step fall into different slots.
+# These are primes, so that intervals at any regular step fall into different slots.
 _TABLE_SIZES = (7, 31, 127, 509, 2039)
 
 
-class Timetable(NamedTuple):
-    instants: Indices  # their intervals, in order
-    earliest: int | None  # the first interval of any row that is ready, which may be before the first instant
-
-
-def instants_ahead(rows_an_instant: int, n_features: int) -> int:
-    """How many a sensor's rows are read ahead for."""
-    return min(max(_CELLS_AHEAD // (rows_an_instant * n_features), 1), _MOST_AHEAD)
-
-
-def agree(network: Network, own: Upcoming, last: int | None, wanted: int) -> Timetable:
-    """At least ``wanted`` instants, if so many are closed. ``last`` is the interval of the last one learned.
+def agree(network: Network, own: Sequence[int], outcome: Ballot, last: int | None) -> Indices:
+    """Return the intervals of the next instants on every sensor: at least ``outcome.limit``, if so many are closed.
 
     The network can only take maxima, so the union is found through a table. Each sensor writes its intervals into the
     slots given by their remainders, and each slot keeps the earliest. Those that were displaced go into the next table.
     """
-    bounds = _as_vector(own)
-    network.maximum(bounds)
-    end, earliest = _outcome(bounds, last)
-    unknown, known = _closed(own, last, end), np.zeros(0, np.int64)
-    while earliest is not None:
+    first = outcome.first if last is None else max(outcome.first, last)
+    if first + 1 == outcome.end:  # This is the usual case for live sources that keep up.
+        return np.array([first], np.int64)
+    unknown, known = _closed(own, last, outcome.end), np.zeros(0, np.int64)
+    while True:
         head = np.array([-unknown[0] if len(unknown) else -NEVER, len(unknown)], float)
         network.maximum(head)
-        complete = known[known < -head[0]]
-        if not head[1] or len(complete) >= wanted:
-            return Timetable(complete, earliest)
+        complete: Indices = known[known < -head[0]]
+        if not head[1] or len(complete) >= outcome.limit:
+            return complete
         table = np.full(next((size for size in _TABLE_SIZES if size >= 2 * head[1]), _TABLE_SIZES[-1]), float(-NEVER))
         np.maximum.at(table, unknown % len(table), -unknown.astype(float))
         network.maximum(table)
         known = np.sort(np.concatenate([known, -table[table > -NEVER].astype(np.int64)]))
         unknown = unknown[table[unknown % len(table)] != -unknown]
-    return Timetable(known, None)
 
 
-def merge(offers: Sequence[Upcoming], last: int | None) -> Timetable:
-    """The same, for offers that were sent to one place."""
-    end, earliest = _outcome(np.max([_as_vector(offer) for offer in offers], axis=0), last)
-    instants = {interval for offer in offers for interval in _closed(offer, last, end).tolist()}
-    return Timetable(np.array(sorted(instants), np.int64), earliest)
+def merge(offered: Iterable[Sequence[int]], outcome: Ballot, last: int | None) -> list[int]:
+    """Return the intervals of the next instants, given each sensor's own in one place."""
+    return sorted({interval for own in offered for interval in _closed(own, last, outcome.end).tolist()})
 
 
-def _as_vector(own: Upcoming) -> Reals:
-    # Three are negated, so that a max-reduce gives their minimum.
-    return np.array([-min(own.intervals, default=NEVER), -own.unread, -own.open, own.overdue], float)
-
-
-def _outcome(largest: Reals, last: int | None) -> tuple[int, int | None]:
-    """The first interval that is not closed, and the earliest one with rows if that is closed."""
-    first, unread, still_open, overdue = -int(largest[0]), -int(largest[1]), -int(largest[2]), int(largest[3])
-    end = min(unread, max(still_open, overdue))
-    end = end if last is None else max(end, last + 1)
-    return end, first if first < end else None
-
-
-def _closed(own: Upcoming, last: int | None, end: int) -> Indices:
-    intervals = np.array(own.intervals, np.int64)
+def _closed(own: Sequence[int], last: int | None, end: int) -> Indices:
+    intervals = np.array(own, np.int64)
     if last is not None and (late := np.searchsorted(intervals, last, "right")):
         intervals = np.append(last, intervals[late:])
     return intervals[intervals < end]

@@ -2,15 +2,17 @@
 
 import contextlib
 import logging
+import math
 import queue
 from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
+from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, MissingSourceError, RunError, printable
 from distsparse.network.control import CoordinatorLostError, Uplink
 from distsparse.network.protocol import Network
-from distsparse.nodes import messages
+from distsparse.nodes import codec
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.nodes.messages import (
     Dismiss,
@@ -24,12 +26,14 @@ from distsparse.nodes.messages import (
     Saved,
     Stop,
     View,
+    Wake,
 )
 
 _Expected = TypeVar("_Expected", bound=Message)
-_POLL_SECONDS = 0.1
-_MOST_UNSENT = 1000  # warnings
-_LEAVE_SECONDS = 2.0  # after a signal, how long to try for a checkpoint at the same instant as the others
+# Whatever concerns a sleeping sensor wakes it, but a step of the system's clock cannot, nor a signal on every system.
+_LONGEST_SLEEP = 1.0
+_MOST_UNSENT_WARNINGS = 1000
+_LEAVE_SECONDS = 2.0  # After a signal, a sensor tries for so long to checkpoint at the same instant as the others.
 _log = logging.getLogger(__name__)
 
 
@@ -50,16 +54,20 @@ class LeavingError(RunError):
 
 
 class CoordinatorClient:
-    def __init__(self, uplink: Uplink, interruption: Interruption, tell: Callable[[str], None]) -> None:
+    def __init__(self, uplink: Uplink, interruption: Interruption, tell: Callable[[str], None], clock: Clock) -> None:
         """``tell`` is for what the sensor's operator should know, and the coordinator cannot be told."""
-        self.uplink, self._interruption, self.tell = uplink, interruption, tell
-        self.is_admitted = False  # on the present connection
-        self._notices: queue.SimpleQueue[Notice | Saved] = queue.SimpleQueue()
-        self._unread: FromCoordinator | None = None
-        self._view: View | None = None
-        self._relayed: deque[bytes] = deque()  # frames from neighbours
-        self._told_to_stop = self.has_failed = False
-        self.is_guest = False  # started by itself, not by the coordinator
+        self.uplink, self.tell = uplink, tell
+        self._interruption, self._clock = interruption, clock
+        interruption.on_request = uplink.wake
+        self.is_admitted = False  # The coordinator has admitted it on the present connection.
+        self.is_guest = False  # The sensor was started by itself, and not by the coordinator.
+        self.has_failed = False  # It has reported an error, and so votes to stop.
+        self.was_woken = False  # A Wake has come. Whoever falls asleep clears this.
+        self._told_to_stop = False  # A Stop has come on the present connection.
+        self._notices: queue.SimpleQueue[Notice | Saved] = queue.SimpleQueue()  # They go before the next message.
+        self._unread: FromCoordinator | None = None  # This message ends the sensor's present work, and waits for it.
+        self._view: View | None = None  # This is the last view on the present connection.
+        self._relayed: deque[bytes] = deque()  # These frames have come from neighbours, and are not read yet.
 
     @property
     def wants_to_stop(self) -> bool:
@@ -76,20 +84,24 @@ class CoordinatorClient:
         self._send(message)
 
     def warn(self, text: str) -> None:
-        """Safe from any thread."""
-        if self._notices.qsize() < _MOST_UNSENT:
-            self._notices.put(Notice(printable(text)))
+        """Have the coordinator show a warning. Any thread may call this."""
+        if self._notices.qsize() < _MOST_UNSENT_WARNINGS:
+            self._queue(Notice(printable(text)))
         if not self.is_admitted:
             self.tell(f"warning: {printable(text)}")
 
     def inform(self, text: str) -> None:
-        """Likewise."""
-        self._notices.put(Notice(printable(text), is_warning=False))
+        """Have the coordinator show a notice. Any thread may call this."""
+        self._queue(Notice(printable(text), is_warning=False))
+
+    def wake(self) -> None:
+        """End the sensor's present sleep, or else its next one. Any thread may call this."""
+        self.uplink.wake()
 
     def saved(self, checkpoints: list[int]) -> None:
-        """It goes before the next message. After a lost connection the next Description says the same."""
+        """Tell the coordinator of a new checkpoint. After a lost connection the next Description does that."""
         if self.is_admitted:
-            self._notices.put(Saved(checkpoints))
+            self._queue(Saved(checkpoints))
 
     def flush(self) -> None:
         """Send what still waits for the next message, if that can be done."""
@@ -108,12 +120,12 @@ class CoordinatorClient:
     def expect(self, *kinds: type[_Expected]) -> _Expected:
         """Wait for a message of one of these kinds."""
         while (message := self.poll(*kinds)) is None:
-            pass
+            self.sleep()
         return message
 
     def poll(self, *kinds: type[_Expected]) -> _Expected | None:
-        """The same, but only for a moment."""
-        self._receive(_POLL_SECONDS)
+        """Return the next message, which must be of one of these kinds, or None if none has come."""
+        self._receive()
         if self.wants_to_leave:
             raise LeavingError
         message, self._unread = self._unread, None
@@ -122,61 +134,81 @@ class CoordinatorClient:
         raise RunError(f"the coordinator sent {type(message).__name__} out of turn")
 
     def watch(self) -> None:
-        """Raise if the sensor should drop what it is doing. To be called often while working or waiting."""
-        self._receive(0)
+        """Take in what has come, and raise if the sensor should drop what it is doing."""
+        self._receive()
         if self._unread is not None:
             raise Preempted
         if self.wants_to_leave and self._interruption.older_than(_LEAVE_SECONDS):
             raise LeavingError
 
+    def sleep(self, until: float = math.inf) -> None:
+        """Sleep until a message, a row or a signal comes, or at most until this time. A failed link raises LinkError.
+
+        So that nothing is missed, a caller first calls ``watch`` or ``poll``, then looks at all that it waits for, and
+        only then sleeps. Whatever happens after ``watch`` ends the sleep at once.
+        """
+        if self.wants_to_leave:
+            until = min(until, self._interruption.since + _LEAVE_SECONDS)
+        if self._unread is None:
+            self.uplink.sleep(min(until - self._clock.now(), _LONGEST_SLEEP))
+
     def reconnect(self, seconds: float) -> None:
         _log.info("lost the coordinator; connecting again")
         self.uplink.reconnect(seconds)
-        self._unread, self._told_to_stop, self._view = None, False, None
+        self._unread = self._view = None
+        self._told_to_stop = False
 
     def enter(self, view: View) -> Network | None:
-        """The view's network, or None if this sensor is left out of it."""
+        """Return the view's network, or None if this sensor is left out of it."""
         self._view = view
         self._relayed.clear()
         self.uplink.probe(view.probes)
         if view.local is None:
             return None
-        return self.uplink.form(view.epoch, view.local, view.addresses, self.watch, _Relay(self, view))
+        return self.uplink.form(view.epoch, view.local, view.addresses, self.watch, _RelayByClient(self, view))
 
     def relay(self, message: Relayed) -> None:
         before = self.uplink.bytes_sent
         self.send(message)
-        self.uplink.bytes_sent = before  # the network counts these
+        self.uplink.bytes_sent = before  # The network counts these bytes.
 
     def next_relayed(self, timeout: float) -> bytes | None:
         if not self._relayed:
-            self._receive(timeout)
+            self._receive()
+        if not self._relayed:
+            self.sleep(self._clock.now() + timeout)
+            self._receive()
         if self._relayed:
             return self._relayed.popleft()
         self.watch()
         return None
 
-    def _receive(self, timeout: float) -> None:
+    def _receive(self) -> None:
         self._send_notices()
         if self._view is not None and self._view.probes and (reached := self.uplink.reached()):
             self._send(LinksWork(self._view.epoch, reached))
-        while self._unread is None and (data := self.uplink.receive(timeout)) is not None:
+        while self._unread is None and (data := self.uplink.receive()) is not None:
             try:
-                message = messages.from_coordinator(data)
+                message = codec.from_coordinator(data)
             except MalformedError as error:
                 _log.info("dropped a malformed message: %s", error)
                 continue
             if _log.isEnabledFor(logging.DEBUG):
-                _log.debug("received %s", messages.summary(message))
+                _log.debug("received %s", codec.for_log(message))
             if isinstance(message, Dismiss):
                 raise DismissedError(message)
             if isinstance(message, Stop):
                 self._told_to_stop = True
+            elif isinstance(message, Wake):
+                self.was_woken = True
             elif isinstance(message, Relayed):
                 self._relayed.append(message.frame)
-                timeout = 0
             else:
                 self._unread = message
+
+    def _queue(self, notice: Notice | Saved) -> None:
+        self._notices.put(notice)
+        self.wake()
 
     def _send_notices(self) -> None:
         while self.is_admitted and not self._notices.empty():
@@ -184,11 +216,11 @@ class CoordinatorClient:
 
     def _send(self, message: Message) -> None:
         if _log.isEnabledFor(logging.DEBUG):
-            _log.debug("sending %s", messages.summary(message))
-        self.uplink.send(messages.encode(message))
+            _log.debug("sending %s", codec.for_log(message))
+        self.uplink.send(codec.encode(message))
 
 
-class _Relay:
+class _RelayByClient:
     def __init__(self, client: CoordinatorClient, view: View) -> None:
         self._client, self._epoch, self.ranks = client, view.epoch, view.relayed
 

@@ -2,70 +2,74 @@
 
 import contextlib
 
-import numpy as np
-
 from distsparse.base.errors import InputError
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.learning.rounds import QUIET_SECONDS
-from distsparse.nodes.learning.timetable import instants_ahead
-from distsparse.nodes.messages import Ask, Estimate, Numbers, Offer, Plan, Rows, Take
+from distsparse.nodes.messages import Ask, Ballot, Estimate, Numbers, Offer, Plan, Rows, Sleep, Take
 from distsparse.nodes.sensor.client import Preempted
 from distsparse.nodes.sensor.role import Role
-from distsparse.sources.batcher import RowBatcher
+from distsparse.sources.position import Bookmark
 
 
 class Forwarding(Role):
+    """It lasts for one connection, since rows that were under way may be lost with it."""
+
+    _ask = Ask(0, None)  # This is the centre's last request for an offer.
     _estimate: Estimate | None = None
-    _trimmed_to = 1
+    _delivered: Bookmark | None = None  # The centre has been sent the journal's rows up to here.
+    _collectives = 0  # Each offer that led to rows counts as one, and so do those rows.
 
     def prepare(self, config: RunConfig, plan: Plan) -> None:
-        super().prepare(config, plan)
         self._batcher.seek(plan.position)
         self._batcher.check_start()
+        self._delivered = plan.position.bookmark
+        super().prepare(config, plan)
 
     def serve(self) -> None:
         while True:
-            request: Ask | Take = self._client.expect(Ask, Take)  # type: ignore[assignment]
+            request = self._client.expect(Ask, Take, Sleep)
             self.has_begun = True
-            if isinstance(request, Take):
-                self._send_rows(request)
-                continue
-            if self._live is not None and request.first_needed > self._trimmed_to:
-                self._trimmed_to = request.first_needed
-                self._live.journal.trim(request.first_needed)
-            if request.estimate is None:  # no source had rows last time, so do not ask them again at once
-                self._batcher.listen(QUIET_SECONDS)
-            self._estimate = request.estimate or self._estimate
-            if request.most:
-                with contextlib.suppress(Preempted):  # by the last estimate, while it waited for a live source
-                    self._client.send(self._offer_for(request.most))
+            with contextlib.suppress(Preempted):  # The next Ask ends a sleep, and the last one also a wait for rows.
+                match request:
+                    case Ask():
+                        self._answer(request)
+                    case Take():
+                        self._send_rows(request)
+                    case Sleep(outcome):
+                        self._sleep(outcome)
 
     def estimate(self) -> Estimate | None:
         return self._estimate
 
     def checkpoint(self) -> None:
-        """The centre's checkpoint holds everything."""
+        """Do nothing, since the centre's checkpoint holds everything."""
 
-    def _offer_for(self, most: int) -> Offer:
-        if isinstance(batcher := self._batcher, RowBatcher):
-            return Offer(self._ballot(most))
-        ballot = self._ballot(min(most, instants_ahead(batcher.rows_an_instant, self._design.n_features)))
-        return Offer(ballot, batcher.upcoming())
+    def _answer(self, ask: Ask) -> None:
+        self._trim(ask.journal, ask.first_needed)
+        self._ask = ask
+        self._estimate = ask.estimate or self._estimate
+        if ask.most:
+            self._client.send(Offer(self._next_ballot(), self._timeline.offered))
+
+    def _offer(self) -> Ballot | None:
+        return self._timeline.ballot(self._ask.most, longest_block=1, last=self._ask.last)
+
+    @property
+    def _checkpointable(self) -> Bookmark | None:
+        return self._delivered
 
     def _send_rows(self, take: Take) -> None:
-        batcher, had_ended = self._batcher, self._batcher.ended
-        if isinstance(batcher, RowBatcher):
-            batch = batcher.peek(take.instants)
-        else:
-            batch = batcher.peek_at(np.array(take.intervals, np.int64), take.after)
-        batcher.advance(take.instants)
-        self._collectives += 2  # the offer and the rows
-        if self._batcher.ended and not had_ended:
+        batcher = self._batcher
+        had_ended = batcher.ended
+        batch = self._timeline.take(take.instants, take.intervals, self._ask.last)
+        self._delivered = batcher.position.bookmark
+        self._collectives += 2
+        if batcher.ended and not had_ended:
             self._warn_if_all_skipped()
         numbers = Numbers.of(batch.features), Numbers.of(batch.targets)
         weights = Numbers.of(batch.weights) if len(batch.weights) else None
-        self._send_backlog(is_due=True)
+        self._news.send_backlog(after_round=True)
+        counts = self._counts(0, self._collectives)
         try:
-            self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, self._counts(), weights))
+            self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights))
         except InputError as error:
             self._client.fail(error)

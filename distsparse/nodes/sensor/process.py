@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import msgspec
+
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import COMPILING, InputError, RunError, WriteError, printable
 from distsparse.base.logs import log_to_stderr
@@ -31,6 +33,7 @@ from distsparse.nodes.messages import (
     Notice,
     Plan,
     Ready,
+    Redial,
 )
 from distsparse.nodes.sensor.client import CoordinatorClient, DismissedError, LeavingError
 from distsparse.nodes.sensor.forwarding import Forwarding
@@ -48,8 +51,8 @@ from distsparse.sources.source import Source
 
 SourceOpener = Callable[[Sequence[str], TextFormat, ColumnSelection, Callable[[str], None], bool], Source]
 
-_POLL_SECONDS = 0.1
-_SECONDS_AN_ATTEMPT = 30.0  # each looks the coordinator's name up anew
+_PAUSE_SECONDS = 0.1
+_SECONDS_AN_ATTEMPT = 30.0  # Each attempt looks the coordinator's name up anew.
 _log = logging.getLogger(__name__)
 
 
@@ -61,7 +64,7 @@ class SensorConfig:
     name: str = ""
     text: TextFormat = field(default_factory=TextFormat)
     checkpoint_folder: Path | None = None
-    reconnect: float | None = None  # as in a Join
+    reconnect: float | None = None  # It has the meaning of a Join's.
     journal_limit: int | None = None
     mqtt_ca: str | None = None
 
@@ -77,9 +80,10 @@ class Sensor:
         feed_starter: Callable[[str, Journal, RunConfig, Notices], Feed] = start_feed,
         tell: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self._client, self._config, self._clock = CoordinatorClient(uplink, interruption, tell), config, clock
+        self._client = CoordinatorClient(uplink, interruption, tell, clock)
+        self._config, self._clock = config, clock
         self._open_source, self._start_feed = opener, feed_starter
-        self._feed: Feed | None = None  # it outlasts connections and roles
+        self._feed: Feed | None = None  # A live source's feed outlasts connections and roles.
         self._join = Join(
             PROTOCOL,
             config.name,
@@ -89,13 +93,14 @@ class Sensor:
             machine_id(),
             config.reconnect,
         )
-        self._job: Job | None = None
+        self._job: Job | None = None  # This is the last that any coordinator has sent.
+        # The source and the role outlast a connection, unless the source has to be read again.
         self._source: Source | None = None
         self._role: Role | None = None
         call_before_compiling(lambda: self._client.send(Notice(COMPILING, is_warning=False)))
 
     def run(self) -> Estimate | None:
-        """Returns the estimate, if the run finished. However it ends, each row is in a checkpoint or the journal."""
+        """Take part, and return the last estimate. However this ends, each row is in a checkpoint or the journal."""
         was_refused = False
         try:
             return self._serve_coordinators()
@@ -120,7 +125,7 @@ class Sensor:
                 if status != STAND_BY or client.has_failed:
                     raise (InputError(cause) if status == BAD_INPUT else RunError(cause)) from None
             except LeavingError:
-                if self._role is not None:  # while the coordinator can still be told, so that it names this checkpoint
+                if self._role is not None:  # The coordinator can still be told now, and so can name this checkpoint.
                     self._role.checkpoint()
                     client.flush()
                 raise
@@ -134,12 +139,12 @@ class Sensor:
                     self._role.checkpoint()
             if was_admitted or not give_up_at:
                 give_up_at = self._start_outage(cause)
-            else:  # a coordinator that is just exiting still takes connections
-                self._clock.sleep(_POLL_SECONDS)
+            else:  # A coordinator that is just exiting still takes connections.
+                self._clock.sleep(_PAUSE_SECONDS)
             self._reconnect(give_up_at)
 
     def _start_outage(self, cause: str) -> float:
-        """Returns when to give up."""
+        """Tell the operator that the coordinator is away, and return when to give up on it."""
         seconds, now = self._config.reconnect, self._clock.now()
         if seconds is None:
             assert self._job is not None
@@ -159,19 +164,28 @@ class Sensor:
         self._client.reconnect(min(left, _SECONDS_AN_ATTEMPT))
 
     def _join_and_serve(self) -> None:
-        """Everything on one connection to the coordinator. It ends only by raising."""
+        """Do all that happens on one connection to the coordinator. This ends only by raising."""
         client = self._client
-        client.send(self._join)
-        job = client.expect(Job)
+        job = self._get_job()
         self._accept(job)
         try:
             role, address = self._get_ready(job)
         except (InputError, WriteError) as error:
             client.fail(error)
-            client.expect()  # only a dismissal can follow
+            client.expect()  # Only a dismissal can follow.
         else:
             client.send(Ready(address))
             role.serve()
+
+    def _get_job(self) -> Job:
+        client = self._client
+        while True:
+            client.send(msgspec.structs.replace(self._join, timeout=client.uplink.timeout))
+            match client.expect(Job, Redial):
+                case Redial(timeout):
+                    client.uplink.redial(timeout)
+                case Job() as job:
+                    return job
 
     def _accept(self, job: Job) -> None:
         earlier, self._job = self._job, job
@@ -192,10 +206,9 @@ class Sensor:
             (self._role or self._source).close()
             self._source = self._role = None
         self._client.is_admitted, self._client.is_guest = True, job.is_guest
-        self._client.uplink.set_timeout(job.config.timeout)
 
     def _get_ready(self, job: Job) -> tuple[Role, str]:
-        """Returns the role, and the address at which other sensors reach this one."""
+        """Open the source and get the plan. Return the role, and the address at which other sensors reach this one."""
         config, client = self._own_config(job), self._client
         self._source = self._source or self._open(job, config)
         checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn, client.saved)
@@ -233,17 +246,19 @@ class Sensor:
     def _get_plan(self, source: Source, checkpoints: Checkpoints, wait: float) -> Plan:
         """Describe the source, and wait for the plan. A live source whose header comes late is described twice."""
         client, deadline = self._client, self._clock.now() + wait
-        while (columns := source.columns(min(wait, _POLL_SECONDS))) is None and self._clock.now() < deadline:
-            client.watch()
+        while (columns := source.columns(0)) is None and self._clock.now() < deadline:
+            client.sleep(deadline)
+            client.poll()
         label, instants = printable(source.label), checkpoints.whole_instants()
         client.send(Description(label, columns, source.live, instants))
         while (plan := client.poll(Plan)) is None:
             if columns is None and (columns := source.columns(0)) is not None:
                 client.send(Description(label, columns, source.live, instants))
+            client.sleep()
         return plan
 
     def _checkpoint_folder(self, job: Job) -> Path:
-        """By default in the folder of results, if that is on this host. In an MPI job it is assumed to be."""
+        """Return the folder for checkpoints. By default it is with the results, on their host or in an MPI job."""
         if self._config.checkpoint_folder is not None:
             return self._config.checkpoint_folder
         is_here = not job.is_guest or folder_id(Path(os.fsdecode(job.landmark[0]))) == job.landmark[1]
@@ -251,7 +266,7 @@ class Sensor:
 
 
 def import_ahead() -> None:
-    """What a sensor would import only as it goes, for a process that is about to fork several."""
+    """Import now what a sensor would import as it goes, so that several forked sensors share it."""
     BlasThreads.find_libraries()
     for module in ("distsparse.solvers.pooled", "distsparse.sources.formats.text.reader"):
         importlib.import_module(module)

@@ -1,68 +1,58 @@
-"""What a sensor does with its rows: the part that learning in the network and sending them to a centre share."""
+"""What a learning and a forwarding sensor share: voting on the next round, and sleeping while there is none."""
 
 import math
 from abc import ABC, abstractmethod
 
+from msgspec.structs import replace
+
 from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, WriteError, listed, printable
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.learning.recent_errors import RecentErrors
-from distsparse.nodes.messages import Backlog, Ballot, Counts, Doubts, Estimate, Notice, Plan
+from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
+from distsparse.nodes.messages import Asleep, Ballot, Counts, Estimate, Notice, Plan
 from distsparse.nodes.sensor.client import CoordinatorClient
+from distsparse.nodes.sensor.source_news import SourceNews
 from distsparse.sources.batcher import RowBatcher
-from distsparse.sources.doubts import Doubt, newest_first
+from distsparse.sources.columns import Design
 from distsparse.sources.filters import filtered
 from distsparse.sources.inspection import Inspection
-from distsparse.sources.lags import history_of
 from distsparse.sources.live.journal_source import JournalSource
+from distsparse.sources.position import Bookmark
 from distsparse.sources.source import Source
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.ordered import StampedSource
 
-_SECONDS_BETWEEN_DOUBTS = _SECONDS_BETWEEN_BACKLOGS = 0.5
-
 
 class Role(ABC):
+    _news: SourceNews  # ``prepare`` makes it anew for each connection.
+
     def __init__(
         self, client: CoordinatorClient, config: RunConfig, plan: Plan, source: Source, name: str, clock: Clock
     ) -> None:
-        self._client, self._config, self._label, self._clock = client, config, source.label, clock
-        self._source, self._design = source, plan.design
+        self._client, self._config, self._clock = client, config, clock
+        self._source = source
+        self._journal = source.journal if isinstance(source, JournalSource) else None
         self._inspection = Inspection(source.label, [*plan.design.inputs, plan.design.target], config.timing.average)
-        self._batcher = self._new_batcher(name)
-        self._live = source if isinstance(source, JournalSource) else None
-        self._backlog: Backlog | None = None  # as last sent
-        self._backlog_at, self._restored = -math.inf, -1
-        self.has_begun = False
-        self._errors = RecentErrors()
-        # What the uplink does not count: traffic to other sensors, and from before a restart.
-        self._other_bytes = self._collectives = 0
-        self._doubts: list[Doubt] | None = None  # as last sent
-        self._has_peers, self._rows_in_ranges = plan.sensors > 1, 0
-        self._inspected, self._inspected_at = (0, 0, False), -math.inf  # how far the source was then, and the time
-
-    def _new_batcher(self, name: str) -> RowBatcher | IntervalBatcher:
-        config, design, client, timing = self._config, self._design, self._client, self._config.timing
-        self._source.start(design)
-        source = filtered(
-            self._source, design, timing, config.text.missing, name, self._inspection, client.warn, client.watch
-        )
-        if timing.every and isinstance(source, StampedSource):
-            forgetting, see_means = config.settings.forgetting, self._inspection.empty_cells.add
-            return IntervalBatcher(source, design, timing, forgetting, config.wait, client.warn, self._clock, see_means)
-        return RowBatcher(source, design, config.rows_per_instant, config.wait, self._clock)
+        self._timeline = self._new_timeline(plan.design, name)
+        self._batcher = self._timeline.batcher
+        self.has_begun = False  # The coordinator has let it take part, so its source was not refused.
+        self._restored: int | None = None  # This process began with so many learned rows.
 
     def close(self) -> None:
         self._batcher.close()
 
     def prepare(self, config: RunConfig, plan: Plan) -> None:
-        """Called before each Ready. After a reconnection the coordinator may be a new one, with other flags."""
-        self._config, self._batcher.wait = config, config.wait
-        self._doubts, self._rows_in_ranges, self._backlog = None, 0, None
+        """Get ready for a connection. After a reconnection the coordinator may be a new one, with other flags."""
+        self._config = config
+        self._batcher.wait = config.wait
+        if self._restored is None:
+            self._restored = self._batcher.position.rows
+        parts = self._source, self._inspection, self._batcher
+        self._news = SourceNews(self._client, config, plan, *parts, self._restored, self._clock)
 
     @abstractmethod
     def estimate(self) -> Estimate | None:
-        """The one that this sensor holds."""
+        """Return the estimate that this sensor holds."""
 
     @abstractmethod
     def serve(self) -> None:
@@ -72,33 +62,66 @@ class Role(ABC):
     def checkpoint(self) -> None:
         """Save what has been learned, so that it outlives this process."""
 
-    def _ballot(self, wanted: int, longest_block: int = 1, checkpoint: bool = False) -> Ballot:
-        """This sensor's vote for a round of ``wanted`` instants. It waits up to ``--wait`` for a live source."""
-        most = wanted + longest_block - 1  # so that the round's last block is not cut short
-        batcher, instants = self._batcher, self._offer(most)
-        if instants is None:  # the sensor is stopping, leaving or has failed
-            instants = limit = 0
-        elif instants and batcher.live and not batcher.ended and isinstance(batcher, RowBatcher):
-            limit = instants  # its next rows belong to the very next instant, so the round must not run past that
-        else:
-            limit = most
-        stop = self._client.wants_to_stop
-        self._send_backlog()
-        self._send_doubts(is_last=stop or checkpoint or batcher.ended)
-        return Ballot(
-            instants, limit, wanted, not batcher.ended, batcher.is_complex, checkpoint or self._is_short_of_room, stop
-        )
+    @abstractmethod
+    def _offer(self) -> Ballot | None:
+        """Return the timeline's ballot for the next round."""
 
-    def _offer(self, most: int) -> int | None:
-        client, batcher = self._client, self._batcher
+    def _checkpoint_due_at(self) -> float:
+        """Return when this sensor will want a periodic checkpoint."""
+        return math.inf
+
+    def _next_ballot(self) -> Ballot:
+        """Return this sensor's vote on the next round. A live source that lacks rows is waited for up to --wait."""
+        while True:
+            ballot, changes_at = self._look()
+            if ballot is not None:
+                return ballot
+            self._client.sleep(changes_at)
+
+    def _sleep(self, outcome: Ballot, epoch: int = 0, wakes: int = 0) -> None:
+        """Sleep after a vote that has found no instant, until the coordinator calls for the next.
+
+        The coordinator always has this sensor's latest ballot, so it can tell when a vote would find something.
+        """
+        client = self._client
+        client.was_woken = False
+        told: Ballot | None = None
         try:
-            while not (client.wants_to_stop or client.wants_to_leave):
-                if (instants := batcher.offer(most)) is not None:
-                    return instants
-                self._send_backlog()
-                client.watch()
+            while True:
+                ballot, changes_at = self._look(outcome)
+                if client.was_woken:
+                    return
+                ballot = self._timeline.while_asleep(ballot or Ballot(0, 1, 1, more_to_come=True), outcome)
+                if ballot != told:
+                    client.send(Asleep(ballot, epoch, wakes))
+                    told = ballot
+                client.sleep(changes_at)
+        finally:
+            self._timeline.wake()
+
+    def _look(self, outcome: Ballot | None = None) -> tuple[Ballot | None, float]:
+        """Take in what has come. Return the ballot, unless --wait holds it up, and when to look again unwoken."""
+        client = self._client
+        client.watch()
+        ballot = None if client.wants_to_stop or client.wants_to_leave else self._offer_or_fail()
+        is_stopping, is_leaving = client.wants_to_stop, client.wants_to_leave
+        if is_stopping or is_leaving:
+            self._news.send(is_last=True)
+            more_to_come = not self._batcher.ended
+            return Ballot(0, 0, 0, more_to_come, checkpoint=is_leaving, stop=is_stopping), math.inf
+        changes_at, checkpoint_at = self._timeline.changes_at(outcome), self._checkpoint_due_at()
+        if ballot is not None and (self._clock.now() >= checkpoint_at or self._is_short_of_room):
+            ballot = replace(ballot, checkpoint=True)
+        elif ballot is not None:
+            changes_at = min(changes_at, checkpoint_at)
+        return ballot, min(changes_at, self._news.send(is_last=ballot is not None and ballot.checkpoint))
+
+    def _offer_or_fail(self) -> Ballot | None:
+        client, position = self._client, self._batcher.position
+        try:
+            return self._offer()
         except InputError as error:
-            if client.is_guest and batcher.live and not (batcher.position.rows or batcher.position.skipped):
+            if client.is_guest and self._batcher.live and not (position.rows or position.skipped):
                 # Its header came after the run began, so the coordinator could not check it. It must not end the
                 # others' run, so only this sensor exits.
                 client.send(Notice(printable(f"turned away a sensor: {error}")))
@@ -110,60 +133,52 @@ class Role(ABC):
         return None
 
     @property
+    def _checkpointable(self) -> Bookmark | None:
+        """Where in the journal a checkpoint that was written now would go on."""
+        return self._batcher.position.bookmark
+
+    @property
     def _is_short_of_room(self) -> bool:
         """Whether the journal is filling up, and a checkpoint would free a good part of it."""
-        if self._live is None or 2 * (journal := self._live.journal).size < journal.limit:
+        journal, bookmark = self._journal, self._checkpointable
+        if journal is None or bookmark is None or bookmark.journal != journal.id or 2 * journal.size < journal.limit:
             return False
-        freed = journal.trimmable(self._batcher.position.first_needed)
+        freed = journal.trimmable(bookmark.first)
         return 8 * freed >= journal.limit or (freed > 0 and journal.is_full)
 
-    def _send_backlog(self, is_due: bool = False) -> None:
-        live, now = self._live, self._clock.now()
-        if live is None or not (is_due or now - self._backlog_at >= _SECONDS_BETWEEN_BACKLOGS):
-            return
-        waiting = self._batcher.waiting + live.unparsed
-        seconds = live.seconds_since(self._batcher.oldest_line)
-        if self._restored < 0:  # the first backlog is sent before any row is learned
-            self._restored = self._batcher.position.rows
-        seconds = round(seconds, 2) if waiting else 0.0
-        backlog = Backlog(waiting, seconds, live.lost, live.malformed, live.journal.id, self._restored)
-        if backlog != self._backlog:
-            self._client.send(backlog)
-        self._backlog, self._backlog_at = backlog, now
+    def _trim(self, journal_id: str, first_needed: int) -> None:
+        """Drop the journal's lines before this one, unless the line is one of an earlier journal that was lost."""
+        if self._journal is not None and self._journal.id == journal_id:
+            self._journal.trim(first_needed)
 
-    def _send_doubts(self, is_last: bool) -> None:
-        """If they have changed. Judging a wide source takes longer than a round, so it is not done for each."""
-        inspection, now = self._inspection, self._clock.now()
-        inspected = (inspection.rows, self._batcher.position.read, self._batcher.ended)
-        is_due = is_last or now - self._inspected_at >= _SECONDS_BETWEEN_DOUBTS
-        if self._doubts is not None and not (is_due and inspected != self._inspected):
-            return
-        self._inspected, self._inspected_at = inspected, now
-        doubts, settings = inspection.doubts(), self._config.settings
-        if (history_of(self._design) or settings.forgetting < 1) and not self._design.time:
-            doubts += newest_first(self._label, self._source.columns(0) or [])
-        # The ranges are 2K numbers, so they are sent only as the rows double.
-        has_ranges = self._has_peers and inspection.rows > (1 if self._batcher.ended else 2) * self._rows_in_ranges
-        if doubts != self._doubts or has_ranges:
-            self._doubts, self._rows_in_ranges = doubts, inspection.rows if has_ranges else self._rows_in_ranges
-            self._client.send(Doubts(doubts, self._source.live, inspection.ranges if has_ranges else None))
-
-    def _counts(self) -> Counts:
-        batcher, sent = self._batcher, self._other_bytes + self._client.uplink.bytes_sent
-        position, left = batcher.position, batcher.instants_left
+    def _counts(self, bytes_sent: int, collectives: int) -> Counts:
+        """Return this sensor's totals. ``bytes_sent`` are those that the uplink has not counted."""
+        batcher, position = self._batcher, self._batcher.position
         return Counts(
-            position.rows,
-            batcher.skipped,
-            sent,
-            self._collectives,
-            left,
-            position.late,
-            position.spans,
-            self._errors.summary,
+            rows=position.rows,
+            skipped=batcher.skipped,
+            late=position.late,
+            bytes_sent=bytes_sent + self._client.uplink.bytes_sent,
+            collectives=collectives,
+            instants_left=batcher.instants_left,
+            spans=position.spans,
         )
 
     def _warn_if_all_skipped(self) -> None:
-        if self._batcher.position.skipped and not self._batcher.position.rows:
+        position = self._batcher.position
+        if position.skipped and not position.rows:
             empty = self._batcher.never_seen
             cause = f"{listed(empty)} never had a number" if empty else "each lacks a cell or a lagged value"
-            self._client.warn(f"{self._label}: all {self._batcher.position.skipped:,} rows were skipped: {cause}")
+            self._client.warn(f"{self._source.label}: all {position.skipped:,} rows were skipped: {cause}")
+
+    def _new_timeline(self, design: Design, name: str) -> Timeline:
+        config, client, clock, timing = self._config, self._client, self._clock, self._config.timing
+        self._source.start(design)
+        source = filtered(
+            self._source, design, timing, config.text.missing, name, self._inspection, client.warn, client.watch
+        )
+        if timing.every and isinstance(source, StampedSource):
+            forgetting, see_means = config.settings.forgetting, self._inspection.empty_cells.add
+            batcher = IntervalBatcher(source, design, timing, forgetting, config.wait, client.warn, clock, see_means)
+            return ByTime(batcher, config, design, clock)
+        return ByCount(RowBatcher(source, design, config.rows_per_instant, config.wait, clock), config, design, clock)

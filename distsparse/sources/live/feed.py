@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 from distsparse.base.errors import WriteError
@@ -12,11 +12,14 @@ _RETRY_SECONDS, _SECONDS_BEFORE_WARNING, _CLOSING_SECONDS = 0.05, 3.0, 2.0
 
 
 class Notices(Protocol):
-    """Safe from any thread."""
+    """What a feed's thread tells the sensor. Any thread may call these methods."""
 
     def warn(self, text: str) -> None: ...
 
     def inform(self, text: str) -> None: ...
+
+    def wake(self) -> None:
+        """Say that the journal has grown, or that the feed has ended."""
 
 
 class Feed:
@@ -26,8 +29,8 @@ class Feed:
     def __init__(self, label: str, journal: Journal, notices: Notices) -> None:
         self.label, self.journal, self.notices = label, journal, notices
         self.ended = False
-        self.failure: Exception | None = None  # why it has ended, if the stream has not
-        self._changed, self._stopping = threading.Condition(), threading.Event()
+        self.failure: Exception | None = None  # It says why the feed has ended before its stream did.
+        self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
         self._has_opened = False
 
@@ -35,33 +38,30 @@ class Feed:
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
-    def wait(self, is_over: Callable[[], bool], timeout: float) -> None:
-        """Sleep until this holds, which is asked whenever the journal has grown."""
-        with self._changed:
-            self._changed.wait_for(lambda: self.ended or is_over(), timeout)
-
     def close(self, remove: bool = False) -> None:
-        """Rows that have already arrived are journaled first. With ``remove``, nothing is to be resumed."""
+        """Journal the rows that have already arrived, and stop. ``remove`` also deletes the journal."""
         self._stopping.set()
         if self._thread is not None and self._has_opened:  # opening a named pipe waits for a writer
             self._thread.join(_CLOSING_SECONDS)
         self.journal.close(remove)
 
     def _read(self) -> None:
-        """Until the stream ends, or ``_stopping`` is set."""
+        """Fill the journal until the stream ends, or ``_stopping`` is set."""
         raise NotImplementedError
 
     def _run(self) -> None:
         try:
             self._read()
-        except Exception as error:  # raised again once the rows before it are learned
+        except Exception as error:  # It is raised again once the rows before it are learned.
             self.failure = error
-        with self._changed:
-            self.ended = True
-            self._changed.notify_all()
+        self._end()
+
+    def _end(self) -> None:
+        self.ended = True
+        self.notices.wake()
 
     def _append(self, additions: Sequence[Addition]) -> None:
-        """It waits for room, and drops nothing. Only the last rows before an exit may exceed the limit."""
+        """Wait for room in the journal, and append. Only the last rows before an exit may exceed its limit."""
         journal, warn_at = self.journal, time.monotonic() + _SECONDS_BEFORE_WARNING
         while True:
             if not journal.is_full or self._stopping.is_set():
@@ -79,5 +79,4 @@ class Feed:
                 warn_at = float("inf")
                 self.notices.warn(f"{self.label} is not being read: {cause}; meanwhile {self._meanwhile}")
             self._stopping.wait(_RETRY_SECONDS)
-        with self._changed:
-            self._changed.notify_all()
+        self.notices.wake()

@@ -24,13 +24,16 @@ _MOST_TOLD = 5  # malformed lines that get a warning each
 
 
 class JournalSource(Source):
+    """It never waits, whatever the timeout: its feed wakes the sensor when there is more to read."""
+
     live = is_journaled = True
 
     def __init__(self, feed: Feed, text: TextFormat, selection: ColumnSelection, notify: Callable[[str], None]) -> None:
         self.feed, self.journal, self.label, self._notify = feed, feed.journal, feed.label, notify
         self._opener = TableOpener(feed, text, selection, notify)
         self._design: Design | None = None
-        self._pending, self._malformed, self._told = Pending(self.journal, 1, 0), Tally(), 0
+        self._pending = Pending(self.journal, 1, 0)
+        self._malformed, self._told = Tally(), 0
         self._table: StreamReader | None = None  # of the stream that is being read
         self._chunks: Iterator[Chunk] | None = None  # of the pending lines
         self._preamble = b""  # streams that ended before their first row; they may hold the only header
@@ -47,31 +50,30 @@ class JournalSource(Source):
 
     @property
     def unparsed(self) -> int:
-        """About how many rows the journal has beyond the chunks so far."""
+        """An estimate of the rows that the journal holds beyond the chunks so far."""
         if not (self._pending.text or self._pending.has_more):
             return 0
         return max(self.journal.end - max(self._parsed, self._pending.first), 0)
 
     def seconds_since(self, line: int | None) -> float:
-        """Since the oldest row that waits has arrived. That is this line, or else the first that is not parsed."""
+        """Return the age of the oldest row that waits. That is this line, or else the first that is not parsed."""
         arrival = self._pending.arrival_of_oldest(line or max(self._parsed, self._pending.first))
         return 0.0 if arrival is None else max(self.journal.now() - arrival, 0) / 1e6
 
     def columns(self, timeout: float) -> list[Column] | None:
-        """Those of the first stream, so that a resumed run makes the same choice of them."""
+        """Return the first stream's columns, so that a resumed run makes the same choice of them."""
         if self.journal.heads:
             return self._reopen(self.journal.heads[0]).reader.columns
-        for seconds in (0, timeout):
-            self.feed.wait(lambda: self._pending.has_more, seconds)
-            while True:
-                had_ended, changed = self.feed.ended, self._pending.fetch()
-                if (table := self._first_table(had_ended and not changed)) is not None:
-                    return table.reader.columns
-                if not changed:
-                    break
-            if had_ended:
-                self._raise_failure()
-                return []
+        while True:
+            had_ended = self.feed.ended
+            changed = self._pending.fetch()
+            if (table := self._first_table(had_ended and not changed)) is not None:
+                return table.reader.columns
+            if not changed:
+                break
+        if had_ended:
+            self._raise_failure()
+            return []
         return None
 
     def start(self, design: Design, needs_target: bool = True) -> None:
@@ -95,7 +97,7 @@ class JournalSource(Source):
         return None if self._chunks is not None or self._pending.has_more else now
 
     def forgive(self, error: LineError) -> bool:
-        """A pipe's bad line ends the run once. Nobody can mend it in the journal, so afterwards it is skipped."""
+        """Skip a bad message. A pipe's bad line ends the run once, and is skipped then, since nobody can mend it."""
         if not (self.feed.has_messages or error.number < self.journal.end_at_opening):
             return False
         self._malformed.add(error.number)
@@ -106,20 +108,15 @@ class JournalSource(Source):
             self._notify(f"{self.label}: more rows are malformed; they are counted among those skipped")
         return True
 
-    def next_chunk(self, timeout: float) -> Chunk | None:
-        if (chunk := self._parse()) is None and timeout and not self.ended:
-            self.feed.wait(lambda: self._pending.has_more, timeout)
-            chunk = self._parse()
-        return chunk
-
     def expected_rows(self) -> int | None:
         return 0 if self.ended else None
 
     def close(self) -> None:
-        """The feed goes on."""
+        """Do nothing, since the feed outlasts its sources."""
 
-    def _parse(self) -> Chunk | None:
-        pending, is_stuck = self._pending, False
+    def next_chunk(self, timeout: float) -> Chunk | None:
+        pending = self._pending
+        is_stuck = False
         while not self.ended:
             if self._chunks is not None:
                 first = pending.first
@@ -159,7 +156,7 @@ class JournalSource(Source):
         return None
 
     def _begin_pending(self) -> bool:
-        """Returns False if that takes more lines."""
+        """Start parsing the pending lines. Return False if that takes more lines."""
         assert self._design is not None
         pending = self._pending
         if not pending.text:
@@ -175,8 +172,9 @@ class JournalSource(Source):
         return True
 
     def _choose_table(self, design: Design) -> bool:
-        """For the stream that the pending lines begin. Returns False if that takes more lines."""
-        pending, self._is_unfit = self._pending, False
+        """Choose the reader of the stream that the pending lines begin. Return False if that takes more lines."""
+        pending = self._pending
+        self._is_unfit = False
         if (head := next((head for head in self.journal.heads if head.start == pending.first), None)) is not None:
             if head.first_row > pending.end and not pending.is_whole:
                 return False

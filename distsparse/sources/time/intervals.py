@@ -1,5 +1,6 @@
 """A stamped source's rows as instants that are intervals of time, for --every."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,15 +14,15 @@ from distsparse.sources.batcher import Batcher
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.position import Bookmark, Position, Spans
-from distsparse.sources.time.means import Entries, Past
-from distsparse.sources.time.options import Timing, iso
+from distsparse.sources.time.means import Past, RowGroups
+from distsparse.sources.time.options import SECOND, Timing, iso
 from distsparse.sources.time.ordered import StampedSource
 from distsparse.sources.time.spans import with_intervals, within
 from distsparse.sources.time.upcoming import NEVER, Upcoming
 
 _MOST_SPANS = 40
 _MOST_GAPS_TO_FILL = 200  # under --average, a row is left out if it falls before so many gaps between means
-_MOST_LIVE_CELLS = 1 << 20  # that are read in one call
+_MOST_LIVE_CELLS = 1 << 20  # One call reads no more than this of a live source.
 _LEAP_INTERVALS, _LEAP_GAPS = 10, 100  # a live stamp leaps if it is further than both beyond the one before
 
 
@@ -49,21 +50,22 @@ class IntervalBatcher(Batcher):
         assert timing.every is not None
         self._every, self._average, self._forgetting, self._notify = timing.every, timing.average, forgetting, notify
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
-        self._waiting, self._past = Entries.of(nothing, self._every, self._average), Past(design, self._average)
+        self._waiting, self._past = RowGroups.of(nothing, self._every, self._average), Past(design, self._average)
         self._newest = -NEVER  # the latest interval that a row has been read for
-        # Of a live source: the latest interval that it has moved on to, and that of its last row.
+        # These are the latest interval that a live source has moved on to, and the interval of its last row.
         self._moved_to = self._last_interval = -NEVER
         self._wanted, self._is_full = 1, False  # intervals to read ahead, and whether that stopped the reading
         self._passed: deque[tuple[float, int]] = deque([(-np.inf, -NEVER)])  # when it got to each interval
+        # For each group of the last peek, this holds its instant, whether it is complete, and whether it is late.
         self._peeked = (np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
-        self._instants: Indices = np.zeros(0, np.int64)  # of that peek
-        self._learned: Spans = ()  # as in a Bookmark
+        self._instants: Indices = np.zeros(0, np.int64)  # the intervals of the last peek's instants
+        self._learned: Spans = ()  # the intervals that a Bookmark calls learned
         self._reached: int | None = None  # the last instant that was peeked at
         self._has_told_of_late_rows = self._has_told_of_leap = False
 
     @property
     def rows_an_instant(self) -> int:
-        """About the most."""
+        """An estimate of the most rows that one interval holds."""
         return 1 if self._average else self._source.rows_an_interval
 
     @property
@@ -80,7 +82,7 @@ class IntervalBatcher(Batcher):
 
     @property
     def instants_left(self) -> int | None:
-        """An estimate that counts empty intervals too, or None if there is no telling."""
+        """An estimate of the intervals that are left, empty ones too, or None if there is no telling."""
         if self.ended:
             return 0
         last = self._source.last_stamp
@@ -100,7 +102,7 @@ class IntervalBatcher(Batcher):
         return min(count, most)
 
     def upcoming(self) -> Upcoming:
-        """As of the last ``offer``."""
+        """Return what the last ``offer`` has found out about the next intervals."""
         offered, ended = self._offered(), self._source.ended
         unread = self._newest if self._is_full else NEVER
         if len(offered) > self._wanted:
@@ -108,26 +110,49 @@ class IntervalBatcher(Batcher):
         passed, now = self._newest + 1 if ended else self._open, self._clock.now()
         if passed > self._passed[-1][1]:
             self._passed.append((now, passed))
-        while len(self._passed) > 1 and self._passed[1][0] <= now - self.wait:
+        while len(self._passed) > 1 and self._passed[1][0] + self.wait <= now:
             self._passed.popleft()
         return Upcoming(offered.tolist(), unread, self._open if self.live else NEVER, self._passed[0][1])
 
+    @property
+    def first_waiting(self) -> int:
+        """The earliest interval with a row that waits here, even if it is not offered yet."""
+        return int(self._waiting.intervals[0]) if self._buffered else NEVER
+
+    @property
+    def has_more_to_read(self) -> bool:
+        """Whether the next ``offer`` would read on, even if the source got no further row."""
+        return self._is_full and self._failure is None and len(self._offered()) <= self._wanted
+
+    @property
+    def next_overdue_at(self) -> float:
+        """When ``upcoming`` will give a later ``overdue``, as far as is known now."""
+        return self._passed[1][0] + self.wait if len(self._passed) > 1 else math.inf
+
+    def seconds_open(self, interval: int) -> float:
+        """Return how long after the last ``offer`` this interval stays open, if rows are stamped when they arrive."""
+        passed = self._source.passed()
+        if passed is None or self._open > interval:
+            return 0.0
+        return ((interval + 1) * self._every - passed) / SECOND
+
     def listen(self, timeout: float) -> None:
+        """Sleep until a pipe without a journal gives a row, or for ``timeout`` seconds."""
         if self._source.ended or self._is_full or self._failure:
             self._clock.sleep(timeout)
         else:
             self._read(timeout)
 
     def peek_at(self, instants: Indices, after: int | None) -> Batch:
-        """The rows up to the last of these intervals. ``after`` is that of the instant before, if there was one."""
-        entries = self._waiting.take(slice(self._ready_count(until=int(instants[-1]) + 1)))
-        values, at = entries.values, np.searchsorted(instants, entries.intervals)
-        features, ages = self._past.features(entries.intervals, values), instants[at] - entries.intervals
+        """Return the rows up to the last of these intervals. ``after`` is the interval of the instant before."""
+        groups = self._waiting.take(slice(self._ready_count(until=int(instants[-1]) + 1)))
+        values, at = groups.values, np.searchsorted(instants, groups.intervals)
+        features, ages = self._past.features(groups.intervals, values), instants[at] - groups.intervals
         batch, usable = self._batch(features, values, np.searchsorted(at, np.arange(len(instants) + 1)))
         if ages.any() and self._forgetting < 1:
             aged = self._forgetting ** ages[usable].astype(float)
             batch = batch._replace(weights=aged * batch.weights if len(batch.weights) else aged)
-        is_late = (ages > 0) | (entries.intervals <= (-NEVER if after is None else after))
+        is_late = (ages > 0) | (groups.intervals <= (-NEVER if after is None else after))
         self._peeked, self._reached = (at, usable, is_late & self.live), int(instants[-1])
         self._instants = instants
         return batch._replace(stamps=instants)
@@ -169,7 +194,7 @@ class IntervalBatcher(Batcher):
             self._read_again(bookmark)
 
     def _read_again(self, bookmark: Bookmark) -> None:
-        """The rows up to its last, but for those that have been learned."""
+        """Read the rows up to the bookmark's last, but for those that have been learned."""
         self.position, self._learned = replace(self.position, bookmark=bookmark), bookmark.learned
         self._past.resume(bookmark)
         self._newest = -NEVER if self.position.last is None else self.position.last
@@ -183,10 +208,10 @@ class IntervalBatcher(Batcher):
         self.position = replace(self.position, bookmark=bookmark)
 
     def take_all(self) -> tuple[Indices, Values, Values]:
-        """For predicting: the intervals, features and columns of what ``offer`` has found, incomplete or not."""
-        entries = self._waiting.take(slice(self._ready_count(until=NEVER)))
-        taken = entries.intervals, self._past.features(entries.intervals, entries.values), entries.values
-        self.position = self._drop(len(entries.intervals))
+        """Hand over the intervals, features and columns of all that ``offer`` has found, incomplete or not."""
+        groups = self._waiting.take(slice(self._ready_count(until=NEVER)))
+        taken = groups.intervals, self._past.features(groups.intervals, groups.values), groups.values
+        self.position = self._drop(len(groups.intervals))
         return taken
 
     @property
@@ -202,7 +227,10 @@ class IntervalBatcher(Batcher):
         return reached if passed is None else max(reached, passed // self._every)
 
     def _ready_count(self, until: int) -> int:
-        """Of the entries before that interval. Only a live source's single rows may go while their interval is open."""
+        """Count the groups before ``until`` that may be learned.
+
+        Only a live source's single rows may be learned while their interval is open.
+        """
         end = until if self.live and not self._average else min(until, self._open)
         return int(np.searchsorted(self._waiting.intervals, end))
 
@@ -234,15 +262,18 @@ class IntervalBatcher(Batcher):
         late = self.position.late
         if self.live and self._design.time:
             self._move_on(np.concatenate([chunk.stamps for chunk in chunks]))
-        parts = [self._without_late_rows(Entries.of(chunk, self._every, self._average)) for chunk in chunks]
-        self._waiting = Entries.merged([self._waiting, *parts], self._average)
+        parts = [self._without_late_rows(RowGroups.of(chunk, self._every, self._average)) for chunk in chunks]
+        self._waiting = RowGroups.merged([self._waiting, *parts], self._average)
         if self._buffered:
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))
         if self.position.late > late and self._source.is_journaled:
             self._move_bookmark()
 
     def _move_on(self, stamps: Indices) -> None:
-        """A leap counts only with the next row. One wrong stamp would otherwise close all intervals up to its own."""
+        """Note how far a live source has come.
+
+        A leap counts only with the next row. One wrong stamp would otherwise close all intervals up to its own.
+        """
         leap = max(_LEAP_INTERVALS, _LEAP_GAPS * self._source.usual_gap // self._every)
         intervals = np.append(self._last_interval, stamps // self._every)
         before, after = intervals[:-1], intervals[1:]
@@ -255,30 +286,30 @@ class IntervalBatcher(Batcher):
                 "those around it; such rows wait until their interval comes"
             )
 
-    def _without_late_rows(self, entries: Entries) -> Entries:
-        """A mean that has been learned cannot be changed."""
+    def _without_late_rows(self, groups: RowGroups) -> RowGroups:
+        """Leave out and count the rows whose interval's mean has been learned, since that cannot be changed."""
         position = self.position
         if not self._average or position.last is None:
-            return entries
+            return groups
         if self._source.is_journaled:
-            is_late = within(self._learned, entries.intervals)
+            is_late = within(self._learned, groups.intervals)
         else:
-            is_late = entries.intervals <= position.last
+            is_late = groups.intervals <= position.last
         if not is_late.any():
-            return entries
+            return groups
         if not self._has_told_of_late_rows:
             self._has_told_of_late_rows = True
-            start = iso(int(entries.intervals[is_late][0]) * self._every)
+            start = iso(int(groups.intervals[is_late][0]) * self._every)
             self._notify(
                 f"{self._source.label}: rows for the interval from {start} came after its mean was "
                 "learned; such rows are left out, and counted as late"
             )
-        late = entries.take(is_late)
+        late = groups.take(is_late)
         self.position = replace(_past(position, late), late=position.late + len(late.rows), last=position.last)
-        return entries.take(~is_late)
+        return groups.take(~is_late)
 
     def _drop(self, count: int) -> Position:
-        """Drop the oldest entries, and return the position after them."""
+        """Drop the oldest groups, and return the position after them."""
         gone, self._waiting = self._waiting.take(slice(count)), self._waiting.take(slice(count, None))
         if not count:
             return self.position
@@ -290,7 +321,7 @@ class IntervalBatcher(Batcher):
         return _past(self.position, gone)
 
 
-def _past(position: Position, entries: Entries) -> Position:
-    checksum = (position.checksum + int(entries.checksums.sum())) % 2**63
-    last = int(entries.intervals[-1]) if position.last is None else max(position.last, int(entries.intervals[-1]))
-    return replace(position, read=position.read + int(entries.rows.sum()), checksum=checksum, last=last)
+def _past(position: Position, groups: RowGroups) -> Position:
+    checksum = (position.checksum + int(groups.checksums.sum())) % 2**63
+    last = int(groups.intervals[-1]) if position.last is None else max(position.last, int(groups.intervals[-1]))
+    return replace(position, read=position.read + int(groups.rows.sum()), checksum=checksum, last=last)

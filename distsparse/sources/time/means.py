@@ -16,15 +16,15 @@ from distsparse.sources.position import Bookmark
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwards
 
 
-class Entries(NamedTuple):
-    """Rows that wait for their instants, as entries in the order of their intervals.
+class RowGroups(NamedTuple):
+    """Rows that wait for their instants, as groups in the order of their intervals.
 
-    Without --average an entry is one row, and with it all rows of an interval.
+    Without --average a group is one row, and with it all rows of an interval.
     """
 
-    intervals: Indices  # each entry's interval, counted from 1970
-    rows: Indices  # how many of the source's rows each entry holds
-    numbers: Indices  # the source's number for each entry's first row
+    intervals: Indices  # each group's interval, counted from 1970
+    rows: Indices  # how many of the source's rows each group holds
+    numbers: Indices  # the source's number for each group's first row
     checksums: NDArray[np.uint64]  # Rows' checksums are summed, so it does not matter how they were grouped.
     sums: Values
     # Only under --average, these hold the count and the range of each column's readings. The mean of equal readings
@@ -34,8 +34,8 @@ class Entries(NamedTuple):
     greatest: Values
 
     @classmethod
-    def of(cls, chunk: Chunk, every: int, average: bool) -> "Entries":
-        """Return an entry for each row of a chunk. They are not in order until they are merged."""
+    def of(cls, chunk: Chunk, every: int, average: bool) -> "RowGroups":
+        """Return a group for each row of a chunk. They are not in order until they are merged."""
         values = chunk.values
         count = len(chunk.values)
         common = chunk.stamps // every, np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
@@ -45,24 +45,24 @@ class Entries(NamedTuple):
         return cls(*common, np.where(is_present, values, 0), is_present.astype(np.int64), values, values)
 
     @classmethod
-    def merged(cls, parts: Sequence["Entries"], average: bool) -> "Entries":
-        entries = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        if (np.diff(entries.intervals) < 0).any():
-            entries = entries.take(np.argsort(entries.intervals, kind="stable"))
-        if not (average and len(entries.intervals)):
-            return entries
-        starts = np.flatnonzero(np.append(True, np.diff(entries.intervals) != 0))
+    def merged(cls, parts: Sequence["RowGroups"], average: bool) -> "RowGroups":
+        groups = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        if (np.diff(groups.intervals) < 0).any():
+            groups = groups.take(np.argsort(groups.intervals, kind="stable"))
+        if not (average and len(groups.intervals)):
+            return groups
+        starts = np.flatnonzero(np.append(True, np.diff(groups.intervals) != 0))
         operations = (np.minimum, np.add, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
-        reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, entries, strict=True)]
+        reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=True)]
         return cls(*reduced)
 
-    def take(self, rows: slice | NDArray[Any]) -> "Entries":
+    def take(self, rows: slice | NDArray[Any]) -> "RowGroups":
         parts: list[Any] = [part[rows] for part in self]
-        return Entries(*parts)
+        return RowGroups(*parts)
 
     @property
     def values(self) -> Values:
-        """Return a row for each entry, with NaN for a column that has no reading."""
+        """Return a row for each group, with NaN for a column that has no reading."""
         if not self.counts.shape[1]:
             return self.sums
         means = np.where(self.least == self.greatest, self.least, self.sums / np.maximum(self.counts, 1))
@@ -70,7 +70,7 @@ class Entries(NamedTuple):
 
 
 class Past:
-    """The last entries that were taken, as far back as lags reach. Lags count intervals under --average, else rows."""
+    """The last groups that were taken, as far back as lags reach. Lags count intervals under --average, else rows."""
 
     def __init__(self, design: Design, average: bool) -> None:
         self._design, self._average, self._history = design, average, history_of(design)
@@ -78,7 +78,7 @@ class Past:
         self._intervals = np.full(self._history, np.iinfo(np.int64).min // 2)
 
     def features(self, intervals: Indices, values: Values) -> Values:
-        """Return the features of the entries that come next, with lags that reach back into the earlier ones."""
+        """Return the features of the groups that come next, with lags that reach back into the earlier ones."""
         design = self._design
         if not (self._average and self._history):
             return lagged(np.concatenate([self._values, values]), design)
@@ -111,7 +111,7 @@ class Past:
             self._intervals = np.frombuffer(bookmark.history_intervals, "<i8")
 
     def _with(self, intervals: Indices, values: Values) -> tuple[Indices, Values]:
-        """Return the earlier entries together with these, in order. A live source may give a mean after a later one."""
+        """Return the earlier groups together with these, in order. A live source may give a mean after a later one."""
         intervals, values = np.concatenate([self._intervals, intervals]), np.concatenate([self._values, values])
         if not self._average or (np.diff(intervals) >= 0).all():
             return intervals, values

@@ -1,0 +1,108 @@
+"""Carries out the fusion centre's instructions: it solves, writes the checkpoints, and has the results recorded."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from distsparse.base.batch import Batch
+from distsparse.jit.threads import BlasThreads
+from distsparse.network.protocol import Alone
+from distsparse.nodes.coordinator import events
+from distsparse.nodes.coordinator.context import Context
+from distsparse.nodes.learning.checkpoints import Checkpoints
+from distsparse.nodes.learning.model import Model
+from distsparse.nodes.learning.recent_errors import RecentErrors
+from distsparse.nodes.learning.trainer import Trainer
+from distsparse.nodes.messages import Counts
+from distsparse.sources.position import Position
+
+
+@dataclass(frozen=True)
+class _Positions:
+    """What a checkpoint holds beside the model. The name is stored."""
+
+    positions: dict[str, Position]
+
+
+class CentreTrainer:
+    def __init__(self, restore: events.Restore, context: Context, record: Callable[[events.Recording], None]) -> None:
+        def warn(text: str) -> None:
+            record(events.Warn(text))
+
+        self._config, self._record = context.config.run, record
+        self._model = Model(self._config, restore.design)
+        self._checkpoints = Checkpoints(context.checkpoint_folder, "fusion centre", context.run_id, warn)
+        self._trainer = Trainer(self._model, self._checkpoints, _Positions({}), warn, context.clock)
+        # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
+        # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
+        last_whole = max(self._checkpoints.whole_instants(), default=0)
+        self._trainer.restore(None if restore.any_live else last_whole)
+        self._has_missed_rows = self._model.instants > last_whole
+        self._positions = dict(self._trainer.saved.positions)  # Each sensor's rows are learned this far.
+        self._counts = {  # Each sensor has last said this, or the checkpoint says it.
+            name: Counts(rows=position.rows, skipped=position.skipped, late=position.late, spans=position.spans)
+            for name, position in self._positions.items()
+        }
+        self._errors: dict[str, RecentErrors] = defaultdict(RecentErrors)
+        self._estimate = self._trainer.estimate()
+
+    def carry_out(self, instruction: events.Training) -> events.Trained:
+        model, trainer = self._model, self._trainer
+        with BlasThreads(self._config.settings.threads):
+            match instruction:
+                case events.Learn():
+                    self._learn(instruction)
+                    self._record_progress(instruction.names)
+                case events.Checkpoint(frees_journals):
+                    self._checkpoint(is_needed=frees_journals)
+                    if frees_journals:
+                        trainer.give_up_older_checkpoint()
+                case events.Finish(names, ending, sensors):
+                    self._checkpoint()
+                    trainer.finish(Alone(), ending, sensors)
+                    self._record_progress(names)
+        progress = _Positions(dict(self._positions))
+        return events.Trained(
+            instant=model.instants,
+            interval=model.interval,
+            estimate=self._estimate,
+            positions=progress.positions,
+            resumable=trainer.earliest_resumable(progress).positions,
+            has_missed_rows=self._has_missed_rows,
+            checkpoint_due_at=trainer.next_checkpoint_at if trainer.has_unsaved else math.inf,
+            saved_instant=max(self._checkpoints.on_disk, default=0),
+        )
+
+    def _learn(self, learn: events.Learn) -> None:
+        deliveries = learn.deliveries
+        has_newcomer = self._config.open and self._model.instants > 0 and deliveries.keys() - self._positions.keys()
+        if (len(deliveries) < len(learn.names) or has_newcomer) and not self._has_missed_rows:
+            if not has_newcomer:
+                self._checkpoint()  # This is the last whole one, for --resume to go back to.
+            self._has_missed_rows = True
+        self._model.start_by(learn.first)
+        batches = [delivery.batch for delivery in deliveries.values()]
+        learned = self._trainer.step(Batch.merged(batches), Alone(), sensors=len(deliveries))
+        for (name, delivery), errors in zip(deliveries.items(), Batch.unmerged(batches, learned.errors), strict=True):
+            self._errors[name].add(errors, delivery.batch.targets)
+            self._positions[name] = delivery.position
+            self._counts[name] = self._errors[name].added_to(delivery.counts)
+
+    def _checkpoint(self, is_needed: bool = False) -> None:
+        can_go_back = not any(position.bookmark for position in self._positions.values())
+        self._trainer.checkpoint(_Positions(dict(self._positions)), is_needed, self._has_missed_rows and can_go_back)
+
+    def _record_progress(self, names: Sequence[str]) -> None:
+        """Record the new estimate. Rows that have reached the centre stay, so all sensors' counts belong to it."""
+        model = self._model
+        self._estimate = self._trainer.estimate()
+        counts = {
+            name: replace(self._counts.get(name, Counts()), means=model.means_of(number))
+            for number, name in enumerate(names)
+        }
+        self._record(events.RecordProgress(model.instants, counts, {"": self._estimate}))
+        if reports := self._trainer.reports.take(up_to=model.instants):
+            self._record(events.RecordReports([[report] for report in reports]))
