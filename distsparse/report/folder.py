@@ -20,7 +20,7 @@ from distsparse.report.tables import CsvLog, Line, metric_names
 _Content = TypeVar("_Content", Manifest, RunRecord)
 _CARRIED_OVER = (
     *("gap", "gap_is_bound", "pooled_sensors", "rows", "instants", "time", "start", "sweeps", "seconds"),
-    *("coordinator_bytes", "prediction_error", "doubts", "notes", "tuned"),
+    *("coordinator_bytes", "prediction_error", "doubts", "notes", "changes", "tuned"),
 )
 _SENSORS_CARRIED_OVER = (*METRICS, "doubts", "had_data", "kept_until", "journal", "lost_with_journals")
 

@@ -143,6 +143,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     relayed_links: list[tuple[str, str]] = []
     doubts: list[str] = []  # These concern the rows behind the estimate.
     notes: list[Note] = []
+    changes: list[Note] = []  # The user has changed the run in these ways. Unlike notes, none is ever dropped.
     missing: list[str] = []
     reading: Reading = msgspec.field(default_factory=Reading)
     run: Manifest
