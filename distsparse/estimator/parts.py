@@ -10,7 +10,7 @@ from sklearn.model_selection import check_cv
 from distsparse.base.arrays import Indices
 from distsparse.base.errors import InputError
 from distsparse.network.protocol import Network
-from distsparse.solvers.offline.rows import Rows
+from distsparse.solvers.offline.rows import CheckedRows
 
 
 def checked_cv(cv: Any, is_alone: bool) -> Any:
@@ -42,7 +42,7 @@ def consecutive_parts(own_rows: int, cv: int, must_split: bool, network: Network
     return list(map(slice, bounds[:-1], bounds[1:]))
 
 
-def parts_of_splitter(splitter: Any, rows: Rows) -> list[Indices]:
+def parts_of_splitter(splitter: Any, rows: CheckedRows) -> list[Indices]:
     """Return its test sets. A training set is made by adding up the other folds, so the splitter must agree."""
     everything = np.arange(len(rows.weights))
     pairs = [(everything[train], everything[test]) for train, test in splitter.split(rows.features, rows.targets)]

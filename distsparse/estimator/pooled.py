@@ -30,7 +30,7 @@ from distsparse.solvers.offline.fitting import Fitted, Recipe, fit_folds, too_fe
 from distsparse.solvers.offline.moments import Moments, agreed_columns, of_rows, summed
 from distsparse.solvers.offline.path import checked_alphas, stagnation_warning
 from distsparse.solvers.offline.regression import variances
-from distsparse.solvers.offline.rows import Rows, checked_rows, names_of
+from distsparse.solvers.offline.rows import CheckedRows, checked_rows, names_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -251,7 +251,7 @@ class PooledLasso(Regressor):
         return self
 
 
-def _checked(features: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
+def _checked(features: Any, X: Any, y: Any, sample_weight: Any) -> CheckedRows:
     return checked_rows(features, names_of(X, features.shape[1]), y, sample_weight)
 
 
@@ -269,11 +269,13 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else vars(value)
 
 
-def _agreed_rows(own: Rows | None, network: Network) -> Rows:
+def _agreed_rows(own: CheckedRows | None, network: Network) -> CheckedRows:
     """Return this rank's rows, which may be none, with the columns that all ranks have."""
     columns = agreed_columns(None if own is None else own.columns, network)
     if own is None:
-        return Rows(np.zeros((0, len(columns.features))), np.zeros((0, len(columns.targets))), np.zeros(0), columns)
+        return CheckedRows(
+            np.zeros((0, len(columns.features))), np.zeros((0, len(columns.targets))), np.zeros(0), columns
+        )
     return own._replace(columns=columns)
 
 

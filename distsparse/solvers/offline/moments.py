@@ -26,7 +26,7 @@ from distsparse.solvers.archive import open_archive
 from distsparse.solvers.learner import Learner
 from distsparse.solvers.offline import storage
 from distsparse.solvers.offline.columns import Choice, Columns, all_named
-from distsparse.solvers.offline.rows import Rows, checked_features, checked_rows, names_of, sum_rows
+from distsparse.solvers.offline.rows import CheckedRows, checked_features, checked_rows, names_of, sum_rows
 from distsparse.solvers.sensor_means import SensorMeans
 
 if TYPE_CHECKING:
@@ -250,7 +250,7 @@ class Moments:
 # Making moments.
 
 
-def of_rows(rows: Rows) -> Moments:
+def of_rows(rows: CheckedRows) -> Moments:
     weights = rows.weights
     return Moments(len(weights), float(weights.sum()), float(weights @ weights), *sum_rows(rows), rows.columns)
 

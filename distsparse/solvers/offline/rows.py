@@ -20,17 +20,17 @@ _SPARSE_SLOWDOWN = 100  # a multiplication in a sparse product takes about this 
 _MATRICES = 4  # summing holds up to this many K × K arrays at a time
 
 
-class Rows(NamedTuple):
-    """Rows that have been checked."""
+class CheckedRows(NamedTuple):
+    """A table of features, targets and weights whose shapes and values have been checked."""
 
     features: Any  # an array, or a sparse CSR matrix
     targets: Values  # it has a column for each target
     weights: Reals
     columns: Columns
 
-    def part(self, rows: Any) -> "Rows":
+    def part(self, rows: Any) -> "CheckedRows":
         """Return the rows that a slice or an array of numbers picks."""
-        return Rows(self.features[rows], self.targets[rows], self.weights[rows], self.columns)
+        return CheckedRows(self.features[rows], self.targets[rows], self.weights[rows], self.columns)
 
 
 def checked_features(X: Any) -> Any:
@@ -40,7 +40,7 @@ def checked_features(X: Any) -> Any:
     return features
 
 
-def checked_rows(features: Any, names: Names, y: Any, sample_weight: Any) -> Rows:
+def checked_rows(features: Any, names: Names, y: Any, sample_weight: Any) -> CheckedRows:
     """Return features that are already checked, together with their targets and weights."""
     if y is None:
         raise InputError("this requires y to be passed, but the target y is None")
@@ -51,7 +51,7 @@ def checked_rows(features: Any, names: Names, y: Any, sample_weight: Any) -> Row
         raise InputError(f"X has {count} rows and y has {len(targets)}; they must have as many")
     targets = targets[:, np.newaxis] if targets.ndim == 1 else targets
     columns = Columns(names, names_of(y, targets.shape[1]))
-    return Rows(features, targets, _checked_weights(sample_weight, count), columns)
+    return CheckedRows(features, targets, _checked_weights(sample_weight, count), columns)
 
 
 def names_of(table: Any, width: int) -> Names:
@@ -61,7 +61,7 @@ def names_of(table: Any, width: int) -> Names:
     return tuple(map(str, labels)) if is_named else (None,) * width
 
 
-def sum_rows(rows: Rows) -> tuple[Values, Values, Values]:
+def sum_rows(rows: CheckedRows) -> tuple[Values, Values, Values]:
     """Return a shift, the mean less that shift, and Σ w ū uᵀ about the mean. A row u ends with its targets.
 
     The rows are shifted by a first estimate of their mean before they are squared, so an offset costs no digits.
@@ -84,7 +84,7 @@ def sum_rows(rows: Rows) -> tuple[Values, Values, Values]:
     return shift, offset, scatter
 
 
-def _sum_dense(rows: Rows, shift: Values) -> tuple[Values, Values]:
+def _sum_dense(rows: CheckedRows, shift: Values) -> tuple[Values, Values]:
     """Return Σ w u and Σ w ū uᵀ, where u is a row less the shift."""
     from scipy.linalg import blas
 
@@ -106,7 +106,7 @@ def _sum_dense(rows: Rows, shift: Values) -> tuple[Values, Values]:
     return total[width, :width].conj(), upper + np.triu(upper, 1).conj().T
 
 
-def _sum_sparse(rows: Rows, mean: Values) -> tuple[Values, Values, Values]:
+def _sum_sparse(rows: CheckedRows, mean: Values) -> tuple[Values, Values, Values]:
     """Return a shift and the same sums. A column is shifted only if its mean is large beside its deviation.
 
     Such a column has few zeros, so shifting it adds few entries. The others lose at most one bit.
