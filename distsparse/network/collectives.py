@@ -13,27 +13,27 @@ _LONGEST_PIECE = 1 << 15
 
 
 def all_equal(network: Network, value: int) -> bool:
-    """Whether every sensor has the same whole number, which must be below 2⁵³."""
-    extremes = np.array([value, -value], float)  # negated, so that a max-reduce also gives the minimum
+    """Return whether every sensor has the same whole number, which must be below 2⁵³."""
+    extremes = np.array([value, -value], float)  # The second is negated, so that its maximum gives the minimum.
     network.maximum(extremes)
     return bool(extremes[0] == -extremes[1])
 
 
 def any_of(network: Network, *flags: bool) -> list[bool]:
-    """For each flag, whether it is set on some sensor."""
+    """Return, for each flag, whether it is set on some sensor."""
     values = np.array(flags, float)
     network.maximum(values)
     return [bool(value) for value in values]
 
 
 def sum_in_pieces(network: Network, values: Reals) -> None:
-    """For a vector that may be longer than a transport's longest message."""
+    """Sum, in place, a vector that may be longer than a transport's longest message."""
     for start in range(0, len(values), _LONGEST_PIECE):
         network.sum(values[start : start + _LONGEST_PIECE])
 
 
 def sum_hermitian(network: Network, matrix: NDArray[Any]) -> None:
-    """In place. Only the lower triangle travels, a few rows at a time."""
+    """Sum a Hermitian matrix over the sensors, in place. Only the lower triangle travels, a few rows at a time."""
     size = len(matrix)
     height = max(_LONGEST_PIECE // 4 // size, 1)
     for start in range(0, size, height):
@@ -48,15 +48,16 @@ def adopt(network: Network, donor: int, vectors: Sequence[NDArray[Any]]) -> None
     """Overwrite these vectors by those of rank ``donor``: all of them, or none if the network fails."""
     values = np.concatenate(vectors, dtype=complex)
     if network.rank != donor:
-        values[:] = 0  # so that the sum is the donor's values
+        values[:] = 0  # The sum is then the donor's values.
     sum_in_pieces(network, values.view(float))
     for vector, part in zip(vectors, np.split(values, np.cumsum(list(map(len, vectors)))[:-1]), strict=True):
         vector[:] = part if vector.dtype.kind == "c" else part.real
 
 
 def first_error(network: Network, error: str | None) -> tuple[int, str]:
-    """The lowest rank that has an error, and its text, on every rank. At least one must have one."""
-    lowest = np.array([-float(network.size if error is None else network.rank)])  # negated for the max-reduce
+    """Return, on every rank, the lowest rank that has an error, and its text. Some rank must have an error."""
+    # A network can only take maxima, so the rank is negated.
+    lowest = np.array([-float(network.size if error is None else network.rank)])
     network.maximum(lowest)
     rank = int(-lowest[0])
     text = (error or "").encode(errors="replace") if network.rank == rank else b""

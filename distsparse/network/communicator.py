@@ -12,7 +12,7 @@ from distsparse.network.topology import Edge, Graph, named_edges
 
 
 def whole_network(comm: Any) -> Network:
-    """All ranks, whatever the topology: for checking that a call is the same on each."""
+    """Return a network that links all ranks directly. It serves to check that a call is the same on each."""
     if comm is None:
         return Alone()
     if not hasattr(comm, "Iallreduce"):
@@ -21,11 +21,11 @@ def whole_network(comm: Any) -> Network:
 
 
 def network_on(comm: Any, topology: str | tuple[Edge, ...]) -> Network:
-    """All ranks call this together. The network lives as long as ``comm``."""
+    """Return the network with this topology, which lives as long as ``comm``. All ranks call this together."""
     if comm is None or comm.Get_size() == 1:
         return Alone()
     if (kept := comm.Get_attr(_attribute())) is None:
-        # Our own copy, so that our messages and the user's can never meet.
+        # The networks use a duplicate of the communicator, so that their messages never meet the user's.
         comm.Set_attr(_attribute(), kept := (comm.Dup(), {}))
     copy, networks = kept
     if topology not in networks:
@@ -62,7 +62,7 @@ def distinct_texts(network: Network, own: str | None) -> Iterator[tuple[int, str
 
 @cache
 def _attribute() -> int:
-    """The key under which MPI keeps our networks on a communicator, and frees them with it."""
+    """Return the key under which MPI keeps our networks on a communicator, and frees them with it."""
     from mpi4py import MPI
 
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, kept: kept[0].Free())

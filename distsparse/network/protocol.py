@@ -8,13 +8,13 @@ from distsparse.base.arrays import Reals
 
 
 class Network(Protocol):
-    """The sensors among themselves. All of them make the same calls in the same order, with finite values."""
+    """A network joins the sensors. All of them make the same calls in the same order, with finite values."""
 
     rank: int
     size: int
-    diameter: int  # the most links between two sensors
-    bytes_sent: int  # the payload handed over so far
-    collectives: int  # the calls so far that involved another sensor
+    diameter: int  # No two sensors are more links apart than this.
+    bytes_sent: int  # This sensor has sent so many bytes of values.
+    collectives: int  # So many calls have involved another sensor.
 
     def sum(self, values: Reals) -> None:
         """Replace ``values`` by their sum over the sensors, with the same bits on each."""
@@ -23,7 +23,7 @@ class Network(Protocol):
         """Replace ``values`` by their largest over the sensors."""
 
     def exchange(self, values: Reals) -> Reals:
-        """Send ``values`` to each neighbour. Returns theirs, one a row, good until the next call."""
+        """Send ``values`` to each neighbour. Return theirs, one in each row, valid until the next call."""
 
 
 class Alone:
@@ -33,10 +33,10 @@ class Alone:
     bytes_sent = collectives = 0
 
     def sum(self, values: Reals) -> None:
-        """One sensor's values are their own sum."""
+        """Do nothing, since one sensor's values are their own sum."""
 
     def maximum(self, values: Reals) -> None:
-        """One sensor's values are their own largest."""
+        """Do nothing, since one sensor's values are their own maximum."""
 
     def exchange(self, values: Reals) -> Reals:
         return np.empty((0, len(values)))

@@ -9,7 +9,7 @@ from distsparse.network.topology import LocalTopology
 
 
 class Links(Protocol):
-    """Vectors between two sensors, which arrive whole and in order."""
+    """Links carry vectors between two sensors. The vectors arrive whole and in order."""
 
     def send(self, peer: int, values: Reals) -> None:
         """Start sending. ``values`` must stay as they are until ``finish_sends``."""

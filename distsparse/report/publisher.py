@@ -17,17 +17,17 @@ if TYPE_CHECKING:
     from paho.mqtt.reasoncodes import ReasonCode
 
 _MOST_QUEUED = 5000
-_PATIENCE = 5.0  # seconds for the broker's first answer, and for the last messages
+_PATIENCE = 5.0  # The broker has so many seconds for its first answer, and for the last messages.
 
 
 class Publisher:
     def __init__(self, topic: Topic, authority: str | None, warn: Callable[[str], None]) -> None:
-        """Raises InputError if the broker refuses. One that cannot be reached is tried for as long as the run goes."""
+        """Connect, and raise InputError if the broker refuses. One that cannot be reached is tried until the end."""
         self._topic, self._warn = topic, warn
         self._client = client = topic.client(authority)
         self._answered, self._was_connected = threading.Event(), True
         self._refusal: InputError | None = None
-        self._unsent: bytes | None = None  # the newest, while the queue is full or the broker away
+        self._unsent: bytes | None = None  # The newest estimate waits here while the queue is full or the broker away.
         self._last: MQTTMessageInfo | None = None
         client.on_connect = self._on_connect
         client.reconnect_delay_set(1, 5)
@@ -47,7 +47,7 @@ class Publisher:
             raise self._refusal
 
     def publish(self, features: Sequence[str], values: Values, instants: int, end: str | None) -> None:
-        """``values`` are the coefficients, then the intercept."""
+        """Send an estimate, or keep it until that can be done. ``values`` are the coefficients, then the intercept."""
         *coef, intercept = (values.real + 0.0).tolist()
         content: dict[str, Any] = {"features": features, "coef": coef, "intercept": intercept, "instants": instants}
         if values.dtype.kind == "c":
@@ -58,7 +58,7 @@ class Publisher:
         self.flush()
 
     def flush(self) -> None:
-        """To be called often."""
+        """Send the estimate that waits, and warn if the broker is away. Call this often."""
         from paho.mqtt.enums import MQTTErrorCode
 
         if not self._client.is_connected():
@@ -78,7 +78,7 @@ class Publisher:
         if not is_done:
             self._warn(f"--publish {self._topic.url}: the last estimate has not reached the broker")
         with contextlib.suppress(OSError):
-            self._client.disconnect()  # its thread may be waiting for a silent host, and ends with the process
+            self._client.disconnect()  # The client's thread may be waiting for a silent host, so it is not joined.
 
     def _is_done(self) -> bool:
         return self._unsent is None and (self._last is None or self._last.is_published())

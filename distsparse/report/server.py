@@ -15,14 +15,14 @@ from distsparse.report import prometheus
 from distsparse.report.folder import Folder
 from distsparse.report.page import render_page, render_waiting_page
 
-_PAGE_SECONDS = 0.5  # however many browsers ask, the page is built no more often
-_WATCHED_SECONDS = 3.0  # if the page was built this recently, a browser is probably showing it
-_LINGER_SECONDS = 2.0  # the server then stays up this long after the run, so that the browser gets the result
+_PAGE_SECONDS = 0.5  # However many browsers ask, the page is built no more often than this.
+_WATCHED_SECONDS = 3.0  # If the page was built this recently, a browser is probably showing it.
+_LINGER_SECONDS = 2.0  # The server then stays up this long after the run, so that the browser gets the result.
 
 
 @contextlib.contextmanager
 def serving(address: Address, folder: Folder) -> Iterator[str]:
-    """Serve the report and the Prometheus metrics from a background thread. Yields the page's URL."""
+    """Serve the report and the Prometheus metrics from a background thread, and yield the page's URL."""
     try:
         server = _Server(address, folder)
     except OSError as error:
@@ -64,7 +64,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def handle(self) -> None:
-        with contextlib.suppress(OSError):  # the browser went away
+        with contextlib.suppress(OSError):  # The browser has gone away.
             super().handle()
 
     def do_GET(self) -> None:

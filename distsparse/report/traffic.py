@@ -4,9 +4,9 @@ from distsparse.report.record import RunRecord
 from distsparse.report.wording import byte_count
 from distsparse.settings import Settings
 
-_WORTH_A_WORD = 1e6  # bytes from the mean sensor
+_WORTH_A_WORD = 1e6  # There is no advice until the sensors have sent so many bytes each, on average.
 _FAR_LESS = 3
-# For each instant, in numbers for each column: three in phase 1 and about 1.5 sweeps, on two links.
+# In an instant a sensor sends so many numbers for each column: three in phase 1 and about 1.5 in sweeps, on two links.
 _SUMS_AN_INSTANT = 2 * (3 + 1.5)
 
 
@@ -15,7 +15,7 @@ def traffic_advice(record: RunRecord, settings: Settings, fusion: bool, rows_per
     sent = sum(sensor.bytes_sent for sensor in record.sensors) / count
     if count == 1 or sent < _WORTH_A_WORD or not record.rows:
         return None
-    row_size = record.values.nbytes  # a row and its target are as many numbers as the estimate
+    row_size = record.values.nbytes  # A row and its target are as many numbers as the estimate.
     so_far = f"by instant {record.instants:,} each sensor has sent about {byte_count(sent)}"
     if fusion:
         in_sums = _SUMS_AN_INSTANT * row_size * record.instants
@@ -26,7 +26,7 @@ def traffic_advice(record: RunRecord, settings: Settings, fusion: bool, rows_per
     if sent < _FAR_LESS * in_rows:
         return None
     tenfold = f"--rows-per-instant {10 * rows_per_instant} would send about {byte_count(sent / 10)}"
-    if record.run.timing.every:  # how much less depends on how many of the intervals are empty
+    if record.run.timing.every:  # The saving depends on how many of the intervals are empty.
         tenfold = "a longer --every would send less"
     if settings.traits.neighbours_only:
         return f"{so_far}; {tenfold}"

@@ -19,7 +19,7 @@ class Heartbeats:
     """
 
     def __init__(self, world: MPI.Intracomm) -> None:
-        """All ranks call this together."""
+        """Duplicate the communicator, and gather the names of the hosts. All ranks call this together."""
         self._comm, duplicated = world.Idup()
         wait(duplicated)
         self.rank, size = world.Get_rank(), world.Get_size()
@@ -35,7 +35,7 @@ class Heartbeats:
         wait(self._comm.Ibcast(values, 0), polls=1)
 
     def beat(self) -> set[int]:
-        """Returns the peers that have been heard from since the last call. It never waits."""
+        """Send or receive beats without waiting, and return the peers that were heard from since the last call."""
         if self.rank == 0:
             return self._receive()
         if not self._is_answered():
@@ -44,7 +44,7 @@ class Heartbeats:
         return {0}
 
     def finish(self) -> bool:
-        """To be called instead of ``beat`` until it is true. Then no beat is under way, and MPI may end."""
+        """Return whether no beat is under way, so that MPI may end. Call this instead of ``beat`` until then."""
         if self.rank == 0:
             self._receive()
         if self._barrier is None and self._is_answered():

@@ -18,12 +18,12 @@ from distsparse.network.tree import GraphNetwork
 _POLLS_BEFORE_SLEEPING = 400
 _LONGEST_SLEEP = 5e-3
 _MOST_CORES = 4096
-_LONGEST_EAGER = 4000  # bytes; a longer message may move only while both its ends are awake
-_yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))  # Windows has only the second
+_LONGEST_EAGER = 4000  # A message of more bytes may move only while both its ends are awake.
+_yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))  # Windows has no sched_yield.
 
 
 def mpi_network(comm: MPI.Intracomm, local: LocalTopology) -> Network:
-    """All ranks call this together."""
+    """Return the kind of network that suits this graph and these hosts. All ranks call this together."""
     if sys.platform == "linux" and (same_host := _ranks_on_this_host_if_any_is_crowded(comm)):
         return GraphNetwork(_SleepingLinks(comm, same_host), local)
     # Where all may talk to all, MPI's own collectives know the machine better than a tree of ours.
@@ -37,14 +37,13 @@ def wait(request: MPI.Request, polls: int = _POLLS_BEFORE_SLEEPING) -> None:
             return
         _yield_core()
     started = time.monotonic()
-    while not (
-        request.Test() or request.Test()
-    ):  # a test first checks and then makes progress, so only a second sees the result
+    # A test first checks and then makes progress, so only a second one sees the result.
+    while not (request.Test() or request.Test()):
         time.sleep(min((time.monotonic() - started) / 10, _LONGEST_SLEEP))
 
 
 def _ranks_on_this_host_if_any_is_crowded(comm: MPI.Intracomm) -> set[int]:
-    """Empty unless some host has more ranks than cores."""
+    """Return the ranks on this host if some host has more ranks than cores, and otherwise none."""
     host = cast(MPI.Intracomm, comm.Split_type(MPI.COMM_TYPE_SHARED))
     ranks, cores = np.zeros(host.Get_size(), np.int64), np.zeros(_MOST_CORES, np.int8)
     cores[[core % _MOST_CORES for core in os.sched_getaffinity(0)]] = 1
@@ -73,7 +72,7 @@ class _MpiLinks:
 
 
 class _SleepingLinks(_MpiLinks):
-    """For more ranks than cores: a rank sleeps until the sender on its host wakes it."""
+    """These links suit a host with more ranks than cores: a rank sleeps until the sender on its host wakes it."""
 
     def __init__(self, comm: MPI.Intracomm, same_host: set[int]) -> None:
         super().__init__(comm)
@@ -108,7 +107,7 @@ class _Collectives(GraphNetwork):
     def sum(self, values: Reals) -> None:
         self.bytes_sent += values.nbytes
         self.collectives += 1
-        if self.size == 2:  # a + b has the same bits as b + a
+        if self.size == 2:  # Both ranks get the same bits, since a + b equals b + a exactly.
             wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM))
             return
         # An allreduce may add in another order on each rank, so one rank's result is handed to all.

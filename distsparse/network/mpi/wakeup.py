@@ -7,11 +7,11 @@ reliably hand it over.
 import socket
 import struct
 
-_LONGEST_SLEEP = struct.pack("ll", 0, 10_000)  # 10 ms, in case a wake-up is lost
+_LONGEST_SLEEP = struct.pack("ll", 0, 10_000)  # A sleep ends after 10 ms, in case a wake-up is lost.
 
 
 class Wakeup:
-    """Linux only: the sockets have abstract names, which leave nothing behind."""
+    """Each rank sleeps on a socket with an abstract name, which leaves no file behind. Only Linux has such names."""
 
     def __init__(self, job: int, rank: int) -> None:
         self._job = job
@@ -22,7 +22,7 @@ class Wakeup:
     def wake(self, rank: int) -> None:
         try:
             self._socket.sendto(b"!", socket.MSG_DONTWAIT, f"\0distsparse-{self._job}-{rank}")
-        except OSError:  # its queue is full of wake-ups, so it will not sleep anyway
+        except OSError:  # The rank's queue is full of wake-ups, so it will not sleep anyway.
             return
 
     def sleep(self) -> None:

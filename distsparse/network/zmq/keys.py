@@ -23,21 +23,21 @@ _KEY_LENGTH = 40
 class Keys:
     public: bytes
     secret: bytes
-    trusted: frozenset[bytes]  # a server's clients, or a client's one server
-    folder: Path | None = None  # in which the keys of further clients may appear
+    trusted: frozenset[bytes]  # These are the public keys of a server's clients, or of a client's one server.
+    folder: Path | None = None  # The keys of further clients may appear in this folder.
 
     def trusts(self, key: bytes) -> bool:
         if key in self.trusted or self.folder is None or key == self.public:
             return key in self.trusted
         for path in self.folder.glob("*.key"):
-            with contextlib.suppress(InputError):  # it may be half copied
+            with contextlib.suppress(InputError):  # The file may be half copied.
                 if _read(path)[0] == key:
                     return True
         return False
 
 
 def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
-    """Returns the names that got a pair. Keys that exist are kept, so that sensors can be added later."""
+    """Make a pair of keys for each name that has none, and return those names. So sensors can be added later."""
     for name in names:
         if not re.fullmatch(r"\w[\w. -]*", name):
             raise InputError(f"a key's name must be letters, digits, spaces, . _ or -, not {name!r}")
@@ -51,7 +51,7 @@ def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
 
 
 def coordinator_keys(folder: Path, is_open: bool = False) -> Keys:
-    """An open run also trusts the keys that are put into the folder later."""
+    """Read the coordinator's keys. An open run also trusts the keys that are put into the folder later."""
     pair = _pair(folder / f"{COORDINATOR}.key_secret")
     sensors = frozenset(_read(path)[0] for path in folder.glob("*.key")) - {pair[0]}
     if not sensors:
@@ -90,6 +90,6 @@ def _read(path: Path) -> tuple[bytes, bytes | None]:
                 raise ValueError(key)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; distsparse keygen makes keys") from None
-    except Exception:  # the parser and the decoder have an error for each kind of damage
+    except Exception:  # The parser and the decoder have an error for each kind of damage.
         raise InputError(f"{path} is not a CURVE key; copy it again, or make one with distsparse keygen") from None
     return public, secret

@@ -8,19 +8,19 @@ from distsparse.network.topology import Edge
 
 # A link that breaks this often within this many timeouts is cut, even if it keeps coming back.
 _BREAKS_THAT_CUT, _TIMEOUTS_REMEMBERED = 3, 6
-_LONGEST_PAUSE = 60  # timeouts, before a link that has been cut again and again is given another chance
+_LONGEST_PAUSE = 60  # A link that is cut again and again stays out of use for at most so many timeouts.
 
 
 @dataclass
 class _History:
-    breaks: list[float] = field(default_factory=list)  # when
+    breaks: list[float] = field(default_factory=list)  # The link broke at these times.
     cuts: int = 0
-    cut_at: float | None = None  # None while it is in use
-    got_through: set[int] = field(default_factory=set)  # the ends whose probes have, since then
+    cut_at: float | None = None  # This is None while the link is in use.
+    got_through: set[int] = field(default_factory=set)  # These ends' probes have connected since the cut.
 
 
 class Cuts:
-    """Sensors go by their numbers on the roster."""
+    """This keeps each link's history of failures. Sensors go by their numbers on the roster."""
 
     def __init__(self, timeout: float, clock: Clock) -> None:
         self._timeout, self._clock = timeout, clock
@@ -34,7 +34,7 @@ class Cuts:
         return any(number in edge and link.breaks for edge, link in self._links.items())
 
     def failed(self, one: int, other: int, was_established: bool, is_repeat: bool) -> None:
-        """``is_repeat`` says that this may be the other end's report of the same break."""
+        """Note that a link has failed. ``is_repeat`` says that this may be the other end's report of the same break."""
         link, now = self._links[edge_of(one, other)], self._clock.now()
         link.breaks = [at for at in link.breaks if now - at < _TIMEOUTS_REMEMBERED * self._timeout]
         if not (link.breaks and is_repeat):
@@ -57,7 +57,7 @@ class Cuts:
         return restored
 
     def forget(self, number: int) -> None:
-        """A sensor has left or come back, which explains its links' latest failures.
+        """Forget the latest failures of a sensor's links. It has left or come back, which explains them.
 
         An older cut stays, since a firewall outlasts a restart, and finding it again would hold everyone up.
         """

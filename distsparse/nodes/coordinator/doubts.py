@@ -11,16 +11,16 @@ from distsparse.sources.doubts import Doubt
 
 # A warning waits this long, so that it covers all sensors, and in a short run all rows.
 _GATHERING_SECONDS = 1.5
-_RANGES_AWAY = 2  # how far a sensor's only value must lie from what the others measure
-_MOST_KEPT = 1000  # for a live source, over all its restarts
+_RANGES_AWAY = 2  # A sensor's only value is doubted if it lies so many of the others' ranges away from theirs.
+_MOST_KEPT = 1000  # At most so many doubts are kept from a live source's earlier processes.
 
 
 class DoubtKeeper:
     def __init__(self, record: RunRecord, selection: ColumnSelection, clock: Clock) -> None:
         self._record, self._selection, self._clock = record, selection, clock
-        self._earlier: dict[str, list[Doubt]] = {}  # what each sensor's earlier processes found
+        self._earlier: dict[str, list[Doubt]] = {}  # Each sensor's earlier processes have found these.
         self._ranges: dict[str, list[tuple[float, float] | None]] = {}
-        self._dead: dict[str, list[Doubt]] | None = {}  # None once the ranges have changed
+        self._dead: dict[str, list[Doubt]] | None = {}  # This is None once the ranges have changed.
         self._found_at: dict[Hashable, float] = {}
         self._warned: set[Hashable] = set()
 
@@ -35,7 +35,7 @@ class DoubtKeeper:
             self._ranges[sensor.name], self._dead = message.ranges, None
 
     def update(self, is_last: bool = False) -> list[str]:
-        """Bring the record's sentences up to date. Returns the warnings that are due."""
+        """Bring the record's sentences up to date, and return the warnings that are due."""
         record, now = self._record, self._clock.now()
         pooled = set(record.pooled_sensors or record.run.sensors)
         doubts = [doubt for sensor in record.sensors if sensor.name in pooled for doubt in sensor.doubts]
@@ -64,7 +64,7 @@ class DoubtKeeper:
 
 
 def _dead_columns(ranges: dict[str, list[tuple[float, float] | None]], columns: list[str]) -> dict[str, list[Doubt]]:
-    """For each sensor, where it has one value only, far from all that the others measure. Zero may mean "off"."""
+    """Find each sensor's columns that hold one value only, far from the others'. Zero passes, as it may mean "off"."""
     found: dict[str, list[Doubt]] = {}
     for column, own in zip(columns, zip(*ranges.values(), strict=True), strict=True):
         if varying := [ends for ends in own if ends and ends[0] < ends[1]]:

@@ -11,12 +11,12 @@ class Intercepts:
         self.means: dict[str, Means] = {}
 
     def by_sensor(self, values: Values) -> dict[str, complex]:
-        """``values`` are the coefficients, and then an intercept that is not used."""
+        """Return each sensor's intercept. ``values`` are the coefficients, and then an intercept that is not used."""
         vectors = {name: means.values.unchecked() for name, means in self.means.items()}
         return {name: (mean[-1] - mean[:-1] @ values[:-1]).item() for name, mean in vectors.items()}
 
     def completed(self, values: Values, names: list[str]) -> Values:
-        """With the mean of these sensors' intercepts, by the weight of their rows. Without any means, unchanged."""
+        """Give ``values`` the mean of these sensors' intercepts, by the weight of their rows, if any is known."""
         own = {name: value for name, value in self.by_sensor(values).items() if name in names}
         if not own:
             return values

@@ -20,8 +20,8 @@ from distsparse.nodes.launch.launcher import ONE_THREAD
 from distsparse.nodes.launch.signals import catch_signals
 from distsparse.sources.formats.reader import is_live
 
-CAN_FORK = sys.platform == "linux"  # on macOS the system's own libraries do not survive a fork
-_EXIT_SECONDS = 5.0  # for a dismissed sensor to write its checkpoint
+CAN_FORK = sys.platform == "linux"  # On macOS the system's own libraries do not survive a fork.
+_EXIT_SECONDS = 5.0  # A dismissed sensor has this long to write its checkpoint.
 _PORT = struct.Struct("H")
 
 
@@ -34,7 +34,7 @@ class _Child(Protocol):
 
 
 class _Forked(multiprocessing.context.ForkProcess if CAN_FORK else multiprocessing.Process):  # type: ignore[misc]
-    """With the methods of a Popen."""
+    """A forked process that has the methods of a Popen."""
 
     def poll(self) -> int | None:
         return self.exitcode  # type: ignore[no-any-return]
@@ -45,7 +45,7 @@ class _Forked(multiprocessing.context.ForkProcess if CAN_FORK else multiprocessi
 
 
 class Children:
-    """A context. Enter it before anything makes a thread or a socket, or locks a file: a fork would copy those.
+    """This context holds the sensor processes. Enter it before making a thread, a socket or a lock: a fork copies them.
 
     Where it can, it imports a sensor's modules once and forks. Those children then wait to be told the port.
     """
@@ -82,7 +82,7 @@ class Children:
     def __exit__(self, *_: object) -> None:
         for member in self._members:
             has_journal = member.peer is not None and is_live(member.source or "")
-            # It has nothing to save.
+            # A sensor that is not ready and has no journal has nothing to save.
             if member.name in self._running and member.stage < Stage.READY and not has_journal:
                 self._running[member.name].kill()
         deadline = time.monotonic() + _EXIT_SECONDS
@@ -98,7 +98,7 @@ class Children:
         from distsparse.nodes.sensor.process import import_ahead
 
         import_ahead()
-        gc.freeze()  # a child's collector would write to every object, and so copy the pages that all can share
+        gc.freeze()  # A child's collector would write to every object, and so copy the pages that all can share.
         self._port_pipe = os.pipe()
         for member in self._members:
             child = _Forked(target=self._be_sensor, args=(member, *self._port_pipe))
@@ -106,11 +106,11 @@ class Children:
             self._running[member.name] = child
 
     def _be_sensor(self, member: Member, reading_end: int, writing_end: int) -> None:
-        """The coordinator prints the errors, once for all."""
+        """Run a sensor in a forked child. It prints no errors, since the coordinator prints them once for all."""
         from distsparse.nodes.sensor.process import Sensor, SensorConfig
 
         interruption = catch_signals(ignore_ctrl_c=True)
-        os.close(writing_end)  # so that the read ends if the coordinator dies
+        os.close(writing_end)  # The read then ends if the coordinator dies.
         if port := os.read(reading_end, _PORT.size):
             hub = Address(LOOPBACK, *_PORT.unpack(port))
             uplink = ZmqUplink(Sockets(self._timeout), hub, None, self._start_timeout, None, None)

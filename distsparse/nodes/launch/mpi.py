@@ -22,7 +22,7 @@ from distsparse.nodes.launch.launcher import was_relaunched
 from distsparse.nodes.launch.signals import Interruption, catch_signals
 from distsparse.nodes.launch.watchdog import Watchdog
 
-_EXIT_SECONDS = 8.0  # for dismissed sensors to write their checkpoints
+_EXIT_SECONDS = 8.0  # Dismissed sensors have this long to write their checkpoints.
 _ABORT_SECONDS = 5.0
 _ABRUPT_LAUNCHER = (
     "Ctrl-C makes this launcher kill the ranks at once, which keeps only the last periodic checkpoint; "
@@ -58,7 +58,7 @@ class MpiJob:
 
     def close(self, status: int) -> None:
         if self._watchdog is not None:
-            if status and self._watchdog.silent:  # it would not answer a goodbye either
+            if status and self._watchdog.silent:  # A silent rank would not answer a goodbye either.
                 _abort(status)
             self._watchdog.stop()
         if not self._hub.close(_EXIT_SECONDS):
@@ -82,7 +82,7 @@ class MpiJob:
 
 
 def run_rank_0(launch: Launch, command: Callable[[MpiJob], int]) -> int:
-    """Rank 0. ``command`` reports its own errors, and returns the exit status."""
+    """Run the job's rank 0. ``command`` reports its own errors, and returns the exit status."""
 
     def job() -> int:
         mpi_job = MpiJob(launch)
@@ -97,7 +97,7 @@ def run_rank_0(launch: Launch, command: Callable[[MpiJob], int]) -> int:
 
 
 def run_sensor_rank() -> int:
-    """Every other rank. Rank 0 prints any error, once for all, and gives the job its exit status."""
+    """Run a rank other than 0 as a sensor. Rank 0 prints any error, once for all, and gives the job its exit status."""
 
     def job() -> int:
         interruption, uplink = catch_signals(), MpiUplink(MPI.COMM_WORLD)

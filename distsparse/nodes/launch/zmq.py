@@ -15,7 +15,7 @@ from distsparse.nodes.launch.children import Children
 from distsparse.nodes.launch.signals import catch_signals
 from distsparse.report.terminal import Terminal
 
-_DESCRIPTORS_A_CHILD = 3  # its connection, and the two pipes by which each knows that the other has ended
+_DESCRIPTORS_A_CHILD = 3  # A child takes a connection, and two pipes that show when either process has ended.
 
 
 def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: Keys | None) -> int:
@@ -28,7 +28,7 @@ def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: Keys |
                 f"for them, pass --bind tcp://0.0.0.0:{bind.port}"
             )
         with contextlib.closing(_hub(config, terminal, bind, keys)) as hub:
-            tell = terminal.inform if bind.port else terminal.announce  # a port that the system chose must be shown
+            tell = terminal.inform if bind.port else terminal.announce  # A port that the system chose must be shown.
             tell(f"waiting for {size} sensor{'' if size == 1 else 's'} at tcp://{hub.address}")
             return coordinator.run(hub, catch_signals())
 

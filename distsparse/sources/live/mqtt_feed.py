@@ -33,7 +33,7 @@ class MqttFeed(Feed):
     _meanwhile = "the broker queues its messages, and drops those beyond its own limit"
 
     def __init__(self, url: str, authority: str | None, patience: float, journal: Journal, notices: Notices) -> None:
-        """A broker that has never answered is given up after ``patience`` seconds, and any other never."""
+        """Give up on a broker that has never answered after ``patience`` seconds, and never on one that has."""
         super().__init__(url, journal, notices)
         self._topic, self._authority, self._patience = Topic.parse(url), authority, patience
         # Every broker must take 23 letters and digits.
@@ -146,7 +146,7 @@ class MqttFeed(Feed):
         self._is_away = False
 
     def _end_session(self) -> None:
-        """Otherwise the broker would queue messages for it for ever."""
+        """End the persistent session, since the broker would otherwise queue messages for it for ever."""
         client = self._topic.client(self._authority, client_id=self._session, clean_session=True)
         with contextlib.suppress(OSError):
             client.connect(self._topic.host, self._topic.port)

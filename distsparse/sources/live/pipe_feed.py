@@ -14,11 +14,11 @@ from distsparse.sources.live.feed import Feed, Notices
 from distsparse.sources.live.journal import Addition, Journal
 
 _POLL_SECONDS = 0.05
-_DRAINING_SECONDS = 0.5  # at an exit, for a writer that never pauses
+_DRAINING_SECONDS = 0.5  # At an exit, a writer that never pauses is read for this long.
 
 
 class _Stopped(BaseException):
-    """Unlike the end of the stream, this leaves an unfinished line unfinished."""
+    """The feed was told to stop. Unlike the end of the stream, this leaves an unfinished line unfinished."""
 
 
 class PipeFeed(Feed):
@@ -27,7 +27,7 @@ class PipeFeed(Feed):
     def __init__(self, path: str, encoding: str | None, journal: Journal, notices: Notices) -> None:
         super().__init__(label_of(path), journal, notices)
         self._path, self._encoding = path, encoding
-        self._flags = STARTS_STREAM  # of the next entry
+        self._flags = STARTS_STREAM  # The journal's next entry gets these flags.
         self._has_noted_unfinished = False
         self._drain_until: float | None = None
 
@@ -49,7 +49,7 @@ class PipeFeed(Feed):
         self._flags = 0
 
     def _go_on(self, lines: LineReader) -> float:
-        """Called before each wait for the pipe. Returns how long that may be, with 0 for the last."""
+        """Journal that a line is unfinished, and return how long the next wait for the pipe may be: 0 when stopping."""
         if lines.has_unfinished and not self._has_noted_unfinished:
             self._take(lines)
         if not self._stopping.is_set():
