@@ -63,10 +63,7 @@ class Implies(Rule):
 
 
 class NoEffect(Rule):
-    """The flag is accepted and does nothing, so a user who has given it gets a warning.
-
-    The warning does not advise leaving the flag out, because ``--resume`` may insist on the earlier run's flags.
-    """
+    """The flag is accepted and does nothing, so a user who has given it gets a warning."""
 
     def __init__(self, flag: str, condition: str, reason: str) -> None:
         super().__init__(condition, f"{flag} has no effect: {reason}")

@@ -1,6 +1,7 @@
 """What a user has chosen for one command, in the terms that the table in combinations.py is written in."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -8,14 +9,22 @@ from click.core import ParameterSource
 from distsparse.combinations import Facts, flag_for, idle_flags, implied_switches, refuse_conflicts, rivals
 
 
+def given_values(context: click.Context) -> dict[str, Any]:
+    """Return the options that are typed or in a configuration file."""
+    sources = (ParameterSource.COMMANDLINE, ParameterSource.DEFAULT_MAP)
+    return {name: value for name, value in context.params.items() if context.get_parameter_source(name) in sources}
+
+
 class Choices:
     """The values of a command's options, and the facts that are known about them so far.
 
     ``shared`` names options that a configuration file may hold for another command's sake. They get a warning only
-    if they are typed.
+    if they are typed. ``stored`` are the values of a run that is resumed, which count where none is given.
     """
 
-    def __init__(self, context: click.Context, shared: Collection[str] = ()) -> None:
+    def __init__(
+        self, context: click.Context, shared: Collection[str] = (), stored: Mapping[str, Any] | None = None
+    ) -> None:
         options = {str(option.name): option for option in context.command.params if option.expose_value}
         defaults = {name: option.to_info_dict()["default"] for name, option in options.items()}
         sources = {name: context.get_parameter_source(name) for name in options}
@@ -29,12 +38,20 @@ class Choices:
                 self.values[loser] = defaults[loser]
                 configured.remove(loser)
 
+        given = typed | configured
+        inherited = {name: value for name, value in (stored or {}).items() if name in options and name not in given}
+        for winner, loser in rivals():
+            # Other settings of time need --every, and --rows-per-instant 1 asks for nothing else.
+            if winner in given and self.values[winner] is not False and loser != "every":
+                inherited.pop(loser, None)
+        self.values.update(inherited)
+
         self._facts: dict[str, bool] = {}
         self._given: set[str] = set()  # These flags get a warning if they have no effect.
         for name, option in options.items():
             value = self.values[name]
             is_switch = getattr(option, "is_flag", False)
-            is_changed = name in typed | configured and value != defaults[name]
+            is_changed = (name in given or name in inherited) and value != defaults[name]
             self._facts[name] = bool(value) if is_switch else is_changed
             self._facts[f"typed:{name}"] = name in typed
             self._facts[f"chosen:{name}"] = is_changed or (name in typed and not is_switch)

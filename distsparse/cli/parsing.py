@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from distsparse.base.errors import InputError
-from distsparse.cli.choices import Choices
+from distsparse.cli.choices import Choices, given_values
 from distsparse.settings import Settings, Tuning
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
@@ -49,12 +49,17 @@ def time_columns(given: dict[str, Any]) -> tuple[str, ...]:
 
 def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: bool = False) -> "CoordinatorConfig":
     """Check the options of ``run``, or without ``sources`` of ``coordinator``, and return the configuration."""
+    from distsparse.cli.stored import StoredRun
     from distsparse.network.address import Address
     from distsparse.network.mqtt import Topic
     from distsparse.network.topology import NAMED
     from distsparse.nodes.config import JOURNAL_LIMIT, CoordinatorConfig, RunConfig
 
-    choices = Choices(context, shared=() if sources else ("mqtt_ca",))
+    shared = () if sources else ("mqtt_ca",)
+    choices, stored_graph = Choices(context, shared), None
+    if choices.values["resume"]:
+        stored, own = StoredRun(choices.values["out"]), given_values(context)
+        choices, stored_graph = Choices(context, shared, stored.flags(own, sources)), stored.graph(own)
     given = choices.values
     selection = _selection(given)
     # An empty list of columns, or the format "auto", is the same as leaving the option out.
@@ -76,7 +81,7 @@ def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: b
     choices.check(facts)
     remarks = choices.settle()
     run = RunConfig(settings, selection, text_format(given), timing=timing, **_fields_of(RunConfig, given))
-    return CoordinatorConfig(run, remarks=remarks, **_fields_of(CoordinatorConfig, given))
+    return CoordinatorConfig(run, remarks=remarks, stored_graph=stored_graph, **_fields_of(CoordinatorConfig, given))
 
 
 def source_facts(sources: Sequence[str], are_local: bool) -> dict[str, bool]:
@@ -106,6 +111,8 @@ def _selection(given: dict[str, Any]) -> ColumnSelection:
 
 def _settings(given: dict[str, Any], timing: Timing) -> Settings:
     values = {**_fields_of(Settings, given), "alpha": _number_if_one(given["alpha"]), "tuning": _tuning(given)}
+    if values["time_budget"] == math.inf:  # This lifts the budget of a resumed run or a configuration file.
+        values["time_budget"] = None
     if timing.half_life is not None and timing.every is not None:
         values["forgetting"] = 2 ** (-timing.every / timing.half_life)
     return Settings(**values)

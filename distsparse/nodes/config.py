@@ -56,6 +56,15 @@ class RunConfig:
 
 
 @dataclass(frozen=True)
+class StoredGraph:
+    """What a run that is resumed has read from its topology file."""
+
+    sensors: list[str]
+    edges: list[tuple[int, int]] | None  # None where all may talk to all
+    positions: list[list[float]]  # empty if the file had none
+
+
+@dataclass(frozen=True)
 class CoordinatorConfig:
     run: RunConfig
     out: Path
@@ -71,3 +80,4 @@ class CoordinatorConfig:
     tables: tuple[str, ...] = ()  # under --sensor-column, the sources that every sensor reads
     relay: bool = True
     publish: Topic | None = None
+    stored_graph: StoredGraph | None = None

@@ -23,6 +23,7 @@ from distsparse.nodes.config import RunConfig
 from distsparse.report.sensor_metrics import Count, LiveMetrics, Totals
 from distsparse.sources.columns import Column, Design
 from distsparse.sources.doubts import Doubt
+from distsparse.sources.history import History
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import NEVER
 
@@ -362,6 +363,7 @@ class Plan(Message, frozen=True):
     under_way: bool  # the others are already learning
     most_links: Count = 0  # The sensor may have so many links at one time.
     copy: Copy | None = None  # A live sensor without a checkpoint gets its own copy back.
+    history: History = msgspec.field(default_factory=History)
 
 
 class View(Message, frozen=True):

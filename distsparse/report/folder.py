@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import time
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -13,9 +14,10 @@ from msgspec import UNSET
 
 from distsparse.base.errors import InputError
 from distsparse.base.files import check_format, drafts_of, lock_folder, replacing, writing
-from distsparse.report.record import FORMAT, Manifest, RunRecord
+from distsparse.report.record import FORMAT, Manifest, Note, RunRecord
 from distsparse.report.sensor_metrics import METRICS
 from distsparse.report.tables import CsvLog, Line, metric_names
+from distsparse.sources.history import positions_in
 
 _Content = TypeVar("_Content", Manifest, RunRecord)
 _CARRIED_OVER = (
@@ -52,11 +54,17 @@ class Folder:
         if not resume:
             raise InputError(f"{self.path} holds an earlier run; pass --resume to go on with it, or --overwrite")
         try:
-            return _read(self._manifest, Manifest)
+            return self.read_manifest()
         except InputError as error:
+            raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
+
+    def read_manifest(self) -> Manifest:
+        try:
+            return _read(self._manifest, Manifest)
+        except InputError:
             with contextlib.suppress(InputError):
                 return self.read_record().run
-            raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
+            raise
 
     def nearest_existing(self) -> Path:
         return next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
@@ -65,14 +73,18 @@ class Folder:
         """Start from the earlier record, so that a resumed run never shows less than was found before."""
         with contextlib.suppress(InputError):
             earlier = self.read_record()
-            record.set_estimate(earlier.values)
+            record.set_estimate(earlier.values[[*positions_in(earlier.run.design, record.run.design), -1]])
             for name in _CARRIED_OVER:
                 setattr(record, name, getattr(earlier, name))
+            if earlier.run.changes != record.run.changes:  # The gap is that of another problem.
+                record.gap, record.gap_is_bound = None, False
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
                 for name in _SENSORS_CARRIED_OVER:
                     setattr(sensor, name, getattr(was, name))
                 if record.has_sensor_intercepts:
                     sensor.intercept, sensor.intercept_imag = was.intercept, was.intercept_imag
+        wanted, known = (Counter((note.instant, note.text) for note in of.changes) for of in (record.run, record))
+        record.changes = [*record.changes, *(Note(*fields) for fields in (wanted - known).elements())]
 
     def open(self, record: RunRecord, overwrite: bool) -> None:
         with writing(self.path):

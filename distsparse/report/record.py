@@ -11,14 +11,20 @@ from distsparse.base.errors import printable
 from distsparse.report.sensor_metrics import SensorMetrics
 from distsparse.sources.columns import Design
 from distsparse.sources.doubts import Doubt
+from distsparse.sources.history import History
 from distsparse.sources.time.options import Timing
 
 FORMAT = 1
 MOST_NOTES = 100
 
 
+class Note(msgspec.Struct):
+    instant: int
+    text: str
+
+
 class Manifest(msgspec.Struct):
-    """What makes a run this run. ``--resume`` refuses a change of any of it, but for new sensors under --open."""
+    """What makes a run this run. nodes/coordinator/resumption.py decides what ``--resume`` may change of it."""
 
     format: int
     id: str
@@ -28,11 +34,9 @@ class Manifest(msgspec.Struct):
     topology: str
     edges: list[tuple[int, int]] | None  # None where all may talk to all
     timing: Timing = msgspec.field(default_factory=Timing)
-
-
-class Note(msgspec.Struct):
-    instant: int
-    text: str
+    radius: float | None = None
+    history: History = msgspec.field(default_factory=History)
+    changes: list[Note] = []  # ``--resume`` has made these. The record has them too, unless a kill came between.
 
 
 class Reading(msgspec.Struct):

@@ -191,6 +191,10 @@ class Learner(Diagnostics, ABC):
         """Use these settings from the next instant on."""
         self.settings = settings
 
+    def solve_again(self, network: Network) -> None:
+        """Solve fully on the rows so far, without starting an instant. A tuned learner has no problem to solve."""
+        raise NotImplementedError
+
     def results_for(self, batch: Batch, keep_path: bool = True) -> Results:
         """Allocate the arrays that ``learn`` fills for this batch."""
         return Results.for_batch(batch, self.n_features, self.dtype, keep_path)

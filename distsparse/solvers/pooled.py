@@ -26,6 +26,7 @@ from distsparse.solvers.learner import DIVERGED, NO_BLOCKS, Blocks, Fit, Network
 from distsparse.solvers.refit import Refit, refit
 from distsparse.solvers.results import Results
 
+_TIGHTEST = 1e-10  # A tolerance of 0 is never reached, so this gap stands in for it.
 _UNCAPPED = np.iinfo(np.int64).max
 # Each solver is a branch of the compiled engine, or a ``Method`` class. Those are imported only when they are used,
 # because LAPACK's wrappers are slow to load.
@@ -72,6 +73,9 @@ class PooledLearner(NetworkLearner, Polishable):
     def polish(self, tol: float, network: Network) -> None:
         # Every solver polishes by parallel sweeps with curvature, since only those get this far on correlated columns.
         self._run(Batch.without_rows(1, self.n_features), network, stages.PARALLEL, tol, exact=True, ages=False)
+
+    def solve_again(self, network: Network) -> None:
+        self.polish(self.settings.tol or _TIGHTEST, network)
 
     def refit(self, network: Network) -> Refit:
         return refit(self.engine.moments, self.engine.problem, network)

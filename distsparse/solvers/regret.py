@@ -16,6 +16,7 @@ from distsparse.core.dense_gram import DenseGram
 from distsparse.core.snapshot import fill
 from distsparse.network.collectives import adopt
 from distsparse.network.protocol import Network
+from distsparse.settings import Settings
 from distsparse.solvers.learner import Learner
 from distsparse.solvers.pooled import PooledLearner
 
@@ -23,10 +24,13 @@ _EXACT = 1e-10
 _PREFIX = "regret."
 
 
+def exact_settings(settings: Settings) -> Settings:
+    return replace(settings, solver="parallel", step=None, tol=_EXACT)
+
+
 class Regret:
     def __init__(self, learner: Learner) -> None:
-        settings = replace(learner.settings, solver="parallel", step=None, tol=_EXACT)
-        self.optimum = PooledLearner(settings, learner.n_features, learner.dtype, learner.alone)
+        self.optimum = PooledLearner(exact_settings(learner.settings), learner.n_features, learner.dtype, learner.alone)
         self._totals = np.zeros(2)
 
     @property

@@ -30,6 +30,12 @@ class Results(NamedTuple):
     outliers: Indices = np.zeros(0, np.int64)  # counts the outliers so far
     coverage: Reals = np.zeros(0)  # the share of the rows so far that lay in their intervals, or NaN
 
+    def between(self, batch: Batch, first: int, end: int) -> "Results":
+        """Return views for some of the batch's instants, with a count of their own. A tuned learner's are left out."""
+        names = ("coef", "intercept", "sweeps", "gap", "objective", "explained", "rows")
+        prediction = self.prediction[batch.bounds[first] : batch.bounds[end]]
+        return Results(np.zeros(1, np.int64), prediction, *(getattr(self, name)[first:end] for name in names))
+
     @classmethod
     def for_batch(cls, batch: Batch, n_features: int, dtype: np.dtype[Any], keep_path: bool) -> "Results":
         instants = batch.instants

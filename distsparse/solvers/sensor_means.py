@@ -46,6 +46,10 @@ class SensorMeans(NamedTuple):
             return None
         return self.last_rows[sensor] + self.offsets[sensor], float(self.weights[sensor])
 
+    def of_features(self, kept: list[int]) -> "SensorMeans":
+        columns = [*kept, -1]
+        return SensorMeans(self.last_rows.take(columns, axis=1), self.offsets.take(columns, axis=1), self.weights)
+
     def centred(self, batch: Batch, before: int, forgetting: float) -> "Centred":
         """Centre a batch's rows, and return them with the means after them. This object stays as it is.
 

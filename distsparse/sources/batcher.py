@@ -119,6 +119,15 @@ class Batcher(ABC):
         bounds = np.concatenate([[0], np.cumsum(usable)])[ends]
         return Batch(features[usable], rest[usable, 0], bounds, rest[usable, 1:].real.ravel()), usable
 
+    def _checked(self, position: Position, rows: str) -> Position:
+        """Return the position that a file has been read up to again, or raise if it had other values then.
+
+        The checksum of an earlier design cannot be compared here, so narrowing.py has done that.
+        """
+        if position.design is None and self.position.checksum != position.checksum:
+            raise self._changed(f"its first {rows} differ from those learned")
+        return replace(position, checksum=self.position.checksum, design=None)
+
     def _changed(self, how: str) -> InputError:
         return InputError(
             f"{self._source.label} has changed since the checkpoint: {how}; restore it, or start over with --overwrite"
@@ -218,8 +227,7 @@ class RowBatcher(Batcher):
                 if not (count := min(left, self._buffered)):
                     raise self._failure or self._changed(f"it is {left:,} rows shorter than what was learned")
                 self.position, left = replace(self.position, checksum=self._drop(count)), left - count
-            if self.position.checksum != position.checksum:
-                raise self._changed(f"its first {position.rows + position.skipped:,} rows differ from those learned")
+            position = self._checked(position, f"{position.rows + position.skipped:,} rows")
         elif (bookmark := self._resume(position)) is not None:
             self._rows, position = from_bytes(bookmark.history, self._rows), replace(position, bookmark=bookmark)
             self._read_again(bookmark)

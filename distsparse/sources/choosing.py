@@ -78,6 +78,11 @@ class SourceColumns:
             index.indices([*design.columns, *design.texts])  # This raises for a column that is absent or ambiguous.
         return replace(design, unpenalized=features_named(design, selection.unpenalized))
 
+    def check_has(self, design: Design) -> None:
+        """Raise InputError if a column of the design is absent or ambiguous in some source."""
+        for index in self._indexes.values():
+            index.indices([*design.columns, *design.texts])
+
     def notices(self, design: Design) -> list[str]:
         """Return notices about the columns that were left out without being named in --ignore."""
         notices = []

@@ -40,7 +40,7 @@ def open_source(
             else:
                 with contextlib.closing(open_files(paths, text, selection)) as second:
                     columns = second.survey(unseen)
-    return _FileSource(label, reader, columns)
+    return _FileSource(label, reader, columns, lambda: open_files(paths, text, selection, joins=joins))
 
 
 def open_files(
@@ -84,9 +84,9 @@ def _unseen_in_use(columns: list[Column], selection: ColumnSelection) -> list[in
 class _FileSource(Source):
     """A regular file. Reading it never waits for a writer, so the timeouts are not used."""
 
-    def __init__(self, label: str, reader: Reader, columns: list[Column]) -> None:
+    def __init__(self, label: str, reader: Reader, columns: list[Column], open_again: Callable[[], Reader]) -> None:
         self.label, self._columns = label, columns
-        self._reader = reader
+        self._reader, self._open_again = reader, open_again
         self._rows_read = 0
         self._chunks: Iterator[Chunk] = iter(())
 
@@ -102,6 +102,9 @@ class _FileSource(Source):
         if chunk is not None:
             self._rows_read += len(chunk.values)
         return chunk
+
+    def reopened(self) -> Source:
+        return _FileSource(self.label, self._open_again(), self._columns, self._open_again)
 
     def expected_rows(self) -> int:
         if self.ended:

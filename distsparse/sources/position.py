@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from distsparse.sources.columns import Design
+
 Spans = tuple[tuple[int, int], ...]  # Each stretch is its first number, and the one after its last.
 
 
@@ -45,6 +47,7 @@ class Position:
     last: int | None = None  # the latest interval that a row taken so far was in
     spans: Spans = ()  # the intervals that have learned rows
     bookmark: Bookmark | None = None
+    design: Design | None = None  # The checksum and the bookmark are for this one, if it is not the run's any more.
 
     @property
     def first_needed(self) -> int:

@@ -40,6 +40,10 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def reopened(self) -> "Source":
+        """Return a second source of the same rows, from their start. A live source has none."""
+        raise NotImplementedError
+
     def passed(self) -> int | None:
         """Return a stamp that no further row will be earlier than, if that is known before such a row comes."""
         return None

@@ -155,7 +155,9 @@ def test_a_tuned_run_with_one_long_memory_gives_a_model_to_last(processes):
     estimate = processes.run_sources(sources, "--tune", "--memories", 1)
     assert_allclose(values_of(estimate), [*model.coef_, model.intercept_])
     assert "warning" not in processes.start("predict", "results", "s1.csv").end(0).err
-    processes.start_sources(sources, "--tune", "--resume").end().refused("memories was 1, and is now 1,0.995")
+    processes.start_sources(sources, "--memories", "1,0.9", "--resume").end().refused(
+        "memories was 1, and is now 1,0.9"
+    )
 
 
 @pytest.mark.parametrize(

@@ -129,8 +129,8 @@ def test_changes_are_refused_by_name_and_cost_nothing(processes, sources):
         return processes.start_sources(sources, "--alpha", 0.1, "--resume", *flags).end()
 
     processes.start_sources(sources).end().refused("earlier run", "--resume", "--overwrite")
-    resume("--alpha", 0.2, "--standardize").refused("alpha was 0.1, and is now 0.2", "standardize")
-    resume("--ignore", "x2").refused("features", "x2")
+    resume("--alpha", 0.2, "--fusion", "--no-intercept").refused("fusion was off, and is now on", "centred")
+    resume("--target-lags", 1).refused("y[-1] would be new")
     resume(sources=sources[:1]).refused("s2 is missing")
     X, y = PARTS[1]
     write_csv(processes.folder / "s2.csv", X, y + (y == y[20]))

@@ -62,4 +62,4 @@ class BacklogWatch:
                 f"--every 1s, or else --rows-per-instant {enough}, to a new run"
             )
         cures = "a longer --every" if config.timing.average else "a longer --every, --average"
-        return f"if its stamps go on, its rows come faster than they are learned: try {cures} or fewer columns"
+        return f"if its stamps go on, its rows come faster than they are learned: try fewer columns, or in a new run {cures}"

@@ -33,13 +33,15 @@ class CentreTrainer:
             record(events.Warn(text))
 
         self._config, self._record = context.config.run, record
-        self._model = Model(self._config, restore.design)
+        self._model = Model(self._config, restore.design, history=restore.history)
         self._checkpoints = Checkpoints(context.checkpoint_folder, "fusion centre", context.run_id, warn)
         self._trainer = Trainer(self._model, self._checkpoints, _Positions({}), warn, context.clock)
         # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
         # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
         last_whole = max(self._checkpoints.whole_instants(), default=0)
         self._trainer.restore(None if restore.any_live else last_whole)
+        if self._model.is_stale:
+            self._model.solve_again(Alone())
         self._has_missed_rows = self._model.instants > last_whole
         self._positions = dict(self._trainer.saved.positions)  # Each sensor's rows are learned this far.
         self._counts = {  # Each sensor has last said this, or the checkpoint says it.

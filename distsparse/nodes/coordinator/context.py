@@ -9,6 +9,7 @@ from distsparse.base.clock import Clock
 from distsparse.network.control import Secrets
 from distsparse.network.topology import Graph
 from distsparse.nodes.config import CoordinatorConfig
+from distsparse.nodes.coordinator.resumption import Resumption
 from distsparse.nodes.messages import Copy
 from distsparse.report.record import Manifest
 
@@ -27,3 +28,4 @@ class Context:
     # It returns the graph of the sensors with these names, and any positions. It may read a topology file.
     graph_of: Callable[[Sequence[str]], tuple[Graph, Reals | None]]
     spans_hosts: bool = False  # The run is an MPI job whose ranks are on several hosts.
+    resumption: Resumption | None = None  # It is there if ``earlier`` is.

@@ -1,13 +1,15 @@
 """The sensors' copies of their moments on the coordinator's disk, for --keep-lost. See docs/formats.md."""
 
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import msgspec
 
 from distsparse.base.files import NewerFormatError, check_format, file_stem, replacing
 from distsparse.nodes.messages import Copy
+from distsparse.sources.columns import Design
+from distsparse.sources.history import positions_in
 
 FORMAT = 1
 _HEADER, _MEANS = "header.json", "means"
@@ -26,8 +28,9 @@ def write_copy(folder: Path, name: str, run: str, copy: Copy) -> None:
 
 
 def read_copies(
-    folder: Path, names: Iterable[str], run: str, n_features: int, warn: Callable[[str], None]
+    folder: Path, names: Iterable[str], run: str, designs: Sequence[Design], warn: Callable[[str], None]
 ) -> dict[str, Copy]:
+    """Return the copies for the last of the ``designs``. They may have been made under any of the others."""
     copies = {}
     for name in names:
         if not (path := _path(folder, name, run)).exists():
@@ -40,7 +43,12 @@ def read_copies(
                     key: (archive.read(key), header["is_complex"]) for key in archive.namelist() if key != _HEADER
                 }
             copy = msgspec.convert({**header, **vectors}, Copy)
-            copy.check(n_features)
+            design = {design.n_features: design for design in designs}[len(copy.shift.unchecked()) - 1]
+            copy.check(design.n_features)
+            if design.n_features > designs[-1].n_features:
+                from distsparse.nodes.learning.conversion import narrowed_copy  # Only this needs the solvers.
+
+                copy = narrowed_copy(copy, positions_in(design, designs[-1]))
             copies[name] = copy
         except NewerFormatError:
             raise

@@ -13,6 +13,7 @@ from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.messages import Backlog, Copy, Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
 from distsparse.report.record import Manifest
 from distsparse.sources.columns import ColumnSelection, Design
+from distsparse.sources.history import History
 from distsparse.sources.position import Position
 
 # Events for the Coordinator.
@@ -160,6 +161,7 @@ class Restore:
 
     design: Design
     any_live: bool
+    history: History
 
 
 @dataclass(frozen=True)

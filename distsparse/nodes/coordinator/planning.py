@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from distsparse.base.arrays import Reals
 from distsparse.base.errors import InputError, listed
 from distsparse.network.topology import NAMED, Graph, named_edges
@@ -19,6 +21,9 @@ def graph_of(config: CoordinatorConfig, names: Sequence[str]) -> tuple[Graph, Re
     """Return the sensors' graph, and their positions if those are known."""
     if config.topology in NAMED:
         return Graph(len(names), named_edges(config.topology, len(names))), None
+    if (stored := config.stored_graph) is not None and stored.sensors == list(names):
+        links = named_edges("complete", len(names)) if stored.edges is None else stored.edges
+        return Graph(len(names), links), np.array(stored.positions) if stored.positions else None
     from distsparse.sources.topology_file import read_graph
 
     edges, positions = read_graph(config.topology, names, config.radius)
@@ -31,13 +36,15 @@ def columns_of(members: Sequence[Member]) -> SourceColumns:
     return SourceColumns(_sources(members))
 
 
-def check_columns(member: Member, others: Sequence[Member], config: RunConfig, design: Design | None) -> None:
+def check_columns(
+    member: Member, others: Sequence[Member], config: RunConfig, design: Design | None, resumes: bool
+) -> None:
     """Raise InputError unless this sensor's columns go with the others', and with the design once there is one."""
     own = _sources([member])
     if design is not None:
         for label, columns in own.items():
             ColumnIndex(label, columns).indices([*design.columns, *design.texts])
-    if own:
+    if own and not resumes:  # A resumed run has no columns left to choose.
         so_far = columns_of([*others, member])
         selection = so_far.resolved(config.selection)
         # A source that is yet to come may have a column that is to be ignored, or fill one that is empty so far.
@@ -79,14 +86,6 @@ def defining_options(config: CoordinatorConfig) -> dict[str, Any]:
     return {name.replace("_", "-"): value for name, value in values.items()}
 
 
-def check_same_options(earlier: Manifest, config: CoordinatorConfig) -> None:
-    before = {**earlier.timing.by_flag(), **earlier.options}
-    now = {**config.run.timing.by_flag(), **defining_options(config)}
-    pairs = {name: (before.get(name, False), now.get(name, False)) for name in {**before, **now}}
-    changed = [f"{name} was {old}, and is now {new}" for name, (old, new) in pairs.items() if old != new]
-    _refuse_change(config, "; ".join(changed))
-
-
 def check_same_sensors(earlier: Manifest, config: CoordinatorConfig, names: Sequence[str]) -> None:
     gone = [n for n in earlier.sensors if n not in names]
     new = [n for n in names if n not in earlier.sensors]
@@ -96,24 +95,6 @@ def check_same_sensors(earlier: Manifest, config: CoordinatorConfig, names: Sequ
     changes = [f"{listed(group)} {verb}" for group, verb in groups if group]
     if changes or list(names) != earlier.sensors:
         _refuse_change(config, f"of its sensors, {' and '.join(changes) or 'the order was ' + listed(earlier.sensors)}")
-
-
-def check_same_plan(earlier: Manifest, now: Manifest, config: CoordinatorConfig) -> None:
-    was, design = earlier.design, now.design
-    pairs = {
-        "target": (was.target, design.target),
-        "lags": (was.lags, design.lags),
-        "target-lags": (was.target_lags, design.target_lags),
-        "time": (list(was.time), list(design.time)),
-        "weights": (was.weights, design.weights),
-        "sensor-column": (was.sensor, design.sensor),
-        "unpenalized": (list(was.unpenalized), list(design.unpenalized)),
-        "features": (list(was.inputs), list(design.inputs)),
-    }
-    changed = [f"{name} was {old}, and is now {new}" for name, (old, new) in pairs.items() if old != new]
-    if earlier.edges != now.edges and earlier.sensors == now.sensors:
-        changed.append(f"topology was {earlier.topology}, and now has other links")
-    _refuse_change(config, "; ".join(changed))
 
 
 def _refuse_change(config: CoordinatorConfig, change: str) -> None:

@@ -19,6 +19,7 @@ from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.coordinator.copies import read_copies
 from distsparse.nodes.coordinator.protocol import Coordinator
 from distsparse.nodes.coordinator.recorder import Recorder
+from distsparse.nodes.coordinator.resumption import Resumption
 from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.report.folder import Folder
@@ -43,8 +44,8 @@ class CoordinatorProcess:
             config.run.settings.check_distributed()
         self._folder = Folder(config.out)
         self._earlier = self._folder.claim(config.resume, config.overwrite)
+        self._resumption = self._earlier and Resumption(self._earlier, config, self._folder)
         if self._earlier is not None:
-            planning.check_same_options(self._earlier, config)
             if not members and size != len(self._earlier.sensors) and not config.run.open:
                 raise InputError(
                     f"the run in {config.out} has {len(self._earlier.sensors)} sensors, not {size}, and no --open"
@@ -121,13 +122,15 @@ class CoordinatorProcess:
             copies=self._earlier_copies(),
             graph_of=functools.partial(planning.graph_of, self._config),
             spans_hosts=spans_hosts,
+            resumption=self._resumption,
         )
 
     def _earlier_copies(self) -> dict[str, messages.Copy]:
-        if (earlier := self._earlier) is None or not self._config.run.keep_lost:
+        if (earlier := self._earlier) is None or self._resumption is None or not self._config.run.keep_lost:
             return {}
         folder, warn = self._folder.checkpoints, self._config.remarks.append
-        return read_copies(folder, earlier.sensors, earlier.id, earlier.design.n_features, warn)
+        designs = [*earlier.history.designs, earlier.design, self._resumption.design]
+        return read_copies(folder, earlier.sensors, earlier.id, designs, warn)
 
     def _handle(self, event: events.Event) -> None:
         """Handle one event, and then the answers to its instructions."""

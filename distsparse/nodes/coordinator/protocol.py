@@ -28,6 +28,7 @@ from distsparse.nodes.coordinator.events import (
     tell,
 )
 from distsparse.nodes.coordinator.missing import explain_missing
+from distsparse.nodes.coordinator.resumption import ChangeRefusedError
 from distsparse.nodes.coordinator.roster import Member, RefusedError, Roster, Stage
 from distsparse.nodes.coordinator.run import Run
 from distsparse.nodes.messages import (
@@ -221,9 +222,10 @@ class Coordinator:
         member.description, member.stage = description, Stage.DESCRIBED
         try:
             if not self._started_them:
-                manifest = self._context.earlier if self._run is None else self._run.manifest
+                resumed = self._context.resumption
+                design = self._run.manifest.design if self._run else resumed.design if resumed else None
                 others = [other for other in self._roster.members if other is not member]
-                planning.check_columns(member, others, self._config, manifest.design if manifest else None)
+                planning.check_columns(member, others, self._config, design, resumed is not None)
             if self._run is not None:
                 yield from self._run.send_plan(member)
             elif member.is_new:
@@ -352,6 +354,8 @@ class Coordinator:
 
     def _stands_by(self, member: Member) -> bool:
         """Return whether a member should wait for the next coordinator. Bad input at the start may be its own."""
+        if isinstance(self._failure, ChangeRefusedError):
+            return not self._started_them
         is_refused = isinstance(self._failure, InputError) and not (self._run is not None and self._run.has_begun)
         return not (self._started_them or is_refused or self._reconnect_of(member) is None)
 

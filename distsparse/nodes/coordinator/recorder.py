@@ -280,7 +280,10 @@ class Recorder:
             shift = 0 if copy.origin is None or first.origin is None else copy.origin - first.origin
             self._sensors[name].rows, self._sensors[name].kept_until = copy.rows, copy.instant + shift
             if copy.means is not None:
-                ageing = self._config.run.settings.forgetting ** max(progress.instant - copy.instant - shift, 0)
+                times = np.array([copy.instant + shift, progress.instant]) + (
+                    0 if first.origin is None else first.origin - 1
+                )
+                ageing = float(record.run.history.ageing(self._config.run.settings.forgetting, *times))
                 self._intercepts.means[name] = Means(copy.means, ageing * copy.weight)
         record.pooled_sensors = [name for name in self._sensors if name in progress.counts or name in progress.kept]
         record.rows = sum(self._sensors[name].rows for name in record.pooled_sensors)

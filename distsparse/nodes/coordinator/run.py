@@ -29,15 +29,19 @@ class Run:
         self.has_begun = False  # The folder of results is open, so the driver may start the sensors.
         self._columns = planning.columns_of(roster.members)
         self._missing, self._selection = config.run.text.missing, self._columns.resolved(config.run.selection)
-        design = self._columns.design(self._selection, context.earlier.design.empty if context.earlier else ())
+        resumption = context.resumption
+        design = self._columns.design(self._selection) if resumption is None else resumption.design
         self._graph, self._positions = context.graph_of(roster.names)
         edges = None if self._graph.is_complete else self._graph.edges
         options, topology = planning.defining_options(config), printable(config.topology)
         self.manifest = Manifest(
-            FORMAT, context.run_id, roster.names, design, options, topology, edges, config.run.timing
+            FORMAT, context.run_id, roster.names, design, options, topology, edges, config.run.timing, config.radius
         )
-        if context.earlier is not None:
-            planning.check_same_plan(context.earlier, self.manifest, config)
+        self._changes: list[str] = []
+        if resumption is not None:
+            described = [member.description for member in roster.members if member.description is not None]
+            resumption.check_sources(self._columns, described)
+            self.manifest, self._changes = resumption.amended(self.manifest, described)
         # Sensors that join before the run begins go on from this checkpoint. With None each takes its newest.
         self._restore = planning.restore_instant(roster.at(Stage.DESCRIBED), config.run)
         self._saved_instant = self._instant_on_disk()  # --resume would go on from here.
@@ -55,6 +59,7 @@ class Run:
         design = self.manifest.design
         _log.info("planned %d columns for %d sensors", design.n_features, len(self.members))
         yield events.RecordPlan(self.manifest, self._positions, self._selection)
+        yield from map(Warn, self._changes)
         # Leaving out a column that --features asked for is more than a notice.
         yield from map(Inform if self._selection.features is None else Warn, self._columns.notices(design))
         for text in self._columns.unmatched_gap_codes(self._missing):
@@ -66,7 +71,7 @@ class Run:
             )
         if self._context.config.run.fusion:  # The plans say how far the centre's checkpoint has got, so they wait.
             any_live = any(member.description is not None and member.description.live for member in self.members)
-            yield events.Restore(design, any_live)
+            yield events.Restore(design, any_live, self.manifest.history)
         else:
             yield from self._send_plans()
 
@@ -98,6 +103,7 @@ class Run:
             under_way=self.has_begun,
             most_links=self._most_links(graph, number),
             copy=copy,
+            history=self.manifest.history,
         )
         yield from tell(member, plan)
 

@@ -70,10 +70,10 @@ class Checkpoints:
 
     def has(self, model: Model) -> bool:
         """Return whether the model is as it was when it was last restored or saved, or a save of it failed."""
-        return (model.instants, model.own_rows) == self._saved
+        return (model.instants, model.own_rows) == self._saved and not model.has_unsaved_change
 
     def save(self, model: Model, owner: Any, partial: bool) -> None:
-        self._saved = (model.instants, model.own_rows)
+        self._saved, model.has_unsaved_change = (model.instants, model.own_rows), False
         path = self._folder / f"{self._prefix}{model.instants:012d}{_PARTIAL if partial else ''}.npz"
         with writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)

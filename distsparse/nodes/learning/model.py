@@ -4,39 +4,52 @@ Beside the learner there may be *followers*, which take the same instants: the o
 under --keep-lost the sensor's own rows without any lost sensor's.
 """
 
-from collections.abc import Sequence
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from distsparse.base.arrays import Reals, Values
+from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.base.batch import Batch
 from distsparse.network.protocol import Alone, Network
 from distsparse.nodes.config import RunConfig
+from distsparse.nodes.learning.conversion import converted, is_same_problem, note_design
 from distsparse.nodes.learning.keeper import Keeper, copy_of, moments_of
 from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Copy, Means, Numbers
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
-from distsparse.solvers.learner import Blocks, NetworkLearner
+from distsparse.solvers.learner import Blocks, Learner, NetworkLearner
 from distsparse.solvers.memory import check_memory
 from distsparse.solvers.offline.moments import put_into
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.solvers.refit import Refit
-from distsparse.solvers.regret import Regret
+from distsparse.solvers.regret import Regret, exact_settings
 from distsparse.solvers.results import Results
 from distsparse.solvers.sensor_means import Centred, SensorMeans
 from distsparse.sources.columns import Design
+from distsparse.sources.history import History, positions_in
 
 
 class Model:
     def __init__(
-        self, config: RunConfig, design: Design, rank_and_size: tuple[int, int] = (0, 1), on_this_host: int = 1
+        self,
+        config: RunConfig,
+        design: Design,
+        rank_and_size: tuple[int, int] = (0, 1),
+        on_this_host: int = 1,
+        history: History | None = None,
     ) -> None:
         """``rank_and_size`` are this model's number among all those of the run, and their count."""
-        self.config, self.design = config, design
+        self.config, self.design, self._history = config, design, history or History()
+        self.is_stale = False  # The settings or the features have changed, and ``solve_again`` has not been called.
+        # Only ``solve_again`` sets this, so no checkpoint has a change before the run has begun with it.
+        self.has_unsaved_change = False
         self._rank_and_size, self._on_this_host = rank_and_size, on_this_host
         self._is_alone = rank_and_size[1] == 1 and (config.fusion or not config.open)
         self._check_memory(item_size=8)
@@ -96,6 +109,20 @@ class Model:
         if self.regret is not None and self.regret.optimum.alone:
             self.regret.make_shared()
 
+    def configure(self, config: RunConfig, design: Design, history: History) -> None:
+        """Take the settings of a new coordinator. The features must be the same."""
+        self.config, self.design, self._history = config, design, history
+        self._check_memory(self.learner.dtype.itemsize)
+        self._follow_settings(design)
+
+    def solve_again(self, network: Network) -> None:
+        """Solve the changed problem on the rows so far. All sensors call this if any of them ``is_stale``."""
+        if self.instants:
+            for learner in self._solving:
+                learner.solve_again(network)
+            self.has_unsaved_change |= self.is_stale
+        self.is_stale = False
+
     def longest_block(self, rows_an_instant: int) -> int:
         return self._networked.longest_block(rows_an_instant) if self.config.blocks else 1
 
@@ -106,6 +133,22 @@ class Model:
 
     def learn(self, learned: RoundResults, network: Network, blocks: Blocks) -> None:
         """Learn a new round, and fill in its results. If the network raises, they hold the finished instants."""
+        if not (stretches := self._stretches(learned.batch)):
+            self._learn(learned, network, blocks)
+            return
+        regrets = []
+        for first, end, forgetting in stretches:
+            batch, results = learned.batch.between(first, end), learned.results.between(learned.batch, first, end)
+            part = RoundResults(batch, results, self.instants, self.own_rows, self.learner.sweeps)
+            try:
+                with self._forgetting_by(forgetting):
+                    self._learn(part, network, Blocks(blocks.longest))
+            finally:
+                learned.results.finished[0] += part.finished
+            regrets += [] if part.regrets is None else [part.regrets]
+        learned.regrets = np.vstack(regrets) if regrets else None
+
+    def _learn(self, learned: RoundResults, network: Network, blocks: Blocks) -> None:
         learner, results = self.learner, learned.results
         taken, followed = learner.taken, [follower.taken for follower in self._followers]
         held = np.append(learner.coef, learner.intercept)
@@ -124,6 +167,13 @@ class Model:
     def absorb(self, batch: Batch) -> None:
         """Take in the batch's rows without sweeps."""
         batch = self._numbered(batch)
+        if not (stretches := self._stretches(batch)):
+            self._absorb(batch)
+        for first, end, forgetting in stretches:
+            with self._forgetting_by(forgetting):
+                self._absorb(batch.between(first, end))
+
+    def _absorb(self, batch: Batch) -> None:
         if (centred := self._centred(batch, self.instants)) is not None:
             batch, self._means = centred.batch, centred.means
         for learner in (self._networked, *self._followers):
@@ -153,7 +203,8 @@ class Model:
     def add_copies(self, copies: Sequence[Copy]) -> None:
         """Count other sensors' moments in this one's sums from now on, aged to the present instant."""
         if copies:
-            ageing = [self.config.settings.forgetting ** (self.instants - self.instant_of(copy)) for copy in copies]
+            times = self._times(np.array([*map(self.instant_of, copies), self.instants]))
+            ageing = [float(self._history.ageing(self.config.settings.forgetting, t, times[-1])) for t in times[:-1]]
             self._keeper = Keeper(self._pooled, list(map(moments_of, copies, ageing)))
 
     def drop_copies(self) -> None:
@@ -184,19 +235,75 @@ class Model:
         write_archive(path, self.learner, self._rank_and_size, rows, self.design.features, owner, more)
 
     def restore(self, path: Path) -> dict[str, Any]:
-        """Load a checkpoint, and return its ``owner``. If this raises DamagedError, nothing has changed."""
+        """Load a checkpoint, and return its ``owner``. If this raises DamagedError, nothing has changed.
+
+        It may be from before any of the run's changes.
+        """
         with open_archive(path) as archive:
-            if archive.header.features != self.design.features:
+            design = self._history.design_with(archive.header.n_features) or self.design
+            if archive.header.features != design.features:
                 raise DamagedError(f"{path} holds other columns than this run")
-            archive.learner.configure(self.config.learner_settings(self.design))
-            means = self._means and SensorMeans.restored(archive.arrays, self.design.n_features, archive.learner.dtype)
+            means = self._means and SensorMeans.restored(archive.arrays, design.n_features, archive.learner.dtype)
             if self.config.regret:
                 regret = Regret(archive.learner)
                 regret.restore(archive.arrays)
                 self.regret = regret
         self.learner, self._means = archive.learner, means
         self.origin = archive.header.owner.get("origin")
+        self._keeper = None
+        self._follow_settings(design)
+        if design is not self.design:
+            note_design(archive.header.owner, design)
         return archive.header.owner
+
+    def _follow_settings(self, design: Design) -> None:
+        """Bring the learners, which have the features of ``design``, to the run's features and settings."""
+        settings, kept = self.config.learner_settings(self.design), positions_in(design, self.design)
+        if design is self.design and is_same_problem(self.learner.settings, settings):
+            self.learner.configure(settings)
+            return
+        self.drop_copies()
+        self.learner, self.is_stale = converted(self.learner, settings, kept), True
+        if self.regret is not None:
+            optimum = converted(self.regret.optimum, exact_settings(settings), kept)
+            assert isinstance(optimum, PooledLearner)
+            self.regret.optimum = optimum
+        self._means = self._means and self._means.of_features(kept)
+
+    def _times(self, instants: Indices) -> Indices:
+        """Return these instants as the history counts time."""
+        return instants if self.origin is None else instants + self.origin - 1
+
+    def _stretches(self, batch: Batch) -> list[tuple[int, int, float]]:
+        """Split a batch that begins before the last change of forgetting. For any other, return nothing.
+
+        A stretch is its first instant, the one after its last, and their factor. An instant that leaps over a change
+        gets the geometric mean of the factors.
+        """
+        if not self._history.forgettings:
+            return []
+        times = self._times(np.append(self.instants, batch.numbers(self.instants)))
+        if times[0] >= self._history.forgettings[-1][0]:
+            return []
+        steps = np.maximum(np.diff(times), 1)
+        factors = self._history.ageing(self.config.settings.forgetting, times[:-1], times[1:], root=steps)
+        cuts = [0, *(np.flatnonzero(np.diff(factors)) + 1).tolist(), batch.instants]
+        return [(first, end, float(factors[first])) for first, end in itertools.pairwise(cuts) if first < end]
+
+    @contextlib.contextmanager
+    def _forgetting_by(self, forgetting: float) -> Iterator[None]:
+        learners = [(learner, learner.settings) for learner in (self.learner, *self._followers)]
+        try:
+            for learner, settings in learners:
+                learner.configure(replace(settings, forgetting=forgetting))
+            yield
+        finally:
+            for learner, settings in learners:
+                learner.configure(settings)
+
+    @property
+    def _solving(self) -> list[Learner]:
+        return [self.learner, *([self.regret.optimum] if self.regret else [])]
 
     @property
     def _networked(self) -> NetworkLearner:
@@ -219,7 +326,7 @@ class Model:
         return batch if self.origin is None else batch._replace(stamps=batch.stamps - self.origin + 1)
 
     def _centred(self, batch: Batch, before: int) -> Centred | None:
-        return None if self._means is None else self._means.centred(batch, before, self.config.settings.forgetting)
+        return None if self._means is None else self._means.centred(batch, before, self.learner.settings.forgetting)
 
     def _follow_means(self, centred: Centred, learned: RoundResults, start: Values, taken: int) -> None:
         """Predict with each sensor's own intercept, and let the means take the instants that the learner took."""

@@ -19,7 +19,7 @@ class Forwarding(Role):
     _collectives = 0  # Each offer that led to rows counts as one, and so do those rows.
 
     def prepare(self, config: RunConfig, plan: Plan) -> None:
-        self._batcher.seek(plan.position)
+        self._seek(plan.position)
         self._batcher.check_start()
         self._delivered = plan.position.bookmark
         super().prepare(config, plan)

@@ -56,7 +56,7 @@ class Learning(Role):
     ) -> None:
         super().__init__(client, config, plan, source, name, clock)
         self._threads = config.settings.threads if plan.on_this_host == 1 else 1
-        self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host)
+        self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host, plan.history)
         self._trainer = Trainer(self._model, checkpoints, _Progress(Position(), 0, 0), client.warn, clock)
         self._errors = RecentErrors()
         self._network: Network = Alone()  # This is the present view's network, if the sensor is in one.
@@ -64,7 +64,7 @@ class Learning(Role):
         if plan.number == 1:  # On a new machine this compiles the solver, while another sensor compiles the reader.
             self._model.load_code()
         if self._trainer.restore(plan.restore):
-            self._batcher.seek(self._trainer.saved.position)
+            self._seek(self._trainer.saved.position)
         elif (copy := plan.copy) and self._journal and copy.journal not in ("", self._journal.id):
             # With the same journal, the rows would be read again, and count twice.
             self._model.start_from(copy)
@@ -79,7 +79,7 @@ class Learning(Role):
 
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         super().prepare(config, plan)
-        self._model.config = config
+        self._model.configure(config, plan.design, plan.history)
         self._rows_copied = 0
         if plan.sensors > 1 or config.open:
             self._model.make_shared()
@@ -216,11 +216,14 @@ class Learning(Role):
         except InputError as error:
             self._client.fail(error)
         is_complex = model.is_complex or any(copy.triangle.is_complex for copy in copies)
-        failed, is_complex, is_partial = any_of(network, self._client.has_failed, is_complex, self._trainer.is_partial)
+        flags = self._client.has_failed, is_complex, self._trainer.is_partial, model.is_stale
+        failed, is_complex, is_partial, is_stale = any_of(network, *flags)
         if failed or (is_complex and not self._make_complex()):
             return False
         model.add_copies(copies)
         self._trainer.realign(network, donor=network.size - 1 - reversed_rank, any_is_partial=is_partial)
+        if is_stale:
+            model.solve_again(network)
         return True
 
     def _make_complex(self) -> bool:

@@ -213,6 +213,11 @@ class Sensor:
         self._source = self._source or self._open(job, config)
         checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn, client.saved)
         plan = self._get_plan(self._source, checkpoints, config.wait)
+        if self._role is not None and self._role.design.n_features != plan.design.n_features:
+            self._role.close()  # The run has dropped features, so it goes on from its checkpoint and its journal.
+            self._source = self._role = None
+            self._source = self._open(job, config)
+            self._source.columns(0)
         if self._role is None and config.fusion:
             self._role = Forwarding(client, config, plan, self._source, job.name, self._clock)
         elif self._role is None:

@@ -17,7 +17,8 @@ from distsparse.sources.columns import Design
 from distsparse.sources.filters import filtered
 from distsparse.sources.inspection import Inspection
 from distsparse.sources.live.journal_source import JournalSource
-from distsparse.sources.position import Bookmark
+from distsparse.sources.narrowing import narrowed
+from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.ordered import StampedSource
@@ -30,7 +31,7 @@ class Role(ABC):
         self, client: CoordinatorClient, config: RunConfig, plan: Plan, source: Source, name: str, clock: Clock
     ) -> None:
         self._client, self._config, self._clock = client, config, clock
-        self._source = source
+        self._source, self._name, self.design = source, name, plan.design
         self._journal = source.journal if isinstance(source, JournalSource) else None
         self._inspection = Inspection(source.label, [*plan.design.inputs, plan.design.target], config.timing.average)
         self._timeline = self._new_timeline(plan.design, name)
@@ -45,6 +46,8 @@ class Role(ABC):
         """Get ready for a connection. After a reconnection the coordinator may be a new one, with other flags."""
         self._config = config
         self._batcher.wait = config.wait
+        if isinstance(self._batcher, IntervalBatcher):
+            self._batcher.forgetting, self._batcher.history = config.settings.forgetting, plan.history
         if self._restored is None:
             self._restored = self._batcher.position.rows
         parts = self._source, self._inspection, self._batcher
@@ -65,6 +68,11 @@ class Role(ABC):
     @abstractmethod
     def _offer(self) -> Ballot | None:
         """Return the timeline's ballot for the next round."""
+
+    def _seek(self, position: Position) -> None:
+        """Go on from a checkpoint's position, which may be from before features were dropped."""
+        timing, missing, warn = self._config.timing, self._config.text.missing, self._client.warn
+        self._batcher.seek(narrowed(position, self._source, self.design, timing, missing, self._name, warn))
 
     def _checkpoint_due_at(self) -> float:
         """Return when this sensor will want a periodic checkpoint."""

@@ -51,6 +51,10 @@ class DistaLearner(NetworkLearner):
     def begin(self, batch: Batch, network: Network) -> Values:
         """Learn a batch of one instant, put the estimate in ``message``, and return the rows' predictions."""
         prediction = self._absorb_instant(batch)
+        self._prepare_sweeps(network)
+        return prediction
+
+    def _prepare_sweeps(self, network: Network) -> None:
         node, settings = self._node, self.settings
         if (settings.fit_intercept or settings.standardize) and self.instants >= node.state["next_agreement"][0]:
             self._agree_on_coordinates(network)
@@ -62,7 +66,6 @@ class DistaLearner(NetworkLearner):
         node.state["step"] = self._step_size()
         self.message[LAST_SWEEP] = settings.max_sweeps
         self.message[LAST_SWEEP + 1 :] = node.estimate.view(float)
-        return prediction
 
     def take(self, received: Reals, second: bool) -> None:
         """Take in the neighbours' messages, one a row, of a sweep's first or second exchange."""
@@ -82,6 +85,14 @@ class DistaLearner(NetworkLearner):
 
     def solve(self, batch: Batch, network: Network) -> None:
         self.begin(batch, network)
+        self._settle(network)
+
+    def solve_again(self, network: Network) -> None:
+        self.load_code()
+        self._prepare_sweeps(network)
+        self._settle(network)
+
+    def _settle(self, network: Network) -> None:
         estimate = self._node.estimate
         divergences = self.divergences
         for _ in range(_MOST_CHECKS):

@@ -13,6 +13,7 @@ from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.sources.batcher import Batcher
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
+from distsparse.sources.history import History
 from distsparse.sources.position import Bookmark, Position, Spans
 from distsparse.sources.time.means import Past, RowGroups
 from distsparse.sources.time.options import SECOND, Timing, iso
@@ -48,7 +49,8 @@ class IntervalBatcher(Batcher):
         super().__init__(source, design, wait, clock)
         self._see_means = see_means
         assert timing.every is not None
-        self._every, self._average, self._forgetting, self._notify = timing.every, timing.average, forgetting, notify
+        self._every, self._average, self._notify = timing.every, timing.average, notify
+        self.forgetting, self.history = forgetting, History()
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
         self._waiting, self._past = RowGroups.of(nothing, self._every, self._average), Past(design, self._average)
         self._newest = -NEVER  # the latest interval that a row has been read for
@@ -149,8 +151,8 @@ class IntervalBatcher(Batcher):
         values, at = groups.values, np.searchsorted(instants, groups.intervals)
         features, ages = self._past.features(groups.intervals, values), instants[at] - groups.intervals
         batch, usable = self._batch(features, values, np.searchsorted(at, np.arange(len(instants) + 1)))
-        if ages.any() and self._forgetting < 1:
-            aged = self._forgetting ** ages[usable].astype(float)
+        if ages.any() and (self.forgetting < 1 or self.history.forgettings):
+            aged = self.history.ageing(self.forgetting, groups.intervals[usable], instants[at][usable])
             batch = batch._replace(weights=aged * batch.weights if len(batch.weights) else aged)
         is_late = (ages > 0) | (groups.intervals <= (-NEVER if after is None else after))
         self._peeked, self._reached = (at, usable, is_late & self.live), int(instants[-1])
@@ -185,8 +187,7 @@ class IntervalBatcher(Batcher):
             self.position = self._drop(max(len(self._waiting.intervals) - 1, 0))  # the last may not be complete
         if not self.live:
             self.position = self._drop(len(self._waiting.intervals))
-            if self.position.checksum != position.checksum:
-                raise self._changed(f"its first {position.read:,} rows in order of time differ from those learned")
+            position = self._checked(position, f"{position.read:,} rows in order of time")
         self.position = position
         if rest is not None:
             self._add([rest])
