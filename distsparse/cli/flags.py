@@ -143,7 +143,7 @@ _result_flags = section(
 )
 _fault_flags = section(
     "Faults",
-    ("--resume", "Go on from the checkpoints in --out.", {"is_flag": True}),
+    ("--resume", "Go on from the checkpoints in --out, with its settings unless others are given.", {"is_flag": True}),
     ("--checkpoint-every SECONDS", "Time between checkpoints.", {"type": SECONDS, "default": 30.0}),
     switch("checkpoint", "Write checkpoints. On by default.", True),
     switch("keep-lost", "A lost sensor's rows go on counting, up to its last checkpoint."),

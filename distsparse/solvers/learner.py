@@ -192,7 +192,7 @@ class Learner(Diagnostics, ABC):
         self.settings = settings
 
     def solve_again(self, network: Network) -> None:
-        """Solve fully on the rows so far, without starting an instant. A tuned learner has no problem to solve."""
+        """Solve fully on the rows so far, without starting an instant. A tuned learner cannot."""
         raise NotImplementedError
 
     def results_for(self, batch: Batch, keep_path: bool = True) -> Results:

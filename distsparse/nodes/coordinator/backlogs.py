@@ -62,4 +62,5 @@ class BacklogWatch:
                 f"--every 1s, or else --rows-per-instant {enough}, to a new run"
             )
         cures = "a longer --every" if config.timing.average else "a longer --every, --average"
-        return f"if its stamps go on, its rows come faster than they are learned: try fewer columns, or in a new run {cures}"
+        cause = "if its stamps go on, its rows come faster than they are learned"
+        return f"{cause}: try fewer columns, or in a new run {cures}"

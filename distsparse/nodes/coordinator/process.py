@@ -44,7 +44,7 @@ class CoordinatorProcess:
             config.run.settings.check_distributed()
         self._folder = Folder(config.out)
         self._earlier = self._folder.claim(config.resume, config.overwrite)
-        self._resumption = self._earlier and Resumption(self._earlier, config, self._folder)
+        self._resumption = None if self._earlier is None else Resumption(self._earlier, config, self._folder)
         if self._earlier is not None:
             if not members and size != len(self._earlier.sensors) and not config.run.open:
                 raise InputError(
