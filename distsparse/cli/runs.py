@@ -195,7 +195,14 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     remote = None if child else remote_source(source)
     reconnect = reconnect_seconds(given["reconnect"] or ("forever" if remote and remote.keeps_rows else None))
     sensor_config = SensorConfig(
-        source, name, text_format(given), given["checkpoint_dir"], reconnect, journal_limit(given), given["mqtt_ca"]
+        source,
+        name,
+        text_format(given),
+        given["checkpoint_dir"],
+        reconnect,
+        journal_limit(given),
+        given["mqtt_ca"],
+        given["start_timeout"],
     )
     if not child:
         check_exists(source)

@@ -53,7 +53,7 @@ def _mostly_empty(doubts: Sequence[Doubt], selection: ColumnSelection) -> str:
     worst = max(doubts, key=lambda doubt: doubt.cells / max(doubt.rows, 1))
     return (
         f"Most rows of {listed(_places(doubts), 3)} are skipped for an empty cell in {listed(columns)} "
-        f"({worst.cells:,} of {worst.rows:,} in {worst.column}). To learn them, {_leave_out(columns, selection)}"
+        f"({worst.cells:,} of {worst.rows:,} in {worst.column}). To learn such rows, {_leave_out(columns, selection)}"
     )
 
 

@@ -78,9 +78,11 @@ class Folder:
                 setattr(record, name, getattr(earlier, name))
             if earlier.run.changes != record.run.changes:  # The gap is that of another problem.
                 record.gap, record.gap_is_bound = None, False
+            dropped = set(earlier.run.design.inputs) - set(record.run.design.inputs)
             for sensor, was in zip(record.sensors, earlier.sensors, strict=False):
                 for name in _SENSORS_CARRIED_OVER:
                     setattr(sensor, name, getattr(was, name))
+                sensor.doubts = [doubt for doubt in sensor.doubts if doubt.column not in dropped]
                 if record.has_sensor_intercepts:
                     sensor.intercept, sensor.intercept_imag = was.intercept, was.intercept_imag
         wanted, known = (Counter((note.instant, note.text) for note in of.changes) for of in (record.run, record))

@@ -150,6 +150,19 @@ def test_a_stored_run_by_the_clock_resumes_with_more_rows(processes):
     assert processes.table("metrics.csv")[0] == first_line
 
 
+def test_a_stored_run_that_was_changed_resumes_from_before_the_change(processes):
+    """After 20 rows its forgetting went from 0.9 to 0.97, and x2 was dropped. South's checkpoint is from row 10."""
+    shutil.copytree(SAMPLES.with_name("2") / "changed", processes.folder / "results")
+    estimate = processes.run_sources([SAMPLES / "north.csv", SAMPLES / "south.csv"], "--resume")
+    rows = np.arange(1, 41)
+    weights = 0.9 ** np.maximum(20 - rows, 0) * 0.97 ** np.minimum(40 - rows, 20)
+    X, y = stacked(PARTS)
+    coef, intercept = pooled_lasso(X[:, [0, 2, 3]], y, 0.1, weights=np.tile(weights, 2))
+    assert_allclose(values_of(estimate), [*coef, intercept], atol=1e-6)
+    assert [note["instant"] for note in estimate["changes"]] == [20, 20]
+    assert estimate["notes"][-1]["text"].startswith("dropped x2")  # No checkpoint was passed over with a warning.
+
+
 def test_a_stored_journal_and_copy_are_used(processes):
     """north.csv came through a pipe and south.csv from a file, and the run was stopped part of the way through."""
     shutil.copytree(SAMPLES.with_name("1-live"), processes.folder / "results")

@@ -151,6 +151,29 @@ def test_a_live_sensor_outlasts_a_refusal_and_two_changes(processes):
     assert_allclose(values_of(processes.estimate()), lasso(lagged([1], range(2)), y[2:], 0.1), atol=2e-5)
 
 
+def test_a_sensor_without_reconnect_waits_out_a_refusal(processes):
+    sources = processes.write_sources(PARTS[:1])
+    processes.run_sources(sources, "--alpha", 0.1, "--ignore", "x2")
+    address = f"tcp://127.0.0.1:{free_port()}"
+    sensor = processes.start("sensor", *sources, "--connect", address)
+    command = ["coordinator", "--bind", address, "--sensors", 1, "--resume"]
+    processes.start(*command, "--ignore", "x3").end().refused("x2 would be new")
+    sensor.wait_until_it_says("trying again for 300 s")
+    processes.start(*command).end(0)
+    sensor.end(0)
+
+
+def test_a_fusion_centre_drops_lags_of_a_pipe_by_time(processes):
+    X, y = PARTS[0]
+    write_csv(processes.folder / "rows.csv", np.column_stack([X[:, :2], 1.7e9 + np.arange(60)]), y, ["a", "b", "t"])
+    header, *lines = (processes.folder / "rows.csv").read_bytes().splitlines(keepends=True)
+    first = ["--time", "t", "--time-format", "s", "--every", "1s", "--fusion", "--lags", "0:2", "--alpha", 0.5]
+    for sent, flags in ((lines[:30], first), (lines[30:], ["--ignore", "a", "--lags", "0:1", "--alpha", 0.05])):
+        run = processes.start_sources(["-"], "--resume", *flags, stdin=subprocess.PIPE)
+        run.popen.communicate(b"".join([header, *sent]), timeout=60)
+    assert_is_lasso(processes.estimate(), [(np.column_stack([X[2:, 1], X[1:-1, 1]]), y[2:])], 0.05)
+
+
 def test_reading_flags_are_kept_until_a_file_is_saved_in_another_style(processes):
     X, y = PARTS[0]
     (source,) = processes.write_sources([(X, np.where(y == y[5], -99, y))])

@@ -126,8 +126,11 @@ class Resumption:
             yield f"{_change(name, *pair)}; this applies {scope}"
         if dropped := self._dropped:
             skipped = sum(sensor.skipped for sensor in self._record.sensors) if self._record else 0
-            rows = f"the {skipped:,} rows that were skipped so far stay out, also those" if skipped else "rows stay out"
-            yield f"dropped {listed(dropped)}; {rows} that were skipped only for a dropped column"
+            count = f" ({skipped:,})" if skipped else ""
+            rows = f"the rows skipped so far{count} stay out, also any that lacked only a dropped column"
+            yield f"dropped {listed(dropped)}; {rows}"
+        if self._record is not None and set(self._record.missing) != set(missing := self._config.run.text.missing):
+            yield f"{_change('missing', self._record.missing, list(missing))}; this applies from now on"
         was_free = [name for name in earlier.design.unpenalized if name not in dropped]
         if was_free != list(self.design.unpenalized):
             yield _change("unpenalized", was_free, list(self.design.unpenalized))

@@ -112,8 +112,9 @@ class Model:
     def configure(self, config: RunConfig, design: Design, history: History) -> None:
         """Take the settings of a new coordinator. The features must be the same."""
         self.config, self.design, self._history = config, design, history
-        self._check_memory(self.learner.dtype.itemsize)
-        self._follow_settings(design)
+        if config.learner_settings(design) != self.learner.settings:
+            self._check_memory(self.learner.dtype.itemsize)
+            self._follow_settings(design)
 
     def solve_again(self, network: Network) -> None:
         """Solve the changed problem on the rows so far. All sensors call this if any of them ``is_stale``."""

@@ -67,6 +67,7 @@ class SensorConfig:
     reconnect: float | None = None  # It has the meaning of a Join's.
     journal_limit: int | None = None
     mqtt_ca: str | None = None
+    start_timeout: float = 0.0
 
 
 class Sensor:
@@ -115,6 +116,7 @@ class Sensor:
     def _serve_coordinators(self) -> Estimate | None:
         client, give_up_at = self._client, 0.0
         while True:
+            status = None
             try:
                 self._join_and_serve()
             except DismissedError as end:
@@ -138,18 +140,22 @@ class Sensor:
                 if self._role is not None:
                     self._role.checkpoint()
             if was_admitted or not give_up_at:
-                give_up_at = self._start_outage(cause)
+                give_up_at = self._start_outage(cause, stands_by=status == STAND_BY)
             else:  # A coordinator that is just exiting still takes connections.
                 self._clock.sleep(_PAUSE_SECONDS)
             self._reconnect(give_up_at)
 
-    def _start_outage(self, cause: str) -> float:
+    def _start_outage(self, cause: str, stands_by: bool) -> float:
         """Tell the operator that the coordinator is away, and return when to give up on it."""
         seconds, now = self._config.reconnect, self._clock.now()
         if seconds is None:
             assert self._job is not None
-            if (seconds := self._job.config.reconnect) is None:
+            seconds = self._job.config.reconnect
+        if seconds is None:
+            assert self._job is not None
+            if not stands_by:
                 return now + self._job.config.timeout / 2
+            seconds = self._config.start_timeout  # The coordinator's command was refused, so its run is yet to start.
         self._client.tell(
             f"{cause}; trying again {'until it answers' if math.isinf(seconds) else f'for {seconds:g} s'}"
         )
