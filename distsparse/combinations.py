@@ -133,6 +133,7 @@ RULES: tuple[Rule, ...] = (
     Refused("neighbours_only and unpenalized", f"--unpenalized {_NEEDS_SUMS}"),
     Refused("sensor_intercepts and not fit_intercept", "give either --sensor-intercepts or --no-intercept, not both"),
     Rivals("features", "ignore"),
+    Rivals("refit", "stepwise"),
     NoEffect("--tol", "neighbours_only", 'solver "{solver}" has no gap to stop by; --max-sweeps sets its sweeps'),
     NoEffect("--no-polish", "neighbours_only", 'solver "{solver}" has no gap to polish'),
     NoEffect("--no-share-curvature", "neighbours_only", 'solver "{solver}" shares no curvature'),

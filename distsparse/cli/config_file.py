@@ -73,7 +73,7 @@ def _as_flag_value(parameter: click.Parameter, value: Any, negated: bool, folder
             raise click.BadParameter("it must be true or false")
         return not value if negated else value
     items = [str(item) for item in (value if isinstance(value, list) else [value])]
-    if parameter.name == "sources":
+    if parameter.name in ("sources", "paths"):
         return [path for item in items for path in _matches(item, folder)]
     if parameter.multiple:
         return items

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import click
 
 from distsparse.base.errors import InputError, RunError, printable
-from distsparse.cli import data, results, runs
+from distsparse.cli import data, results, runs, solve
 from distsparse.nodes.launch.environment import find_launch
 from distsparse.nodes.launch.launcher import ONE_THREAD
 from distsparse.nodes.launch.library import Library, start_mpi
@@ -47,7 +47,7 @@ def distsparse() -> None:
 for _command in (
     *(runs.run, runs.coordinator, runs.sensor, runs.keygen),
     *(data.demo, data.simulate, data.reproduce),
-    *(results.report, results.predict),
+    *(solve.solve, results.report, results.predict),
 ):
     distsparse.add_command(_command)
 

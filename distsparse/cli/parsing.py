@@ -44,7 +44,7 @@ def journal_limit(given: dict[str, Any]) -> int | None:
 
 
 def time_columns(given: dict[str, Any]) -> tuple[str, ...]:
-    return _names("--time", given["time"]) or ()
+    return column_names("--time", given["time"]) or ()
 
 
 def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: bool = False) -> "CoordinatorConfig":
@@ -98,19 +98,19 @@ def source_facts(sources: Sequence[str], are_local: bool) -> dict[str, bool]:
 def _selection(given: dict[str, Any]) -> ColumnSelection:
     return ColumnSelection(
         target=given["target"],
-        features=_names("--features", given["features"]),
-        ignore=_names("--ignore", given["ignore"]) or (),
+        features=column_names("--features", given["features"]),
+        ignore=column_names("--ignore", given["ignore"]) or (),
         lags=_lags(given["lags"]),
         target_lags=given["target_lags"],
         time=time_columns(given),
         weights=given["weights"],
         sensor=given["sensor_column"],
-        unpenalized=_names("--unpenalized", given["unpenalized"]) or (),
+        unpenalized=column_names("--unpenalized", given["unpenalized"]) or (),
     )
 
 
 def _settings(given: dict[str, Any], timing: Timing) -> Settings:
-    values = {**_fields_of(Settings, given), "alpha": _number_if_one(given["alpha"]), "tuning": _tuning(given)}
+    values = {**_fields_of(Settings, given), "alpha": number_if_one(given["alpha"]), "tuning": _tuning(given)}
     if values["time_budget"] == math.inf:  # This lifts the budget of a resumed run or a configuration file.
         values["time_budget"] = None
     if timing.half_life is not None and timing.every is not None:
@@ -135,14 +135,14 @@ def _fields_of(kind: Any, given: dict[str, Any]) -> dict[str, Any]:
     return {field.name: given[field.name] for field in dataclasses.fields(kind) if field.name in given}
 
 
-def _number_if_one(text: str) -> float | str:
+def number_if_one(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _names(option: str, text: str | None) -> tuple[str, ...] | None:
+def column_names(option: str, text: str | None) -> tuple[str, ...] | None:
     """Split an option's value into columns' names at its commas. Quotes keep a comma inside a name."""
     if text is None:
         return None

@@ -25,6 +25,22 @@ class Chart:
     curves: list[str]  # for each curve, the "points" attribute of an SVG polyline
     x_ticks: list[tuple[float, str]]  # each tick's coordinate and label
     y_ticks: list[tuple[float, str]]
+    mark: float | None = None  # the coordinate of an upright line
+
+
+@dataclass(frozen=True)
+class PenaltyAxis:
+    """A logarithmic axis on which alpha falls from left to right. A place on it counts hundredths of a decade."""
+
+    largest: float
+
+    def place_of(self, alphas: Reals) -> Reals:
+        return np.asarray(100 * np.log10(self.largest / alphas))
+
+    def ticks(self, last: float, most: int) -> list[tuple[float, str]]:
+        top = math.floor(math.log10(self.largest))
+        alphas = np.outer(10.0 ** np.arange(top, top - last / 100 - 1, -1), [3, 1] if most > 4 else [1]).ravel()
+        return [(at, f"{alpha:g}") for at, alpha in zip(self.place_of(alphas), alphas, strict=True) if 0 <= at <= last]
 
 
 def chart(
@@ -32,9 +48,10 @@ def chart(
     caption: str,
     instants: Reals,
     series: Sequence[Reals],
-    calendar: CalendarAxis | None,
+    axis: CalendarAxis | PenaltyAxis | None,
     log: bool = False,
     wide: bool = False,
+    mark: float | None = None,
 ) -> Chart | None:
     """Return a chart with a curve for each series, or None if there is nothing to draw. NaN is left out."""
     series = [np.log10(np.maximum(values, _SMALLEST_SHOWN)) if log else values for values in series]
@@ -65,11 +82,11 @@ def chart(
             points.append(points[0])
         curves.append(" ".join(points))
     x_labels = [(x_of(tick), f"{tick:,.0f}") for tick in x_ticks if tick <= last]
-    if calendar is not None:
-        x_labels = [(x_of(tick), label) for tick, label in calendar.ticks(last, most=8 if wide else 4)]
+    if axis is not None:
+        x_labels = [(x_of(tick), label) for tick, label in axis.ticks(last, most=8 if wide else 4)]
     # Adding 0 turns −0.0 into 0.0.
     y_labels = [(y_of(tick), f"1e{tick:.0f}" if log else _label(tick + 0)) for tick in y_ticks]
-    return Chart(title, caption, width, height, curves, x_labels, y_labels)
+    return Chart(title, caption, width, height, curves, x_labels, y_labels, None if mark is None else x_of(mark))
 
 
 def _label(tick: float) -> str:

@@ -32,6 +32,7 @@ class Folder:
         self.path, self.checkpoints = path, path / "checkpoint"
         self.estimate, self.page = path / "estimate.json", path / "report.html"
         self.metrics, self.coefficients = path / "metrics.csv", path / "coefficients.csv"
+        self.penalty_path, self.moments = path / "path.csv", path / "moments.npz"  # ``solve`` writes these.
         self._manifest = self.checkpoints / "run.json"
         self._lock: int | None = None
         self.is_open = False
@@ -51,6 +52,8 @@ class Folder:
             if self.page.exists():
                 raise InputError(f"{self.page} exists; choose another --out, or pass --overwrite")
             return None
+        if self._is_solved():
+            raise InputError(f"{self.path} holds a result of solve; choose another --out, or pass --overwrite")
         if not resume:
             raise InputError(f"{self.path} holds an earlier run; pass --resume to go on with it, or --overwrite")
         try:
@@ -65,6 +68,12 @@ class Folder:
             with contextlib.suppress(InputError):
                 return self.read_record().run
             raise
+
+    def release(self) -> None:
+        """Give up the lock before this process ends."""
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
 
     def nearest_existing(self) -> Path:
         return next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
@@ -88,15 +97,17 @@ class Folder:
         wanted, known = (Counter((note.instant, note.text) for note in of.changes) for of in (record.run, record))
         record.changes = [*record.changes, *(Note(*fields) for fields in (wanted - known).elements())]
 
-    def open(self, record: RunRecord, overwrite: bool) -> None:
+    def clear(self, run: str, overwrite: bool) -> None:
+        """Make the folder, and remove what is stale. With ``overwrite``, that is all but this run's journals."""
         with writing(self.path):
-            self.checkpoints.mkdir(parents=True, exist_ok=True)
+            self.path.mkdir(parents=True, exist_ok=True)
             self._take_lock()
             # The lock shows that no other coordinator is writing these. Sensors may be writing their checkpoints.
             stale = drafts_of(self.path, self.estimate.name, self.page.name)
             stale += drafts_of(self.checkpoints, self._manifest.name, "*.copy")
             if overwrite:
                 stale += [
+                    *([self.penalty_path, self.moments] if self._is_solved() else []),
                     *self._own_files,
                     *self.checkpoints.glob("*.*.*.*.npz"),
                     *self.checkpoints.glob("*.*.*.copy"),
@@ -105,8 +116,13 @@ class Folder:
             for path in [self.page, *stale]:
                 path.unlink(missing_ok=True)
             for journal in self.checkpoints.glob("*.*.*.*.journal") if overwrite else ():
-                if f".{record.run.id}." not in journal.name:
+                if f".{run}." not in journal.name:
                     shutil.rmtree(journal)
+
+    def open(self, record: RunRecord, overwrite: bool) -> None:
+        self.clear(record.run.id, overwrite)
+        with writing(self.path):
+            self.checkpoints.mkdir(exist_ok=True)
         _write(self._manifest, record.run, durable=True)
         stamp = ["time"] if record.run.timing.every else []
         self._metrics = CsvLog(self.metrics, [*metric_names(record.run.options), *stamp])
@@ -144,6 +160,11 @@ class Folder:
     def _own_files(self) -> list[Path]:
         # The manifest is removed last and written first, so that a kill in between leaves a run that can resume.
         return [self.estimate, self.metrics, self.coefficients, self._manifest]
+
+    def _is_solved(self) -> bool:
+        with contextlib.suppress(InputError):
+            return self.penalty_path.exists() and self.read_record().solved is not UNSET
+        return False
 
     def _take_lock(self) -> None:
         """Lock the folder until this process ends, however it ends."""

@@ -17,7 +17,8 @@ from distsparse.report.calendar_axis import CalendarAxis, coverage
 from distsparse.report.charts import chart
 from distsparse.report.folder import Folder
 from distsparse.report.record import RunRecord
-from distsparse.report.tables import metric_names, sample_lines
+from distsparse.report.tables import PATH_COLUMNS, metric_names, sample_lines
+from distsparse.settings import SELF_TUNED_PENALTIES
 
 _POINTS_A_CURVE = 400
 _COLOURED, _SHOWN, _FOLDED_AWAY = 8, 20, 500  # how many coefficients get a colour, a row, or a row behind a click
@@ -35,7 +36,13 @@ def render_page(folder: Folder, live: bool) -> str:
     values = record.values
     shares = record.sizes / (record.sizes.max() or 1.0)
     coefficients = [(record.features[k], values[k], shares[k]) for k in nonzero[:_FOLDED_AWAY]]
-    return _template().render(
+    if record.solved:
+        paths, further = _penalty_charts(folder, record, nonzero[:_SHOWN])
+        standing_out = [name for name, _ in wording.far_when_left_out(record.solved)]
+    else:
+        paths, further = _paths(folder, record, nonzero[:_SHOWN]), _metric_charts(folder, record)
+        standing_out = [sensor.name for sensor, _ in quality.standing_out(record)]
+    return _template("solved.html" if record.solved else "page.html").render(
         live=live,
         record=record,
         finding=wording.finding(record),
@@ -48,24 +55,26 @@ def render_page(folder: Folder, live: bool) -> str:
         intercept_label=wording.intercept_label(record),
         settings=_settings(record),
         errors=quality.comparison(record),
-        standing_out=[sensor.name for sensor, _ in quality.standing_out(record)],
+        standing_out=standing_out,
         offsets=[sensor.name for sensor, _ in quality.offsets(record)],
         is_refit=record.lasso_coef is not UNSET,
-        paths=_paths(folder, record, nonzero[:_SHOWN]),
-        charts=_metric_charts(folder, record),
+        paths=paths,
+        charts=further,
         time_span=wording.time_span(record),
-        coverage=coverage(record),
+        coverage=None if record.solved else coverage(record),
         network=charts.network_drawing(record),
     )
 
 
 def render_waiting_page() -> str:
-    return _template().render(live=True, record=None)
+    return _template("page.html").render(live=True, record=None)
 
 
 def _settings(record: RunRecord) -> dict[str, Any]:
     options = record.run.options
     tuned = ("tune", "memories", "no-robust", "fit-intercept", "rows-per-instant", "fusion")
+    if record.solved:
+        return {name: value for name, value in options.items() if name != "fusion"}
     names = tuned if options.get("tune") else options
     return {name: options[name] for name in names if options.get(name) is not None}
 
@@ -73,15 +82,46 @@ def _settings(record: RunRecord) -> dict[str, Any]:
 def _paths(folder: Folder, record: RunRecord, columns: list[int]) -> charts.Chart | None:
     table = _read(folder.coefficients, [0, *(k + 1 for k in columns)])
     is_complex = record.values.dtype.kind == "c"
-    # In the data's units, a column with large values would have a small coefficient and a flat line.
-    deviations = record.sizes[columns] / np.abs(record.values[columns])
-    series = list(((np.abs(table) if is_complex else table.real)[:, 1:] * deviations).T)
+    series = _scaled(table[:, 1:], record, columns)
     axis = "time in UTC" if record.time else "instant"
     scale = "" if record.effects is None else ", each times its column's deviation"
     caption = f"{'Moduli of the' if is_complex else 'The'} coefficients above{scale}, by {axis}."
     if record.lasso_coef is not UNSET:
         caption += " These are the lasso's, before the refit."
     return chart("Their paths", caption, table[:, 0].real, series, CalendarAxis.of(record), wide=True)
+
+
+def _scaled(coefficients: Values, record: RunRecord, columns: list[int]) -> list[Reals]:
+    """Return a curve for each column. In the data's units, one with large values would have a flat line."""
+    deviations = record.sizes[columns] / np.abs(record.values[columns])
+    return list(((np.abs(coefficients) if record.values.dtype.kind == "c" else coefficients.real) * deviations).T)
+
+
+def _penalty_charts(
+    folder: Folder, record: RunRecord, columns: list[int]
+) -> tuple[charts.Chart | None, list[charts.Chart]]:
+    """Return the charts of path.csv: that of the coefficients, and if there were folds that of the held-out error."""
+    table = _read(folder.penalty_path, [0, 1, *(k + len(PATH_COLUMNS) for k in columns)])
+    if not len(table := table[table[:, 0].real > 0]):
+        return None, []
+    axis = charts.PenaltyAxis(table[:, 0].real.max())
+    places = axis.place_of(table[:, 0].real)
+    mark = float(axis.place_of(np.array(record.alpha))) if record.alpha else -1.0
+    is_marked = 0 <= mark <= places.max() + 1e-6
+    by_alpha = "by alpha" + (", on standardised columns" if record.run.options["alpha"] in SELF_TUNED_PENALTIES else "")
+    by_alpha += ". The dashed line is the alpha in use." if is_marked else "."
+    moduli = "moduli" if record.values.dtype.kind == "c" else "coefficients"
+    wanted = [
+        ("The path", f"The lasso's {moduli} for the columns above, each times its column's deviation, {by_alpha}"),
+        ("Held-out error", f"Root mean square on the sensors that were left out in turn, {by_alpha}"),
+    ]
+    path, errors = (
+        chart(title, caption, places, series, axis, wide=True, mark=mark if is_marked else None)
+        for (title, caption), series in zip(
+            wanted, (_scaled(table[:, 2:], record, columns), [table[:, 1].real]), strict=True
+        )
+    )
+    return path, [errors] if errors else []
 
 
 def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
@@ -114,12 +154,12 @@ def _read(path: Path, columns: list[int]) -> Values:
     rows = []
     for cells in sample_lines(path, _POINTS_A_CURVE):
         with contextlib.suppress(ValueError, IndexError):  # The line may have been edited, or be half written.
-            rows.append([int(cells[0]), *(complex(cells[k] or "nan") for k in columns[1:])])
+            rows.append([float(cells[0]), *(complex(cells[k] or "nan") for k in columns[1:])])
     return np.array(rows, complex).reshape(-1, len(columns))
 
 
 @cache
-def _template() -> jinja2.Template:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("distsparse.report", "templates"),
         autoescape=True,
@@ -131,9 +171,10 @@ def _template() -> jinja2.Template:
         number=wording.number,
         bytes=wording.byte_count,
         duration=wording.duration,
+        moment=wording.moment,
         text=printable,
         listed=listed,
         count="{:,}".format,
     )
     environment.globals.update(left=charts.LEFT, bottom=charts.BOTTOM)
-    return environment.get_template("page.html")
+    return environment.get_template(name)

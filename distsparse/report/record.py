@@ -69,6 +69,17 @@ class TunedRecord(msgspec.Struct):
         _set_estimate(self, values)
 
 
+class SolvedRecord(msgspec.Struct):
+    """What ``solve`` adds to a record. The errors are the lasso's root mean squares on rows that it was not given."""
+
+    files: list[str]
+    refit: str | None
+    folds: int
+    held_out_error: float | None
+    held_out_errors: dict[str, float]  # by sensor
+    unused: list[str]  # These features were not chosen. They only complete the design's lags.
+
+
 class SensorRecord(SensorMetrics):
     name: str
     host: str | None = None
@@ -121,6 +132,9 @@ class RunRecord(msgspec.Struct, kw_only=True):
     lasso_intercept: float | UnsetType = UNSET
     lasso_intercept_imag: float | UnsetType = UNSET
     tuned: TunedRecord | UnsetType = UNSET
+    # Only ``solve`` sets these two.
+    alpha: float | UnsetType = UNSET
+    solved: SolvedRecord | UnsetType = UNSET
     gap: float | None = None
     gap_is_bound: bool | None = None  # None only in a file of the first release, until ``upgrade``
     objective: float | None = None

@@ -13,6 +13,8 @@ from distsparse.base.arrays import Values
 from distsparse.base.errors import printable
 from distsparse.base.files import writing
 
+PATH_COLUMNS = ("alpha", "held_out_error", "nonzeros", "gap")  # In path.csv these come before the coefficients.
+
 
 class Metrics(NamedTuple):
     """One line of metrics.csv. The field names are its header."""

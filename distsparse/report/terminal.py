@@ -110,7 +110,9 @@ class Terminal:
         if span := wording.time_span(record):
             lines.append(span)
         work = wording.counted(record.instants, "instant")
-        if not record.run.options.get("tune"):
+        if record.solved:
+            work = "Solving"
+        elif not record.run.options.get("tune"):
             work += f" and {wording.counted(record.sweeps, 'sweep')}"
         lines.append(f"{work} took {wording.duration(record.seconds)}. See {folder / 'report.html'}.")
         for line in lines:

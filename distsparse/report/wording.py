@@ -7,7 +7,7 @@ from msgspec import UNSET
 
 from distsparse.base.errors import listed
 from distsparse.report import quality
-from distsparse.report.record import RunRecord
+from distsparse.report.record import RunRecord, SolvedRecord
 from distsparse.settings import SOLVERS
 
 Trust = Literal["good", "doubtful", "bad"]
@@ -69,7 +69,8 @@ def time_span(record: RunRecord) -> str | None:
 def finding(record: RunRecord) -> str:
     if not record.rows:
         return "No row has been learned."
-    columns = f"{len(record.nonzero):,} of {counted(len(record.features), 'column')}"
+    offered = len(record.features) - (len(record.solved.unused) if record.solved else 0)
+    columns = f"{len(record.nonzero):,} of {counted(offered, 'column')}"
     rows = f"{counted(record.rows, 'row')} of {counted(len(record.pooled_sensors or record.sensors), 'sensor')}"
     forgets = record.tuned is not UNSET and record.tuned.forgetting < 1
     return f"{columns} explain {record.target}{' now, after' if forgets else ', from'} {rows}."
@@ -119,7 +120,9 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
     elif record.gap is not None:
         if record.lasso_coef is not UNSET:
             count = int(np.count_nonzero(np.hypot(record.lasso_coef, record.lasso_coef_imag or 0)))
-            points.append(("good", f"This is the least-squares refit of a lasso with {counted(count, 'column')}."))
+            is_stepwise = record.solved and record.solved.refit == "stepwise"
+            kind = "result of a stepwise search, uncertified, beside" if is_stepwise else "least-squares refit of"
+            points.append(("good", f"This is the {kind} a lasso with {counted(count, 'column')}."))
         points.append(_optimality(record, record.gap))
     if (left := record.effective_rows) is not None and record.state != "running":
         is_weighted = record.run.timing.every or record.run.design.weights
@@ -127,7 +130,36 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
             points.append(("doubtful", f"By their weights, its rows count only as {left:.2g} would: too few to trust."))
     if record.explained is not None:
         points.append(_fit(record, record.explained))
+    if record.solved:
+        return points + _validation(record, record.solved) + _rows_not_learned(record)
     return points + _predictions(record) + _tuning(record) + _rows_not_learned(record)
+
+
+def far_when_left_out(solved: SolvedRecord) -> list[tuple[str, float]]:
+    """Return the sensors whose held-out error is more than twice the median of the others', each with that median."""
+    errors = solved.held_out_errors
+    worst = sorted(errors, key=errors.__getitem__, reverse=True)[: _MOST_NAMED if len(errors) > 2 else 0]
+    usual = [(name, float(np.median([error for other, error in errors.items() if other != name]))) for name in worst]
+    return [(name, median) for name, median in usual if errors[name] > 2 * median]
+
+
+def _validation(record: RunRecord, solved: SolvedRecord) -> list[tuple[Trust, str]]:
+    """Say how ``solve`` came by its penalty, and how well the lasso predicts sensors that it was not given."""
+    asked, alpha = record.run.options["alpha"], f"{record.alpha:.4g}"
+    text = f"Alpha is {alpha}, as given."
+    if asked == "cv":
+        text = f"Cross-validation over {solved.folds} folds of whole sensors chose alpha {alpha}."
+    elif isinstance(asked, str):
+        text = f'"{asked}" amounts to alpha {alpha} on standardised columns.'
+    if solved.held_out_error is None:
+        return [("good", f"{text} There is no other sensor's sum to test it on.")]
+    error, deviation = solved.held_out_error, record.target_deviation or 0
+    text += f" On sensors left out, the lasso's error is {error:.4g}, beside a deviation of {deviation:.4g}."
+    points: list[tuple[Trust, str]] = [("good" if error < deviation else "doubtful", text)]
+    for name, usual in far_when_left_out(solved):
+        text = f"{name} stands out: left out, its error is {solved.held_out_errors[name]:.3g}, and the others' "
+        points.append(("doubtful", f"{text}{usual:.3g}. --without leaves a sensor's rows out."))
+    return points
 
 
 def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
@@ -254,6 +286,6 @@ def _fit(record: RunRecord, explained: float) -> tuple[Trust, str]:
         whole = whole.replace("in those rows", "in the rows that it remembers and believes")
     if explained >= _LITTLE_EXPLAINED:
         return "doubtful" if record.doubts else "good", f"It accounts for {explained:.1%} of {whole}."
-    forgets = options["forgetting"] != 1 or options.get("tune")
+    forgets = record.solved or options["forgetting"] != 1 or options.get("tune")
     cure = "" if forgets else " If the model changes with time, try --forgetting or --tune."
     return "doubtful", f"It accounts for only {max(explained, 0):.1%} of {whole}.{cure}"

@@ -38,6 +38,8 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
     moments, owner = Moments.load(path), path.name.partition(".")[0]
     if owner == "fusion_centre":
         assert_are_of(moments, np.vstack([rows[:21] for rows in ROWS.values()]))
+    elif "1-solved" in path.parts:
+        assert_are_of(moments, np.vstack([rows[:22] for rows in ROWS.values()]))
     elif "1-every" in path.parts:  # a row came every 30 or 90 seconds, and the half-life was 20 minutes
         minutes = {"north": 30, "south": 90}[owner] * np.arange(20) // 60
         assert_are_of(moments, ROWS[owner][:20], 2 ** (minutes / 20))

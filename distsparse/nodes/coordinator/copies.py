@@ -19,7 +19,7 @@ _VECTORS = ("shift", "offset", "triangle")
 
 def write_copy(folder: Path, name: str, run: str, copy: Copy) -> None:
     header = {"format": FORMAT, "is_complex": copy.triangle.is_complex, **{key: getattr(copy, key) for key in _SCALARS}}
-    with replacing(_path(folder, name, run), durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with replacing(copy_path(folder, name, run), durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_HEADER, msgspec.json.encode(header))
         for key in _VECTORS:
             archive.writestr(key, getattr(copy, key).data)
@@ -33,7 +33,7 @@ def read_copies(
     """Return the copies for the last of the ``designs``. They may have been made under any of the others."""
     copies = {}
     for name in names:
-        if not (path := _path(folder, name, run)).exists():
+        if not (path := copy_path(folder, name, run)).exists():
             continue
         try:
             with zipfile.ZipFile(path) as archive:
@@ -57,5 +57,5 @@ def read_copies(
     return copies
 
 
-def _path(folder: Path, name: str, run: str) -> Path:
+def copy_path(folder: Path, name: str, run: str) -> Path:
     return folder / f"{file_stem(name)}.{run}.copy"

@@ -22,7 +22,7 @@ from distsparse.core.snapshot import restore_moments
 from distsparse.network.collectives import sum_hermitian, sum_in_pieces
 from distsparse.network.communicator import distinct_texts, whole_network
 from distsparse.network.protocol import Network
-from distsparse.solvers.archive import open_archive
+from distsparse.solvers.archive import Archive, open_archive
 from distsparse.solvers.learner import Learner
 from distsparse.solvers.offline import storage
 from distsparse.solvers.offline.columns import Choice, Columns, all_named
@@ -299,10 +299,16 @@ def read(path: Path, within_sensors: bool = False) -> Moments:
         with open_archive(path) as archive:
             header = archive.header
             columns = Columns.of(header.n_features, header.features, storage.target_of_run(path, header.features))
-            moments = of_learner(archive.learner, columns)
-            if header.owner.get("sensor_intercepts"):  # the learner was given each sensor's rows less their mean
-                moments = replace(moments, _has_mean=True)
-                return moments if within_sensors else _with_sensor_means(moments, archive.arrays)
+            return of_archive(archive, columns, within_sensors)
+    return centred(moments) if within_sensors else moments
+
+
+def of_archive(archive: Archive, columns: Columns, within_sensors: bool = False) -> Moments:
+    """Return what ``read`` does, for a saved learner that is open."""
+    moments = of_learner(archive.learner, columns)
+    if archive.header.owner.get("sensor_intercepts"):  # the learner was given each sensor's rows less their mean
+        moments = replace(moments, _has_mean=True)
+        return moments if within_sensors else _with_sensor_means(moments, archive.arrays)
     return centred(moments) if within_sensors else moments
 
 
