@@ -177,7 +177,6 @@ RULES: tuple[Rule, ...] = (
     Refused("keep_lost and not checkpoint",
             "--keep-lost copies a sensor's moments at its checkpoints; leave out --no-checkpoint"),
     NoEffect("--keep-lost", "fusion", "the fusion centre always keeps the rows that have reached it"),
-    NoEffect("--keep-lost", "over_mpi and not resume", "an MPI job cannot go on without one of its ranks"),
     NoEffect("--abort-after", "not over_mpi", "over ZeroMQ the run goes on without a sensor after --timeout"),
     NoEffect("--checkpoint-every", "not checkpoint", "--no-checkpoint turns checkpoints off"),
     NoEffect("--overwrite", "prints_result", "without --out no file is written"),

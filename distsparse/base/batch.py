@@ -76,6 +76,13 @@ class Batch(NamedTuple):
         owners = self.owners[rows]
         return Batch(self.features[rows], self.targets[rows], bounds, self.weights[rows], stamps, owners)
 
+    def with_rows(self, is_kept: NDArray[np.bool_]) -> "Batch":
+        """Return the same instants with only these rows."""
+        weights = self.weights[is_kept] if len(self.weights) else self.weights
+        owners = self.owners[is_kept] if len(self.owners) else self.owners
+        bounds = np.append(0, np.cumsum(is_kept))[self.bounds]
+        return Batch(self.features[is_kept], self.targets[is_kept], bounds, weights, self.stamps, owners)
+
     def for_kernels(self, dtype: DTypeLike) -> "Batch":
         """Return the batch in the exact types and memory layout that compiled code assumes without checking."""
         contiguous = np.ascontiguousarray

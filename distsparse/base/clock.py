@@ -6,7 +6,10 @@ from typing import Protocol
 
 class Clock(Protocol):
     def now(self) -> float:
-        """Seconds since some fixed moment. They never go back."""
+        """Return the seconds since some fixed moment. They never go back."""
+
+    def stamp(self) -> int:
+        """Return the time of day, in microseconds since 1970."""
 
     def sleep(self, seconds: float) -> None: ...
 
@@ -14,6 +17,9 @@ class Clock(Protocol):
 class _SystemClock:
     def now(self) -> float:
         return time.monotonic()
+
+    def stamp(self) -> int:
+        return time.time_ns() // 1000
 
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)

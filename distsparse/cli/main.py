@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import click
 
 from distsparse.base.errors import InputError, RunError, printable
-from distsparse.cli import data, results, runs, solve
+from distsparse.cli import changes, data, results, runs, solve
 from distsparse.nodes.launch.environment import find_launch
 from distsparse.nodes.launch.launcher import ONE_THREAD
 from distsparse.nodes.launch.library import Library, start_mpi
@@ -46,6 +46,7 @@ def distsparse() -> None:
 
 for _command in (
     *(runs.run, runs.coordinator, runs.sensor, runs.keygen),
+    *(changes.retire, changes.forget),
     *(data.demo, data.simulate, data.reproduce),
     *(solve.solve, results.report, results.predict),
 ):

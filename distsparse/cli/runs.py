@@ -221,12 +221,11 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     uplink = ZmqUplink(Sockets(given["timeout"]), hub, own_keys, given["start_timeout"], bind, advertise, is_protected)
     with contextlib.closing(uplink):
         try:
-            estimate = Sensor(uplink, sensor_config, interruption, tell=tell).run()
+            Sensor(uplink, sensor_config, interruption, tell=tell).run()
         except USER_ERRORS:
             if child:
                 return 1
             raise
-    tell("the run has finished" + (f"; this sensor holds {estimate.nonzeros} nonzero coefficients" if estimate else ""))
     return 0
 
 

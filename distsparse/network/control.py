@@ -1,6 +1,6 @@
 """The control connections, between the coordinator and each sensor. Messages arrive whole and in order."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -99,9 +99,18 @@ class Uplink(Protocol):
         """Return the keys of the probes that have got through since the last call."""
 
     def form(
-        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
+        self,
+        epoch: int,
+        local: LocalTopology,
+        addresses: Mapping[int, str],
+        peers: Sequence[int],
+        watch: Callable[[], None],
+        relay: Relay,
     ) -> Network:
-        """Return the network of one view. While that waits it calls ``watch``, and it raises LinkError."""
+        """Return the network of one view. While that waits it calls ``watch``, and it raises LinkError.
+
+        ZeroMQ finds the neighbours by their ``addresses``. MPI finds all members by ``peers``, as the hub names them.
+        """
 
     def leave(self) -> None:
         """Close the links of the present view."""

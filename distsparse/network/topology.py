@@ -77,6 +77,16 @@ class Graph:
         kept = ((a, b) for a, b in self.edges if a in rank and b in rank and (a, b) not in cut)
         return Graph(len(members), ((rank[a], rank[b]) for a, b in kept))
 
+    def bypassing(self, removed: Iterable[int]) -> "Graph":
+        """Return the graph without these sensors' links. Where that would split it, their neighbours are linked."""
+        graph = self
+        for sensor in removed:
+            neighbours = [sum(edge) - sensor for edge in graph.edges if sensor in edge]
+            graph = Graph(self.size, (edge for edge in graph.edges if sensor not in edge))
+            firsts = sorted(min(ends) for part in graph.parts() if (ends := set(part).intersection(neighbours)))
+            graph = Graph(self.size, [*graph.edges, *itertools.pairwise(firsts)])
+        return graph
+
     def parts(self) -> list[list[int]]:
         """Return the connected parts, the largest first.
 

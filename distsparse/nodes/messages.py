@@ -20,6 +20,7 @@ from distsparse.base.arrays import LARGEST_VALUE, Values
 from distsparse.network.control import Secrets
 from distsparse.network.topology import LocalTopology
 from distsparse.nodes.config import RunConfig
+from distsparse.report.record import Command
 from distsparse.report.sensor_metrics import Count, LiveMetrics, Totals
 from distsparse.sources.columns import Column, Design
 from distsparse.sources.doubts import Doubt
@@ -35,6 +36,7 @@ Interval = Annotated[int, Meta(ge=-(2**53), le=2**53)]  # under --every, counted
 Finite = Annotated[float, Meta(ge=-1e308, le=1e308)]
 Name = Annotated[str, Meta(max_length=LONGEST_NAME)]
 Ending = Literal["finished", "stopped"]
+ViewEnding = Literal["finished", "stopped", "paused"]
 # A dismissed sensor's exit status. The last is for one that reconnects: it should wait for the run to be resumed.
 BAD_INPUT, OTHER_FAILURE, STAND_BY = 2, 1, -1
 
@@ -156,6 +158,7 @@ class Ballot(msgspec.Struct, frozen=True, array_like=True):
     is_complex: bool = False
     checkpoint: bool = False
     stop: bool = False
+    pause: bool = False
     # Only --every sets these: the first interval in which it has rows, and the bounds of an ``Upcoming``.
     first: Interval = NEVER
     unread: Interval = NEVER
@@ -178,7 +181,7 @@ class Ballot(msgspec.Struct, frozen=True, array_like=True):
     @property
     def needs_round(self) -> bool:
         """Whether the sensors would do anything but sleep after this outcome."""
-        return self.has_instants or self.has_ended or self.checkpoint or self.stop
+        return self.has_instants or self.has_ended or self.checkpoint or self.stop or self.pause
 
 
 # From a sensor.
@@ -219,7 +222,7 @@ class Status(Message, frozen=True):
     counts: Counts
     reports: list[Report]
     estimate: Estimate | None = None  # where all hold the same, only rank 0 sends it
-    ending: Ending | None = None
+    ending: ViewEnding | None = None
 
     def check(self, n_features: int) -> None:
         """Raise MalformedError unless its estimates have this many coefficients, all finite."""
@@ -300,6 +303,9 @@ class Copy(Message, frozen=True):
     triangle: Numbers
     means: Numbers | None = None  # under --sensor-intercepts, those that its rows are centred on
     journal: str = ""  # the id of the one that a live source's rows came from
+    time: int | None = None  # All its rows are from before this time, as a checkpoint's are.
+    forgotten_rows: Count = 0  # The sensor had taken so many further rows.
+    commands: Count = 0  # It had carried out so many ``forget`` commands. This is not stored.
 
     def check(self, n_features: int) -> None:
         width = n_features + 1
@@ -374,11 +380,18 @@ class View(Message, frozen=True):
     addresses: dict[int, str]  # the addresses of the ranks to connect to
     relayed: list[Count] = []  # the ranks to talk to through the coordinator
     probes: dict[int, str] = {}  # the addresses behind its cut links, by the members' numbers
+    forgets: list[Command] = []  # These are all commands that have forgotten this sensor's rows.
+    has_changed: bool = False  # A command has taken effect, so the view begins with a report.
+    peers: list[Count] = []  # Under MPI, these are the members' ranks among the job's sensors.
     copies: list[Copy] = []  # This sensor alone adds these absent members' moments to its own.
 
 
 class Stop(Message, frozen=True):
     pass
+
+
+class Pause(Message, frozen=True):
+    """The sensors should checkpoint at a common instant, and wait for the next view."""
 
 
 class Wake(Message, frozen=True):
@@ -432,4 +445,4 @@ FromSensor = (
     | Failed
     | Saved
 )
-FromCoordinator = Job | Redial | Plan | View | Relayed | Stop | Wake | Ask | Take | Sleep | Dismiss
+FromCoordinator = Job | Redial | Plan | View | Relayed | Stop | Pause | Wake | Ask | Take | Sleep | Dismiss

@@ -124,7 +124,7 @@ def network_drawing(record: RunRecord) -> Drawing:
     points = (middle + points * (middle - 28) / (np.abs(points).max() or 1)).round(1)
     nodes = [(x, y, sensor) for (x, y), sensor in zip(points.tolist(), record.sensors, strict=True)]
     if fusion:
-        spokes = [(x, y, middle, middle, sensor.status == "lost") for x, y, sensor in nodes]
+        spokes = [(x, y, middle, middle, sensor.is_away) for x, y, sensor in nodes]
         return Drawing(size, nodes, spokes, has_centre=True, links_left_out=False)
 
     edges = record.run.edges  # None if every pair is linked
@@ -135,7 +135,7 @@ def network_drawing(record: RunRecord) -> Drawing:
         edges = [(a, b) for b in range(count) for a in range(b)]
     names = record.run.sensors
     cut = set(record.cut_links)
-    lost = [sensor.status == "lost" for sensor in record.sensors]
+    lost = [sensor.is_away for sensor in record.sensors]
     links = [(*nodes[a][:2], *nodes[b][:2], lost[a] or lost[b] or (names[a], names[b]) in cut) for a, b in edges]
     return Drawing(size, nodes, links, has_centre=False, links_left_out=False)
 

@@ -19,12 +19,22 @@ from distsparse.report.sensor_metrics import METRICS
 from distsparse.report.tables import CsvLog, Line, metric_names
 from distsparse.sources.history import positions_in
 
+# Beside the checkpoints, these folders hold older ones, and the commands that have yet to take effect.
+OLDER, REQUESTS = "older", "requests"
 _Content = TypeVar("_Content", Manifest, RunRecord)
 _CARRIED_OVER = (
     *("gap", "gap_is_bound", "pooled_sensors", "rows", "instants", "time", "start", "sweeps", "seconds"),
     *("coordinator_bytes", "prediction_error", "doubts", "notes", "changes", "tuned"),
 )
-_SENSORS_CARRIED_OVER = (*METRICS, "doubts", "had_data", "kept_until", "journal", "lost_with_journals")
+_SENSORS_CARRIED_OVER = (
+    *METRICS,
+    "doubts",
+    "forgotten_doubts",
+    "had_data",
+    "kept_until",
+    "journal",
+    "lost_with_journals",
+)
 
 
 class Folder:
@@ -60,14 +70,6 @@ class Folder:
             return self.read_manifest()
         except InputError as error:
             raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
-
-    def read_manifest(self) -> Manifest:
-        try:
-            return _read(self._manifest, Manifest)
-        except InputError:
-            with contextlib.suppress(InputError):
-                return self.read_record().run
-            raise
 
     def release(self) -> None:
         """Give up the lock before this process ends."""
@@ -115,6 +117,8 @@ class Folder:
                 ]
             for path in [self.page, *stale]:
                 path.unlink(missing_ok=True)
+            for folder in (self.checkpoints / OLDER, self.checkpoints / REQUESTS) if overwrite else ():
+                shutil.rmtree(folder, ignore_errors=True)
             for journal in self.checkpoints.glob("*.*.*.*.journal") if overwrite else ():
                 if f".{run}." not in journal.name:
                     shutil.rmtree(journal)
@@ -129,6 +133,15 @@ class Folder:
         self._coefficients = CsvLog(self.coefficients, ["instant", *record.features, "intercept", *stamp])
         self.write_record(record)
         self.is_open = True
+
+    def read_manifest(self) -> Manifest:
+        """Return the manifest, or the record's copy of it if the file is missing or damaged."""
+        try:
+            return _read(self._manifest, Manifest)
+        except InputError as error:
+            with contextlib.suppress(InputError):
+                return self.read_record().run
+            raise error from None
 
     def update_manifest(self, manifest: Manifest) -> None:
         if self.is_open:

@@ -74,13 +74,14 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
 
 def _of_the_sensors(record: RunRecord) -> Iterator[Metric]:
     up = GaugeMetricFamily("distsparse_sensor_up", "0 while the sensor is lost", labels=["sensor"])
-    for sensor in record.sensors:
+    sensors = [sensor for sensor in record.sensors if sensor.status != "retired"]  # It must fire no alert.
+    for sensor in sensors:
         up.add_metric([sensor.name], sensor.status != "lost")
     yield up
     for field, series in SERIES.items():
         kind = CounterMetricFamily if series.kind == "counter" else GaugeMetricFamily
         family = kind(f"distsparse_sensor_{series.name}", series.meaning, labels=["sensor"])
-        for sensor in record.sensors:
+        for sensor in sensors:
             known = getattr(sensor, field)
             if (value := series.if_unknown if known is None else known) is not None:
                 family.add_metric([sensor.name], value)

@@ -25,7 +25,7 @@ class PooledErrors(NamedTuple):
 
 
 def comparison(record: RunRecord) -> PooledErrors | None:
-    sensors = [sensor for sensor in record.sensors if sensor.status != "lost" and sensor.scored_rows]
+    sensors = [sensor for sensor in record.sensors if not sensor.is_away and sensor.scored_rows]
     rows = sum(sensor.scored_rows for sensor in sensors)
     if rows < _FEWEST_ROWS:
         return None

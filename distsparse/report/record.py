@@ -23,6 +23,26 @@ class Note(msgspec.Struct):
     text: str
 
 
+class Reach(msgspec.Struct, frozen=True):
+    """How far the run had taken one sensor's source."""
+
+    rows: int  # This includes any that were forgotten before.
+    journal: str = ""  # the id of the journal that a live source's rows came from
+
+
+class Command(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A ``retire`` or a ``forget``. The last three fields are filled in when it takes effect."""
+
+    id: str
+    action: Literal["retire", "forget"]
+    name: str | None  # None stands for all sensors.
+    since: int | None = None  # microseconds since 1970
+    after_finish: bool = False  # It was given to a finished run, which had learned all that it had read.
+    instant: int = 0
+    text: str = ""  # This tells the user what was changed.
+    reached: dict[str, Reach] = {}  # A ``forget`` covers these sensors' rows, this far.
+
+
 class Manifest(msgspec.Struct):
     """What makes a run this run. nodes/coordinator/resumption.py decides what ``--resume`` may change of it."""
 
@@ -37,6 +57,15 @@ class Manifest(msgspec.Struct):
     radius: float | None = None
     history: History = msgspec.field(default_factory=History)
     changes: list[Note] = []  # ``--resume`` has made these. The record has them too, unless a kill came between.
+    commands: list[Command] = []  # These have taken effect, in this order.
+
+    @property
+    def retired(self) -> list[str]:
+        return [command.name for command in self.commands if command.action == "retire" and command.name]
+
+    @property
+    def forgets(self) -> list[Command]:
+        return [command for command in self.commands if command.action == "forget"]
 
 
 class Reading(msgspec.Struct):
@@ -84,8 +113,9 @@ class SensorRecord(SensorMetrics):
     name: str
     host: str | None = None
     pid: int | None = None
-    status: Literal["running", "finished", "lost"] = "running"
+    status: Literal["running", "finished", "lost", "retired"] = "running"
     doubts: list[Doubt] = msgspec.field(default_factory=list)
+    forgotten_doubts: list[Doubt] | UnsetType = UNSET  # These were about rows that have been forgotten since.
     kept_until: int | None = None  # the instant of the copy that stands in for it, under --keep-lost
     journal: str | UnsetType = UNSET  # the id of a live source's journal
     lost_with_journals: int = 0  # Only the coordinator knows of these among the ``lost_rows``.
@@ -99,6 +129,10 @@ class SensorRecord(SensorMetrics):
 
     def set_estimate(self, values: Values) -> None:
         _set_estimate(self, values)
+
+    @property
+    def is_away(self) -> bool:
+        return self.status in ("lost", "retired")
 
     @property
     def own_intercept(self) -> float | complex | None:
@@ -216,7 +250,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     def age_waiting_rows(self, seconds: float) -> None:
         """Note that this much time has passed without news of any sensor's waiting rows."""
         for sensor in self.sensors:
-            if sensor.waiting and sensor.seconds_behind is not None and sensor.status != "lost":
+            if sensor.waiting and sensor.seconds_behind is not None and not sensor.is_away:
                 sensor.seconds_behind += seconds
 
     @property
@@ -226,7 +260,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     @property
     def backlog(self) -> tuple[int, float] | None:
         """The rows that wait at live sources, and the age of the oldest. None if all sources are files."""
-        live = [sensor for sensor in self.sensors if sensor.seconds_behind is not None]
+        live = [sensor for sensor in self.sensors if sensor.seconds_behind is not None and sensor.status != "retired"]
         if not live:
             return None
         return sum(sensor.waiting for sensor in live), max(sensor.seconds_behind or 0.0 for sensor in live)

@@ -111,6 +111,13 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
         points.append(("doubtful", f"The run has not finished: this is the estimate at {at}."))
     if record.lost:
         points.append(("doubtful", f"Lost: {listed(record.lost)}. {_fate_of_lost_rows(record)}."))
+    if retired := record.run.retired:
+        counting = [name for name in retired if name in (record.pooled_sensors or ())]
+        fate = f"The rows of {listed(counting)} still count" if counting else "Those rows no longer count"
+        points.append(("good", f"Retired: {listed(retired)}. {fate}."))
+    if losers := [sensor for sensor in record.sensors if sensor.forgotten_rows]:
+        forgotten = counted(sum(sensor.forgotten_rows for sensor in losers), "row")
+        points.append(("good", f"Forgotten on request: {forgotten} of {listed([sensor.name for sensor in losers])}."))
     if record.relayed_links:
         points.append(("good", f"Relayed through the coordinator: {counted(len(record.relayed_links), 'link')}."))
     points += [("doubtful", f"Doubtful: {text}") for text in record.doubts]
@@ -270,6 +277,8 @@ def _optimality(record: RunRecord, gap: float) -> tuple[Trust, str]:
 def _whose_rows(record: RunRecord) -> str:
     if record.run.options["fusion"] and record.lost:
         return "the rows that reached the centre"
+    if any(sensor.forgotten_rows for sensor in record.sensors) and not record.lost:
+        return "the rows that still count"
     if any(sensor.kept_until is not None and sensor.name in (record.pooled_sensors or ()) for sensor in record.sensors):
         return "the rows that still count"
     pooled = record.pooled_sensors or record.run.sensors

@@ -78,6 +78,15 @@ def write_archive(
                 _write_array(member, array)
 
 
+def read_header(path: Path) -> ArchiveHeader:
+    """Read no more of a saved learner than its header. Raise DamagedError if that cannot be done."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return msgspec.json.decode(archive.read(_HEADER), type=ArchiveHeader)
+    except Exception as error:  # zipfile fails on damage in many ways
+        raise DamagedError(f"{path} is damaged ({error})") from None
+
+
 @contextlib.contextmanager
 def open_archive(path: Path) -> Iterator[Archive]:
     """Read a saved learner, and yield it with the file's header and arrays.

@@ -22,7 +22,7 @@ _ROWS_A_SKIP = 4096
 
 
 class Batcher(ABC):
-    """Turns a source's rows into batches, and keeps count of how far they have been learned.
+    """A batcher turns a source's rows into batches, and keeps count of how far they have been learned.
 
     A round has three steps. ``offer`` reads ahead, and says for how many instants there are rows. A peek gives
     them as a batch. ``advance`` drops those that were learned; after a fault that may be fewer.

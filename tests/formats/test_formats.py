@@ -258,3 +258,15 @@ def test_a_run_with_sensors_intercepts_and_a_free_column_resumes(processes):
     coef, free = lasso_with_free_columns(X[:, :3], y, 0.1, np.column_stack([X[:, 3], np.repeat(np.eye(2), 40, 0)]))
     assert ended.err.count("restored the checkpoint") == 2
     assert_allclose([*estimate["coef"], *(one["intercept"] for one in estimate["sensors"])], [*coef, *free], atol=1e-6)
+
+
+def test_a_stored_run_with_commands_keeps_its_forgotten_rows_out(processes):
+    """North's first 10 rows were forgotten. It stopped after 30 rows, and a ``forget --since`` for south then waited.
+
+    That goes back to an older checkpoint, of 15 rows.
+    """
+    shutil.copytree(SAMPLES.with_name("1-commands"), processes.folder / "results")
+    estimate = processes.run_sources([SAMPLES / "north.csv", SAMPLES / "south.csv"], "--resume", "--keep-lost")
+    left = [(X[kept], y[kept]) for (X, y), kept in zip(PARTS, (np.r_[10:40], np.r_[:15, 30:40]), strict=True)]
+    assert_is_lasso(estimate, left, 0.1)
+    assert [note["instant"] for note in estimate["changes"]] == [10, 30]

@@ -4,11 +4,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 from distsparse.network.topology import Graph, named_edges
 from distsparse.nodes.coordinator.events import Arrived, Left, RecordProgress, RecordReports, Said, Send, Tick, Warn
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Stage
+from distsparse.nodes.learning import rounds
+from distsparse.nodes.learning.timeline import ByTime
 from distsparse.nodes.messages import (
     Asleep,
     Ballot,
@@ -22,6 +26,8 @@ from distsparse.nodes.messages import (
     Wake,
 )
 from distsparse.settings import Settings
+from distsparse.sources.columns import Design
+from distsparse.sources.time.upcoming import NEVER
 
 VALUES = Numbers.of(np.ones(2))
 
@@ -139,3 +145,24 @@ def test_a_failure_that_names_no_member_is_malformed():
     rig = Rig()
     with pytest.raises(MalformedError):
         rig.handle(Said(rig.members[0], LinkFailure(1, [3], [])))
+
+
+@settings(max_examples=500)
+@given(st.data())
+def test_sleepers_by_their_own_clocks_are_not_woken_for_what_a_vote_has_just_found(data):
+    """Each clock may lag, also behind the last instant, and under --average a row waits before it is offered."""
+    intervals, timelines, ballots = st.integers(0, 6), [], []
+    closed = data.draw(intervals)
+    for _ in range(3):
+        clock, waiting = data.draw(intervals), data.draw(intervals | st.just(NEVER))
+        first, overdue = waiting if waiting < clock else NEVER, clock - data.draw(st.integers(0, 2))
+        ballots.append(Ballot(first < NEVER, 1, 1, True, first=first, open=max(clock, closed), overdue=overdue))
+        batcher, config = (
+            SimpleNamespace(live=True, first_waiting=waiting),
+            SimpleNamespace(rows_per_instant=1, fusion=0),
+        )
+        timelines.append(ByTime(batcher, "", config, Design("y", ("x",)), None))
+    outcome = rounds.count(ballots)
+    assume(not outcome.needs_round)
+    told = [timeline.while_asleep(ballot, outcome) for timeline, ballot in zip(timelines, ballots, strict=True)]
+    assert not rounds.count(told).needs_round

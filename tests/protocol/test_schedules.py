@@ -13,7 +13,9 @@ from schedules import schedule_of
 
 from distsparse.network.control import LinkError
 from distsparse.network.zmq.links import ZmqLinks
+from distsparse.nodes.coordinator import commands
 from distsparse.nodes.coordinator.membership import Membership
+from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.sensor.client import CoordinatorClient
@@ -63,8 +65,8 @@ for seed in range(8):
 
 
 @contextlib.contextmanager
-def _keeps_rows_after_a_fault(self, instants, model):
-    peek = _taking(self, instants, model)
+def _keeps_rows_after_a_fault(self, instants, trainer):
+    peek = _taking(self, instants, trainer)
     try:
         yield peek.__enter__()
     except Exception:
@@ -100,9 +102,19 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
         (PooledLearner, "_run", _never_solves_again, WrongResult),
         (Membership, "_take_link_failure", lambda *_: None, Hang),
         (IntervalBatcher, "peek_at", _never_ages_late_rows, WrongResult),
+        (Forgotten, "left_out_of", lambda _, batch, *__: batch, (WrongRows, WrongResult)),
+        (commands, "forget_copies", lambda *_: None, WrongRows),
         (Deliveries, "addition_for", _takes_repeats_for_rows, (WrongRows, WrongResult)),
     ],
-    ids=["rows learned twice", "a gap from before the loss", "link failures ignored", "late rows as new", "repeats"],
+    ids=[
+        "rows learned twice",
+        "a gap from before the loss",
+        "link failures ignored",
+        "late rows as new",
+        "forgotten rows read again",
+        "forgotten rows in a copy",
+        "repeats",
+    ],
 )
 def test_a_planted_fault_is_caught(compiled, monkeypatch, owner, name, fault, verdict):
     monkeypatch.setattr(owner, name, fault)
@@ -147,5 +159,4 @@ def test_a_planted_fault_of_sleeping_is_caught(compiled, monkeypatch, owner, nam
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
         for seed in range(400):
-            print(seed)
             play(seed)

@@ -1,4 +1,4 @@
-"""Seeded chaos: kill, freeze and restart real processes and cut their links, then judge by scikit-learn.
+"""Seeded chaos: kill, freeze and restart real processes, cut their links, and retire or forget. scikit-learn judges.
 
     python tests/support/chaos.py --trials 300 --jobs 5
 
@@ -19,7 +19,7 @@ from pathlib import Path
 
 import namespaces
 import psutil
-from cluster import ALPHA, Cluster, assert_ended_by_a_fault
+from cluster import ALPHA, Cluster, Operator, assert_ended_by_a_fault
 from live_chaos import LiveTrial
 from processes import Mpi, Processes, assert_is_lasso, wait_for
 
@@ -47,30 +47,35 @@ def trial(seed, folder, log):
 def _under_mpi(dice, cluster, flags, log):
     processes, mpi, sources = cluster.processes, Mpi.find("mpich"), [f"s{number}.csv" for number in cluster.parts]
     flags = [*flags, "--alpha", ALPHA, "--resume"]
+    operator = Operator(dice, processes, flags, log)
     for _ in range(dice.choice([1, 2])):
         job = processes.start_sources(sources, *flags, "--pace", 100, mpi=mpi)
         _wait_for_a_moment(dice, cluster, job)
+        operator.perhaps_command()
         log.append("kill a rank")
         with contextlib.suppress(psutil.Error, IndexError):  # the job may have finished
             dice.choice([member for member in job.family() if "python" in member.name()]).kill()
         job.end(limit=20)
         wait_for(lambda job=job: not job.family(), limit=10)
-    assert_is_lasso(processes.run_sources(sources, *flags, mpi=mpi), list(cluster.parts.values()), ALPHA)
+    estimate = processes.run_sources(sources, *flags, mpi=mpi)
+    assert_is_lasso(estimate, operator.rows_left(estimate, cluster.parts.values()), ALPHA)
     return "resumed"
 
 
 def _over_zeromq(dice, cluster, hosts, flags, log):
     flags, cuts = [*flags, "--start-timeout", 20, dice.choice(["--relay", "--relay", "--no-relay"])], set()
     flags += dice.choice([[], ["--keep-lost"]])
+    operator = Operator(dice, cluster.processes, flags, log)
     cluster.start(*flags)
     _wait_for_a_moment(dice, cluster, cluster.coordinator)
     for _ in range(dice.randint(1, 3)):
         _inflict(dice, cluster, hosts, cuts, log)
+        operator.perhaps_command()
         time.sleep(dice.uniform(0, 1))
 
     outcome, status = "went on", cluster.coordinator.end(limit=60).status
-    if status not in (0, 3):
-        assert status == -signal.SIGKILL or status == 1, cluster.coordinator.err
+    if status not in (0, 3) or operator.is_waiting:
+        assert status in (0, 1, 3, -signal.SIGKILL), cluster.coordinator.err
         assert_ended_by_a_fault(cluster.coordinator.end())
         for sensor in cluster.sensors.values():
             sensor.kill_family()
@@ -84,12 +89,7 @@ def _over_zeromq(dice, cluster, hosts, flags, log):
     estimate = cluster.processes.estimate()
     lost = cluster.lost(estimate)
     assert status == (3 if lost else 0)
-    parts = []
-    for sensor, (number, (X, y)) in zip(estimate["sensors"], cluster.parts.items(), strict=True):
-        # A fusion centre keeps the rows that a lost sensor had delivered, and --keep-lost one row an instant.
-        kept = len(y) if number not in lost else sensor["rows"] if "--fusion" in flags else sensor["kept_until"] or 0
-        parts.append((X[:kept], y[:kept]))
-    assert_is_lasso(estimate, parts, ALPHA)
+    assert_is_lasso(estimate, operator.rows_left(estimate, cluster.parts.values()), ALPHA)
     for sensor in cluster.sensors.values():  # none may hang, whatever became of it
         sensor.signal(signal.SIGCONT)
         sensor.end(limit=40)

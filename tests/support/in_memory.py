@@ -18,6 +18,7 @@ from collections import deque
 
 import zmq
 from greenlet import GreenletExit, getcurrent, greenlet
+from simulated_sources import START
 
 from distsparse.network.address import Address
 from distsparse.network.zmq.sockets import ANSWER_SHARE, HEARTBEAT_SHARE, LINK_HEARTBEAT_SHARE, SENDING_SHARE
@@ -90,6 +91,9 @@ class Process:
 
     def now(self):
         return self.world.time
+
+    def stamp(self):
+        return round((START + self.world.time) * 1e6)
 
     def sleep(self, seconds):
         self.wait(seconds, ())

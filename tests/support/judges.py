@@ -31,12 +31,47 @@ class Judge:
         """``live`` has the Publisher of each sensor that reads one."""
         self.config, self.parts, self.seconds, self.live, self.record = config, parts, seconds, live, None
         self.is_by_arrival = bool(config.run.timing.every) and not config.run.selection.time
+        self.claimed = {}  # Each sensor says that it has forgotten these spans of its rows.
+        self._copies = {}  # These stand in for absent sensors.
+        self._history = []  # These are the time and each sensor's taken rows, for each record so far.
+        self._unwanted = {}  # Once the command has taken effect, none of these rows of each sensor may count.
+
+    def expect_forgetting(self, record, name, since):
+        taken = {sensor.name: sensor.taken_rows for sensor in record.sensors}
+        for one in self.parts if name is None else [name]:
+            self._unwanted[one] = np.arange(self._rows_before(one, since), taken.get(one, 0))
+
+    def _rows_before(self, name, since):
+        """Return the most rows that the sensor can have had by then."""
+        if since is None:
+            return 0
+        if self.config.run.timing.every:
+            return np.count_nonzero(START + self.seconds[name] < since / 1e6)
+        # The coordinator hears of a round after it has ended, and not at all if a fault comes between.
+        counts = [(time, taken[name]) for time, taken in self._history if name in taken]
+        before = [count for time, count in counts if START + time <= since / 1e6]
+        later = sorted({count for _, count in counts if count > max(before, default=0)})
+        return later[1] if len(later) > 1 else len(self.seconds[name])
+
+    def _numbers_behind(self, sensor, record):
+        """Return the numbers of the sensor's rows that count, and how many it has taken."""
+        name, copy = sensor.name, self._copies.get(sensor.name)
+        taken = sensor.taken_rows if copy is None else copy.rows + copy.forgotten_rows
+        spans = self.claimed.get(name, ()) if taken > sensor.rows else ()
+        numbers = np.setdiff1d(np.arange(taken), [number for span in spans for number in range(*span)])
+        if len(numbers) != sensor.rows or len(spans) > (name in self._unwanted):
+            raise WrongRows(f"{name} counts {sensor.rows} of {taken} rows, and has forgotten {spans}")
+        if record.run.forgets and len(back := np.intersect1d(numbers, self._unwanted.get(name, []))):
+            raise WrongRows(f"the forgotten rows {back} of {name} count at instant {record.instants}")
+        return numbers, taken
 
     def rows_behind(self, record):
         """X, y and the weights of the rows that the record says its estimate is for. Raises if that cannot be."""
         run, sensors, parts = self.config.run, {sensor.name: sensor for sensor in record.sensors}, []
         for name in record.pooled_sensors:
-            (X, y), rows = self.parts[name], sensors[name].rows
+            (X, y), (numbers, rows) = self.parts[name], self._numbers_behind(sensors[name], record)
+            if name in record.run.retired and not (run.fusion or run.keep_lost):
+                raise WrongRows(f"{name} is retired, and its rows count")
             ages = record.instants - 1 - np.arange(len(y)) // run.rows_per_instant
             if self.is_by_arrival:  # When a row came is up to the run, and its weight does not depend on that.
                 ages = np.zeros(len(y))
@@ -48,15 +83,16 @@ class Judge:
             # A fusion centre gets a rejoiner's rows late, and a live row may come at any time.
             if rows > due or (rows < due and not run.fusion and name not in self.live):
                 raise WrongRows(f"{name} counts {rows} rows at instant {record.instants}, and should count {due}")
-            parts.append((X[:rows], y[:rows], run.settings.forgetting ** ages[:rows]))
+            parts.append((X[numbers], y[numbers], run.settings.forgetting ** ages[numbers]))
         X, y, weights = map(np.concatenate, zip(*parts, strict=True))
         if len(y) != record.rows:
             raise WrongRows(f"the run counts {record.rows} rows, and its sensors {len(y)}")
         return X, y, weights
 
-    def judge_progress(self, record):
+    def judge_progress(self, record, copies, time):
         """The recorded gap must be the one that those rows give, each counted once."""
-        self.record = record
+        self.record, self._copies = record, copies
+        self._history.append((time, {sensor.name: sensor.taken_rows for sensor in record.sensors}))
         X, y, weights = self.rows_behind(record)
         if record.gap is None or len(y) < 2:
             return
@@ -78,13 +114,13 @@ class Judge:
                 if self.config.run.selection.time and due:
                     seconds = self.seconds[sensor.name]
                     due = np.count_nonzero(seconds < seconds[due - 1])
-                if sensor.rows < due:
-                    raise Hang(f"at {time:.1f} s {sensor.name} has learned {sensor.rows} of {due} rows, and sleeps")
+                if sensor.taken_rows < due:
+                    raise Hang(f"at {time:.1f} s {sensor.name} has taken {sensor.taken_rows} of {due} rows, and sleeps")
 
     def judge_result(self, status):
         record, run = Folder(self.config.out).read_record(), self.config.run
         X, y, weights = self.rows_behind(record)
-        counted = {sensor.name: sensor.rows for sensor in record.sensors if sensor.status == "finished"}
+        counted = {one.name: one.rows + one.forgotten_rows for one in record.sensors if one.status == "finished"}
         if counted != {name: len(self.parts[name][1]) for name in counted} or (status == 3) != bool(record.lost):
             raise WrongRows(f"it ended with status {status}, having lost {record.lost} and counted {counted}")
         for sensor in record.sensors:
@@ -92,6 +128,8 @@ class Judge:
                 found = sensor.waiting, sensor.lost_rows, sensor.malformed
                 if found != (0, 0, self.live[sensor.name].malformed):
                     raise WrongRows(f"of the rows of {sensor.name}, {found} are waiting, lost and malformed")
+        if len(record.changes) != len(record.run.commands) or set(record.run.retired) & {*record.lost, *counted}:
+            raise WrongResult(f"it has the changes {record.changes} for the commands {record.run.commands}")
         kept = {sensor.name for sensor in record.sensors if sensor.kept_until is not None and run.keep_lost}
         if not run.fusion and set(record.pooled_sensors) - kept != set(counted):
             raise WrongRows(f"{list(counted)} have finished, but the estimate is for {record.pooled_sensors}")

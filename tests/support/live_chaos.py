@@ -6,7 +6,7 @@ import subprocess
 import time
 
 from broker import Broker, messages_of
-from cluster import ALPHA, assert_ended_by_a_fault, distinct_parts
+from cluster import ALPHA, Operator, assert_ended_by_a_fault, distinct_parts
 from processes import assert_is_near_lasso, wait_for
 
 ROWS, BURSTS = 300, 6
@@ -40,6 +40,7 @@ class LiveTrial:
         if dice.random() < 0.3:
             self._log.append("firewall")
             self._hosts.firewall(dice.randint(1, 3))
+        self._operator = Operator(dice, processes, flags, self._log, may_retire=False)
         os.mkfifo(processes.folder / "feed")
         with (processes.folder / "feed").open("r+b", buffering=0) as self._pipe:
             self._pipe.write(b"x1,x2,x3,x4,x5,x6,y\n")
@@ -55,10 +56,12 @@ class LiveTrial:
                 self._publish(0, late)
             faulty = dice.sample(range(1, BURSTS), dice.randint(1, 3))
             for burst in range(1, BURSTS):
+                if burst == 2:
+                    self._operator.perhaps_command()
                 self._inflict(burst) if burst in faulty else self._publish(burst)
                 time.sleep(dice.uniform(0, 0.5))
             estimate = wait_for(self._all_learned, 90, lambda: str(processes.estimate()["sensors"]))
-        assert_is_near_lasso(estimate, list(self._parts.values()), ALPHA)
+        assert_is_near_lasso(estimate, self._operator.rows_left(estimate, self._parts.values()), ALPHA)
         assert [(sensor["skipped"], sensor["lost_rows"]) for sensor in estimate["sensors"]] == [(0, 0)] * 3
         for process in self._running.values():  # none may hang
             process.signal(signal.SIGTERM)
@@ -70,10 +73,12 @@ class LiveTrial:
             if process.popen.poll() is not None:
                 self._start(host)
         estimate = self._processes.estimate()
-        assert all(sensor["rows"] <= ROWS for sensor in estimate["sensors"]), "rows count twice"
-        is_whole = estimate["rows"] == 3 * ROWS and not any(
-            sensor["status"] == "lost" for sensor in estimate["sensors"]
+        assert all(sensor["rows"] + sensor["forgotten_rows"] <= ROWS for sensor in estimate["sensors"]), (
+            "rows count twice"
         )
+        forgotten = sum(sensor["forgotten_rows"] for sensor in estimate["sensors"])
+        has_all = estimate["rows"] + forgotten == 3 * ROWS and self._operator.has_taken_effect(estimate)
+        is_whole = has_all and not any(sensor["status"] == "lost" for sensor in estimate["sensors"])
         return estimate if is_whole else None
 
     def _start(self, host):

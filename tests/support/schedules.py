@@ -37,7 +37,11 @@ from distsparse.nodes.coordinator.process import CoordinatorProcess
 from distsparse.nodes.coordinator.recorder import Recorder
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.nodes.learning import rounds
+from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.sensor.process import Sensor, SensorConfig
+from distsparse.report import requests
+from distsparse.report.folder import Folder
+from distsparse.report.record import Command
 from distsparse.report.terminal import Terminal
 from distsparse.settings import Settings
 from distsparse.sources.columns import ColumnSelection
@@ -54,7 +58,7 @@ CHECKPOINTED = 35  # After so many more it must have written its checkpoint.
 MOST_OUTCOMES = 10_000  # Counting more ballots than this for a few hundred rows means that a run spins.
 HUB = Address("hub", 5555)
 FAULTS = [
-    *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall", "forget"),
+    *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall", "NAT"),
     *("kill coordinator", "freeze coordinator", "terminate coordinator"),
 ]
 _log = logging.getLogger("distsparse.schedules")
@@ -127,6 +131,9 @@ class Schedule:
         self.faults = []
         self._newcomers = list(self.parts)[-1:] if self.config.run.open else []
         self.clock_errors = {name: dice.choice([0, 0, -0.3, 2.5]) for name in self.parts}  # seconds
+        self._commands = dice.choice(
+            [[], [], [], ["forget"], ["forget"], ["retire"], ["forget", "retire"], ["retire", "forget"]]
+        )
         self._disturbed_at = 0.0  # The operator last did something then.
         self.silences_judged, self._silent_until = 0, -1.0
         for _ in range(dice.choice([0, 1, 2, 3]) if self.live else 0):
@@ -140,13 +147,17 @@ class Schedule:
             for _ in range(self.dice.randint(1, 4) if attempt == 0 else self.dice.randint(0, 2 - attempt)):
                 self._wait_for_a_moment()
                 self._inflict()
+                self._command(chance=0.6 if attempt == 0 else 0)
             status = self._wait_for("hub")
+            if "no row is left" in str(status) and not self.judge.record.rows:
+                return "forgot all"
             if status in (0, 3):
                 self.judge.judge_result(status)
-            if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "forget"} and status != 0:
+            if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "NAT"} and status != 0:
                 raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
             self._repair()
-            if status == 0 or (status == 3 and self.dice.random() < 0.5):
+            self._command(chance=attempt == 0)
+            if (status == 0 or (status == 3 and self.dice.random() < 0.5)) and not self._has_waiting_command():
                 break
         else:
             if status not in (0, 3):
@@ -164,6 +175,34 @@ class Schedule:
             elif host not in self.running or not self.running[host].is_alive:
                 self._start(host)
                 self.world.run(self.dice.choice([0, 0, 0.2]) * self.dice.random())
+
+    def _command(self, chance):
+        """Give the next ``retire`` or ``forget``, to a running or a stopped run, once it has learned something."""
+        dice, folder, run = self.dice, Folder(self.config.out), self.config.run
+        if not self._commands or dice.random() >= chance:
+            return
+        if self.running["hub"].is_alive:
+            self._wait_for_a_moment()
+        if not folder.estimate.exists():
+            return
+        action, record, manifest = self._commands.pop(), folder.read_record(), folder.read_manifest()
+        name, since = dice.choice(manifest.sensors), None
+        if action == "retire" and len(manifest.sensors) < 2:
+            return
+        if action == "forget":
+            name = None if run.fusion or dice.random() < 0.3 else name
+            if run.checkpoint_every and not self.judge.is_by_arrival and dice.random() < 0.6:
+                seconds = dice.randint(0, 120) if run.timing.every else dice.uniform(0, self.world.time)
+                since = round((START + seconds) * SECOND)
+            self.judge.expect_forgetting(record, name, since)
+        _log.info("%s %s since %s", action, name, since)
+        requests.submit(folder, manifest, Command(str(len(self.faults)), action, name, since))
+        self.faults.append(action)
+        self._disturbed_at = self.world.time
+
+    def _has_waiting_command(self):
+        folder = Folder(self.config.out)
+        return bool(requests.pending(folder, folder.read_manifest()))
 
     def _start(self, host, delay=0):
         work = self._coordinate if host == "hub" else lambda process: self._sense(process, delay)
@@ -287,7 +326,7 @@ class Schedule:
         if fault == "firewall":  # it can only call out, to the coordinator
             for host in [host for host in self.parts if host != victim]:
                 world.cut(victim, host)
-        elif fault == "forget":  # A NAT drops one connection of a link, and tells neither end.
+        elif fault == "NAT":  # A NAT drops one connection of a link, and tells neither end.
             links = [pipe for pipe in world.pipes if pipe.is_link and pipe.is_established and not pipe.is_broken]
             for pipe in dice.sample(links, min(len(links), 1)):
                 pipe.forget()
@@ -315,9 +354,16 @@ def schedule_of(seed):
     """Checkpoints and results are real files. Only what a simulation cannot use is switched off."""
     record_progress, outcome_of, outcomes = Recorder._record_progress, rounds._outcome, itertools.count()
 
+    less_forgotten = Trainer.less_forgotten
+
     def record_and_judge(recorder, progress):
         record_progress(recorder, progress)
-        schedule.judge.judge_progress(recorder.record)
+        schedule.judge.judge_progress(recorder.record, progress.kept, schedule.world.time)
+
+    def note_forgotten(trainer, name, counts):
+        """The record says how many rows are forgotten, and not which. The judge checks this claim against the rows."""
+        schedule.judge.claimed[name] = trainer.forgotten.spans.get(name, ())
+        return less_forgotten(trainer, name, counts)
 
     def count_outcome(largest):
         if next(outcomes) > MOST_OUTCOMES:
@@ -332,6 +378,7 @@ def schedule_of(seed):
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(Recorder, "_record_progress", record_and_judge),
         mock.patch.object(rounds, "_outcome", count_outcome),
+        mock.patch.object(Trainer, "less_forgotten", note_forgotten),
         mock.patch("fcntl.flock"),  # a lock is held until the real process ends
         mock.patch("os.fsync"),
         mock.patch("distsparse.nodes.sensor.client._LONGEST_SLEEP", math.inf),  # It would hide a lost wake-up.

@@ -70,6 +70,8 @@ FLAGS = {
     "simulate": "out sensors instants columns seed overwrite",
     "reproduce": "out full seed",
     "report": "",
+    "retire": "",
+    "forget": "since",
     "solve": (
         "alpha l2 standardize no-standardize positive no-positive unpenalized sensor-intercepts no-sensor-intercepts "
         "intercept no-intercept fit-intercept no-fit-intercept refit no-refit stepwise no-stepwise tol target features "

@@ -13,7 +13,7 @@ PREFIX = f"{file_stem('roof')}.run"
 
 def save(checkpoints):
     model = Mock(instants=1, own_rows=1, save=lambda path, _: path.touch())
-    checkpoints.save(model, {}, partial=False)
+    checkpoints.save(model, {}, partial=False, time=0)
     assert checkpoints.on_disk == [1]
 
 

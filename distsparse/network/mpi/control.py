@@ -5,7 +5,7 @@ Nothing here detects a dead rank: the launcher does, and ends the whole job.
 
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 from mpi4py import MPI
@@ -135,9 +135,19 @@ class MpiUplink:
         return []
 
     def form(
-        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
+        self,
+        epoch: int,
+        local: LocalTopology,
+        addresses: Mapping[int, str],
+        peers: Sequence[int],
+        watch: Callable[[], None],
+        relay: Relay,
     ) -> Network:
-        return mpi_network(self._sensors, local)
+        if len(peers) == self._sensors.Get_size():
+            return mpi_network(self._sensors, local)
+        # A retired rank makes no further call, so the others need a communicator that only they make.
+        members = self._sensors.Create_group(self._sensors.Get_group().Incl(list(peers)))
+        return mpi_network(members, local)
 
     def leave(self) -> None:
         """Do nothing, since MPI owns the links."""

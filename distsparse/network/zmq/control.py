@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import zmq
@@ -113,7 +113,7 @@ class ZmqUplink:
         advertise: Address | None = None,
         may_leave_loopback: bool = False,
     ) -> None:
-        """``bind`` is for the inbox, and ``advertise`` is where others reach it if that is elsewhere."""
+        """Start connecting. ``bind`` is for the inbox, and ``advertise`` is where others reach it instead."""
         self._may_leave_loopback = may_leave_loopback
         self._coordinator, self._keys, self._bind, self._advertise = coordinator, keys, bind, advertise
         self._sockets = sockets
@@ -192,7 +192,13 @@ class ZmqUplink:
         return [] if self._links is None else self._links.reached()
 
     def form(
-        self, epoch: int, local: LocalTopology, addresses: Mapping[int, str], watch: Callable[[], None], relay: Relay
+        self,
+        epoch: int,
+        local: LocalTopology,
+        addresses: Mapping[int, str],
+        peers: Sequence[int],
+        watch: Callable[[], None],
+        relay: Relay,
     ) -> Network:
         assert self._links is not None
         self._links.form(epoch, local.rank, self._parsed(addresses), watch, relay)

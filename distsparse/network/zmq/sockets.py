@@ -29,6 +29,9 @@ HEARTBEAT_SHARE, ANSWER_SHARE, SENDING_SHARE, CONNECT_SHARE = 0.2, 0.3, 0.4, 0.4
 # Linux and Windows can end a connection whose data go unacknowledged, which watches a link exactly while it is used.
 # Its heartbeats can then be rare. They keep a NAT's entry alive, and find a proxy that takes data and passes none on.
 LINK_HEARTBEAT_SHARE = 6.0 if sys.platform in ("linux", "win32") else HEARTBEAT_SHARE
+_NAT_SECONDS = (
+    240  # Many NATs forget a connection after five idle minutes, so a link's sender is never quiet for longer.
+)
 _LINK_KINDS = (zmq.PUSH, zmq.PULL)
 _FIRST_PAUSE = 0.1  # seconds between the first two attempts to connect
 # libzmq resets its heartbeat timers only after a whole frame, and a heartbeat waits behind the frame that is being
@@ -123,7 +126,7 @@ class Sockets:
         # Both ends send heartbeats. A heartbeat's time to live cannot stand in for the other end's, because libzmq
         # cancels it at the next message of any kind.
         share = LINK_HEARTBEAT_SHARE if kind in _LINK_KINDS else HEARTBEAT_SHARE
-        socket.heartbeat_ivl = _milliseconds(share * self.timeout)
+        socket.heartbeat_ivl = _milliseconds(min(share * self.timeout, _NAT_SECONDS if kind == zmq.PUSH else math.inf))
         socket.heartbeat_timeout = _milliseconds(ANSWER_SHARE * self.timeout)
         if kind in _LINK_KINDS:  # Windows counts this limit in whole seconds.
             socket.tcp_maxrt = _milliseconds(max(SENDING_SHARE * self.timeout, sys.platform == "win32"))

@@ -1,4 +1,4 @@
-"""Carries out the fusion centre's instructions: it solves, writes the checkpoints, and has the results recorded."""
+"""The fusion centre's trainer carries out its instructions: it solves, checkpoints, and has the results recorded."""
 
 import math
 from collections import defaultdict
@@ -15,16 +15,18 @@ from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.learning.checkpoints import Checkpoints
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.recent_errors import RecentErrors
-from distsparse.nodes.learning.trainer import Trainer
+from distsparse.nodes.learning.trainer import Progress, Trainer
 from distsparse.nodes.messages import Counts
+from distsparse.report.record import Manifest, Reach
 from distsparse.sources.position import Position
 
 
 @dataclass(frozen=True)
-class _Positions:
-    """What a checkpoint holds beside the model. The name is stored."""
-
+class _CentreProgress(Progress):
     positions: dict[str, Position]
+
+    def position_of(self, name: str) -> Position:
+        return self.positions.get(name, Position())
 
 
 class CentreTrainer:
@@ -32,20 +34,24 @@ class CentreTrainer:
         def warn(text: str) -> None:
             record(events.Warn(text))
 
+        def on_saved(instants: list[int]) -> None:
+            record(events.RecordCheckpoint(max(instants, default=0)))
+
         self._config, self._record = context.config.run, record
-        self._model = Model(self._config, restore.design, history=restore.history)
-        self._checkpoints = Checkpoints(context.checkpoint_folder, "fusion centre", context.run_id, warn)
-        self._trainer = Trainer(self._model, self._checkpoints, _Positions({}), warn, context.clock)
+        self._model = Model(self._config, restore.manifest.design, history=restore.manifest.history)
+        checkpoints = Checkpoints(context.checkpoint_folder, "fusion centre", context.run_id, warn, on_saved)
+        self._trainer = Trainer(self._model, checkpoints, _CentreProgress({}), warn, context.clock)
         # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
         # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
-        last_whole = max(self._checkpoints.whole_instants(), default=0)
+        last_whole = max(checkpoints.whole_instants(), default=0)
+        on_saved([last_whole])
         self._trainer.restore(None if restore.any_live else last_whole)
         if self._model.is_stale:
             self._model.solve_again(Alone())
         self._has_missed_rows = self._model.instants > last_whole
         self._positions = dict(self._trainer.saved.positions)  # Each sensor's rows are learned this far.
         self._counts = {  # Each sensor has last said this, or the checkpoint says it.
-            name: Counts(rows=position.rows, skipped=position.skipped, late=position.late, spans=position.spans)
+            name: Counts(taken_rows=position.rows, skipped=position.skipped, late=position.late, spans=position.spans)
             for name, position in self._positions.items()
         }
         self._errors: dict[str, RecentErrors] = defaultdict(RecentErrors)
@@ -62,11 +68,17 @@ class CentreTrainer:
                     self._checkpoint(is_needed=frees_journals)
                     if frees_journals:
                         trainer.give_up_older_checkpoint()
+                case events.Restore(manifest):
+                    self._forget(manifest)
+                case events.Forget(manifest, sensors):
+                    self._forget(manifest)
+                    trainer.report_last(sensors)
+                    self._record_progress(manifest.sensors)
                 case events.Finish(names, ending, sensors):
                     self._checkpoint()
                     trainer.finish(Alone(), ending, sensors)
                     self._record_progress(names)
-        progress = _Positions(dict(self._positions))
+        progress = _CentreProgress(dict(self._positions))
         return events.Trained(
             instant=model.instants,
             interval=model.interval,
@@ -75,34 +87,57 @@ class CentreTrainer:
             resumable=trainer.earliest_resumable(progress).positions,
             has_missed_rows=self._has_missed_rows,
             checkpoint_due_at=trainer.next_checkpoint_at if trainer.has_unsaved else math.inf,
-            saved_instant=max(self._checkpoints.on_disk, default=0),
         )
 
     def _learn(self, learn: events.Learn) -> None:
         deliveries = learn.deliveries
         has_newcomer = self._config.open and self._model.instants > 0 and deliveries.keys() - self._positions.keys()
-        if (len(deliveries) < len(learn.names) or has_newcomer) and not self._has_missed_rows:
+        if (not learn.is_whole or has_newcomer) and not self._has_missed_rows:
             if not has_newcomer:
                 self._checkpoint()  # This is the last whole one, for --resume to go back to.
             self._has_missed_rows = True
         self._model.start_by(learn.first)
-        batches = [delivery.batch for delivery in deliveries.values()]
+        before, forgotten = _CentreProgress(self._positions), self._trainer.forgotten
+        batches = [
+            forgotten.left_out_of(own.batch, name, before.position_of(name).rows) for name, own in deliveries.items()
+        ]
         learned = self._trainer.step(Batch.merged(batches), Alone(), sensors=len(deliveries))
-        for (name, delivery), errors in zip(deliveries.items(), Batch.unmerged(batches, learned.errors), strict=True):
-            self._errors[name].add(errors, delivery.batch.targets)
+        errors = Batch.unmerged(batches, learned.errors)
+        for (name, delivery), batch, own_errors in zip(deliveries.items(), batches, errors, strict=True):
+            self._errors[name].add(own_errors, batch.targets)
             self._positions[name] = delivery.position
             self._counts[name] = self._errors[name].added_to(delivery.counts)
 
+    def _forget(self, manifest: Manifest) -> None:
+        commands = manifest.forgets
+        if self._config.checkpoint_every is None:  # A live source's rows are then never read again.
+            commands = [
+                replace(
+                    one, reached={name: Reach(0) if reach.journal else reach for name, reach in one.reached.items()}
+                )
+                for one in commands
+            ]
+        if self._trainer.forget(commands, _CentreProgress(self._positions)):
+            if self._model.is_stale:  # It has gone back to a checkpoint with other settings.
+                self._model.solve_again(Alone())
+            self._errors.clear()
+            self._checkpoint()
+            self._estimate = self._trainer.estimate()
+
     def _checkpoint(self, is_needed: bool = False) -> None:
         can_go_back = not any(position.bookmark for position in self._positions.values())
-        self._trainer.checkpoint(_Positions(dict(self._positions)), is_needed, self._has_missed_rows and can_go_back)
+        self._trainer.checkpoint(
+            _CentreProgress(dict(self._positions)), is_needed, self._has_missed_rows and can_go_back
+        )
 
     def _record_progress(self, names: Sequence[str]) -> None:
         """Record the new estimate. Rows that have reached the centre stay, so all sensors' counts belong to it."""
         model = self._model
         self._estimate = self._trainer.estimate()
         counts = {
-            name: replace(self._counts.get(name, Counts()), means=model.means_of(number))
+            name: replace(
+                self._trainer.less_forgotten(name, self._counts.get(name, Counts())), means=model.means_of(number)
+            )
             for number, name in enumerate(names)
         }
         self._record(events.RecordProgress(model.instants, counts, {"": self._estimate}))

@@ -38,7 +38,12 @@ class DoubtKeeper:
         """Bring the record's sentences up to date, and return the warnings that are due."""
         record, now = self._record, self._clock.now()
         pooled = set(record.pooled_sensors or record.run.sensors)
-        doubts = [doubt for sensor in record.sensors if sensor.name in pooled for doubt in sensor.doubts]
+        doubts = [
+            doubt
+            for sensor in record.sensors
+            for doubt in sensor.doubts
+            if sensor.name in pooled and doubt not in (sensor.forgotten_doubts or ())
+        ]
         if self._dead is None:
             self._dead = _dead_columns(self._ranges, [*record.run.design.inputs, record.run.design.target])
         known = {(doubt.column, doubt.value) for doubt in doubts}

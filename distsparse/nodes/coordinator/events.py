@@ -12,8 +12,7 @@ from distsparse.network.topology import Graph
 from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.messages import Backlog, Copy, Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
 from distsparse.report.record import Manifest
-from distsparse.sources.columns import ColumnSelection, Design
-from distsparse.sources.history import History
+from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.position import Position
 
 # Events for the Coordinator.
@@ -78,10 +77,36 @@ class Trained:
     resumable: Mapping[str, Position] = field(default_factory=dict)  # A restart may go back this far.
     has_missed_rows: bool = False  # Some sensor has missed a round, so its rows come late.
     checkpoint_due_at: float = math.inf
-    saved_instant: int = 0  # --resume would go on from here.
 
 
-Event = Received | Disconnected | Probed | ResultsOpened | Trained | ChildExited | StopRequested | Abandon | Tick
+@dataclass(frozen=True)
+class CommandsWait:
+    """The user has given a ``retire`` or a ``forget``. The driver answers with Enact, once it is between rounds."""
+
+    retiring: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Enacted:
+    """The answer to Enact."""
+
+    manifest: Manifest
+    copies: Mapping[str, Copy | None]  # These stand in for the copies that held forgotten rows.
+
+
+Event = (
+    Received
+    | Disconnected
+    | Probed
+    | ResultsOpened
+    | Trained
+    | CommandsWait
+    | Enacted
+    | ChildExited
+    | StopRequested
+    | Abandon
+    | Tick
+)
 
 # Events that the Coordinator passes on to a Driver.
 
@@ -111,7 +136,7 @@ class Enrolled:
     graph: Graph
 
 
-DriverEvent = Enrolled | Arrived | Left | Said | Trained | StopRequested | Tick
+DriverEvent = Enrolled | Arrived | Left | Said | Trained | CommandsWait | Enacted | StopRequested | Tick
 
 # Instructions for the transport and the process.
 
@@ -137,6 +162,11 @@ class OpenResults:
 
 
 @dataclass(frozen=True)
+class Enact:
+    """Enter the commands that wait into the run's manifest."""
+
+
+@dataclass(frozen=True)
 class Exit:
     """The last instruction."""
 
@@ -159,9 +189,8 @@ class Delivery(NamedTuple):
 class Restore:
     """Make the model, from a checkpoint if there is one. This comes before all those below."""
 
-    design: Design
+    manifest: Manifest
     any_live: bool
-    history: History
 
 
 @dataclass(frozen=True)
@@ -169,11 +198,20 @@ class Learn:
     names: Sequence[str]  # These are all the run's sensors, in order.
     deliveries: Mapping[str, Delivery]
     first: int | None  # Under --every, this is the interval of the round's earliest row.
+    is_whole: bool  # Every sensor that is not retired has delivered.
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     frees_journals: bool  # A journal is short of room, so no older checkpoint may hold its lines.
+
+
+@dataclass(frozen=True)
+class Forget:
+    """Carry out those of the manifest's commands that are new."""
+
+    manifest: Manifest
+    sensors: int  # So many take part.
 
 
 @dataclass(frozen=True)
@@ -183,7 +221,7 @@ class Finish:
     sensors: int  # So many still take part.
 
 
-Training = Restore | Learn | Checkpoint | Finish
+Training = Restore | Learn | Checkpoint | Forget | Finish
 
 # Instructions for the Recorder.
 
@@ -288,7 +326,7 @@ Recording = (
     | RecordCopy
     | RecordCheckpoint
 )
-Instruction = Send | Probe | OpenResults | Exit | Training | Recording
+Instruction = Send | Probe | OpenResults | Enact | Exit | Training | Recording
 Instructions = Iterator[Instruction]
 
 

@@ -48,6 +48,7 @@ class FusionCentre:
         # The trainer has been told to do this, and has not answered: to learn from this time on, or to end so.
         self._learning_since: float | None = None
         self._finishing: Ending = "stopped"
+        self._has_waiting_commands = False  # Enact is due as soon as no rows are under way.
         self._has_new_estimate = True  # Some member has not been sent the present estimate.
 
     @property
@@ -78,6 +79,14 @@ class FusionCentre:
                 self.ending = "stopped"  # The trainer has failed, and will not answer.
             case events.StopRequested():
                 yield from self._finish("stopped")
+            case events.CommandsWait():
+                self._has_waiting_commands = True
+                self.ending = None if self.ending == "finished" else self.ending
+                self._look_again(after=() if self.ending else (_Phase.FINISHING,))
+            case events.Enacted(manifest):
+                self._has_new_estimate = True
+                self._look_again(after=(_Phase.ASLEEP,))
+                yield events.Forget(manifest, sensors=len(self._ready))
             case Trained():
                 yield from self._take_trained(event)
             case events.Tick():
@@ -115,9 +124,12 @@ class FusionCentre:
 
     def _advance(self) -> Instructions:
         """Go on to the next phase, if the present one is over. At most one instruction is for the trainer."""
-        if self._awaited or self._phase is _Phase.FINISHING:
+        if self._has_waiting_commands and self._phase not in (_Phase.TAKING, _Phase.FINISHING):
+            self._has_waiting_commands = False
+            yield events.Enact()
+        elif self._awaited or self._phase is _Phase.FINISHING:
             return
-        if self._phase is _Phase.ASKING and self._offers:
+        elif self._phase is _Phase.ASKING and self._offers:
             yield from self._answer_offers()
         elif self._phase is _Phase.TAKING and self._deliveries:
             yield self._learn()
@@ -189,7 +201,8 @@ class FusionCentre:
         self._deliveries = {}
         self._learning_since = self._clock.now()
         self._enter(_Phase.BETWEEN)
-        return events.Learn([member.name for member in self._members], deliveries, self._first)
+        is_whole = all(member.name in deliveries or member.stage is Stage.RETIRED for member in self._members)
+        return events.Learn([member.name for member in self._members], deliveries, self._first, is_whole)
 
     def _finish(self, ending: Ending) -> Instructions:
         self._enter(_Phase.FINISHING)

@@ -11,6 +11,8 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
+from msgspec.structs import replace
+
 from distsparse.base.clock import Clock
 from distsparse.base.errors import listed
 from distsparse.network.topology import Edge, Graph
@@ -28,6 +30,7 @@ from distsparse.nodes.messages import (
     LinkFailure,
     LinksWork,
     MalformedError,
+    Pause,
     Relayed,
     Report,
     Status,
@@ -35,6 +38,7 @@ from distsparse.nodes.messages import (
     View,
     Wake,
 )
+from distsparse.report.record import Command
 from distsparse.sources.position import Position
 
 _SETTLE_SECONDS = 0.1  # Several sensors report one fault, and the next view waits for them all.
@@ -51,8 +55,9 @@ class Membership:
         clock: Clock,
         relays: bool,
         copies: Mapping[str, Copy],
+        commands: Sequence[Command] = (),
     ) -> None:
-        """``graph`` has a node for each of the ``members``, by its number among them. Both may grow."""
+        """Start without a view. ``graph`` has a node for each of the ``members``, by its number. Both may grow."""
         self._members, self._graph = members, graph
         self._n_features, self._config, self._clock = n_features, config, clock
         self._relays = relays  # A cut link is relayed, and not routed round.
@@ -63,6 +68,9 @@ class Membership:
         self._last_reported = 0  # The tables of results have their lines up to this instant.
         self._cuts = Cuts(config.timeout, clock)
         self._copies = dict(copies)  # These are the latest copies of the members' moments.
+        self._commands = commands  # These have taken effect.
+        self._has_waiting_commands = False  # The members have been told to pause, and Enact precedes the next view.
+        self._has_new_commands = False  # Some have taken effect since the last view was named.
         self._next_view_at: float | None = 0.0  # A new view is due then. It is None while the present one stands.
         self._all_left_at: float | None = None  # The last ready member left then, and no view has been named since.
         self._announced_links: set[Edge] = set()  # The user has been told that these links are relayed or cut.
@@ -79,7 +87,8 @@ class Membership:
         """Return no position, since each sensor knows its own, and the copy of a live one that has lost its disk."""
         described = member.description
         needs_copy = described and described.live and not described.checkpoints  # A file can be read again.
-        return Position(), self._copies.get(member.name) if needs_copy else None
+        copy = self._copies.get(member.name) if needs_copy else None
+        return Position(), copy and replace(copy, commands=len(self._forgets(member)))  # No copy has forgotten rows.
 
     def takes_part(self, member: Member) -> bool:
         return member in self._view
@@ -114,13 +123,25 @@ class Membership:
                         yield from tell(self._view[message.to], message)
             case events.Said(member, Copy() as copy) if self._config.keep_lost:
                 copy.check(self._n_features)
-                self._copies[member.name] = copy
-                yield events.RecordCopy(member.name, copy)
+                if copy.commands == len(self._forgets(member)):  # Otherwise it holds rows that are forgotten by now.
+                    self._copies[member.name] = copy
+                    yield events.RecordCopy(member.name, copy)
             case events.Said(member, LinksWork(epoch, numbers)):
                 for number in numbers if epoch == self._epoch else ():
                     self._cuts.got_through(self._members.index(member), number)
             case events.Said(_, message):
                 raise MalformedError(f"{type(message).__name__} came out of turn")
+            case events.CommandsWait():
+                self._has_waiting_commands = True
+                if self.ending == "finished":
+                    self._schedule_view()
+                for member in self._view:
+                    yield from tell(member, Pause())
+            case events.Enacted(manifest, copies):
+                self._commands = manifest.commands
+                self._copies = {name: copy for name, copy in {**self._copies, **copies}.items() if copy is not None}
+                self._has_new_commands = True
+                self._last_reported = min(self._last_reported, self.instant - 1)
             case events.StopRequested():
                 self._is_stopping = True
                 if not self._has_progress:  # The sensors may still be compiling, and have nothing to save.
@@ -138,6 +159,10 @@ class Membership:
         if self._is_stopping:  # A fault has come between. Each sensor will checkpoint by itself when it is dismissed.
             self.ending = "stopped"
             return
+        if self._has_waiting_commands:
+            self._has_waiting_commands = False
+            yield events.Enact()
+            return
         ready = self._ready()
         # If all sensors were lost at once, it was probably the coordinator that was away. Give them all time to
         # come back, so that the first does not run ahead alone.
@@ -149,6 +174,9 @@ class Membership:
 
     def _ready(self) -> list[int]:
         return [number for number, member in enumerate(self._members) if member.stage is Stage.READY]
+
+    def _forgets(self, member: Member) -> list[Command]:
+        return [command for command in self._commands if member.name in command.reached]
 
     def _schedule_view(self) -> None:
         self.ending = None
@@ -169,7 +197,11 @@ class Membership:
         del self._statuses[status.serial]
         statuses = {other.name: arrived[other] for other in self._view}
         first = arrived[self._view[0]]
-        self.instant, self.ending = first.instant, first.ending
+        self.instant = first.instant
+        if first.ending == "paused" or (first.ending == "finished" and self._has_waiting_commands):
+            self._next_view_at = self._clock.now()
+        else:
+            self.ending = first.ending
         self._has_progress = True
         yield events.RecordProgress(
             first.instant,
@@ -179,7 +211,7 @@ class Membership:
         )
         # The view may have gone back to an older checkpoint, and the last report may repeat an instant.
         # Their lines replace those that were written before.
-        self._last_reported = min(self._last_reported, first.instant - 1 if first.ending else first.instant)
+        self._last_reported = min(self._last_reported, first.instant - (first.ending in ("finished", "stopped")))
         yield from self._record_reports(statuses.values())
 
     def _take_ballot(self, member: Member, asleep: Asleep) -> Instructions:
@@ -224,21 +256,22 @@ class Membership:
             yield Inform(f"the connection between {self._pairs(restored)} works again")
             self._schedule_view()
 
-    def _unusable(self, ready: list[int]) -> set[Edge]:
+    def _unusable(self, graph: Graph, ready: list[int]) -> set[Edge]:
         """Return the cut links, and those of sensors that share an address.
 
         Sensors on two private networks may have the same address. A frame for one could then reach the other.
         """
         addresses = Counter(self._members[number].address for number in ready)
         twins = {number for number in ready if (address := self._members[number].address) and addresses[address] > 1}
-        return self._cuts.edges | ({edge for edge in self._graph.edges if twins.intersection(edge)} if twins else set())
+        return self._cuts.edges | ({edge for edge in graph.edges if twins.intersection(edge)} if twins else set())
 
     # Views.
 
     def _change_view(self, ready: list[int]) -> Instructions:
-        unusable = self._unusable(ready)
+        graph = self._graph.bypassing(k for k, member in enumerate(self._members) if member.stage is Stage.RETIRED)
+        unusable = self._unusable(graph, ready)
         avoided = set() if self._relays else unusable
-        numbers = [ready[k] for k in self._graph.among(ready, without=avoided).parts()[0]]
+        numbers = [ready[k] for k in graph.among(ready, without=avoided).parts()[0]]
         self._epoch += 1
         self._view = [self._members[number] for number in numbers]
         self._statuses.clear()
@@ -250,8 +283,9 @@ class Membership:
         # A sensor connects only to the neighbours that it needs. But without a relay, one that has had a link failure
         # connects to them all, so that its other bad links are found at once, and not by one tree after another.
         suspects = {k for k, number in enumerate(numbers) if not self._relays and self._cuts.has_had_failure(number)}
+        ranks = [member.peer for member in self._view if isinstance(member.peer, int)]
         relayed: set[Edge] = set()
-        for number, local in zip(numbers, self._graph.among(numbers, without=avoided).local_topologies(), strict=True):
+        for number, local in zip(numbers, graph.among(numbers, without=avoided).local_topologies(), strict=True):
             if self._config.settings.traits.neighbours_only or local.rank in suspects:
                 peers = set(local.neighbours)
             else:
@@ -260,8 +294,11 @@ class Membership:
             relayed.update(edge_of(number, numbers[peer]) for peer in indirect)
             addresses = {peer: self._view[peer].address for peer in peers.difference(indirect)}
             copies = list(self._kept.values()) if local.rank == 0 else []
-            view = View(self._epoch, local, addresses, indirect, self._probes(number, ready), copies)
+            forgets = self._forgets(self._members[number])
+            probes = self._probes(number, ready)
+            view = View(self._epoch, local, addresses, indirect, probes, forgets, self._has_new_commands, ranks, copies)
             yield from tell(self._members[number], view)
+        self._has_new_commands = False
         apart = [number for number in ready if number not in numbers]
         for number in apart:
             yield from tell(self._members[number], View(self._epoch, None, {}, [], self._probes(number, ready)))

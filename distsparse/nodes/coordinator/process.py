@@ -15,14 +15,17 @@ from distsparse.network.control import Hub
 from distsparse.nodes import codec, messages
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events, planning
+from distsparse.nodes.coordinator.commands import Commands, retiring
 from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.coordinator.copies import read_copies
 from distsparse.nodes.coordinator.protocol import Coordinator
 from distsparse.nodes.coordinator.recorder import Recorder
 from distsparse.nodes.coordinator.resumption import Resumption
-from distsparse.nodes.coordinator.roster import Member
+from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.launch.signals import Interruption
+from distsparse.report import requests
 from distsparse.report.folder import Folder
+from distsparse.report.record import Manifest
 from distsparse.report.terminal import Terminal
 
 _TICK_SECONDS = 0.05
@@ -46,11 +49,14 @@ class CoordinatorProcess:
         self._earlier = self._folder.claim(config.resume, config.overwrite)
         self._resumption = None if self._earlier is None else Resumption(self._earlier, config, self._folder)
         if self._earlier is not None:
-            if not members and size != len(self._earlier.sensors) and not config.run.open:
+            retired = retiring(self._earlier, requests.pending(self._folder, self._earlier))
+            sizes = range(len(self._earlier.sensors) - len(retired), len(self._earlier.sensors) + 1)
+            if not members and size not in sizes and not config.run.open:
                 raise InputError(
                     f"the run in {config.out} has {len(self._earlier.sensors)} sensors, not {size}, and no --open"
                 )
             members = members or [Member(name) for name in self._earlier.sensors]
+            members = _with_retired(members, self._earlier, retired)
             if config.run.open:  # The earlier sensors keep their numbers.
                 numbers = {name: number for number, name in enumerate(self._earlier.sensors)}
                 members = sorted(members, key=lambda member: numbers.get(member.name, len(numbers)))
@@ -79,6 +85,7 @@ class CoordinatorProcess:
         self._hub, self._context = hub, self._new_context(hub, spans_hosts)
         self._coordinator = Coordinator(self._context, self._size, self._members)
         self._recorder = Recorder(config, self._folder, self._terminal, self._clock, hub.transport, resumes)
+        self._commands = Commands(self._folder, config.run, self._warn, self._clock)
         with contextlib.ExitStack() as stack:
             stack.callback(self._dismiss_after_crash)
             if config.serve is not None:
@@ -89,9 +96,12 @@ class CoordinatorProcess:
             for remark in config.remarks:
                 self._terminal.warn(remark)
             while self._exit is None:
+                manifest = self._recorder.record.run if self._folder.is_open else self._earlier
+                if (commands := self._commands.look(manifest)) is not None:
+                    self._handle(commands)
                 received = hub.receive(_TICK_SECONDS)
                 for text in warnings():
-                    self._recorder.carry_out(events.Warn(text))
+                    self._warn(text)
                 if interruption.requested:
                     self._handle(events.StopRequested())
                 if received is None:
@@ -107,6 +117,9 @@ class CoordinatorProcess:
                 except USER_ERRORS as error:
                     self._handle(self._stop_for(error))
             return self._recorder.close(self._exit.finished, self._exit.failure or self._failure)
+
+    def _warn(self, text: str) -> None:
+        self._recorder.carry_out(events.Warn(text))
 
     def _new_context(self, hub: Hub, spans_hosts: bool) -> Context:
         landmark = self._folder.nearest_existing().absolute()
@@ -163,8 +176,12 @@ class CoordinatorProcess:
 
                 self._centre = CentreTrainer(instruction, self._context, self._recorder.carry_out)
                 return self._centre.carry_out(instruction)
-            case events.Learn() | events.Checkpoint() | events.Finish():
+            case events.Learn() | events.Checkpoint() | events.Forget() | events.Finish():
                 return self._centre.carry_out(instruction)
+            case events.Enact():
+                enacted = self._commands.enact(self._recorder.record)
+                self._recorder.show_commands()
+                return enacted
             case events.Exit():
                 self._exit = instruction
             case _:
@@ -175,3 +192,15 @@ class CoordinatorProcess:
         """Dismiss the sensors after an unforeseen exception or a second Ctrl-C, so that they need no timeout."""
         for instruction in self._coordinator.handle(events.Abandon()):
             self._carry_out(instruction)
+
+
+def _with_retired(members: Sequence[Member], earlier: Manifest, retired: Sequence[str]) -> list[Member]:
+    """Return the members with the retired ones in their places, whether or not the command line has named them."""
+    members = list(members)
+    for number, name in enumerate(earlier.sensors):
+        if name in retired and all(member.name != name for member in members):
+            members.insert(number, Member(name))
+    for member in members:
+        if member.name in retired:
+            member.stage = Stage.RETIRED
+    return members

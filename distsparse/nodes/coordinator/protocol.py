@@ -34,6 +34,7 @@ from distsparse.nodes.coordinator.run import Run
 from distsparse.nodes.messages import (
     BAD_INPUT,
     OTHER_FAILURE,
+    PROTOCOL,
     STAND_BY,
     Description,
     Dismiss,
@@ -48,12 +49,13 @@ from distsparse.nodes.messages import (
 )
 
 _SECONDS_BEFORE_NAMING = 3.0  # After this time, a resumed run names the sensors that it still waits for.
+_RETIRED = Dismiss(0, "this sensor has been retired; an --open run would take it under another --name")
 _log = logging.getLogger(__name__)
 
 
 class Coordinator:
     def __init__(self, context: Context, size: int, members: Sequence[Member] = ()) -> None:
-        """Without ``members``, the first ``size`` names to join become them."""
+        """Wait for ``size`` sensors. Without ``members``, the first ``size`` names to join become them."""
         self._context, self._config, self._clock = context, context.config.run, context.clock
         # The coordinator has started the sensors itself, so no other will come, and none will come back.
         self._started_them = any(member.source is not None for member in members)
@@ -63,6 +65,7 @@ class Coordinator:
         self._stop_deadline: float | None = None  # Once the run is stopping, the sensors have until then.
         self._waiting_since = self._clock.now()  # This is the start, or the last loss of a sensor.
         self._turned_away = 0  # So many sensors were refused while gathering.
+        self._early_commands: events.CommandsWait | None = None  # These came before the run had begun.
         self._has_exited = False  # Exit has been returned, so all further events are ignored.
 
     def handle(self, event: events.Event) -> list[Instruction]:
@@ -100,8 +103,19 @@ class Coordinator:
             case events.ResultsOpened() if self._run is not None:
                 _log.info("the run begins")
                 self._run.has_begun = True
+                if self._early_commands is not None:
+                    yield from self._run.driver.handle(self._early_commands)
             case events.Trained() if self._run is not None:
                 yield from self._run.take_trained(event)
+            case events.CommandsWait() if self._run is not None and self._run.has_begun:
+                yield from self._run.driver.handle(event)
+            case events.CommandsWait(retiring):  # The run must not wait for these in order to begin.
+                self._early_commands = event
+                yield from self._retire(retiring)
+            case events.Enacted(manifest) if self._run is not None:
+                self._run.manifest = manifest
+                yield from self._retire(manifest.retired)
+                yield from self._run.driver.handle(event)
             case events.StopRequested(failure):
                 yield from self._stop(failure)
             case events.Tick():
@@ -119,7 +133,7 @@ class Coordinator:
                 _log.debug("received %s from %s", codec.for_log(message), self.name_of(peer))
             if member is not None:
                 yield from self._take(member, message)
-            elif isinstance(message, Join) and message.timeout not in (None, self._config.timeout):
+            elif isinstance(message, Join) and self._must_redial(message):
                 yield Send(peer, Redial(self._config.timeout))
             elif isinstance(message, Join):
                 yield from self._admit(peer, message)
@@ -128,10 +142,17 @@ class Coordinator:
             if member is not None:  # Going on without its message could leave everyone waiting.
                 yield from self._turn_away(member, f"it sent a malformed message ({error})", OTHER_FAILURE)
 
+    def _must_redial(self, join: Join) -> bool:
+        """Return whether a peer's heartbeats are for another timeout. Another version would not know a Redial."""
+        return join.protocol == PROTOCOL and join.timeout not in (None, self._config.timeout)
+
     def _admit(self, peer: Peer, join: Join, holder_is_connected: bool | None = None) -> Instructions:
         """Admit a peer, or turn it away. ``holder_is_connected`` is the answer to a Probe, if there has been one."""
         try:
             member = self._roster.find_or_add(peer, join)
+            if member.stage is Stage.RETIRED:
+                yield Send(peer, _RETIRED)
+                return
             holder = member.join
             if member.peer is not None and holder is not None and holder.incarnation != join.incarnation:
                 # Another process has this name. It may have died and been restarted before that was noticed.
@@ -259,6 +280,14 @@ class Coordinator:
         elif not is_stopping:
             yield Warn(f"lost {member.name}: {cause}")
 
+    def _retire(self, names: Sequence[str]) -> Instructions:
+        for member in self._roster.members:
+            if member.name in names and member.stage is not Stage.RETIRED:
+                yield from tell(member, _RETIRED)
+                self._roster.retire(member)
+                if self._run is not None:
+                    yield from self._run.driver.handle(events.Left(member))
+
     # Time.
 
     def _tick(self) -> Instructions:
@@ -272,7 +301,7 @@ class Coordinator:
             yield from self._gather()
         elif not run.has_begun and roster.at(Stage.READY) and not any(member.is_joining for member in roster.members):
             yield OpenResults()
-        if len(roster.at(Stage.LOST)) == len(roster.members) >= roster.size:
+        if len(roster.at(Stage.LOST, Stage.RETIRED)) == len(roster.members) >= roster.size:
             # Sensors that started by themselves may be restarted, or may only have lost their connections.
             retries = [self._reconnect_of(member) or 0 for member in roster.members]
             patience = 0 if self._started_them else self._config.timeout + max(retries, default=0)

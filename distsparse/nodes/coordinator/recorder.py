@@ -1,4 +1,4 @@
-"""Carries out the state machine's instructions about results: the run's record, its tables, and the terminal."""
+"""The recorder carries out the instructions about results: the run's record, its tables, and the terminal."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from distsparse.nodes.coordinator.doubts import DoubtKeeper
 from distsparse.nodes.coordinator.intercepts import Intercepts
 from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Means, Report
 from distsparse.report.folder import Folder
-from distsparse.report.record import Manifest, Reading, RunRecord, SensorRecord, TunedRecord
+from distsparse.report.record import Manifest, Note, Reading, RunRecord, SensorRecord, TunedRecord
 from distsparse.report.sensor_metrics import copy_metrics
 from distsparse.report.tables import Line, Metrics
 from distsparse.report.terminal import Terminal
@@ -50,7 +50,6 @@ class Recorder:
         self._intercepts = Intercepts()
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
-        self._own_rows: dict[str, int] = {}  # Each sensor last said this. While it is lost, the record has its copy's.
         self._joins: dict[str, Join] = {}  # Each sensor's latest process has joined with this.
         self._earlier_traffic: dict[str, tuple[int, int]] = {}  # These are earlier processes' bytes and collectives.
         self._oldest_arrivals: dict[str, float] = {}  # The oldest row that waits at each live source came then.
@@ -110,7 +109,22 @@ class Recorder:
             self.record.coordinator_bytes += size
 
     def open(self) -> None:
+        self.show_commands()
         self._folder.open(self.record, self._config.overwrite)
+
+    def show_commands(self) -> None:
+        """Bring the record into line with the manifest's commands, and announce those that are new to it."""
+        record = self.record
+        for command in record.run.commands:
+            change = Note(command.instant, command.text)
+            alike = [other for other in record.run.commands if Note(other.instant, other.text) == change]
+            if record.changes.count(change) < len(alike):
+                record.changes = [*record.changes, change]
+                self._terminal.announce(f"at instant {command.instant:,}, {command.text}")
+        for name in record.run.retired:
+            self._sensors[name].status = "retired"
+            self._instants_left.pop(name, None)
+        self._has_changed = True
 
     def write_if_due(self) -> None:
         """Show and write the record if it has changed, but not so often that this could hold anything up."""
@@ -142,7 +156,9 @@ class Recorder:
         record = self.record
         self._warn_of_doubts(is_last=True)
         self._age_backlogs()
-        if finished and failure is None and not record.rows:
+        if finished and failure is None and not record.rows and record.run.commands:
+            failure = InputError("no row is left after retire or forget; add rows to a source, and go on with --resume")
+        elif finished and failure is None and not record.rows:
             failure = InputError("no row has a number in every column in use; leave out those that are mostly missing")
         record.finished = finished and failure is None
         record.state = "finished" if record.finished else "failed" if failure else "interrupted"
@@ -220,7 +236,8 @@ class Recorder:
         self._earlier_traffic[name] = (self._sensors[name].bytes_sent, self._sensors[name].collectives)
 
     def _set_lost(self, name: str, lost: bool) -> None:
-        self._sensors[name].status = "lost" if lost else "running"
+        if self._sensors[name].status != "retired":
+            self._sensors[name].status = "lost" if lost else "running"
         if lost:
             self._instants_left.pop(name, None)
 
@@ -236,18 +253,17 @@ class Recorder:
         )
         copy_metrics(totals, sensor)
         sensor.kept_until = None
-        self._own_rows[name] = counts.rows
         if counts.means is not None:
             self._intercepts.means[name] = counts.means
         if every := self._config.run.timing.every:
             sensor.had_data = _as_times(counts.spans, every)
-        if sensor.status != "lost":
+        if not sensor.is_away:
             self._instants_left[name] = counts.instants_left
 
     def _record_backlog(self, sensor: SensorRecord, backlog: Backlog) -> None:
         metrics = backlog.metrics
         if sensor.journal and sensor.journal != backlog.journal:  # The sensor cannot know what it had before.
-            learned = self._own_rows.get(sensor.name, sensor.rows)
+            learned = max(sensor.taken_rows, sensor.rows)
             lost = max(learned - backlog.restored, 0) + sensor.waiting
             sensor.lost_with_journals = max(sensor.lost_rows + lost - metrics.lost_rows, 0)
             if lost:
@@ -263,7 +279,7 @@ class Recorder:
     def _age_backlogs(self) -> None:
         """Bring the ages of the waiting rows up to date, since a sensor tells them only after a change."""
         for name, arrival in self._oldest_arrivals.items():
-            if (sensor := self._sensors[name]).waiting and sensor.status != "lost":
+            if (sensor := self._sensors[name]).waiting and not sensor.is_away:
                 sensor.seconds_behind = round(self._clock.now() - arrival, 2)
 
     def _record_lines(self, lines: Sequence[Line]) -> None:

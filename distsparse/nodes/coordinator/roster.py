@@ -17,24 +17,25 @@ _DATA_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|npy|parquet|jsonl|ndjson|gz|pi
 
 
 class Stage(IntEnum):
-    AWAITED = 0  # has never connected
-    LOST = 1  # was connected, or was given up on
-    JOINED = 2  # has been sent its Job
-    DESCRIBED = 3  # has described its source
-    PLANNED = 4  # has been sent the Plan
-    READY = 5  # can take part
+    RETIRED = -1  # It is never admitted again.
+    AWAITED = 0  # It has never connected.
+    LOST = 1  # It was connected, or was given up on.
+    JOINED = 2  # It has been sent its Job.
+    DESCRIBED = 3  # It has described its source.
+    PLANNED = 4  # It has been sent the Plan.
+    READY = 5  # It can take part.
 
 
 @dataclass(eq=False)
 class Member:
     name: str
-    source: str | None = None  # if the coordinator started the sensor
+    source: str | None = None  # Only a sensor that the coordinator has started has one here.
     stage: Stage = Stage.AWAITED
-    peer: Peer | None = None
-    join: Join | None = None  # the last one, kept also while it is lost
-    description: Description | None = None
-    address: str = ""
-    is_new: bool = False  # it has come to an open run, and is not yet one of its sensors
+    peer: Peer | None = None  # This is its connection, from JOINED on.
+    join: Join | None = None  # This is its last Join, which is kept also while it is lost.
+    description: Description | None = None  # This is its last Description, with the checkpoints saved since.
+    address: str = ""  # Other sensors reach it here, once it is READY.
+    is_new: bool = False  # It has come to an open run, and is not yet one of its sensors.
 
     @property
     def is_joining(self) -> bool:
@@ -42,17 +43,17 @@ class Member:
 
 
 class RefusedError(Exception):
-    """Why a peer is not admitted."""
+    """A peer is not admitted, for the reason that this gives."""
 
 
 class Roster:
     def __init__(self, size: int, members: Sequence[Member] = (), is_open: bool = False) -> None:
-        """Without ``members``, the first ``size`` names to join become them, sorted by name.
+        """List ``size`` sensors. Without ``members``, the first ``size`` names to join become them, sorted by name.
 
         An open roster also admits further names, which come after those.
         """
         self.size, self.members, self._is_open = size, list(members), is_open
-        self.is_settled = bool(members)  # the members so far keep their places
+        self.is_settled = bool(members)  # The members so far keep their places.
         self._by_peer: dict[Peer, Member] = {}
 
     @property
@@ -66,14 +67,14 @@ class Roster:
         return self._by_peer.get(peer)
 
     def find_or_add(self, peer: Peer, join: Join) -> Member:
-        """The member that this peer asks to be. It may still have another connection. Raises RefusedError."""
+        """Return the member that this peer asks to be, which may have another connection, or raise RefusedError."""
         if join.protocol != PROTOCOL:
             raise RefusedError(
                 f"it speaks protocol version {join.protocol} and the coordinator version {PROTOCOL}; "
                 "install the same distsparse on both"
             )
         if isinstance(peer, int):  # an MPI rank has no name of its own, and goes by its number
-            return self.members[peer]
+            return [member for member in self.members if member.source is not None][peer]
         if not join.name or not join.name.isprintable():
             raise RefusedError("its name is empty or not printable")
         return next((member for member in self.members if member.name == join.name), None) or self._add(join.name)
@@ -85,6 +86,10 @@ class Roster:
     def disconnect(self, member: Member) -> None:
         self._by_peer.pop(member.peer, None)
         member.stage, member.peer = Stage.LOST, None
+
+    def retire(self, member: Member) -> None:
+        self.disconnect(member)
+        member.stage, member.description = Stage.RETIRED, None
 
     def withdraw(self, member: Member) -> None:
         """Forget a sensor that has not taken part, so that another can join instead."""

@@ -37,6 +37,8 @@ class Run:
         self.manifest = Manifest(
             FORMAT, context.run_id, roster.names, design, options, topology, edges, config.run.timing, config.radius
         )
+        if context.earlier is not None:
+            self.manifest.commands = context.earlier.commands
         self._changes: list[str] = []
         if resumption is not None:
             described = [member.description for member in roster.members if member.description is not None]
@@ -52,7 +54,14 @@ class Run:
             self.driver = FusionCentre(self.members, design.n_features, config.run, context.clock)
         else:
             self.driver = Membership(
-                self.members, self._graph, design.n_features, config.run, context.clock, config.relay, context.copies
+                self.members,
+                self._graph,
+                design.n_features,
+                config.run,
+                context.clock,
+                config.relay,
+                context.copies,
+                self.manifest.commands,
             )
 
     def start(self) -> Instructions:
@@ -71,12 +80,11 @@ class Run:
             )
         if self._context.config.run.fusion:  # The plans say how far the centre's checkpoint has got, so they wait.
             any_live = any(member.description is not None and member.description.live for member in self.members)
-            yield events.Restore(design, any_live, self.manifest.history)
+            yield events.Restore(self.manifest, any_live)
         else:
             yield from self._send_plans()
 
     def take_trained(self, trained: events.Trained) -> Instructions:
-        self._saved_instant = trained.saved_instant
         yield from self.driver.handle(trained)
         yield from self._send_plans()
 
@@ -108,7 +116,7 @@ class Run:
         yield from tell(member, plan)
 
     def enrol(self, member: Member) -> Instructions:
-        """Make a new sensor one of the run's. Raises InputError as ``send_plan`` does."""
+        """Make a new sensor one of the run's. This raises InputError as ``send_plan`` does."""
         names = [*self.manifest.sensors, member.name]
         self._graph, positions = self._context.graph_of(names)
         edges = None if self._graph.is_complete else self._graph.edges
@@ -143,7 +151,8 @@ class Run:
 
     def record_checkpoint(self) -> Instructions:
         """Record the instant from which --resume would go on, if it has changed."""
-        if self.has_begun and self._saved_instant != self._recorded_instant:
+        is_ours = not self._context.config.run.fusion  # The centre's trainer records its own checkpoints.
+        if is_ours and self.has_begun and self._saved_instant != self._recorded_instant:
             self._recorded_instant = self._saved_instant
             yield events.RecordCheckpoint(self._saved_instant)
 

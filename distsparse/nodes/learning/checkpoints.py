@@ -1,18 +1,24 @@
-"""One process's checkpoints of one run: the last few, so that sensors find one in common even after damage."""
+"""One process's checkpoints of one run: the last few, so that sensors find one in common even after damage.
+
+Those before them are thinned, and kept apart for ``forget --since``.
+"""
 
 import contextlib
 import logging
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
 from distsparse.base.files import drafts_of, file_stem, writing
 from distsparse.nodes.learning.model import Model
-from distsparse.solvers.archive import DamagedError
+from distsparse.nodes.learning.older import OlderFiles
+from distsparse.report.folder import OLDER
+from distsparse.solvers.archive import DamagedError, read_header
+from distsparse.sources.time.options import Timing
 
 _KEPT = 3
 # A partial checkpoint counts each row once. But a fault made it skip some sweeps, or under fusion delayed some
@@ -20,6 +26,14 @@ _KEPT = 3
 _PARTIAL = "-partial"
 _Owner = TypeVar("_Owner")  # what the process stores beside the model
 _log = logging.getLogger(__name__)
+
+
+class Stored(NamedTuple):
+    """A checkpoint on disk."""
+
+    time: int  # All its rows are from before this time: by their stamps under --every, and else by the clock.
+    owner: dict[str, Any]
+    path: Path
 
 
 class Checkpoints:
@@ -31,10 +45,11 @@ class Checkpoints:
         warn: Callable[[str], None],
         on_saved: Callable[[list[int]], None] = lambda _: None,
     ) -> None:
-        """``on_saved`` is given ``on_disk`` after each new checkpoint."""
+        """Use the files of this name and run. ``on_saved`` is given ``on_disk`` after each new checkpoint."""
         self._folder, self._warn, self._on_saved = folder, warn, on_saved
         self.on_disk: list[int] = []  # These are the instants that ``whole_instants`` would give now.
         self._prefix = f"{file_stem(name)}.{run}."
+        self._older = OlderFiles(folder, self._prefix, ".npz")
         self._saved = (0, 0)  # These are the instant and the rows by then, since late rows start no new instant.
         self.restored_partial = False
         self._damaged: set[Path] = set()
@@ -72,26 +87,51 @@ class Checkpoints:
         """Return whether the model is as it was when it was last restored or saved, or a save of it failed."""
         return (model.instants, model.own_rows) == self._saved and not model.has_unsaved_change
 
-    def save(self, model: Model, owner: Any, partial: bool) -> None:
-        self._saved, model.has_unsaved_change = (model.instants, model.own_rows), False
-        path = self._folder / f"{self._prefix}{model.instants:012d}{_PARTIAL if partial else ''}.npz"
+    def stored(self, timing: Timing) -> Iterator[Stored]:
+        """Yield all checkpoints whose headers can be read, older ones too."""
+        for path in [*(path for _, _, path in self._files()), *(path for _, path in self._older.files())]:
+            with contextlib.suppress(DamagedError, OSError):
+                yield _stored(path, timing)
+
+    def save(
+        self, model: Model, owner: Any, partial: bool, time: int, is_void: Callable[[Stored], bool] | None = None
+    ) -> None:
+        """Write a checkpoint, and drop or set aside earlier ones. Those for which ``is_void`` holds are all dropped."""
+        self._saved = (model.instants, model.own_rows)
+        model.has_unsaved_change = False
         with writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)
-        model.save(path, msgspec.to_builtins(owner))
-        _log.info("wrote the checkpoint %s", path)
-        files = self._files()
-        # Keep the last few, and the newest whole one. Any of a later instant are from before a resume went back.
-        earlier = [other for instant, _, other in files if instant < model.instants]
-        whole = [other for instant, partial, other in files if instant <= model.instants and not partial]
-        kept = {path, *earlier[: _KEPT - 1], *whole[:1]}
-        drafts, self._abandoned = self._abandoned, []
-        for other in [*drafts, *(other for _, _, other in files if other not in kept)]:
-            with contextlib.suppress(OSError):
-                other.unlink()
-        self._damaged.discard(path)
-        sound = kept - self._damaged
-        self.on_disk = [instant for instant, partial, other in files if other in sound and not partial]
+        # With the earlier ones gone, a second file has to stand in if the first is damaged. It counts as partial.
+        written = [self._path(model.instants, flag) for flag in sorted({partial, partial or is_void is not None})]
+        for path in written:
+            model.save(path, {**msgspec.to_builtins(owner), "time": time})
+            self._damaged.discard(path)
+        _log.info("wrote the checkpoint %s", written[0])
+        if is_void is not None:
+            for stored in filter(is_void, list(self.stored(model.config.timing))):
+                with writing(stored.path):
+                    stored.path.unlink()
+        self._tidy(model, written, time)
         self._on_saved(self.on_disk)
+
+    def _tidy(self, model: Model, written: list[Path], time: int) -> None:
+        """Keep the last few, and the newest whole one. Any of a later instant are from before a resume went back."""
+        files = self._files()
+        earlier = [path for instant, _, path in files if instant < model.instants]
+        whole = [path for instant, partial, path in files if instant <= model.instants and not partial]
+        kept = {*written, *earlier[: _KEPT - 1], *whole[:1]}
+        for path in reversed([path for path in earlier if path not in kept | self._damaged]):
+            with contextlib.suppress(DamagedError, OSError):
+                path.replace(self._older.path_for(_stored(path, model.config.timing).time))
+        self._older.thin(time)
+        drafts, self._abandoned = self._abandoned, []
+        for path in [*drafts, *(path for _, _, path in files if path not in kept)]:
+            with contextlib.suppress(OSError):
+                path.unlink()
+        self.on_disk = [instant for instant, partial, path in files if path in kept - self._damaged and not partial]
+
+    def _path(self, instant: int, partial: bool) -> Path:
+        return self._folder / f"{self._prefix}{instant:012d}{_PARTIAL if partial else ''}.npz"
 
     def _files(self) -> list[tuple[int, bool, Path]]:
         """Return each file's instant, partialness and path. The newest come first, and of one instant the whole one."""
@@ -99,6 +139,15 @@ class Checkpoints:
         matches = ((pattern.fullmatch(path.name), path) for path in self._folder.glob(f"{self._prefix}*"))
         files = [(int(match[1]), bool(match[2]), path) for match, path in matches if match]
         return sorted(files, key=lambda file: (-file[0], file[1]))
+
+
+def _stored(path: Path, timing: Timing) -> Stored:
+    owner = read_header(path).owner
+    if (time := owner.get("time")) is None:  # An earlier release did not note it.
+        number = int(path.name.rsplit(".", 2)[1].removesuffix(_PARTIAL))  # An older file has its time there.
+        time = number if path.parent.name == OLDER else timing.end_of(owner.get("origin"), number)
+        time = path.stat().st_mtime_ns // 1000 if time is None else time
+    return Stored(time, owner, path)
 
 
 def _is_intact(path: Path) -> bool:

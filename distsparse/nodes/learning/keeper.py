@@ -20,7 +20,7 @@ from distsparse.solvers.pooled import PooledLearner
 
 class Keeper:
     def __init__(self, learners: Sequence[PooledLearner], copies: Sequence[Moments]) -> None:
-        """The ``learners`` all have the sensor's own moments, and get the ``copies`` too."""
+        """Add the ``copies`` to the ``learners``, which all have the sensor's own moments so far."""
         first = learners[0]
         self.own = PooledLearner(replace(first.settings, share_curvature=False), first.n_features, first.dtype, False)
         self.own.renumber(first.instants)
@@ -39,7 +39,7 @@ class Keeper:
         self.own = self.own.as_complex()
 
     def snapshot(self) -> Snapshot:
-        """What stands in for a learner's moments in a checkpoint. Their gradient is for other coefficients."""
+        """Return what stands in for a learner's moments in a checkpoint. Their gradient is for other coefficients."""
         return {**moments_snapshot(self.own.engine.moments), "moments.moves_left": np.zeros(1, np.int64)}
 
 

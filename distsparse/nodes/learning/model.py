@@ -24,7 +24,7 @@ from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Copy, Means, Numbers
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.factory import new_learner
-from distsparse.solvers.learner import Blocks, Learner, NetworkLearner
+from distsparse.solvers.learner import NO_BLOCKS, Blocks, Learner, NetworkLearner
 from distsparse.solvers.memory import check_memory
 from distsparse.solvers.offline.moments import put_into
 from distsparse.solvers.pooled import PooledLearner
@@ -45,7 +45,7 @@ class Model:
         on_this_host: int = 1,
         history: History | None = None,
     ) -> None:
-        """``rank_and_size`` are this model's number among all those of the run, and their count."""
+        """Make an empty model. ``rank_and_size`` are its number among all those of the run, and their count."""
         self.config, self.design, self._history = config, design, history or History()
         self.is_stale = False  # The settings or the features have changed, and ``solve_again`` has not been called.
         # Only ``solve_again`` sets this, so no checkpoint has a change before the run has begun with it.
@@ -53,11 +53,37 @@ class Model:
         self._rank_and_size, self._on_this_host = rank_and_size, on_this_host
         self._is_alone = rank_and_size[1] == 1 and (config.fusion or not config.open)
         self._check_memory(item_size=8)
+        self._start_empty()
+        self._keeper: Keeper | None = None
+        self.origin: int | None = None  # Under --every this is the interval of instant 1.
+
+    def _start_empty(self) -> None:
+        config, design = self.config, self.design
         self.learner = new_learner(config.learner_settings(design), design.n_features, float, self._is_alone)
         self.regret = Regret(self.learner) if config.regret else None
         self._means = SensorMeans.new(design.n_features) if config.sensor_intercepts else None
-        self._keeper: Keeper | None = None
-        self.origin: int | None = None  # Under --every this is the interval of instant 1.
+
+    def go_back(self, checkpoint: Path | None) -> None:
+        """Have only the rows of this checkpoint, or none, but at the present instant.
+
+        If this raises DamagedError, the sensor's own rows are as they were.
+        """
+        instants, origin, interval = self.instants, self.origin, self.interval
+        self.drop_copies()
+        if checkpoint is None:
+            self._start_empty()
+        else:
+            self.restore(checkpoint)
+        if not self._is_alone:
+            self.make_shared()
+        self.start_by(origin)
+        if self.instants < instants:
+            stamps = np.array([instants if interval is None else interval])
+            nothing = Batch.without_rows(1, self.design.n_features)._replace(stamps=stamps)
+            if self.config.fusion:  # Sensors solve again together when their view begins, but a centre is alone.
+                self.learn(self.new_round(nothing), Alone(), NO_BLOCKS)
+            else:
+                self.absorb(nothing)
 
     @property
     def interval(self) -> int | None:

@@ -10,7 +10,7 @@ _MOST_ROWS = 1000
 
 
 class RecentErrors:
-    """It covers the later half of the rows that this process has learned, and at most ``_MOST_ROWS``."""
+    """The errors of the later half of the rows that this process has learned, and at most ``_MOST_ROWS``."""
 
     def __init__(self) -> None:
         self._errors: Reals = np.zeros((3, 0))

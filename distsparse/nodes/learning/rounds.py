@@ -50,7 +50,7 @@ def longest_round(rows_an_instant: int, n_features: int) -> int:
 
 
 class RoundTimer:
-    """Sizes rounds by how long they take, and keeps them to ``--pace``."""
+    """A timer that sizes rounds by how long they take, and keeps them to ``--pace``."""
 
     def __init__(self, config: RunConfig, n_features: int, clock: Clock) -> None:
         self._pace, self._clock = config.pace, clock

@@ -39,9 +39,11 @@ _log = logging.getLogger(__name__)
 class Timeline(ABC):
     batcher: Batcher
 
-    def __init__(self, config: RunConfig, design: Design, clock: Clock) -> None:
+    def __init__(self, name: str, config: RunConfig, design: Design, clock: Clock) -> None:
+        self._name = name  # This is the sensor's.
         self._n_features, self._clock = design.n_features, clock
         self.rows_an_instant = config.rows_per_instant  # Under --every this is an estimate of the most.
+        self.lent_bounds: Indices = np.zeros(1, np.int64)  # The last lent batch had these with its forgotten rows.
         self._agreed: Indices = np.zeros(0, np.int64)  # Under --every these are the intervals of the next instants.
 
     @abstractmethod
@@ -81,12 +83,14 @@ class Timeline(ABC):
         return batch
 
     @contextlib.contextmanager
-    def taking(self, instants: int, model: Model) -> Iterator[Batch]:
+    def taking(self, instants: int, trainer: Trainer[Any]) -> Iterator[Batch]:
         """Lend the rows of the agreed instants. Exactly those that the model learns are dropped, even after a fault."""
+        model = trainer.model
         before = model.taken
         batch = self._peek(instants, self._agreed[:instants], model.interval)
+        self.lent_bounds = batch.bounds
         try:
-            yield batch
+            yield trainer.forgotten.left_out_of(batch, self._name, self.batcher.position.rows)
         finally:
             self.batcher.advance(model.taken - before)
             self._agreed = self._agreed[model.taken - before :]
@@ -102,7 +106,7 @@ class Timeline(ABC):
                 trainer.absorb(Batch.without_rows(instants, self._n_features)._replace(stamps=self._agreed))
                 self._agreed = self._agreed[instants:]
             else:
-                with self.taking(instants, trainer.model) as batch:
+                with self.taking(instants, trainer) as batch:
                     trainer.absorb(batch)
             watch()
 
@@ -119,8 +123,8 @@ class ByCount(Timeline):
 
     batcher: RowBatcher
 
-    def __init__(self, batcher: RowBatcher, config: RunConfig, design: Design, clock: Clock) -> None:
-        super().__init__(config, design, clock)
+    def __init__(self, batcher: RowBatcher, name: str, config: RunConfig, design: Design, clock: Clock) -> None:
+        super().__init__(name, config, design, clock)
         self.batcher = batcher
         self._waits_until = math.inf  # If the last ballot was None, the wait for the live source ends at this time.
 
@@ -159,8 +163,8 @@ class ByTime(Timeline):
 
     batcher: IntervalBatcher
 
-    def __init__(self, batcher: IntervalBatcher, config: RunConfig, design: Design, clock: Clock) -> None:
-        super().__init__(config, design, clock)
+    def __init__(self, batcher: IntervalBatcher, name: str, config: RunConfig, design: Design, clock: Clock) -> None:
+        super().__init__(name, config, design, clock)
         self.batcher = batcher
         self._is_forwarded = config.fusion
         # Such a source passes interval after interval by the clock, whether or not it has rows.
@@ -206,7 +210,7 @@ class ByTime(Timeline):
         first = self._first_known(outcome)
         return replace(
             ballot,
-            open=first if ballot.open <= first else NEVER,
+            open=min((known for known in (first, outcome.first) if ballot.open <= known), default=NEVER),
             overdue=first + 1 if ballot.overdue > first else -NEVER,
         )
 

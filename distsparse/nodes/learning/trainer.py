@@ -2,31 +2,53 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
+
+import msgspec
 
 from distsparse.base.batch import Batch
 from distsparse.base.clock import Clock
+from distsparse.base.errors import listed
 from distsparse.network.protocol import Network
 from distsparse.nodes.config import POLISHED_GAP
-from distsparse.nodes.learning.checkpoints import Checkpoints
+from distsparse.nodes.learning.checkpoints import Checkpoints, Stored
 from distsparse.nodes.learning.estimate import estimate_of
+from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.model_warnings import ModelWarnings
 from distsparse.nodes.learning.reports import Reports
 from distsparse.nodes.learning.round_results import RoundResults
-from distsparse.nodes.messages import Ending, Estimate
+from distsparse.nodes.messages import Counts, Ending, Estimate
+from distsparse.report.record import Command
+from distsparse.solvers.archive import DamagedError
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Polishable
 from distsparse.solvers.refit import Refit
+from distsparse.sources.position import Position
+from distsparse.sources.time.options import iso
 
-Progress = TypeVar("Progress")  # It says how far the sources were read, and a checkpoint holds it beside the model.
+
+@dataclass(frozen=True, kw_only=True)
+class Progress(ABC):
+    """What a checkpoint holds beside the model. The names are stored."""
+
+    forgotten: Forgotten = field(default_factory=Forgotten)
+
+    @abstractmethod
+    def position_of(self, name: str) -> Position:
+        """Return how far this sensor's source was read."""
 
 
-class Trainer(Generic[Progress]):
+_Progress = TypeVar("_Progress", bound=Progress)
+
+
+class Trainer(Generic[_Progress]):
     def __init__(
-        self, model: Model, checkpoints: Checkpoints, start: Progress, warn: Callable[[str], None], clock: Clock
+        self, model: Model, checkpoints: Checkpoints, start: _Progress, warn: Callable[[str], None], clock: Clock
     ) -> None:
-        """``start`` is the progress of a model that has learned nothing."""
+        """Take over a new model. ``start`` is the progress before anything is learned."""
         self.model, self._checkpoints = model, checkpoints
         self._warn, self._clock = warn, clock
         self._warnings = ModelWarnings(model.design, warn)
@@ -35,6 +57,8 @@ class Trainer(Generic[Progress]):
         self.is_partial = False
         self.saved = self._saved_before = start  # These are in the newest checkpoint, and in the one before.
         self._saved_at = clock.now()
+        self.forgotten = Forgotten()
+        self._has_forgotten_since_saving = False  # Checkpoints on disk may hold forgotten rows.
         self._refit: Refit | None = None  # It belongs to the present estimate.
 
     def restore(self, instant: int | None) -> bool:
@@ -42,6 +66,7 @@ class Trainer(Generic[Progress]):
         if (progress := self._checkpoints.restore(self.model, instant, type(self.saved))) is None:
             return False
         self.saved = self._saved_before = progress
+        self.forgotten = progress.forgotten
         self.is_partial = self._checkpoints.restored_partial
         return True
 
@@ -70,6 +95,65 @@ class Trainer(Generic[Progress]):
         with self._solving_again():
             self.model.realign(network, donor, any_is_partial)
 
+    def forget(self, commands: Sequence[Command], present: _Progress) -> bool:
+        """Carry out those of the commands that are new to this model, and return whether there were any.
+
+        Each has only the sensors whose rows this model holds.
+        """
+        new = commands[self.forgotten.commands :]
+        for command in new:
+            self._forget(command, present)
+        return bool(new)
+
+    def _forget(self, command: Command, present: _Progress) -> None:
+        kept, names = self._go_back(command, present), list(command.reached)
+        spans = {}
+        for name, reach in command.reached.items():
+            first = 0 if kept is None else self._progress_in(kept).position_of(name).rows
+            # The run may have had rows that this model, being from a checkpoint, has yet to read again.
+            spans[name] = (first, max(present.position_of(name).rows, reach.rows))
+        self.forgotten = self.forgotten.after(spans)
+        self._has_forgotten_since_saving = True
+        if command.since is not None:
+            back_to = f"back to {iso(kept.time)}" if kept else "all, for want of a checkpoint from before"
+            self._warn(f"the rows of {listed(names)} since {iso(command.since)} are forgotten: {back_to}")
+
+    def _go_back(self, command: Command, present: _Progress) -> Stored | None:
+        """Give the model only the rows of the last sound checkpoint from before the command's time, and return that."""
+        since, names = command.since, command.reached
+        stored = () if since is None else self._checkpoints.stored(self.model.config.timing)
+        usable = [
+            one for one in stored if since is not None and one.time <= since and not self._has_forgotten_rows(one)
+        ]
+
+        def rows_in(progress: _Progress) -> int:
+            return sum(progress.position_of(name).rows for name in names)
+
+        self._refit = None
+        for kept in sorted(usable, key=lambda one: (rows_in(self._progress_in(one)), one.time), reverse=True):
+            if rows_in(self._progress_in(kept)) >= rows_in(present):  # The model has no later row.
+                return kept
+            try:
+                self.model.go_back(kept.path)
+            except DamagedError as error:
+                self._warn(f"{error}; going back to an earlier checkpoint")
+            else:
+                self.is_partial = not self.model.config.fusion
+                return kept
+        self.model.go_back(None)
+        self.is_partial = not self.model.config.fusion
+        return None
+
+    def _progress_in(self, stored: Stored) -> _Progress:
+        return msgspec.convert(stored.owner, type(self.saved))
+
+    def _has_forgotten_rows(self, stored: Stored) -> bool:
+        then = self._progress_in(stored)
+        rows = {name: then.position_of(name).rows for name in self.forgotten.spans}
+        return any(
+            self.forgotten.among(name, count) > then.forgotten.among(name, count) for name, count in rows.items()
+        )
+
     def finish(self, network: Network, ending: Ending, sensors: int) -> None:
         """Polish if the streams have ended, refit if that is wanted, and make the last report."""
         model, config = self.model, self.model.config
@@ -85,12 +169,23 @@ class Trainer(Generic[Progress]):
         if self.model.instants:
             self.reports.add_last(self.model.instants, self.model.own_rows, self.estimate(), sensors)
 
+    def less_forgotten(self, name: str, counts: Counts) -> Counts:
+        """Return a sensor's counts with its taken rows split into those that count and those that are forgotten."""
+        forgotten = self.forgotten.among(name, counts.taken_rows)
+        return msgspec.structs.replace(counts, rows=counts.taken_rows - forgotten, forgotten_rows=forgotten)
+
     def estimate(self) -> Estimate:
         return estimate_of(self.model, self._refit)
 
     @property
     def has_unsaved(self) -> bool:
-        return not self._checkpoints.has(self.model)
+        return not self._checkpoints.has(self.model) or self._has_forgotten_since_saving
+
+    @property
+    def time(self) -> int:
+        """The time that all rows so far are from before: by their stamps under --every, and else by the clock."""
+        end = self.model.config.timing.end_of(self.model.origin, self.model.instants)
+        return self._clock.stamp() if end is None else end
 
     @property
     def next_checkpoint_at(self) -> float:
@@ -98,14 +193,18 @@ class Trainer(Generic[Progress]):
         every = self.model.config.checkpoint_every
         return math.inf if every is None else self._saved_at + every
 
-    def checkpoint(self, progress: Progress, is_needed: bool = False, has_missed_rows: bool = False) -> None:
+    def checkpoint(self, progress: _Progress, is_needed: bool = False, has_missed_rows: bool = False) -> None:
         """Write a checkpoint if the model has changed, or if ``is_needed`` because skipped rows moved the progress."""
         self._saved_at = self._clock.now()
         if self.model.config.checkpoint_every is not None and (self.has_unsaved or is_needed):
-            self._checkpoints.save(self.model, progress, self.is_partial or has_missed_rows)
+            progress = replace(progress, forgotten=self.forgotten)
+            is_void = self._has_forgotten_rows if self._has_forgotten_since_saving else None
+            self._has_forgotten_since_saving = False
+            self._checkpoints.save(self.model, progress, self.is_partial or has_missed_rows, self.time, is_void)
             self._saved_before, self.saved = self.saved, progress
+        self._has_forgotten_since_saving = False
 
-    def earliest_resumable(self, present: Progress) -> Progress:
+    def earliest_resumable(self, present: _Progress) -> _Progress:
         """Return how far a restart may go back, and so from where a journal must be kept.
 
         That is the checkpoint before the newest, which stands in if the newest is damaged.

@@ -15,6 +15,7 @@ from distsparse.network.protocol import Network
 from distsparse.nodes import codec
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.nodes.messages import (
+    Ballot,
     Dismiss,
     Failed,
     FromCoordinator,
@@ -22,6 +23,7 @@ from distsparse.nodes.messages import (
     MalformedError,
     Message,
     Notice,
+    Pause,
     Relayed,
     Saved,
     Stop,
@@ -55,7 +57,7 @@ class LeavingError(RunError):
 
 class CoordinatorClient:
     def __init__(self, uplink: Uplink, interruption: Interruption, tell: Callable[[str], None], clock: Clock) -> None:
-        """``tell`` is for what the sensor's operator should know, and the coordinator cannot be told."""
+        """Start unadmitted. ``tell`` shows the sensor's operator what the coordinator cannot be told."""
         self.uplink, self.tell = uplink, tell
         self._interruption, self._clock = interruption, clock
         interruption.on_request = uplink.wake
@@ -63,6 +65,7 @@ class CoordinatorClient:
         self.is_guest = False  # The sensor was started by itself, and not by the coordinator.
         self.has_failed = False  # It has reported an error, and so votes to stop.
         self.was_woken = False  # A Wake has come. Whoever falls asleep clears this.
+        self.wants_to_pause = False  # A Pause has come in the present view.
         self._told_to_stop = False  # A Stop has come on the present connection.
         self._notices: queue.SimpleQueue[Notice | Saved] = queue.SimpleQueue()  # They go before the next message.
         self._unread: FromCoordinator | None = None  # This message ends the sensor's present work, and waits for it.
@@ -78,6 +81,15 @@ class CoordinatorClient:
     @property
     def wants_to_leave(self) -> bool:
         return self._interruption.requested and self.uplink.survives_faults
+
+    @property
+    def wants_a_break(self) -> bool:
+        """Whether the sensor should offer no rows, and have the next vote at once."""
+        return self.wants_to_stop or self.wants_to_leave or self.wants_to_pause
+
+    def ballot_for_a_break(self, more_to_come: bool) -> Ballot:
+        checkpoint = self.wants_to_leave or self.wants_to_pause
+        return Ballot(0, 0, 0, more_to_come, checkpoint=checkpoint, stop=self.wants_to_stop, pause=self.wants_to_pause)
 
     def send(self, message: Message) -> None:
         self._send_notices()
@@ -161,11 +173,14 @@ class CoordinatorClient:
     def enter(self, view: View) -> Network | None:
         """Return the view's network, or None if this sensor is left out of it."""
         self._view = view
+        self.wants_to_pause = False
         self._relayed.clear()
         self.uplink.probe(view.probes)
         if view.local is None:
             return None
-        return self.uplink.form(view.epoch, view.local, view.addresses, self.watch, _RelayByClient(self, view))
+        return self.uplink.form(
+            view.epoch, view.local, view.addresses, view.peers, self.watch, _RelayByClient(self, view)
+        )
 
     def relay(self, message: Relayed) -> None:
         before = self.uplink.bytes_sent
@@ -199,6 +214,8 @@ class CoordinatorClient:
                 raise DismissedError(message)
             if isinstance(message, Stop):
                 self._told_to_stop = True
+            elif isinstance(message, Pause):
+                self.wants_to_pause = True
             elif isinstance(message, Wake):
                 self.was_woken = True
             elif isinstance(message, Relayed):

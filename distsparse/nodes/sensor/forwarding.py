@@ -11,7 +11,7 @@ from distsparse.sources.position import Bookmark
 
 
 class Forwarding(Role):
-    """It lasts for one connection, since rows that were under way may be lost with it."""
+    """A forwarding sensor on one connection. Rows under way may be lost with that, so the next one starts anew."""
 
     _ask = Ask(0, None)  # This is the centre's last request for an offer.
     _estimate: Estimate | None = None
@@ -67,7 +67,7 @@ class Forwarding(Role):
             self._warn_if_all_skipped()
         numbers = Numbers.of(batch.features), Numbers.of(batch.targets)
         weights = Numbers.of(batch.weights) if len(batch.weights) else None
-        self._news.send_backlog(after_round=True)
+        self._news.send_after_round()
         counts = self._counts(0, self._collectives)
         try:
             self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights))

@@ -17,13 +17,15 @@ from distsparse.network.protocol import Alone, Network
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.learning import rounds
 from distsparse.nodes.learning.checkpoints import Checkpoints
+from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.recent_errors import RecentErrors
-from distsparse.nodes.learning.trainer import Trainer
-from distsparse.nodes.messages import Ballot, Copy, Counts, Ending, Estimate, LinkFailure, Plan, View
+from distsparse.nodes.learning.trainer import Progress, Trainer
+from distsparse.nodes.messages import Ballot, Copy, Counts, Estimate, LinkFailure, Plan, View, ViewEnding
 from distsparse.nodes.sensor.client import CoordinatorClient, LeavingError, Preempted
 from distsparse.nodes.sensor.role import Role
 from distsparse.nodes.sensor.statuses import Shown, Statuses, paced
+from distsparse.report.record import Command, Reach
 from distsparse.solvers.learner import Blocks
 from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
@@ -32,12 +34,13 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Progress:
-    """What a checkpoint holds beside the model. The names are stored."""
-
+class _SensorProgress(Progress):
     position: Position
     bytes_sent: int
     rounds: int  # the collectives
+
+    def position_of(self, name: str) -> Position:
+        return self.position
 
 
 class Learning(Role):
@@ -57,10 +60,10 @@ class Learning(Role):
         super().__init__(client, config, plan, source, name, clock)
         self._threads = config.settings.threads if plan.on_this_host == 1 else 1
         self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host, plan.history)
-        self._trainer = Trainer(self._model, checkpoints, _Progress(Position(), 0, 0), client.warn, clock)
+        self._trainer = Trainer(self._model, checkpoints, _SensorProgress(Position(), 0, 0), client.warn, clock)
         self._errors = RecentErrors()
         self._network: Network = Alone()  # This is the present view's network, if the sensor is in one.
-        self._rows_copied = 0  # The coordinator's copy of its moments has so many rows.
+        self._rows_copied = 0  # The sensor had taken so many rows when it last sent a copy of its moments.
         if plan.number == 1:  # On a new machine this compiles the solver, while another sensor compiles the reader.
             self._model.load_code()
         if self._trainer.restore(plan.restore):
@@ -68,7 +71,8 @@ class Learning(Role):
         elif (copy := plan.copy) and self._journal and copy.journal not in ("", self._journal.id):
             # With the same journal, the rows would be read again, and count twice.
             self._model.start_from(copy)
-            self._batcher.seek(Position(copy.rows, bookmark=Bookmark(copy.journal, 1, 0)))
+            self._trainer.forgotten = Forgotten(copy.commands, {name: ((0, copy.forgotten_rows),)})
+            self._batcher.seek(Position(copy.rows + copy.forgotten_rows, bookmark=Bookmark(copy.journal, 1, 0)))
             client.warn(f"{name} has no checkpoint, and goes on from the coordinator's copy of {copy.rows:,} rows")
         self._batcher.check_start()
         # These count the traffic of earlier processes and earlier views.
@@ -120,10 +124,18 @@ class Learning(Role):
         sends_estimate = network.rank == 0 or self._config.settings.traits.neighbours_only
         self._statuses = Statuses(view.epoch, trainer.reports, sends_estimate)
         self._model.load_code()
-        if self._synchronise(view.copies):
+        was_partial = trainer.is_partial
+        has_forgotten = self._forget(view.forgets)
+        if self._synchronise(view.copies, has_forgotten):
+            if has_forgotten:
+                trainer.is_partial = was_partial  # The instant has been solved for the rows that are left.
+                self._checkpoint_or_fail()  # This also drops the checkpoints that hold the others.
+            if view.has_changed:
+                trainer.report_last(network.size)
             self._show_all()
             ending = self._go_in_rounds(view.epoch)
-            trainer.finish(network, ending, network.size)
+            if ending != "paused":
+                trainer.finish(network, ending, network.size)
         else:
             ending = "stopped"
             trainer.report_last(network.size)
@@ -133,8 +145,8 @@ class Learning(Role):
             self._client.watch()
         raise LeavingError
 
-    def _go_in_rounds(self, epoch: int) -> Ending:
-        """Vote, learn and sleep, until the streams end or the sensors vote to stop."""
+    def _go_in_rounds(self, epoch: int) -> ViewEnding:
+        """Vote, learn and sleep, until the streams end or the sensors vote to stop or to pause."""
         unshown, wakes = self._statuses.unshown, 0
         while True:
             ballot = self._paced_ballot()
@@ -148,6 +160,8 @@ class Learning(Role):
                 return "stopped"
             if is_leaving:
                 raise LeavingError
+            if outcome.pause:
+                return "paused"
             if outcome.has_ended:
                 self._warn_if_all_skipped()
                 return "finished"
@@ -161,12 +175,12 @@ class Learning(Role):
 
     def _paced_ballot(self) -> Ballot:
         client = self._client
-        while self._clock.now() < self._timer.not_before and not (client.wants_to_stop or client.wants_to_leave):
+        while self._clock.now() < self._timer.not_before and not client.wants_a_break:
             client.sleep(self._timer.not_before)
             client.watch()
         if self._statuses.unshown:  # This round needs no rows, so it must not wait for a live source.
             client.watch()
-            return Ballot(0, 0, 0, more_to_come=True, checkpoint=client.wants_to_leave, stop=client.wants_to_stop)
+            return client.ballot_for_a_break(more_to_come=True)
         return self._next_ballot()
 
     def _offer(self) -> Ballot | None:
@@ -182,7 +196,7 @@ class Learning(Role):
         if outcome.is_complex and not model.is_complex and not self._make_complex():
             return
         started, before = self._clock.now(), self._own_counts()
-        with self._timeline.taking(instants, model) as batch:
+        with self._timeline.taking(instants, self._trainer) as batch:
             blocks = Blocks(self._longest_block, at_least=min(outcome.wanted, instants))
             learned = self._trainer.step(batch, network, network.size, blocks)
         self._errors.add(learned.errors, learned.batch.targets)
@@ -191,11 +205,24 @@ class Learning(Role):
         self._timer.ran(learned.finished, started)
         after, unshown = self._own_counts(), self._statuses.unshown
         if step := self._timer.paced_instants:
-            unshown.extend(paced(model, learned, step, before, after))
+            unshown.extend(paced(model, learned, self._timeline.lent_bounds, step, before, after))
         unshown.append(Shown(model.instants, learned.finished - sum(s.steps for s in unshown), after, self.estimate()))
         self._show_next(started)
 
-    def _synchronise(self, copies: Sequence[Copy]) -> bool:
+    def _forget(self, commands: Sequence[Command]) -> bool:
+        """Carry out the commands that are new to this sensor, and return whether there were any."""
+        own, journal = [], self._journal.id if self._journal else ""
+        for command in commands:
+            reach = command.reached[self._name]
+            # The rows of a journal that has been lost cannot come back, and those of the new one are other rows.
+            own.append(replace(command, reached={self._name: reach if reach.journal in ("", journal) else Reach(0)}))
+        if not self._trainer.forget(own, self._progress()):
+            return False
+        self._errors = RecentErrors()
+        self._rows_copied = 0
+        return True
+
+    def _synchronise(self, copies: Sequence[Copy], has_forgotten: bool) -> bool:
         """Bring all sensors to the same instant and estimate, wherever a fault or a restart left each.
 
         Return False if one of them failed to get there.
@@ -205,12 +232,14 @@ class Learning(Role):
         for copy in copies:
             model.start_by(copy.origin)
         self._timeline.start_view(network, model)
-        # The instant is the high digit and the reversed rank the low one, so that a single max-reduce finds both
-        # the furthest instant and the lowest rank that has reached it.
+        # One max-reduce of three digits finds the furthest instant, and the rank whose estimate all will take. That is
+        # the lowest that has reached the instant, and if possible one that has not gone back to an older estimate.
         reached = max([model.instants, *map(model.instant_of, copies)])  # The others may have gone back behind a copy.
-        furthest = np.array([reached * network.size + (network.size - 1 - network.rank)], float)
+        furthest = np.array(
+            [(2 * reached + (not has_forgotten)) * network.size + (network.size - 1 - network.rank)], float
+        )
         network.maximum(furthest)
-        instant, reversed_rank = divmod(int(furthest[0]), network.size)
+        instant, reversed_rank = int(furthest[0]) // (2 * network.size), int(furthest[0]) % network.size
         try:
             self._timeline.catch_up(self._trainer, instant, self._client.watch)
         except InputError as error:
@@ -247,7 +276,7 @@ class Learning(Role):
                 self._trainer.give_up_older_checkpoint()
             self._trim_to(self._trainer.earliest_resumable(self._progress()).position)
             if self._owes_copy:
-                self._client.send(replace(self._model.copy(), journal=self._journal.id if self._journal else ""))
+                self._client.send(self._copy())
                 self._rows_copied = self._batcher.position.rows
         except (InputError, WriteError) as error:
             self._client.fail(error)
@@ -255,33 +284,45 @@ class Learning(Role):
     @property
     def _owes_copy(self) -> bool:
         """Whether --keep-lost needs a new copy. Only new rows call for one, since whoever uses a copy can age it."""
-        is_wanted = self._config.keep_lost and self._client.uplink.survives_faults
-        return is_wanted and self._batcher.position.rows > self._rows_copied
+        taken = self._batcher.position.rows
+        return self._config.keep_lost and taken > max(
+            self._rows_copied, self._trainer.forgotten.among(self._name, taken)
+        )
+
+    def _copy(self) -> Copy:
+        return replace(
+            self._model.copy(),
+            journal=self._journal.id if self._journal else "",
+            time=self._trainer.time,
+            forgotten_rows=self._trainer.forgotten.among(self._name, self._batcher.position.rows),
+            commands=self._trainer.forgotten.commands,
+        )
 
     def _trim_to(self, position: Position) -> None:
         if position.bookmark is not None:
             self._trim(position.bookmark.journal, position.bookmark.first)
 
-    def _progress(self) -> _Progress:
+    def _progress(self) -> _SensorProgress:
         counts = self._own_counts()
-        return _Progress(self._batcher.position, counts.bytes_sent, counts.collectives)
+        return _SensorProgress(self._batcher.position, counts.bytes_sent, counts.collectives)
 
     # Statuses.
 
     def _own_counts(self) -> Counts:
         network = self._network
         counts = self._counts(self._earlier_bytes + network.bytes_sent, self._earlier_collectives + network.collectives)
-        return replace(self._errors.added_to(counts), means=self._model.means_of(0))
+        counts = self._trainer.less_forgotten(self._name, self._errors.added_to(counts))
+        return replace(counts, means=self._model.means_of(0))
 
     def _show_next(self, started: float) -> None:
         shown = self._statuses.unshown.popleft()
         self._timer.showed(shown.steps, started)
         self._show(shown)
 
-    def _show_all(self, ending: Ending | None = None) -> None:
+    def _show_all(self, ending: ViewEnding | None = None) -> None:
         self._statuses.unshown.clear()
         self._show(Shown(self._model.instants, 0, self._own_counts(), self.estimate()), ending)
 
-    def _show(self, shown: Shown, ending: Ending | None = None) -> None:
-        self._news.send_backlog(after_round=True)
+    def _show(self, shown: Shown, ending: ViewEnding | None = None) -> None:
+        self._news.send_after_round()
         self._client.send(self._statuses.next(shown, ending))

@@ -27,7 +27,6 @@ from distsparse.nodes.messages import (
     PROTOCOL,
     STAND_BY,
     Description,
-    Estimate,
     Job,
     Join,
     Notice,
@@ -100,11 +99,11 @@ class Sensor:
         self._role: Role | None = None
         call_before_compiling(lambda: self._client.send(Notice(COMPILING, is_warning=False)))
 
-    def run(self) -> Estimate | None:
-        """Take part, and return the last estimate. However this ends, each row is in a checkpoint or the journal."""
+    def run(self) -> None:
+        """Take part until the run has finished. However this ends, each row is in a checkpoint or the journal."""
         was_refused = False
         try:
-            return self._serve_coordinators()
+            self._serve_coordinators()
         except InputError:
             was_refused = self._client.has_failed or not (self._role and self._role.has_begun)
             raise
@@ -113,7 +112,7 @@ class Sensor:
                 # If nothing could be learned from it, the command will be mended and repeated, with its writer.
                 self._feed.close(remove=was_refused and not self._feed.journal.heads)
 
-    def _serve_coordinators(self) -> Estimate | None:
+    def _serve_coordinators(self) -> None:
         client, give_up_at = self._client, 0.0
         while True:
             status = None
@@ -123,7 +122,8 @@ class Sensor:
                 status, cause = end.dismissal.status, end.dismissal.reason
                 _log.info("dismissed with status %d", status)
                 if status == 0:
-                    return self._role.estimate() if self._role else None
+                    client.tell(cause or self._last_words())
+                    return
                 if status != STAND_BY or client.has_failed:
                     raise (InputError(cause) if status == BAD_INPUT else RunError(cause)) from None
             except LeavingError:
@@ -144,6 +144,11 @@ class Sensor:
             else:  # A coordinator that is just exiting still takes connections.
                 self._clock.sleep(_PAUSE_SECONDS)
             self._reconnect(give_up_at)
+
+    def _last_words(self) -> str:
+        estimate = self._role and self._role.estimate()
+        holds = f"; this sensor holds {estimate.nonzeros} nonzero coefficients" if estimate else ""
+        return f"the run has finished{holds}"
 
     def _start_outage(self, cause: str, stands_by: bool) -> float:
         """Tell the operator that the coordinator is away, and return when to give up on it."""

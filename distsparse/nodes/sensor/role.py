@@ -111,12 +111,10 @@ class Role(ABC):
         """Take in what has come. Return the ballot, unless --wait holds it up, and when to look again unwoken."""
         client = self._client
         client.watch()
-        ballot = None if client.wants_to_stop or client.wants_to_leave else self._offer_or_fail()
-        is_stopping, is_leaving = client.wants_to_stop, client.wants_to_leave
-        if is_stopping or is_leaving:
+        ballot = None if client.wants_a_break else self._offer_or_fail()
+        if client.wants_a_break:
             self._news.send(is_last=True)
-            more_to_come = not self._batcher.ended
-            return Ballot(0, 0, 0, more_to_come, checkpoint=is_leaving, stop=is_stopping), math.inf
+            return client.ballot_for_a_break(more_to_come=not self._batcher.ended), math.inf
         changes_at, checkpoint_at = self._timeline.changes_at(outcome), self._checkpoint_due_at()
         if ballot is not None and (self._clock.now() >= checkpoint_at or self._is_short_of_room):
             ballot = replace(ballot, checkpoint=True)
@@ -164,6 +162,7 @@ class Role(ABC):
         batcher, position = self._batcher, self._batcher.position
         return Counts(
             rows=position.rows,
+            taken_rows=position.rows,
             skipped=batcher.skipped,
             late=position.late,
             bytes_sent=bytes_sent + self._client.uplink.bytes_sent,
@@ -188,5 +187,6 @@ class Role(ABC):
         if timing.every and isinstance(source, StampedSource):
             forgetting, see_means = config.settings.forgetting, self._inspection.empty_cells.add
             batcher = IntervalBatcher(source, design, timing, forgetting, config.wait, client.warn, clock, see_means)
-            return ByTime(batcher, config, design, clock)
-        return ByCount(RowBatcher(source, design, config.rows_per_instant, config.wait, clock), config, design, clock)
+            return ByTime(batcher, name, config, design, clock)
+        rows = RowBatcher(source, design, config.rows_per_instant, config.wait, clock)
+        return ByCount(rows, name, config, design, clock)

@@ -20,11 +20,12 @@ from distsparse.sources.live.journal_source import JournalSource
 from distsparse.sources.source import Source
 
 _SECONDS_BETWEEN_DOUBTS = 0.5  # Judging a wide source takes longer than a round, so it is not done for each.
+_SECONDS_BETWEEN_LOSSES = 0.5
 _BACKLOGS_A_TIMEOUT = 10  # A long timeout is how a user asks for little traffic.
 
 
 class SourceNews:
-    """It lasts for one connection, since the next coordinator may be a new one that knows nothing."""
+    """The news for one connection. The next coordinator may be a new one, which must be told everything again."""
 
     def __init__(
         self,
@@ -37,7 +38,7 @@ class SourceNews:
         restored: int,
         clock: Clock,
     ) -> None:
-        """``restored`` are the learned rows that this process began with."""
+        """Start with nothing sent. This process began with ``restored`` rows taken."""
         self._client, self._clock = client, clock
         self._source, self._inspection, self._batcher = source, inspection, batcher
         self._restored = restored
@@ -45,8 +46,8 @@ class SourceNews:
         design = plan.design
         self._order_matters = bool(history_of(design) or config.settings.forgetting < 1) and not design.time
         self._backlog_pause = config.timeout / _BACKLOGS_A_TIMEOUT
-        self._backlog: LiveMetrics | None = None  # This was last sent.
-        self._next_backlog_at = -math.inf
+        self._backlog: LiveMetrics | None = None  # This was last sent, without its age.
+        self._backlog_at = -math.inf
         self._doubts: list[Doubt] | None = None  # These were last sent.
         self._judged: tuple[int, int, bool] | None = None  # The source was this far when they were last looked for.
         self._next_doubts_at = -math.inf
@@ -57,30 +58,37 @@ class SourceNews:
 
         ``is_last`` says that the run may end or be saved now, so the doubts are due in any case.
         """
-        return min(self.send_backlog(), self._send_doubts(is_last))
+        is_last = is_last or self._batcher.ended
+        return min(self._send_backlog(is_last), self._send_doubts(is_last))
 
-    def send_backlog(self, after_round: bool = False) -> float:
-        """Send a changed backlog if it is due, as it always is ``after_round``. Otherwise return when it will be."""
-        live, now = self._source, self._clock.now()
+    def send_after_round(self) -> None:
+        """Send the backlog unless it was empty and still is. With the same count, another row may be the oldest."""
+        self._send_backlog(is_due=True, has_moved=True)
+
+    def _send_backlog(self, is_due: bool, has_moved: bool = False) -> float:
+        live, now, told = self._source, self._clock.now(), self._backlog
         if not isinstance(live, JournalSource):
             return math.inf
-        if now < self._next_backlog_at and not after_round:
-            return self._next_backlog_at
         waiting = self._batcher.waiting + live.unparsed
         backlog = LiveMetrics(waiting=waiting, lost_rows=live.lost, malformed=live.malformed)
+        if backlog == told and not (has_moved and waiting):
+            return math.inf
+        # A run may stop at any time, and its result must not lack the rows that are gone.
+        only_waits = told is not None and replace(told, waiting=waiting) == backlog
+        due_at = self._backlog_at + min(self._backlog_pause, math.inf if only_waits else _SECONDS_BETWEEN_LOSSES)
+        if now < due_at and not is_due:
+            return due_at
         seconds = live.seconds_since(self._batcher.oldest_line)
-        if backlog != self._backlog or (after_round and waiting):  # After a round another row may be the oldest.
-            metrics = replace(backlog, seconds_behind=round(seconds, 2) if waiting else 0.0)
-            self._client.send(Backlog(metrics, live.journal.id, self._restored))
-            self._backlog = backlog
-            self._next_backlog_at = now + self._backlog_pause
+        metrics = replace(backlog, seconds_behind=round(seconds, 2) if waiting else 0.0)
+        self._client.send(Backlog(metrics, live.journal.id, self._restored))
+        self._backlog, self._backlog_at = backlog, now
         return math.inf
 
     def _send_doubts(self, is_last: bool) -> float:
         inspection, batcher, now = self._inspection, self._batcher, self._clock.now()
         if (judged := (inspection.rows, batcher.position.read, batcher.ended)) == self._judged:
             return math.inf
-        if now < self._next_doubts_at and not (is_last or batcher.ended):
+        if now < self._next_doubts_at and not is_last:
             return self._next_doubts_at
         self._judged = judged
         self._next_doubts_at = now + _SECONDS_BETWEEN_DOUBTS

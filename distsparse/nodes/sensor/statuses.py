@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from distsparse.base.arrays import Indices
 from distsparse.nodes.learning.estimate import estimates_after, with_deviations
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.reports import Reports
 from distsparse.nodes.learning.round_results import RoundResults
-from distsparse.nodes.messages import Counts, Ending, Estimate, Status
+from distsparse.nodes.messages import Counts, Estimate, Status, ViewEnding
 
 
 class Shown(NamedTuple):
@@ -33,7 +34,7 @@ class Statuses:
         self._serial = 0  # So many have been sent.
         self.unshown: deque[Shown] = deque()  # These instants are learned, and wait for --pace.
 
-    def next(self, shown: Shown, ending: Ending | None = None) -> Status:
+    def next(self, shown: Shown, ending: ViewEnding | None = None) -> Status:
         """Return the status of this instant, with the reports up to it."""
         reports = self._reports.take(up_to=shown.instant)
         # A view's first reports are from before the fault, and rank 0 may not have them.
@@ -44,15 +45,22 @@ class Statuses:
         return Status(self._epoch, self._serial - 1, shown.instant, shown.counts, reports, estimate, ending)
 
 
-def paced(model: Model, learned: RoundResults, step: int, before: Counts, after: Counts) -> Iterator[Shown]:
-    """Yield every ``step``-th instant of the model's last round, short of its end, given the totals around it."""
+def paced(
+    model: Model, learned: RoundResults, taken_bounds: Indices, step: int, before: Counts, after: Counts
+) -> Iterator[Shown]:
+    """Yield every ``step``-th instant of the model's last round, short of its end, given the totals around it.
+
+    ``taken_bounds`` are the bounds that the round's batch had before any forgotten rows were left out.
+    """
     ends = range(step, learned.finished, step)
     for end, estimate in zip(ends, estimates_after(model, learned, ends), strict=True):
-        rows = int(learned.batch.bounds[end])
+        rows, taken = int(learned.batch.bounds[end]), int(taken_bounds[end])
         counts = replace(
             after,
             rows=before.rows + rows,
-            skipped=min(before.skipped + max(end * model.config.rows_per_instant - rows, 0), after.skipped),
+            taken_rows=before.taken_rows + taken,
+            forgotten_rows=before.forgotten_rows + taken - rows,
+            skipped=min(before.skipped + max(end * model.config.rows_per_instant - taken, 0), after.skipped),
             instants_left=None if before.instants_left is None else max(before.instants_left - end, 0),
             late=before.late,
             spans=before.spans,

@@ -1,8 +1,9 @@
 """From the paths that the user gave to the parts that count: each sensor's rows once, aged to a common instant."""
 
+import contextlib
 import shlex
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +11,12 @@ from distsparse.base.errors import InputError, listed
 from distsparse.base.files import file_stem
 from distsparse.nodes.coordinator.copies import copy_path, read_copies
 from distsparse.nodes.solving.parts import CENTRE, CHECKPOINT, Part, of_copy, of_solved, read_file
+from distsparse.report import requests
 from distsparse.report.folder import Folder
 from distsparse.report.record import RunRecord, SensorRecord
 from distsparse.report.wording import counted
 from distsparse.solvers.archive import DamagedError
+from distsparse.sources.time.options import iso
 
 Warn = Callable[[str], None]
 _ATTEMPTS = 20  # A running sensor may remove its checkpoints between their listing and their reading.
@@ -44,7 +47,9 @@ def gather(paths: Sequence[Path], without: Collection[str], warn: Warn) -> list[
         files += [read_file(part.path, record) for part in carried]  # The run knows their names and their target's.
         parts += _parts_of_run(folder, record, without, files, warn)
         known.update(record.run.sensors)
-    parts = _named_apart(_each_once([*parts, *files]))
+    folders = {record.run.id: folder for folder, record in runs}
+    parts = [part for part in (*parts, *files) if part.name in without or not _is_withdrawn(part, folders, warn)]
+    parts = _named_apart(_each_once(parts))
     known.update(part.name for part in parts)
     for name in without:
         for part in parts:
@@ -101,8 +106,8 @@ def _parts_of_run(
         if sensor.name in without:
             continue
         is_carried = any(part.name == sensor.name and _run_id(part) in (None, record.run.id) for part in files)
-        if sensor.status == "lost" and sensor.name not in (record.pooled_sensors or ()):
-            if not is_carried:
+        if sensor.is_away and sensor.name not in (record.pooled_sensors or ()):
+            if sensor.status == "lost" and not is_carried:
                 warn(f"{sensor.name} was lost, so its rows do not count; to count them, give its checkpoint as a path")
         elif part := stored_part(folder, record, sensor.name, warn):
             parts.append(part)
@@ -116,6 +121,34 @@ def _parts_of_run(
     elif not record.finished:
         warn(f"the run in {folder.path} has not finished; these are the rows up to its latest checkpoints")
     return parts
+
+
+def _is_withdrawn(part: Part, folders: Mapping[str, Folder], warn: Warn) -> bool:
+    """Return whether a command that the part has yet to meet takes all its rows out. Refuse one that takes some."""
+    if (run := part.run) is None or (part.record and part.record.solved):
+        return False
+    folder = folders.get(run.id) or Folder(part.path.parent.parent)
+    with contextlib.suppress(InputError):  # The record may be a moment behind the manifest.
+        run = manifest if (manifest := folder.read_manifest()).id == run.id else run
+    enacted = [command for command in run.forgets if part.is_centre or part.name in command.reached]
+    unmet = [] if part.commands is None else enacted[part.commands :]
+    for command in (*unmet, *requests.pending(folder, run)):
+        if not (command.name in (None, part.name) or part.is_centre):
+            continue
+        if command.action == "retire":
+            if part.is_centre or copy_path(folder.checkpoints, part.name, run.id).exists():
+                continue
+            warn(f"{part.name} is about to be retired, so its rows do not count")
+            return True
+        if command.since is None:
+            warn(f"the rows of {part.name} in {part.path} are to be forgotten, so they do not count")
+            return True
+        if part.time is None or part.time > command.since:
+            raise InputError(
+                f"{part.path} has rows since {iso(command.since)}, which are to be forgotten; let that take effect "
+                "first, by going on with --resume while this sensor takes part"
+            )
+    return False
 
 
 def _why_absent(folder: Folder, record: RunRecord, absent: Sequence[SensorRecord], has_others: bool) -> str:

@@ -52,6 +52,8 @@ class Part:
     # A fusion centre under --sensor-intercepts also has the moments about each sensor's mean, and those means.
     within: Moments | None = None
     means: dict[str, Values] = field(default_factory=dict)
+    commands: int | None = None  # A checkpoint has met so many ``forget`` commands. A copy has met all.
+    time: int | None = None  # All its rows are from before this time.
 
     @property
     def history(self) -> History:
@@ -102,6 +104,8 @@ def read_file(path: Path, record: RunRecord | None = None) -> Part:
         is_centre=is_centre,
         within=within,
         means=means,
+        commands=owner.get("forgotten", {}).get("commands", 0),
+        time=owner.get("time"),
     )
     return part if run is None else of_run(part, run, record)
 
@@ -125,7 +129,7 @@ def of_copy(name: str, path: Path, copy: Copy, record: RunRecord) -> Part:
         mean = copy.means.unchecked().astype(moments._scatter.dtype)
         moments = replace(moments, _shift=mean, _offset=np.zeros_like(mean))
     skipped = sum(sensor.skipped for sensor in record.sensors if sensor.name == name)
-    part = Part(name, path, moments, instant=copy.instant, origin=copy.origin, skipped=skipped)
+    part = Part(name, path, moments, instant=copy.instant, origin=copy.origin, skipped=skipped, time=copy.time)
     return of_run(part, record.run, record)
 
 
