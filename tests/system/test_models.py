@@ -93,7 +93,7 @@ def test_sensor_intercepts_outlast_a_kill_and_serve_predict(processes):
     assert_allclose([complex(line["prediction"]) for line in lines], (X - X.mean(axis=0)) @ coef + y.mean())
     assert "pass --sensor NAME" in predictions(processes, "s2.csv")[1]
     processes.start("predict", "results", "s2.csv", "--sensor", "s9").end().refused("only s1, s2, s3")
-    processes.start_sources(sources, "--alpha", 0.05, "--resume").end().refused("sensor-intercepts was True")
+    processes.start_sources(sources, "--no-sensor-intercepts", "--resume").end().refused("sensor-intercepts was on")
 
 
 def test_unpenalized_columns(processes, launcher):

@@ -175,7 +175,7 @@ def test_rows_added_to_the_last_interval_count_once(processes):
     processes.run_sources(write(processes, [FRAMES[0][:301], FRAMES[1][:5]]), *AGED)
     estimate = processes.run_sources(write(processes, FRAMES[:2]), *AGED, "--resume")
     assert_is_aged_lasso(estimate, [in_intervals(frame, "5min") for frame in FRAMES[:2]], "5min", "2h")
-    processes.start_sources(["s0.csv", "s1.csv"], *AGED, "--average", "--resume").end().refused("average was False")
+    processes.start_sources(["s0.csv", "s1.csv"], *AGED, "--average", "--resume").end().refused("average was off")
 
 
 def test_a_long_table_gives_a_process_for_each_sensor(processes, launcher):
