@@ -73,9 +73,11 @@ class StoredRun:
 
 
 def _is_still_written(style: dict[str, Any], missing: tuple[str, ...], sources: Sequence[str], design: Design) -> bool:
-    """Return False if the first source has been saved in another style since, which must then be found anew."""
-    if all(value is None for value in style.values()) or not sources or not Path(sources[0]).is_file():
-        return True
+    """Return whether the first source is known to be in this style. A file may have been saved in another since."""
+    if all(value is None for value in style.values()) or not sources:
+        return False
+    if not (Path(sources[0]).is_file() or Path(sources[0]).is_dir()):
+        return False
     from distsparse.sources.factory import open_files
 
     selection = ColumnSelection(design.target, design.inputs, time=design.time, sensor=design.sensor)

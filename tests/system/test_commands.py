@@ -41,6 +41,7 @@ def test_a_running_run_forgets_one_sensor_and_retires_another(processes, launche
     assert [sensor["status"] for sensor in estimate["sensors"]] == ["finished", "retired", "finished"]
     assert [sensor["forgotten_rows"] for sensor in estimate["sensors"]] == [forgotten, 0, 0]
     assert len(estimate["changes"]) == 2
+    assert "the rows of s1 were forgotten" in (processes.folder / "results" / "report.html").read_text()
     assert_is_lasso(estimate, [without_first(parts[0], forgotten), parts[2]], ALPHA)
 
 
