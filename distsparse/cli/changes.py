@@ -60,10 +60,17 @@ def _submit(path: Path, action: Literal["retire", "forget"], name: str | None, s
     from distsparse.report.record import Command
 
     folder = Folder(path)
-    record, manifest = folder.read_record(), folder.read_manifest()
+    record = folder.read_record()
+    if record.solved:
+        raise InputError(f"{path} holds a result of solve, and no run; to leave a sensor out, solve with --without")
+    stamp = _stamp_of(since, record)
+    if stamp is not None:
+        from distsparse.nodes.coordinator.going_back import check_going_back
+
+        check_going_back(folder, record, name, stamp)
     identity = f"{time.time_ns():020d}-{secrets.token_hex(4)}"  # These sort in the order of the commands.
-    command = Command(identity, action, name, _stamp_of(since, record), after_finish=record.finished)
-    request = requests.submit(folder, manifest, command)
+    command = Command(identity, action, name, stamp, after_finish=record.finished)
+    request = requests.submit(folder, folder.read_manifest(), command)
     deadline = time.monotonic() + (_PATIENCE if record.state == "running" else 0)
     while request.exists() and time.monotonic() < deadline:
         time.sleep(0.05)

@@ -266,6 +266,7 @@ class Rows(Message, frozen=True):
     position: Position  # The source has been read so far after these rows.
     counts: Counts
     weights: Numbers | None = None
+    were_complete: bytes = b""  # If rows were skipped, this has a bit for each that was taken.
 
 
 class Notice(Message, frozen=True):

@@ -38,7 +38,7 @@ def comparison(record: RunRecord) -> PooledErrors | None:
 
 def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
     """Return the sensors whose errors stand out, the worst first, each with the median of the others' errors."""
-    sensors = [sensor for sensor in record.sensors if sensor.scored_rows >= _FEWEST_ROWS]
+    sensors = [sensor for sensor in record.sensors if sensor.scored_rows >= _FEWEST_ROWS and sensor.status != "retired"]
     sensors.sort(key=lambda sensor: -(sensor.prediction_error or 0))
     errors = [sensor.prediction_error or 0 for sensor in sensors]
     found = []

@@ -26,7 +26,7 @@ class Note(msgspec.Struct):
 class Reach(msgspec.Struct, frozen=True):
     """How far the run had taken one sensor's source."""
 
-    rows: int  # This includes any that were forgotten before.
+    rows: int  # This includes those that were skipped, or forgotten before.
     journal: str = ""  # the id of the journal that a live source's rows came from
 
 
@@ -129,6 +129,11 @@ class SensorRecord(SensorMetrics):
 
     def set_estimate(self, values: Values) -> None:
         _set_estimate(self, values)
+
+    @property
+    def complete_rows(self) -> int:
+        """The least that it has taken of complete rows. ``rows`` alone may be a copy's, or lack forgotten ones."""
+        return max(self.taken_rows - (self.skipped - self.malformed), self.rows + self.forgotten_rows)
 
     @property
     def is_away(self) -> bool:

@@ -28,7 +28,7 @@ class Totals(msgspec.Struct, array_like=True, kw_only=True):
     rows: Annotated[Count, Series("counter", "rows", "Rows learned")] = 0
     skipped: Annotated[Count, Series("counter", "skipped_rows", "Incomplete or malformed rows")] = 0
     forgotten_rows: Annotated[Count, Series("counter", "forgotten_rows", "Rows taken out of the model again")] = 0
-    taken_rows: Count = 0  # The sensor has taken so many complete rows of its source, whatever has become of them.
+    taken_rows: Count = 0  # The sensor has taken so many rows of its source: learned, skipped or forgotten.
     late: Annotated[Count, Series("counter", "late_rows", "Rows that came after their instant")] = 0
     bytes_sent: Annotated[Count, Series("counter", "sent_bytes", "Payload handed to the transport")] = 0
     collectives: Count = msgspec.field(default=0, name="rounds")  # The stored key keeps its released name.

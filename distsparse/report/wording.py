@@ -120,7 +120,8 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
         points.append(("good", f"Forgotten on request: {forgotten} of {listed([sensor.name for sensor in losers])}."))
     if record.relayed_links:
         points.append(("good", f"Relayed through the coordinator: {counted(len(record.relayed_links), 'link')}."))
-    points += [("doubtful", f"Doubtful: {text}") for text in record.doubts]
+    unless = ", unless it is among the forgotten rows" if losers else ""
+    points += [("doubtful", f"Doubtful{unless}: {text}") for text in record.doubts]
     if record.solver in SOLVERS and SOLVERS[record.solver].neighbours_only:
         spread = f"No node is further than {record.disagreement or 0:.2g} from their mean, which is shown."
         points.append(("doubtful", f"O-DISTA ends near the pooled optimum, and has no certificate. {spread}"))

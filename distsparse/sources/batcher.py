@@ -32,6 +32,7 @@ class Batcher(ABC):
         self._source, self._design, self._clock = source, design, clock
         self.live, self.wait = source.live, wait
         self.position = Position()
+        self.were_complete = np.zeros(0, bool)  # This says of each row of the last peek whether it is in the batch.
         self._failure: InputError | None = None
         self._ever_seen = np.zeros(len(design.columns), bool)
         self._last_line = 0  # the journal's line of the last row that has been read
@@ -116,6 +117,7 @@ class Batcher(ABC):
         """Return the complete rows, and which those are. ``ends`` are the instants' bounds among all of them."""
         rest = rows[:, len(self._design.inputs) :]  # the target, and any weight
         usable = np.asarray(~(np.isnan(features).any(axis=1) | np.isnan(rest).any(axis=1)))
+        self.were_complete = usable
         bounds = np.concatenate([[0], np.cumsum(usable)])[ends]
         return Batch(features[usable], rest[usable, 0], bounds, rest[usable, 1:].real.ravel()), usable
 

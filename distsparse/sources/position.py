@@ -50,6 +50,11 @@ class Position:
     design: Design | None = None  # The checksum and the bookmark are for this one, if it is not the run's any more.
 
     @property
+    def taken(self) -> int:
+        """The rows so far, complete or not. Unlike ``rows``, this does not depend on the columns in use."""
+        return self.rows + self.skipped
+
+    @property
     def first_needed(self) -> int:
         """Return the first line of the journal that going on from here would read."""
         return 1 if self.bookmark is None else self.bookmark.first

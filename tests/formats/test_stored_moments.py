@@ -43,6 +43,14 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
     elif "1-every" in path.parts:  # a row came every 30 or 90 seconds, and the half-life was 20 minutes
         minutes = {"north": 30, "south": 90}[owner] * np.arange(20) // 60
         assert_are_of(moments, ROWS[owner][:20], 2 ** (minutes / 20))
+    elif "1-commands" in path.parts:  # North's first 10 rows were forgotten.
+        first = 10 * (owner == "north")
+        assert_are_of(moments, ROWS[owner][first : first + moments.n_samples])
+        return
+    elif "changed" in path.parts:  # South's is from before x2 was dropped. The forgetting was 0.9.
+        rows = ROWS["north"][:20, [0, 2, 3, 4]] if owner == "north" else ROWS["south"][:10]
+        assert_are_of(moments, rows, 0.9 ** -np.arange(len(rows)))
+        return
     else:
         assert_are_of(moments, ROWS.get(owner, ROWS["north"])[: moments.n_samples])
     assert moments.n_samples >= 20

@@ -90,7 +90,7 @@ def _takes_repeats_for_rows(self, delivery):
     return _addition_for(self, delivery._replace(is_duplicate=False))
 
 
-_addition_for = Deliveries.entry_for
+_addition_for = Deliveries.addition_for
 _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.peek_at
 
 

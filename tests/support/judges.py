@@ -56,7 +56,7 @@ class Judge:
     def _numbers_behind(self, sensor, record):
         """Return the numbers of the sensor's rows that count, and how many it has taken."""
         name, copy = sensor.name, self._copies.get(sensor.name)
-        taken = sensor.taken_rows if copy is None else copy.rows + copy.forgotten_rows
+        taken = sensor.rows + sensor.forgotten_rows if copy is None else copy.rows + copy.forgotten_rows
         spans = self.claimed.get(name, ()) if taken > sensor.rows else ()
         numbers = np.setdiff1d(np.arange(taken), [number for span in spans for number in range(*span)])
         if len(numbers) != sensor.rows or len(spans) > (name in self._unwanted):

@@ -177,3 +177,45 @@ def test_solve_brings_no_forgotten_or_retired_row_back(processes):
     assert_solves_the_rest(carried)
     give(processes, "forget", "--since", "2001-01-01")
     processes.start("solve", "results", "--out", "never").end().refused("are to be forgotten", "--resume")
+
+
+@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--time", "x1", "--time-format", "s", "--every", "1s"]], ids=str)
+def test_forgotten_rows_stay_out_when_a_column_with_gaps_is_dropped(processes, flags):
+    """Without checkpoints the file is read again, and 40 rows that were skipped are then complete."""
+    ((X, y),) = distinct_parts(1, 160)
+    X[:, 0], X[:40, 4], X[95, 2] = 1_700_000_000 + np.arange(160), np.nan, 65535
+    flags = [*FLAGS, "--no-checkpoint", *flags]
+    processes.run_sources(processes.write_sources([(X[:100], y[:100])]), *flags, "--features", "x2,x3,x4,x5,x6")
+    give(processes, "forget", "s1")
+    estimate = processes.run_sources(processes.write_sources([(X, y)]), *flags, "--features", "x2,x3,x4,x6")
+    assert_is_lasso(estimate, [(X[100:, [1, 2, 3, 5]], y[100:])], ALPHA)
+
+
+def test_a_change_of_settings_does_not_make_old_rows_recent(processes):
+    parts = distinct_parts(2, 50)
+    sources = processes.write_sources(parts)
+    processes.run_sources(sources, "--alpha", 1)
+    since = datetime.now(UTC).isoformat()
+    processes.run_sources(sources, *FLAGS)
+    give(processes, "forget", "s1", "--since", since)
+    assert_is_lasso(processes.run_sources(sources, *FLAGS), parts, ALPHA)
+
+
+def test_nodes_settle_without_a_wild_reading_although_no_row_follows(processes):
+    X, y = distinct_parts(1, 200)[0]
+    y[30] = 65535
+    sources = processes.write_sources([(X[:100], y[:100]), (X[100:], y[100:])])
+    processes.run_sources(sources, *FLAGS, "--solver", "dista", "--max-sweeps", 5)
+    give(processes, "forget", "s1")
+    assert "stands out" not in processes.start_sources(sources, "--resume").end(0).out
+    np.testing.assert_allclose(processes.estimate()["coef"], pooled_lasso(X[100:], y[100:], ALPHA)[0], atol=0.3)
+
+
+def test_going_back_is_refused_where_it_would_take_all_rows(processes):
+    ((X, y),) = distinct_parts(1, 100)
+    X[:, 0] = 1_700_000_000 + 60 * np.arange(100)
+    sources = processes.write_sources([(X, y)])
+    processes.run_sources(sources, "--time", "x1", "--time-format", "s", "--every", "1min")
+    refusal = processes.start("forget", "results", "s1", "--since", "2023-11-14T23:48").end().refused("no checkpoint")
+    give(processes, "forget", "s1", "--since", refusal.err.split()[-1])
+    processes.start_sources(sources, "--resume").end().refused("no row is left")

@@ -12,7 +12,7 @@ from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Alone
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.context import Context
-from distsparse.nodes.learning.checkpoints import Checkpoints
+from distsparse.nodes.learning.checkpoints import CENTRE, Checkpoints
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.recent_errors import RecentErrors
 from distsparse.nodes.learning.trainer import Progress, Trainer
@@ -39,7 +39,7 @@ class CentreTrainer:
 
         self._config, self._record = context.config.run, record
         self._model = Model(self._config, restore.manifest.design, history=restore.manifest.history)
-        checkpoints = Checkpoints(context.checkpoint_folder, "fusion centre", context.run_id, warn, on_saved)
+        checkpoints = Checkpoints(context.checkpoint_folder, CENTRE, context.run_id, warn, on_saved)
         self._trainer = Trainer(self._model, checkpoints, _CentreProgress({}), warn, context.clock)
         # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
         # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
@@ -51,7 +51,13 @@ class CentreTrainer:
         self._has_missed_rows = self._model.instants > last_whole
         self._positions = dict(self._trainer.saved.positions)  # Each sensor's rows are learned this far.
         self._counts = {  # Each sensor has last said this, or the checkpoint says it.
-            name: Counts(taken_rows=position.rows, skipped=position.skipped, late=position.late, spans=position.spans)
+            name: Counts(
+                rows=position.rows,
+                taken_rows=position.taken,
+                skipped=position.skipped,
+                late=position.late,
+                spans=position.spans,
+            )
             for name, position in self._positions.items()
         }
         self._errors: dict[str, RecentErrors] = defaultdict(RecentErrors)
@@ -97,16 +103,17 @@ class CentreTrainer:
                 self._checkpoint()  # This is the last whole one, for --resume to go back to.
             self._has_missed_rows = True
         self._model.start_by(learn.first)
-        before, forgotten = _CentreProgress(self._positions), self._trainer.forgotten
-        batches = [
-            forgotten.left_out_of(own.batch, name, before.position_of(name).rows) for name, own in deliveries.items()
-        ]
+        trainer, batches = self._trainer, []
+        for name, delivery in deliveries.items():
+            numbers = self._positions.get(name, Position()).taken + delivery.places
+            batches.append(trainer.forgotten.left_out_of(delivery.batch, name, numbers))
         learned = self._trainer.step(Batch.merged(batches), Alone(), sensors=len(deliveries))
         errors = Batch.unmerged(batches, learned.errors)
         for (name, delivery), batch, own_errors in zip(deliveries.items(), batches, errors, strict=True):
             self._errors[name].add(own_errors, batch.targets)
+            trainer.forgotten = trainer.forgotten.plus_rows(name, len(delivery.places) - len(batch.targets))
             self._positions[name] = delivery.position
-            self._counts[name] = self._errors[name].added_to(delivery.counts)
+            self._counts[name] = delivery.counts
 
     def _forget(self, manifest: Manifest) -> None:
         commands = manifest.forgets
@@ -136,7 +143,8 @@ class CentreTrainer:
         self._estimate = self._trainer.estimate()
         counts = {
             name: replace(
-                self._trainer.less_forgotten(name, self._counts.get(name, Counts())), means=model.means_of(number)
+                self._trainer.less_forgotten(name, self._errors[name].added_to(self._counts.get(name, Counts()))),
+                means=model.means_of(number),
             )
             for number, name in enumerate(names)
         }

@@ -8,7 +8,7 @@ from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, listed
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import events
-from distsparse.nodes.coordinator.copies import forget_copies, read_copies
+from distsparse.nodes.coordinator.copies import copy_path, forget_copies, read_copies
 from distsparse.nodes.messages import Copy
 from distsparse.report import requests
 from distsparse.report.folder import Folder
@@ -59,7 +59,8 @@ class Commands:
     def _completed(self, command: Command, record: RunRecord) -> Command:
         sensors = [sensor for sensor in record.sensors if command.name in (None, sensor.name)]
         if command.action == "retire":
-            stay = self._config.keep_lost or self._config.fusion
+            has_copy = copy_path(self._folder.checkpoints, command.name or "", record.run.id).exists()
+            stay = self._config.fusion or (self._config.keep_lost and has_copy)
             text = f"{command.name} was retired, and its rows {'go on counting' if stay else 'no longer count'}"
             return replace(command, instant=record.instants, text=text)
         text = f"the rows of {command.name or 'all sensors'}"
@@ -92,12 +93,14 @@ def retiring(manifest: Manifest, waiting: list[Command]) -> list[str]:
 
 
 def _note_forgetting(sensor: SensorRecord, command: Command, copy: Copy | None, record: RunRecord) -> None:
+    sensor.prediction_error = sensor.last_value_error = sensor.mean_error = record.prediction_error = None
+    sensor.scored_rows = 0
     # A file's doubts may be about rows that are read and not yet learned.
     if command.since is None and (sensor.seconds_behind is not None or command.after_finish):
         sensor.forgotten_doubts = [doubt for doubt in sensor.doubts if doubt.kind == "far value"]
     if sensor.is_away and not record.run.options["fusion"]:  # One that takes part sends its new counts itself.
         if copy is not None or command.since is None:
-            sensor.rows = 0 if copy is None else copy.rows
-            sensor.forgotten_rows = command.reached[sensor.name].rows - sensor.rows
+            left = 0 if copy is None else copy.rows
+            sensor.forgotten_rows, sensor.rows = max(sensor.complete_rows - left, 0), left
         if copy is None:
             sensor.kept_until = None

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from distsparse.base.arrays import Reals
+from distsparse.base.arrays import Indices, Reals
 from distsparse.base.batch import Batch
 from distsparse.network.control import Peer
 from distsparse.network.topology import Graph
@@ -181,6 +181,7 @@ class Delivery(NamedTuple):
     """One sensor's rows of a round."""
 
     batch: Batch
+    places: Indices  # These are its rows' places among all that the sensor took in the round, skipped ones too.
     position: Position  # The source has been read so far after these rows.
     counts: Counts
 

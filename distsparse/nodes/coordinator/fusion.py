@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from distsparse.base.arrays import Indices
 from distsparse.base.batch import Batch
 from distsparse.base.clock import Clock
 from distsparse.nodes.config import RunConfig
@@ -117,7 +118,7 @@ class FusionCentre:
                 self._offers[member] = message
             case Rows() if self._phase is _Phase.TAKING and member in self._awaited:
                 batch = self._checked(message, owner=self._members.index(member))
-                self._deliveries[member] = Delivery(batch, message.position, message.counts)
+                self._deliveries[member] = Delivery(batch, _places_of(message), message.position, message.counts)
             case _:
                 raise MalformedError(f"{type(message).__name__} came out of turn")
         self._awaited.discard(member)
@@ -230,6 +231,15 @@ class FusionCentre:
         if (trained.has_missed_rows or is_new) and order_matters:
             cure = "if all sources are files, --resume would put them in place"
             yield Warn(f"the rows that {member.name} sends late count as new; {cure}")
+
+
+def _places_of(rows: Rows) -> Indices:
+    if not rows.were_complete:
+        return np.arange(rows.bounds[-1])
+    places = np.flatnonzero(np.unpackbits(np.frombuffer(rows.were_complete, np.uint8)))
+    if len(places) != rows.bounds[-1]:
+        raise MalformedError("its rows are not those that it calls complete")
+    return places
 
 
 def _check_intervals(offer: Offer, is_timed: bool) -> None:

@@ -263,7 +263,7 @@ class Recorder:
     def _record_backlog(self, sensor: SensorRecord, backlog: Backlog) -> None:
         metrics = backlog.metrics
         if sensor.journal and sensor.journal != backlog.journal:  # The sensor cannot know what it had before.
-            learned = max(sensor.taken_rows, sensor.rows)
+            learned = sensor.complete_rows
             lost = max(learned - backlog.restored, 0) + sensor.waiting
             sensor.lost_with_journals = max(sensor.lost_rows + lost - metrics.lost_rows, 0)
             if lost:

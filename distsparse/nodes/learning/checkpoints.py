@@ -20,6 +20,7 @@ from distsparse.report.folder import OLDER
 from distsparse.solvers.archive import DamagedError, read_header
 from distsparse.sources.time.options import Timing
 
+CENTRE = "fusion centre"  # Its checkpoints have this in place of a sensor's name.
 _KEPT = 3
 # A partial checkpoint counts each row once. But a fault made it skip some sweeps, or under fusion delayed some
 # rows, so it is not the state that an uninterrupted run would have had.
@@ -52,6 +53,7 @@ class Checkpoints:
         self._older = OlderFiles(folder, self._prefix, ".npz")
         self._saved = (0, 0)  # These are the instant and the rows by then, since late rows start no new instant.
         self.restored_partial = False
+        self.restored_time = 0
         self._damaged: set[Path] = set()
         # A kill has left these. A draft that appears later is that of another process which shares the folder.
         self._abandoned = drafts_of(folder, f"{self._prefix}*.npz")
@@ -73,6 +75,7 @@ class Checkpoints:
         for found, partial, path in self._files():
             if (instant is None or (found <= instant and not partial)) and path not in self._damaged:
                 try:
+                    self.restored_time = _stored(path, model.config.timing).time
                     saved = msgspec.convert(model.restore(path), owner)
                 except DamagedError as error:
                     self._warn(f"{error}; going on from an earlier checkpoint")

@@ -43,7 +43,8 @@ class Timeline(ABC):
         self._name = name  # This is the sensor's.
         self._n_features, self._clock = design.n_features, clock
         self.rows_an_instant = config.rows_per_instant  # Under --every this is an estimate of the most.
-        self.lent_bounds: Indices = np.zeros(1, np.int64)  # The last lent batch had these with its forgotten rows.
+        # So many forgotten rows were left out of the last lent batch, before each of its instants.
+        self.left_out: Indices = np.zeros(1, np.int64)
         self._agreed: Indices = np.zeros(0, np.int64)  # Under --every these are the intervals of the next instants.
 
     @abstractmethod
@@ -88,11 +89,14 @@ class Timeline(ABC):
         model = trainer.model
         before = model.taken
         batch = self._peek(instants, self._agreed[:instants], model.interval)
-        self.lent_bounds = batch.bounds
+        numbers = self.batcher.position.taken + np.flatnonzero(self.batcher.were_complete)
+        wanted = trainer.forgotten.left_out_of(batch, self._name, numbers)
+        self.left_out = batch.bounds - wanted.bounds
         try:
-            yield trainer.forgotten.left_out_of(batch, self._name, self.batcher.position.rows)
+            yield wanted
         finally:
             self.batcher.advance(model.taken - before)
+            trainer.forgotten = trainer.forgotten.plus_rows(self._name, int(self.left_out[model.taken - before]))
             self._agreed = self._agreed[model.taken - before :]
 
     def catch_up(self, trainer: Trainer[Any], instant: int, watch: Callable[[], None]) -> None:

@@ -57,6 +57,7 @@ class Trainer(Generic[_Progress]):
         self.is_partial = False
         self.saved = self._saved_before = start  # These are in the newest checkpoint, and in the one before.
         self._saved_at = clock.now()
+        self._last_row_at = clock.stamp()  # The model has taken no row after this time of day.
         self.forgotten = Forgotten()
         self._has_forgotten_since_saving = False  # Checkpoints on disk may hold forgotten rows.
         self._refit: Refit | None = None  # It belongs to the present estimate.
@@ -67,6 +68,7 @@ class Trainer(Generic[_Progress]):
             return False
         self.saved = self._saved_before = progress
         self.forgotten = progress.forgotten
+        self._last_row_at = self._checkpoints.restored_time
         self.is_partial = self._checkpoints.restored_partial
         return True
 
@@ -106,50 +108,57 @@ class Trainer(Generic[_Progress]):
         return bool(new)
 
     def _forget(self, command: Command, present: _Progress) -> None:
-        kept, names = self._go_back(command, present), list(command.reached)
+        kept = self._go_back(command, present)
+        then = None if kept is None else self._progress_in(kept)
         spans = {}
         for name, reach in command.reached.items():
-            first = 0 if kept is None else self._progress_in(kept).position_of(name).rows
+            now, before = present.position_of(name), then.position_of(name) if then else Position()
             # The run may have had rows that this model, being from a checkpoint, has yet to read again.
-            spans[name] = (first, max(present.position_of(name).rows, reach.rows))
+            spans[name] = (before.taken, max(now.taken, reach.rows))
+            if before.taken < now.taken:
+                rows_then = before.rows - (then.forgotten.rows.get(name, 0) if then else 0)
+                rows_now = now.rows - self.forgotten.rows.get(name, 0)
+                self.forgotten = self.forgotten.plus_rows(name, rows_now - rows_then)
         self.forgotten = self.forgotten.after(spans)
         self._has_forgotten_since_saving = True
         if command.since is not None:
             back_to = f"back to {iso(kept.time)}" if kept else "all, for want of a checkpoint from before"
-            self._warn(f"the rows of {listed(names)} since {iso(command.since)} are forgotten: {back_to}")
+            self._warn(f"the rows of {listed(list(spans))} since {iso(command.since)} are forgotten: {back_to}")
 
     def _go_back(self, command: Command, present: _Progress) -> Stored | None:
         """Give the model only the rows of the last sound checkpoint from before the command's time, and return that."""
-        since, names = command.since, command.reached
-        stored = () if since is None else self._checkpoints.stored(self.model.config.timing)
-        usable = [
-            one for one in stored if since is not None and one.time <= since and not self._has_forgotten_rows(one)
-        ]
 
-        def rows_in(progress: _Progress) -> int:
-            return sum(progress.position_of(name).rows for name in names)
+        def taken_in(progress: _Progress) -> int:
+            return sum(progress.position_of(name).taken for name in command.reached)
 
-        self._refit = None
-        for kept in sorted(usable, key=lambda one: (rows_in(self._progress_in(one)), one.time), reverse=True):
-            if rows_in(self._progress_in(kept)) >= rows_in(present):  # The model has no later row.
+        usable = []
+        if (since := command.since) is not None:
+            stored = self._checkpoints.stored(self.model.config.timing)
+            usable = [one for one in stored if one.time <= since and not self._has_forgotten_rows(one)]
+        for kept in sorted(usable, key=lambda one: (taken_in(self._progress_in(one)), one.time), reverse=True):
+            if taken_in(self._progress_in(kept)) >= taken_in(present):  # The model has no later row.
                 return kept
             try:
-                self.model.go_back(kept.path)
+                self._replace_model(kept)
             except DamagedError as error:
                 self._warn(f"{error}; going back to an earlier checkpoint")
             else:
-                self.is_partial = not self.model.config.fusion
                 return kept
-        self.model.go_back(None)
-        self.is_partial = not self.model.config.fusion
+        self._replace_model(None)
         return None
+
+    def _replace_model(self, kept: Stored | None) -> None:
+        self.model.go_back(kept and kept.path)
+        self.is_partial = not self.model.config.fusion  # A centre has solved again by now.
+        self._last_row_at = kept.time if kept else self._last_row_at
+        self._refit = None
 
     def _progress_in(self, stored: Stored) -> _Progress:
         return msgspec.convert(stored.owner, type(self.saved))
 
     def _has_forgotten_rows(self, stored: Stored) -> bool:
         then = self._progress_in(stored)
-        rows = {name: then.position_of(name).rows for name in self.forgotten.spans}
+        rows = {name: then.position_of(name).taken for name in self.forgotten.spans}
         return any(
             self.forgotten.among(name, count) > then.forgotten.among(name, count) for name, count in rows.items()
         )
@@ -170,9 +179,9 @@ class Trainer(Generic[_Progress]):
             self.reports.add_last(self.model.instants, self.model.own_rows, self.estimate(), sensors)
 
     def less_forgotten(self, name: str, counts: Counts) -> Counts:
-        """Return a sensor's counts with its taken rows split into those that count and those that are forgotten."""
-        forgotten = self.forgotten.among(name, counts.taken_rows)
-        return msgspec.structs.replace(counts, rows=counts.taken_rows - forgotten, forgotten_rows=forgotten)
+        """Return a sensor's counts with its complete rows split into those that count and those that are forgotten."""
+        forgotten = self.forgotten.rows.get(name, 0)
+        return msgspec.structs.replace(counts, rows=counts.rows - forgotten, forgotten_rows=forgotten)
 
     def estimate(self) -> Estimate:
         return estimate_of(self.model, self._refit)
@@ -185,7 +194,7 @@ class Trainer(Generic[_Progress]):
     def time(self) -> int:
         """The time that all rows so far are from before: by their stamps under --every, and else by the clock."""
         end = self.model.config.timing.end_of(self.model.origin, self.model.instants)
-        return self._clock.stamp() if end is None else end
+        return self._last_row_at if end is None else end
 
     @property
     def next_checkpoint_at(self) -> float:
@@ -225,6 +234,8 @@ class Trainer(Generic[_Progress]):
     def _begin(self, batch: Batch) -> None:
         if batch.is_complex:
             self.model.make_complex()
+        if len(batch.targets):
+            self._last_row_at = self._clock.stamp()
         self.is_partial = True
         self._refit = None
 

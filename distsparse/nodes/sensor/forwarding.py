@@ -2,6 +2,8 @@
 
 import contextlib
 
+import numpy as np
+
 from distsparse.base.errors import InputError
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Ask, Ballot, Estimate, Numbers, Offer, Plan, Rows, Sleep, Take
@@ -68,8 +70,9 @@ class Forwarding(Role):
         numbers = Numbers.of(batch.features), Numbers.of(batch.targets)
         weights = Numbers.of(batch.weights) if len(batch.weights) else None
         self._news.send_after_round()
+        were_complete = b"" if batcher.were_complete.all() else np.packbits(batcher.were_complete).tobytes()
         counts = self._counts(0, self._collectives)
         try:
-            self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights))
+            self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights, were_complete))
         except InputError as error:
             self._client.fail(error)

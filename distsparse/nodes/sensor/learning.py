@@ -71,7 +71,7 @@ class Learning(Role):
         elif (copy := plan.copy) and self._journal and copy.journal not in ("", self._journal.id):
             # With the same journal, the rows would be read again, and count twice.
             self._model.start_from(copy)
-            self._trainer.forgotten = Forgotten(copy.commands, {name: ((0, copy.forgotten_rows),)})
+            self._trainer.forgotten = Forgotten(copy.commands, rows={name: copy.forgotten_rows})
             self._batcher.seek(Position(copy.rows + copy.forgotten_rows, bookmark=Bookmark(copy.journal, 1, 0)))
             client.warn(f"{name} has no checkpoint, and goes on from the coordinator's copy of {copy.rows:,} rows")
         self._batcher.check_start()
@@ -205,7 +205,7 @@ class Learning(Role):
         self._timer.ran(learned.finished, started)
         after, unshown = self._own_counts(), self._statuses.unshown
         if step := self._timer.paced_instants:
-            unshown.extend(paced(model, learned, self._timeline.lent_bounds, step, before, after))
+            unshown.extend(paced(model, learned, self._timeline.left_out, step, before, after))
         unshown.append(Shown(model.instants, learned.finished - sum(s.steps for s in unshown), after, self.estimate()))
         self._show_next(started)
 
@@ -245,7 +245,9 @@ class Learning(Role):
         except InputError as error:
             self._client.fail(error)
         is_complex = model.is_complex or any(copy.triangle.is_complex for copy in copies)
-        flags = self._client.has_failed, is_complex, self._trainer.is_partial, model.is_stale
+        # Each node has an estimate of its own, which would show the forgotten rows until enough new ones had come.
+        must_settle = has_forgotten and self._config.settings.traits.neighbours_only
+        flags = self._client.has_failed, is_complex, self._trainer.is_partial, model.is_stale or must_settle
         failed, is_complex, is_partial, is_stale = any_of(network, *flags)
         if failed or (is_complex and not self._make_complex()):
             return False
@@ -284,17 +286,15 @@ class Learning(Role):
     @property
     def _owes_copy(self) -> bool:
         """Whether --keep-lost needs a new copy. Only new rows call for one, since whoever uses a copy can age it."""
-        taken = self._batcher.position.rows
-        return self._config.keep_lost and taken > max(
-            self._rows_copied, self._trainer.forgotten.among(self._name, taken)
-        )
+        rows = self._batcher.position.rows
+        return self._config.keep_lost and rows > max(self._rows_copied, self._trainer.forgotten.rows.get(self._name, 0))
 
     def _copy(self) -> Copy:
         return replace(
             self._model.copy(),
             journal=self._journal.id if self._journal else "",
             time=self._trainer.time,
-            forgotten_rows=self._trainer.forgotten.among(self._name, self._batcher.position.rows),
+            forgotten_rows=self._trainer.forgotten.rows.get(self._name, 0),
             commands=self._trainer.forgotten.commands,
         )
 

@@ -162,7 +162,7 @@ class Role(ABC):
         batcher, position = self._batcher, self._batcher.position
         return Counts(
             rows=position.rows,
-            taken_rows=position.rows,
+            taken_rows=position.taken,
             skipped=batcher.skipped,
             late=position.late,
             bytes_sent=bytes_sent + self._client.uplink.bytes_sent,

@@ -46,21 +46,20 @@ class Statuses:
 
 
 def paced(
-    model: Model, learned: RoundResults, taken_bounds: Indices, step: int, before: Counts, after: Counts
+    model: Model, learned: RoundResults, left_out: Indices, step: int, before: Counts, after: Counts
 ) -> Iterator[Shown]:
     """Yield every ``step``-th instant of the model's last round, short of its end, given the totals around it.
 
-    ``taken_bounds`` are the bounds that the round's batch had before any forgotten rows were left out.
+    ``left_out`` counts the forgotten rows that were read again, before each of the round's instants.
     """
     ends = range(step, learned.finished, step)
     for end, estimate in zip(ends, estimates_after(model, learned, ends), strict=True):
-        rows, taken = int(learned.batch.bounds[end]), int(taken_bounds[end])
+        rows, forgotten = int(learned.batch.bounds[end]), int(left_out[end])
         counts = replace(
             after,
             rows=before.rows + rows,
-            taken_rows=before.taken_rows + taken,
-            forgotten_rows=before.forgotten_rows + taken - rows,
-            skipped=min(before.skipped + max(end * model.config.rows_per_instant - taken, 0), after.skipped),
+            forgotten_rows=before.forgotten_rows + forgotten,
+            skipped=min(before.skipped + max(end * model.config.rows_per_instant - rows - forgotten, 0), after.skipped),
             instants_left=None if before.instants_left is None else max(before.instants_left - end, 0),
             late=before.late,
             spans=before.spans,

@@ -10,7 +10,8 @@ from pathlib import Path
 from distsparse.base.errors import InputError, listed
 from distsparse.base.files import file_stem
 from distsparse.nodes.coordinator.copies import copy_path, read_copies
-from distsparse.nodes.solving.parts import CENTRE, CHECKPOINT, Part, of_copy, of_solved, read_file
+from distsparse.nodes.learning.checkpoints import CENTRE
+from distsparse.nodes.solving.parts import CHECKPOINT, Part, of_copy, of_solved, read_file
 from distsparse.report import requests
 from distsparse.report.folder import Folder
 from distsparse.report.record import RunRecord, SensorRecord
@@ -146,7 +147,7 @@ def _is_withdrawn(part: Part, folders: Mapping[str, Folder], warn: Warn) -> bool
         if part.time is None or part.time > command.since:
             raise InputError(
                 f"{part.path} has rows since {iso(command.since)}, which are to be forgotten; let that take effect "
-                "first, by going on with --resume while this sensor takes part"
+                "first, by going on with --resume"
             )
     return False
 

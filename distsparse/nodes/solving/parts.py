@@ -11,6 +11,7 @@ import numpy as np
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
 from distsparse.base.files import file_stem
+from distsparse.nodes.learning.checkpoints import CENTRE
 from distsparse.nodes.learning.keeper import moments_of
 from distsparse.nodes.messages import Copy
 from distsparse.report.folder import Folder
@@ -24,7 +25,6 @@ from distsparse.solvers.sensor_means import SensorMeans
 from distsparse.sources.history import History
 from distsparse.sources.time.options import SECOND, seconds_of
 
-CENTRE = "fusion centre"
 CHECKPOINT = re.compile(
     r"(?P<stem>(?P<name>.+)\.[0-9a-f]{8})\.(?P<run>[0-9a-f]+)\.(?P<instant>[0-9]+)(?P<partial>-partial)?\.npz"
 )
