@@ -45,7 +45,10 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
         assert_are_of(moments, ROWS[owner][:20], 2 ** (minutes / 20))
     elif "1-commands" in path.parts:  # North's first 10 rows were forgotten.
         first = 10 * (owner == "north")
-        assert_are_of(moments, ROWS[owner][first : first + moments.n_samples])
+        if moments.n_samples:  # One is from just after that.
+            assert_are_of(moments, ROWS[owner][first : first + moments.n_samples])
+        else:
+            assert (owner, moments.weight) == ("north", 0)
         return
     elif "changed" in path.parts:  # South's is from before x2 was dropped. The forgetting was 0.9.
         rows = ROWS["north"][:20, [0, 2, 3, 4]] if owner == "north" else ROWS["south"][:10]

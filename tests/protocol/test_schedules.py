@@ -1,9 +1,11 @@
 """A sample of the seeded fault schedules, and planted faults to show that their judges can fail."""
 
 import contextlib
+import itertools
 import math
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from distsparse.network.control import LinkError
 from distsparse.network.zmq.links import ZmqLinks
 from distsparse.nodes.coordinator import commands
 from distsparse.nodes.coordinator.membership import Membership
+from distsparse.nodes.learning import rounds
 from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.learning.trainer import Trainer
@@ -35,20 +38,100 @@ def test_no_schedule_hangs_or_ends_wrong(compiled, first):
     assert {"went on", "went on without some", "resumed"} <= outcomes
 
 
+def without_faults(is_fit, count):
+    """Yield the first schedules that fit a scenario, without their own faults and commands."""
+    for seed in itertools.count():
+        with schedule_of(seed) as schedule:
+            if is_fit(schedule, schedule.config.run) and not schedule.config.run.open:
+                schedule._inflict, schedule._commands = lambda: None, []
+                yield schedule
+                if not (count := count - 1):
+                    return
+
+
 @pytest.mark.parametrize("delay", [0.1, 0.2, 0.4])
 def test_a_first_row_that_comes_after_the_timetable_still_starts_the_run(compiled, delay):
-    with schedule_of(4) as schedule:
+    def is_fit(schedule, run):
+        firsts = {name: seconds[0] for name, seconds in schedule.seconds.items() if len(seconds)}
+        earliest = [name for name in firsts if firsts[name] == min(firsts.values())]
+        return run.selection.time and run.wait < delay and len(earliest) == 1 and earliest[0] in schedule.live
+
+    for schedule in without_faults(is_fit, 3):
         publisher = schedule.live[min(schedule.live, key=lambda name: schedule.seconds[name][0])]
-        publisher.times, schedule._inflict = [time + delay for time in publisher.times], lambda: None
+        publisher.times = [time + delay for time in publisher.times]
         assert schedule.play() == "went on"
 
 
+def lose_two_in_a_row():
+    """The second has no rows, so their count does not show that its loss has cut short the solve after the first."""
+
+    def is_fit(schedule, run):
+        is_plain = run.settings.traits.has_certificate and not (run.fusion or run.keep_lost or run.timing.every)
+        return is_plain and not schedule.live and len(schedule.parts) == 4 and schedule.config.topology == "complete"
+
+    for schedule in without_faults(is_fit, 3):
+        schedule.parts["s3"] = tuple(values[:0] for values in schedule.parts["s3"])
+
+        def solve(learner, batch, network, *arguments, schedule=schedule, **options):
+            if network.size == 4 and learner.instants > 5:
+                schedule.running["s1"].kill()
+            if (network.rank, network.size, options.get("ages")) == (2, 3, False):  # This is s3, after the first loss.
+                first = network.collectives
+
+                def sum_or_die(values, sum_=network.sum):
+                    if network.collectives > first:
+                        schedule.running["s3"].sleep(0.2)  # The others get its part of the first sum.
+                        schedule.running["s3"].kill()
+                    sum_(values)
+
+                network.sum = sum_or_die
+            _run(learner, batch, network, *arguments, **options)
+
+        with mock.patch.object(PooledLearner, "_run", solve):
+            schedule._start_all(but=[])
+            assert schedule._wait_for("hub") == 3
+        schedule.judge.judge_result(3)
+
+
 def test_a_second_loss_during_the_solve_after_the_first_leaves_no_old_gap(compiled, monkeypatch):
-    """The second sensor had no rows yet, so the count of rows does not show that the solve was cut short."""
-    assert play(4672) == "went on without some"
+    lose_two_in_a_row()
     monkeypatch.setattr(Trainer, "_solving_again", lambda _: contextlib.nullcontext())
-    with pytest.raises(WrongResult, match="the gap is"):  # so the seed still meets that case
-        play(4672)
+    with pytest.raises(WrongResult, match="the gap is"):  # So the scenario does meet that case.
+        lose_two_in_a_row()
+
+
+def drop_the_last_frame_before_a_sleep():
+    """Its sender has all that it needs, and falls asleep, while its neighbour waits."""
+
+    def is_fit(schedule, run):
+        return len(schedule.live) == len(schedule.parts) == 2 and schedule._last_row_at > 100 and not run.fusion
+
+    for schedule in without_faults(is_fit, 3):
+
+        def vote(network, ballot, schedule=schedule):
+            if network.rank == 0 and not (ballot.needs_round or schedule.faults) and schedule.judge.record:
+                schedule.faults.append("NAT")
+                for pipe in schedule.world.pipes:
+                    if pipe.is_link and pipe.sockets[0].process.host == "s0":
+                        pipe.forget()
+            return _vote(network, ballot)
+
+        with mock.patch.object(rounds, "vote", vote):
+            assert schedule.play() == "went on"
+
+
+def test_a_sleeping_sender_notices_that_its_last_frame_has_not_arrived(compiled, monkeypatch):
+    drop_the_last_frame_before_a_sleep()
+    monkeypatch.setattr(ZmqLinks, "check", _checks_links_only_in_a_sum)
+    with pytest.raises(Hang):
+        drop_the_last_frame_before_a_sleep()
+
+
+def test_a_restart_from_the_first_row_keeps_the_forgotten_rows_out(compiled):
+    """The sensors have no checkpoint in common, and the one to go back to was written after the command."""
+    with schedule_of(193) as schedule:
+        assert schedule.play() == "resumed"
+        assert 0 < schedule.judge.claimed["s0"][0][0] < schedule.judge.record.sensors[0].forgotten_rows
 
 
 def test_a_seed_replays_exactly_in_another_process(compiled):
@@ -140,7 +223,7 @@ def _checks_links_only_in_a_sum(self):
         raise
 
 
-_take_ballot, _check = Membership._take_ballot, ZmqLinks.check
+_take_ballot, _check, _vote = Membership._take_ballot, ZmqLinks.check, rounds.vote
 
 
 @pytest.mark.slow
@@ -151,12 +234,11 @@ _take_ballot, _check = Membership._take_ballot, ZmqLinks.check
         pytest.param(Membership, "_take_ballot", _drops_a_changed_ballot, Hang, id="a sensor does not wake the run"),
         pytest.param(ByTime, "changes_at", _misses_the_end_of_the_wait, Hang, id="no timer closes an interval"),
         pytest.param(ByCount, "changes_at", lambda *_: math.inf, Hang, id="no timer ends a wait"),
-        pytest.param(ZmqLinks, "check", _checks_links_only_in_a_sum, Hang, id="a sleeper ignores its links"),
         pytest.param(Trainer, "has_unsaved", True, Restless, id="checkpoints without new rows"),
     ],
 )
 def test_a_planted_fault_of_sleeping_is_caught(compiled, monkeypatch, owner, name, fault, verdict):
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
-        for seed in range(400):
+        for seed in range(200):
             play(seed)

@@ -45,14 +45,7 @@ def assert_is_optimal(X, y, coef, penalties, ridge=0.0, positive=False):
 
 @parametrize_with_checks(
     [PooledLasso(), PooledLasso(0.01, refit="stepwise", standardize=True)],
-    expected_failed_checks=lambda estimator: (
-        {"check_complex_data": "complex data are taken, not refused"}
-        | {
-            f"check_sample_weight_equivalence_on_{kind}_data": "a refit counts effective rows"
-            for kind in ("dense", "sparse")
-            if estimator.refit
-        }
-    ),
+    expected_failed_checks=lambda _: {"check_complex_data": "complex data are taken, not refused"},
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

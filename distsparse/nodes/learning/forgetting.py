@@ -36,15 +36,20 @@ class Forgotten:
     def plus_rows(self, name: str, count: int) -> "Forgotten":
         return replace(self, rows={**self.rows, name: self.rows.get(name, 0) + count}) if count else self
 
-    def after(self, more: Mapping[str, tuple[int, int]]) -> "Forgotten":
-        """Return the state after one more command, which forgets this span of each sensor."""
-        spans = {name: _with_span(self.spans.get(name, ()), span) for name, span in more.items()}
+    def after(self, more: Mapping[str, tuple[int, int]], kept: "Forgotten") -> "Forgotten":
+        """Return the state after one more command, which forgets this span of each sensor.
+
+        ``kept`` is the state of the checkpoint that it goes back to. After a restart that may have met the command.
+        """
+        spans = {
+            name: _joined([*self.spans.get(name, ()), *kept.spans.get(name, ()), span]) for name, span in more.items()
+        }
         return Forgotten(self.commands + 1, {**self.spans, **spans}, self.rows)
 
 
-def _with_span(spans: Spans, span: tuple[int, int]) -> Spans:
+def _joined(spans: list[tuple[int, int]]) -> Spans:
     joined: list[tuple[int, int]] = []
-    for first, end in sorted([*spans, span]):
+    for first, end in sorted(spans):
         if joined and first <= joined[-1][1]:
             joined[-1] = (joined[-1][0], max(joined[-1][1], end))
         elif first < end:

@@ -119,7 +119,7 @@ class Trainer(Generic[_Progress]):
                 rows_then = before.rows - (then.forgotten.rows.get(name, 0) if then else 0)
                 rows_now = now.rows - self.forgotten.rows.get(name, 0)
                 self.forgotten = self.forgotten.plus_rows(name, rows_now - rows_then)
-        self.forgotten = self.forgotten.after(spans)
+        self.forgotten = self.forgotten.after(spans, then.forgotten if then else Forgotten())
         self._has_forgotten_since_saving = True
         if command.since is not None:
             back_to = f"back to {iso(kept.time)}" if kept else "all, for want of a checkpoint from before"
