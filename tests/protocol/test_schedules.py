@@ -66,15 +66,25 @@ def lose_two_in_a_row():
     """The second has no rows, so their count does not show that its loss has cut short the solve after the first."""
 
     def is_fit(schedule, run):
-        is_plain = run.settings.traits.has_certificate and not (run.fusion or run.keep_lost or run.timing.every)
-        return is_plain and not schedule.live and len(schedule.parts) == 4 and schedule.config.topology == "complete"
+        is_plain = run.settings.max_sweeps == 100 and not (run.fusion or run.keep_lost or run.timing.every)
+        return (
+            is_plain
+            and not run.blocks
+            and not schedule.live
+            and len(schedule.parts) == 4
+            and schedule.config.topology == "complete"
+        )
 
     for schedule in without_faults(is_fit, 3):
-        schedule.parts["s3"] = tuple(values[:0] for values in schedule.parts["s3"])
+        schedule.parts["s3"] = tuple(part[:0] for part in schedule.parts["s3"])
+
+        def vote(network, ballot, schedule=schedule):
+            if network.size == 4 and network.rank == 1 and schedule.judge.record and schedule.judge.record.instants > 5:
+                schedule.running["s1"].sleep(0.2)  # The others finish their round, so none of them is partial.
+                schedule.running["s1"].kill()
+            return _vote(network, ballot)
 
         def solve(learner, batch, network, *arguments, schedule=schedule, **options):
-            if network.size == 4 and learner.instants > 5:
-                schedule.running["s1"].kill()
             if (network.rank, network.size, options.get("ages")) == (2, 3, False):  # This is s3, after the first loss.
                 first = network.collectives
 
@@ -87,10 +97,16 @@ def lose_two_in_a_row():
                 network.sum = sum_or_die
             _run(learner, batch, network, *arguments, **options)
 
-        with mock.patch.object(PooledLearner, "_run", solve):
+        with mock.patch.object(PooledLearner, "_run", solve), mock.patch.object(rounds, "vote", vote):
             schedule._start_all(but=[])
+            judge = schedule.judge
+            assert schedule.world.run(
+                60, until=lambda judge=judge: judge.record and judge.record.pooled_sensors == ["s0", "s2"]
+            )
+            if not judge.record.converged:
+                raise WrongResult(f"the gap is {judge.record.gap} in the first status after the losses")
             assert schedule._wait_for("hub") == 3
-        schedule.judge.judge_result(3)
+        judge.judge_result(3)
 
 
 def test_a_second_loss_during_the_solve_after_the_first_leaves_no_old_gap(compiled, monkeypatch):
