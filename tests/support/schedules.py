@@ -363,6 +363,7 @@ def schedule_of(seed):
     def note_forgotten(trainer, name, counts):
         """The record says how many rows are forgotten, and not which. The judge checks this claim against the rows."""
         schedule.judge.claimed[name] = trainer.forgotten.spans.get(name, ())
+        schedule.judge.counted.append((schedule.world.time, name, counts.rows))
         return less_forgotten(trainer, name, counts)
 
     def count_outcome(largest):
