@@ -31,7 +31,7 @@ class Reach(msgspec.Struct, frozen=True):
 
 
 class Command(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A ``retire`` or a ``forget``. The last three fields are filled in when it takes effect."""
+    """A ``retire`` or a ``forget``. The last three fields are settled when it takes effect."""
 
     id: str
     action: Literal["retire", "forget"]

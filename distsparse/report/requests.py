@@ -13,7 +13,7 @@ import msgspec
 from distsparse.base.errors import InputError, listed
 from distsparse.base.files import check_format, replacing, writing
 from distsparse.report.folder import REQUESTS, Folder
-from distsparse.report.record import Command, Manifest
+from distsparse.report.record import Command, Manifest, Reach, RunRecord
 
 FORMAT = 1
 
@@ -27,12 +27,27 @@ class _Request(msgspec.Struct):
 def submit(folder: Folder, manifest: Manifest, command: Command) -> Path:
     """Check a command and leave it for the coordinator. Return its file, which is gone once it has taken effect."""
     check(command, manifest, pending(folder, manifest))
+    if command.action == "forget" and folder.estimate.exists():
+        # A resumed run may go back to a checkpoint, and rewrite its record, before the command takes effect.
+        command = msgspec.structs.replace(command, reached=reached_by(command, folder.read_record()))
     path = _path(folder, command)
     with writing(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path, durable=True) as stream:
         stream.write(msgspec.json.encode(_Request(FORMAT, manifest.id, command)))
     return path
+
+
+def reached_by(command: Command, record: RunRecord) -> dict[str, Reach]:
+    """Return how far a ``forget`` covers each sensor's rows: as far as the run has them, or had when it was given."""
+    reached = {}
+    for sensor in record.sensors:
+        if command.name in (None, sensor.name):
+            journal, given = sensor.journal or "", command.reached.get(sensor.name, Reach(0))
+            # A record of an earlier release has only ``rows``, and another journal's numbers are those of other rows.
+            rows = max(sensor.taken_rows, sensor.rows, given.rows if given.journal == journal else 0)
+            reached[sensor.name] = Reach(rows, journal)
+    return reached
 
 
 def pending(folder: Folder, manifest: Manifest, warn: Callable[[str], None] = lambda _: None) -> list[Command]:

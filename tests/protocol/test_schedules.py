@@ -7,6 +7,7 @@ import subprocess
 import sys
 from unittest import mock
 
+import msgspec
 import numpy as np
 import pytest
 from judges import Hang, Restless, WrongResult, WrongRows
@@ -22,6 +23,7 @@ from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.sensor.client import CoordinatorClient
+from distsparse.report import requests
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.sources.live.deliveries import Deliveries
 from distsparse.sources.time.intervals import IntervalBatcher
@@ -148,6 +150,18 @@ def test_a_restart_from_the_first_row_keeps_the_forgotten_rows_out(compiled):
     with schedule_of(193) as schedule:
         assert schedule.play() == "resumed"
         assert 0 < schedule.judge.claimed["s0"][0][0] < schedule.judge.record.sensors[0].forgotten_rows
+
+
+def test_a_waiting_forget_keeps_its_reach_when_a_resumed_run_goes_back_and_stops(compiled, monkeypatch):
+    assert play(3720) == "resumed"
+    reached_by = requests.reached_by
+
+    def by_the_record_alone(command, record):
+        return reached_by(msgspec.structs.replace(command, reached={}), record)
+
+    monkeypatch.setattr(requests, "reached_by", by_the_record_alone)
+    with pytest.raises(WrongRows, match="the forgotten rows"):  # So the schedule does meet that case.
+        play(3720)
 
 
 def test_a_seed_replays_exactly_in_another_process(compiled):

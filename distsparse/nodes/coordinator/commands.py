@@ -12,7 +12,7 @@ from distsparse.nodes.coordinator.copies import copy_path, forget_copies, read_c
 from distsparse.nodes.messages import Copy
 from distsparse.report import requests
 from distsparse.report.folder import Folder
-from distsparse.report.record import Command, Manifest, Reach, RunRecord, SensorRecord
+from distsparse.report.record import Command, Manifest, RunRecord, SensorRecord
 from distsparse.sources.time.options import iso
 
 _SECONDS_BETWEEN_LOOKS = 0.5
@@ -67,9 +67,7 @@ class Commands:
         text += " were forgotten" if command.since is None else f" since {iso(command.since)} were forgotten"
         if away := [sensor.name for sensor in sensors if sensor.status == "lost" and not self._config.fusion]:
             text += f"; for {listed(away)}, which cannot be reached, that also holds after a return"
-        # A record of an earlier release has only ``rows``.
-        reached = {sensor.name: Reach(max(sensor.taken_rows, sensor.rows), sensor.journal or "") for sensor in sensors}
-        return replace(command, instant=record.instants, text=text, reached=reached)
+        return replace(command, instant=record.instants, text=text, reached=requests.reached_by(command, record))
 
     def _forget_copies(self, name: str, command: Command, record: RunRecord) -> Copy | None:
         """Drop the copies with forgotten rows, also any that an earlier --keep-lost has left. Return what is left."""

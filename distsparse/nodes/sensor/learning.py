@@ -254,6 +254,11 @@ class Learning(Role):
         model.add_copies(copies)
         self._trainer.realign(network, donor=network.size - 1 - reversed_rank, any_is_partial=is_partial)
         if is_stale:
+            if self._config.settings.traits.neighbours_only and network.rank == 0 and model.instants:
+                self._client.inform(
+                    "the sensors sweep until their estimates have settled after the change, and new rows wait "
+                    "meanwhile; with few rows or slow links that can take many minutes"
+                )
             model.solve_again(network)
         return True
 
