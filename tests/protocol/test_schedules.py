@@ -14,17 +14,23 @@ from judges import Hang, Restless, WrongResult, WrongRows
 from processes import ROOT
 from schedules import schedule_of
 
+from distsparse.base.batch import Batch
 from distsparse.network.control import LinkError
 from distsparse.network.zmq.links import ZmqLinks
+from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import commands
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.learning import rounds
 from distsparse.nodes.learning.forgetting import Forgotten
+from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.report import requests
+from distsparse.settings import Settings
 from distsparse.solvers.pooled import PooledLearner
+from distsparse.sources.columns import ColumnSelection, Design
+from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.live.deliveries import Deliveries
 from distsparse.sources.time.intervals import IntervalBatcher
 
@@ -162,6 +168,25 @@ def test_a_waiting_forget_keeps_its_reach_when_a_resumed_run_goes_back_and_stops
     monkeypatch.setattr(requests, "reached_by", by_the_record_alone)
     with pytest.raises(WrongRows, match="the forgotten rows"):  # So the schedule does meet that case.
         play(3720)
+
+
+def test_rows_count_once_when_a_model_turns_complex_while_it_catches_up(compiled, monkeypatch):
+    assert play(5641) == "went on"
+    monkeypatch.setattr(Model, "taken", property(lambda model: model.learner.taken))
+    with pytest.raises(WrongResult, match="the gap is"):  # So the schedule does meet that case.
+        play(5641)
+
+
+@pytest.mark.parametrize("solver", ["parallel", "dista"])
+@pytest.mark.parametrize("instants", [1, 3])
+def test_turning_complex_keeps_the_count_of_taken_instants(compiled, solver, instants):
+    settings = Settings(0.1, solver=solver)
+    config = RunConfig(settings, ColumnSelection(), TextFormat(), 1, 1.0, None, False, False, False, None, None, 2.0)
+    model = Model(config, Design("y", ("a", "b")), (0, 2))
+    model.absorb(Batch.without_rows(instants, 2))
+    model.make_complex()
+    model.absorb(Batch.one_instant(np.array([[1j, 2]]), np.array([3j])))
+    assert model.taken == instants + 1
 
 
 def test_a_seed_replays_exactly_in_another_process(compiled):

@@ -54,6 +54,7 @@ class Model:
         self._is_alone = rank_and_size[1] == 1 and (config.fusion or not config.open)
         self._check_memory(item_size=8)
         self._start_empty()
+        self._taken_while_real = 0  # A complex learner starts its own count, and may do so within a round.
         self._keeper: Keeper | None = None
         self.origin: int | None = None  # Under --every this is the interval of instant 1.
 
@@ -101,7 +102,8 @@ class Model:
 
     @property
     def taken(self) -> int:
-        return self.learner.taken
+        """A count whose rise during a round is the number of its instants that were taken in."""
+        return self._taken_while_real + self.learner.taken
 
     @property
     def own_rows(self) -> int:
@@ -121,7 +123,8 @@ class Model:
     def make_complex(self) -> None:
         if not self.is_complex:
             self._check_memory(item_size=16)
-            self.learner = self.learner.as_complex()
+            real, self.learner = self.learner, self.learner.as_complex()
+            self._taken_while_real += real.taken - self.learner.taken
             if self.regret is not None:
                 self.regret.make_complex()
             if self._keeper is not None:
