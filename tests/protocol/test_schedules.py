@@ -21,6 +21,7 @@ from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import commands
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.learning import rounds
+from distsparse.nodes.learning.checkpoints import Checkpoints
 from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
@@ -187,6 +188,13 @@ def test_turning_complex_keeps_the_count_of_taken_instants(compiled, solver, ins
     model.make_complex()
     model.absorb(Batch.one_instant(np.array([[1j, 2]]), np.array([3j])))
     assert model.taken == instants + 1
+
+
+def test_a_restart_takes_the_partial_checkpoint_that_has_an_instants_late_rows(compiled, monkeypatch):
+    assert play(5443) == "resumed"
+    monkeypatch.setattr(Checkpoints, "_newest_first", Checkpoints._files)
+    with pytest.raises(WrongRows, match="counted"):  # So the schedule does meet that case.
+        play(5443)
 
 
 def test_a_seed_replays_exactly_in_another_process(compiled):

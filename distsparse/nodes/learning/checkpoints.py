@@ -72,7 +72,7 @@ class Checkpoints:
 
     def restore(self, model: Model, instant: int | None, owner: type[_Owner]) -> _Owner | None:
         """Load the checkpoint of ``instant``, or the newest, or failing that an earlier one, and return its owner."""
-        for found, partial, path in self._files():
+        for found, partial, path in self._newest_first():
             if (instant is None or (found <= instant and not partial)) and path not in self._damaged:
                 try:
                     self.restored_time = _stored(path, model.config.timing).time
@@ -135,6 +135,18 @@ class Checkpoints:
 
     def _path(self, instant: int, partial: bool) -> Path:
         return self._folder / f"{self._prefix}{instant:012d}{_PARTIAL if partial else ''}.npz"
+
+    def _newest_first(self) -> list[tuple[int, bool, Path]]:
+        """Return ``_files``, but with the last instant's partial one first if it is more than a second copy.
+
+        Late rows start no new instant, so it may have rows that the whole one lacks, and that the journal has dropped.
+        """
+        files = self._files()
+        if len(files) > 1 and files[0][0] == files[1][0]:
+            with contextlib.suppress(DamagedError, OSError):
+                if read_header(files[0][2]).owner != read_header(files[1][2]).owner:
+                    files[0], files[1] = files[1], files[0]
+        return files
 
     def _files(self) -> list[tuple[int, bool, Path]]:
         """Return each file's instant, partialness and path. The newest come first, and of one instant the whole one."""
