@@ -28,7 +28,7 @@ from distsparse.sources.history import History
 from distsparse.sources.position import Position
 from distsparse.sources.time.upcoming import NEVER
 
-PROTOCOL = 5
+PROTOCOL = 6
 LONGEST_NAME = 200
 LARGEST_ESTIMATE = 1e300
 
