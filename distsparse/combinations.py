@@ -21,6 +21,7 @@ Facts = Mapping[str, bool]
 CIRCUMSTANCES = {
     "self_tuned": 'alpha is "auto" or "spice"',
     "needs_lockstep": "an instant's result depends on the one before or on the clock, which rules out blocks",
+    "calendar": "--every is day, week or month",
     "complex_rows": "the data are complex",
     "spread_rows": "each of several sensors keeps its own rows",
     "named_topology": "the topology is a name, and not a file",
@@ -147,7 +148,7 @@ RULES: tuple[Rule, ...] = (
     Rivals("half_life", "forgetting"),
     Rivals("every", "rows_per_instant"),
     Refused("time_format and not time", f"--time-format {_NEEDS_TIME}"),
-    Refused("timezone and not time", f"--timezone {_NEEDS_TIME}"),
+    Refused("timezone and not time and not calendar", f"--timezone {_NEEDS_TIME}"),
     Refused("repeated_hour and not time", f"--repeated-hour {_NEEDS_TIME}"),
     NoEffect("--forgetting", "half_life", "--half-life sets how fast rows are forgotten"),
     NoEffect("--rows-per-instant", "every", "under --every an instant has all rows of its interval"),

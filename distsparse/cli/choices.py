@@ -7,6 +7,7 @@ import click
 from click.core import ParameterSource
 
 from distsparse.combinations import Facts, flag_for, idle_flags, implied_switches, refuse_conflicts, rivals
+from distsparse.sources.time.options import calendar_unit
 
 
 def given_values(context: click.Context) -> dict[str, Any]:
@@ -48,6 +49,7 @@ class Choices:
 
         self._facts: dict[str, bool] = {}
         self._given: set[str] = set()  # These flags get a warning if they have no effect.
+        self._facts["calendar"] = calendar_unit(self.values.get("every")) is not None
         for name, option in options.items():
             value = self.values[name]
             is_switch = getattr(option, "is_flag", False)

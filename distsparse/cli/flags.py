@@ -81,7 +81,12 @@ stamp_flags = section(
         "Which is meant when clocks go back, if the rows' order does not tell.",
         {"type": click.Choice(["first", "second"], case_sensitive=False)},
     ),
-    ("--every DURATION", "An instant is an interval this long, such as 500ms, 10s, 15min, 6h or 7d.", {}),
+    (
+        "--every DURATION",
+        "An instant is an interval this long, such as 500ms, 10s, 15min, 6h or 7d; "
+        "or a day, week or month of the calendar in --timezone.",
+        {},
+    ),
     switch("average", "A sensor gives each column's mean over the interval. Lags then count intervals."),
 )
 _ageing_flags = section("Time", ("--half-life DURATION", "A row's weight halves in this time.", {}))

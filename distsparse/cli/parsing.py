@@ -13,7 +13,7 @@ from distsparse.cli.choices import Choices, given_values
 from distsparse.settings import Settings, Tuning
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.time.options import SECOND, Timing, parse_duration
+from distsparse.sources.time.options import SECOND, Timing, parse_duration, parse_every
 
 if TYPE_CHECKING:
     from distsparse.nodes.config import CoordinatorConfig
@@ -24,9 +24,7 @@ def text_format(given: dict[str, Any]) -> TextFormat:
 
 
 def timing_of(given: dict[str, Any]) -> Timing:
-    durations = {
-        name: parse_duration(f"--{name.replace('_', '-')}", given.get(name)) for name in ("every", "half_life")
-    }
+    durations = {**parse_every(given.get("every")), "half_life": parse_duration("--half-life", given.get("half_life"))}
     return Timing(**{**_fields_of(Timing, given), **durations})
 
 

@@ -14,7 +14,7 @@ from distsparse.cli import flags
 from distsparse.cli.options import FOLDER, Sectioned, flag
 from distsparse.cli.parsing import text_format, time_columns
 from distsparse.combinations import idle_flags
-from distsparse.sources.time.options import Timing, parse_duration
+from distsparse.sources.time.options import Timing, parse_every
 
 
 @click.command(short_help="Rebuild a run's report.html.")
@@ -79,7 +79,7 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
 
 def _timing(of_run: Timing, given: dict[str, Any]) -> Timing:
     changed = {name: given[name] for name in ("time_format", "timezone", "repeated_hour")}
-    changed["every"] = parse_duration("--every", given["every"])
     if click.get_current_context().get_parameter_source("average") is not ParameterSource.DEFAULT:
         changed["average"] = given["average"]
-    return replace(of_run, **{name: value for name, value in changed.items() if value is not None})
+    changed = {name: value for name, value in changed.items() if value is not None}
+    return replace(of_run, **changed, **(parse_every(given["every"]) if given["every"] else {}))

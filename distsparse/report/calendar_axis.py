@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from distsparse.report.record import RunRecord
+from distsparse.sources.time.grid import Grid, grid_of
 from distsparse.sources.time.options import SECOND, seconds_of
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86_400
@@ -19,19 +20,22 @@ class CalendarAxis:
     """An axis of instants on which times, in seconds since 1970, can be placed."""
 
     start: float  # Instant 1 starts at this time, and the axis has its 0 there.
-    every: float
+    grid: Grid
+    origin: int  # This is the number of instant 1's interval.
 
     @classmethod
     def of(cls, record: RunRecord) -> "CalendarAxis | None":
-        every = record.run.timing.every
-        return None if record.start is None or every is None else cls(seconds_of(record.start), every / SECOND)
+        if record.start is None or record.run.timing.every is None:
+            return None
+        grid = grid_of(record.run.timing)
+        return cls(seconds_of(record.start), grid, grid.starting_at(record.start))
 
     def instant_at(self, time: float) -> float:
-        return (time - self.start) / self.every
+        return self.grid.position(round(time * SECOND), self.origin)
 
     def ticks(self, last: float, most: int) -> list[tuple[float, str]]:
         """Return up to ``most`` evenly spaced times until the instant ``last``, each as an instant and a UTC label."""
-        span = last * self.every
+        span = last * self.grid.length / SECOND
         if (step := next((step for step in _STEPS if span / step < most), None)) is not None:
             first = -(-self.start // step)
             times = [_EPOCH + timedelta(seconds=(first + k) * step) for k in range(most)]

@@ -27,6 +27,7 @@ from distsparse.sources.inspection import Inspection
 from distsparse.sources.lags import history_of, lagged
 from distsparse.sources.long_table import sensors_in
 from distsparse.sources.source import Source
+from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.options import Timing, iso
 from distsparse.sources.time.ordered import StampedSource
@@ -162,7 +163,9 @@ class Predictor:
         used = np.flatnonzero(values[:-1])  # A missing cell in an unused column must not make the prediction NaN.
         inspection = Inspection(label_of(self._path), [*design.inputs, design.target])
         source.start(design, needs_target=False)
-        timing = self._timing if self._timing.average else replace(self._timing, every=None, half_life=None)
+        timing = (
+            self._timing if self._timing.average else replace(self._timing, every=None, calendar=None, half_life=None)
+        )
         source = filtered(source, design, timing, self._text.missing, name, inspection, self._tell)
         sensor = [header_line([name]).strip()] if design.sensor else []
         for rows in self._means(source) if timing.average else self._single_rows(source):
@@ -212,7 +215,7 @@ class Predictor:
                 continue
             intervals, features, values = batcher.take_all()
             yield _LaggedRows(
-                count + 1 + np.arange(len(values)), features, values[:, -1], (intervals + 1) * (timing.every or 0)
+                count + 1 + np.arange(len(values)), features, values[:, -1], grid_of(timing).starts(intervals + 1)
             )
             count += len(values)
 

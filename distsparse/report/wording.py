@@ -63,7 +63,8 @@ def time_span(record: RunRecord) -> str | None:
     ageing = f", and a row's weight halves in {timing['half-life']}" if timing["half-life"] else ""
     rows = " A row is a sensor's mean over one of them." if timing["average"] else ""
     span = f"from {moment(record.start).removesuffix(' UTC')} to {moment(record.time)}"
-    return f"Instants of {timing['every']} run {span}{ageing}.{rows}"
+    every = f"one {timing['every']} in {timing['timezone'] or 'UTC'}" if record.run.timing.calendar else timing["every"]
+    return f"Instants of {every} run {span}{ageing}.{rows}"
 
 
 def finding(record: RunRecord) -> str:

@@ -24,6 +24,7 @@ from distsparse.report.tables import Line, Metrics
 from distsparse.report.terminal import Terminal
 from distsparse.report.traffic import traffic_advice
 from distsparse.report.wording import how_to_resume
+from distsparse.sources.time.grid import Grid, end_of, grid_of
 from distsparse.sources.time.options import iso
 
 if TYPE_CHECKING:
@@ -255,8 +256,8 @@ class Recorder:
         sensor.kept_until = None
         if counts.means is not None:
             self._intercepts.means[name] = counts.means
-        if every := self._config.run.timing.every:
-            sensor.had_data = _as_times(counts.spans, every)
+        if self._config.run.timing.every:
+            sensor.had_data = _as_times(counts.spans, grid_of(self._config.run.timing))
         if not sensor.is_away:
             self._instants_left[name] = counts.instants_left
 
@@ -390,12 +391,12 @@ class Recorder:
         return Line(metrics, self._with_intercept(values), tuned, [] if time is None else [time])
 
     def _end_of(self, origin: int | None, instant: int) -> str | None:
-        stamp = self._config.run.timing.end_of(origin, instant)
+        stamp = end_of(self._config.run.timing, origin, instant)
         return None if stamp is None else iso(stamp)
 
 
-def _as_times(spans: Sequence[tuple[int, int]], every: int) -> list[tuple[str, str]]:
-    return [(iso(first * every), iso(end * every)) for first, end in spans]
+def _as_times(spans: Sequence[tuple[int, int]], grid: Grid) -> list[tuple[str, str]]:
+    return [(iso(grid.start(first)), iso(grid.start(end))) for first, end in spans]
 
 
 def _length(vector: Values) -> float:

@@ -16,7 +16,7 @@ from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, Note, RunRecord
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design, features_named, folded
-from distsparse.sources.time.options import SECOND, seconds_of
+from distsparse.sources.time.grid import grid_of
 
 # These cannot change, for the reason that they are listed under.
 _FIXED = {
@@ -150,11 +150,11 @@ class Resumption:
 
     def _time_of(self, instant: int) -> int | None:
         """Return an instant as a History counts time, or None if the record does not tell."""
-        if (every := self._earlier.timing.every) is None:
+        if self._earlier.timing.every is None:
             return instant
         if self._record is None or self._record.start is None:
             return None
-        return round(seconds_of(self._record.start) * SECOND / every) + instant - 1
+        return grid_of(self._earlier.timing).starting_at(self._record.start) + instant - 1
 
     def _refuse_new(self, names: Sequence[str]) -> None:
         if names:

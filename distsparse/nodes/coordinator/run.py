@@ -73,6 +73,8 @@ class Run:
         yield from map(Inform if self._selection.features is None else Warn, self._columns.notices(design))
         for text in self._columns.unmatched_gap_codes(self._missing):
             yield Warn(f"--missing {text} names no column, so it counts only where a whole cell is written so")
+        if warning := self.manifest.timing.utc_days_warning():
+            yield Warn(warning)
         if history_of(design) and (design.time or self.manifest.timing.every) and not self.manifest.timing.average:
             yield Inform(
                 "a lag counts a sensor's rows in order of time, however far apart they are; "

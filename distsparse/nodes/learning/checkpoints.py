@@ -18,6 +18,7 @@ from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.older import OlderFiles
 from distsparse.report.folder import OLDER
 from distsparse.solvers.archive import DamagedError, read_header
+from distsparse.sources.time.grid import end_of
 from distsparse.sources.time.options import Timing
 
 CENTRE = "fusion centre"  # Its checkpoints have this in place of a sensor's name.
@@ -160,7 +161,7 @@ def _stored(path: Path, timing: Timing) -> Stored:
     owner = read_header(path).owner
     if (time := owner.get("time")) is None:  # An earlier release did not note it.
         number = int(path.name.rsplit(".", 2)[1].removesuffix(_PARTIAL))  # An older file has its time there.
-        time = number if path.parent.name == OLDER else timing.end_of(owner.get("origin"), number)
+        time = number if path.parent.name == OLDER else end_of(timing, owner.get("origin"), number)
         time = path.stat().st_mtime_ns // 1000 if time is None else time
     return Stored(time, owner, path)
 

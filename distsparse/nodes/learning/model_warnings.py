@@ -8,6 +8,7 @@ from distsparse.nodes.config import RunConfig
 from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.solvers.learner import Learner
 from distsparse.sources.columns import Design
+from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.options import iso
 
 # After this many instants, warn if one column's deviation is this many times another's.
@@ -37,7 +38,8 @@ class ModelWarnings:
             return
         numbers = np.append(learned.instants_before, learned.numbers)
         for at in np.flatnonzero((forgetting ** np.diff(numbers) < _FORGOTTEN) & (numbers[:-1] > 0))[:1]:
-            start, end = (iso((origin + int(number)) * every) for number in (numbers[at], numbers[at + 1] - 1))
+            grid = grid_of(config.timing)
+            start, end = (iso(grid.start(origin + int(number))) for number in (numbers[at], numbers[at + 1] - 1))
             self._once(
                 "leap",
                 f"no sensor has a row from {start} to {end}, so earlier rows have lost their weight; "

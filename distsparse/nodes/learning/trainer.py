@@ -27,6 +27,7 @@ from distsparse.solvers.archive import DamagedError
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Polishable
 from distsparse.solvers.refit import Refit
 from distsparse.sources.position import Position
+from distsparse.sources.time.grid import end_of
 from distsparse.sources.time.options import iso
 
 
@@ -193,7 +194,7 @@ class Trainer(Generic[_Progress]):
     @property
     def time(self) -> int:
         """The time that all rows so far are from before: by their stamps under --every, and else by the clock."""
-        end = self.model.config.timing.end_of(self.model.origin, self.model.instants)
+        end = end_of(self.model.config.timing, self.model.origin, self.model.instants)
         return self._last_row_at if end is None else end
 
     @property

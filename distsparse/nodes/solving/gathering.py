@@ -17,6 +17,7 @@ from distsparse.report.folder import Folder
 from distsparse.report.record import RunRecord, SensorRecord
 from distsparse.report.wording import counted
 from distsparse.solvers.archive import DamagedError
+from distsparse.sources.time.grid import Durations, grid_of
 from distsparse.sources.time.options import iso
 
 Warn = Callable[[str], None]
@@ -221,27 +222,29 @@ def _aged(parts: Sequence[Part], warn: Warn) -> list[Part]:
     """Age each part by its own forgetting to the latest one's instant: by the stamps if it has any, else by count."""
     if all(part.forgetting == 1 and not part.history.forgettings for part in parts):
         return list(parts)
-    lengths = {part.run.timing.every for part in parts if part.run and part.run.timing.every}
-    if len(lengths) > 1 and (unknown := [part for part in parts if part.origin is not None and part.run is None]):
+    own = [grid_of(part.run.timing) if part.run and part.run.timing.every else None for part in parts]
+    known = {grid for grid in own if grid}
+    if len(known) > 1 and (unknown := [part for part in parts if part.origin is not None and part.run is None]):
         raise InputError(f"the runs differ in --every, and that of {unknown[0].path} is not known; put run.json by it")
-    usual = min(lengths, default=1)
-    steps = [1 if part.origin is None else (part.run and part.run.timing.every) or usual for part in parts]
+    counted = Durations(1)  # Without stamps, time is a count of instants.
+    usual = min(known, key=lambda grid: grid.length, default=counted)
+    grids = [counted if part.origin is None else grid or usual for part, grid in zip(parts, own, strict=True)]
     latest: dict[bool, int] = {}  # Parts with stamps and parts without have no common clock.
-    for part, step in zip(parts, steps, strict=True):
+    for part, grid in zip(parts, grids, strict=True):
         if part.instant and part.moments.n_samples:
-            end = _end(part) * step
+            end = grid.start(_end(part))
             latest[part.origin is None] = max(latest.get(part.origin is None, end), end)
 
     if timeless := [part.name for part in parts if part.instant is None]:
         warn(f"saved moments have no instant, so these count as up to date: {listed(timeless)}")
     if len(latest) > 1:
         warn("only some of the moments have stamps, so the latest with stamps and the latest without count as of now")
-    rates = {f"{p.forgetting ** (usual / step):.9g}" for p, step in zip(parts, steps, strict=True) if p.instant}
+    rates = {f"{p.forgetting ** (usual.length / g.length):.9g}" for p, g in zip(parts, grids, strict=True) if p.instant}
     if len(rates) > 1 and len(latest) == 1:
         warn("the moments were learned with different forgetting, and each is aged by its own")
     aged = []
-    for part, step in zip(parts, steps, strict=True):
-        behind = (latest[part.origin is None] - _end(part) * step) / step if part.instant and part.moments.weight else 0
+    for part, grid in zip(parts, grids, strict=True):
+        behind = grid.position(latest[part.origin is None], _end(part)) if part.instant and part.moments.weight else 0
         since = _end(part) - (part.origin is not None)  # The history counts an instant by its interval's start.
         factor = float(part.history.ageing(part.forgetting, since, since + behind))
         aged.append(replace(part, moments=part.moments.aged(factor), within=part.within and part.within.aged(factor)))

@@ -23,7 +23,7 @@ from distsparse.solvers.offline.columns import Columns
 from distsparse.solvers.offline.moments import Moments, of_archive, read
 from distsparse.solvers.sensor_means import SensorMeans
 from distsparse.sources.history import History
-from distsparse.sources.time.options import SECOND, seconds_of
+from distsparse.sources.time.grid import grid_of
 
 CHECKPOINT = re.compile(
     r"(?P<stem>(?P<name>.+)\.[0-9a-f]{8})\.(?P<run>[0-9a-f]+)\.(?P<instant>[0-9]+)(?P<partial>-partial)?\.npz"
@@ -112,9 +112,9 @@ def read_file(path: Path, record: RunRecord | None = None) -> Part:
 
 def of_solved(folder: Folder, record: RunRecord) -> Part:
     """Return the pooled moments of an earlier ``solve``, at the instant to which it has aged them."""
-    every, origin = record.run.timing.every, None
-    if every and record.time:
-        origin = round(seconds_of(record.time) * SECOND / every) - record.instants
+    origin = None
+    if record.run.timing.every and record.time:
+        origin = grid_of(record.run.timing).starting_at(record.time) - record.instants
     name, instant = folder.path.resolve().name, record.instants or None
     part = replace(read_file(folder.moments), name=name, instant=instant, origin=origin)
     return of_run(replace(part, skipped=sum(sensor.skipped for sensor in record.sensors)), record.run, record)

@@ -23,6 +23,7 @@ from distsparse.solvers.offline.fitting import Recipe
 from distsparse.solvers.offline.folds import Split
 from distsparse.solvers.offline.moments import about_zero
 from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.time.grid import end_of
 from distsparse.sources.time.options import Timing, iso
 
 
@@ -48,7 +49,7 @@ def record_of(chosen: Chosen, solution: Solution, recipe: Recipe, penalty: Mappi
     sensors = [sensor for part in parts for sensor in _sensors(part, chosen, fitted.coef, penalty["sensor_intercepts"])]
     names, features, offered = [sensor.name for sensor in sensors], design.features, {*chosen.places}
     timing = next((part.run.timing for part in parts if part.run), Timing())
-    ends = [part.run.timing.end_of(part.origin, part.instant or 0) for part in parts if part.run]
+    ends = [end_of(part.run.timing, part.origin, part.instant or 0) for part in parts if part.run]
     doubts = [doubt for sensor in sensors for doubt in sensor.doubts]
     converged = fitted.gap <= settings.tol
     record = RunRecord(

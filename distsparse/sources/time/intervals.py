@@ -15,6 +15,7 @@ from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.history import History
 from distsparse.sources.position import Bookmark, Position, Spans
+from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.means import Past, RowGroups
 from distsparse.sources.time.options import SECOND, Timing, iso
 from distsparse.sources.time.ordered import StampedSource
@@ -48,11 +49,10 @@ class IntervalBatcher(Batcher):
     ) -> None:
         super().__init__(source, design, wait, clock)
         self._see_means = see_means
-        assert timing.every is not None
-        self._every, self._average, self._notify = timing.every, timing.average, notify
+        self._grid, self._average, self._notify = grid_of(timing), timing.average, notify
         self.forgetting, self.history = forgetting, History()
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
-        self._waiting, self._past = RowGroups.of(nothing, self._every, self._average), Past(design, self._average)
+        self._waiting, self._past = RowGroups.of(nothing, self._grid, self._average), Past(design, self._average)
         self._newest = -NEVER  # the latest interval that a row has been read for
         # These are the latest interval that a live source has moved on to, and the interval of its last row.
         self._moved_to = self._last_interval = -NEVER
@@ -88,7 +88,7 @@ class IntervalBatcher(Batcher):
         if self.ended:
             return 0
         last = self._source.last_stamp
-        return None if last is None or self._reached is None else max(last // self._every - self._reached, 0)
+        return None if last is None or self._reached is None else max(self._grid.number(last) - self._reached, 0)
 
     def check_start(self) -> None:
         if not self.live:
@@ -136,7 +136,7 @@ class IntervalBatcher(Batcher):
         passed = self._source.passed()
         if passed is None or self._open > interval:
             return 0.0
-        return ((interval + 1) * self._every - passed) / SECOND
+        return (self._grid.start(interval + 1) - passed) / SECOND
 
     def listen(self, timeout: float) -> None:
         """Sleep until a pipe without a journal gives a row, or for ``timeout`` seconds."""
@@ -201,7 +201,7 @@ class IntervalBatcher(Batcher):
         self._newest = -NEVER if self.position.last is None else self.position.last
         self._moved_to = self._last_interval = self._newest
         while self._last_line < bookmark.last and (chunk := self._next_chunk(0)) is not None:
-            is_learned = (chunk.numbers <= bookmark.last) & within(bookmark.learned, chunk.stamps // self._every)
+            is_learned = (chunk.numbers <= bookmark.last) & within(bookmark.learned, self._grid.numbers(chunk.stamps))
             self._add([chunk.take(~is_learned)])
 
     def _move_bookmark(self) -> None:
@@ -225,7 +225,7 @@ class IntervalBatcher(Batcher):
         if self._source.ended:
             return NEVER
         passed, reached = self._source.passed(), self._moved_to if self.live and self._design.time else self._newest
-        return reached if passed is None else max(reached, passed // self._every)
+        return reached if passed is None else max(reached, self._grid.number(passed))
 
     def _ready_count(self, until: int) -> int:
         """Count the groups before ``until`` that may be learned.
@@ -249,7 +249,7 @@ class IntervalBatcher(Batcher):
             if (chunk := self._next_chunk(0 if cells else timeout)) is None:
                 self._is_full = False
                 break
-            intervals = np.maximum.accumulate(np.append(newest, chunk.stamps // self._every))
+            intervals = np.maximum.accumulate(np.append(newest, self._grid.numbers(chunk.stamps)))
             count, newest = count + int(np.count_nonzero(np.diff(intervals))), int(intervals[-1])
             chunks.append(chunk)
             cells += chunk.values.size + 1
@@ -263,7 +263,7 @@ class IntervalBatcher(Batcher):
         late = self.position.late
         if self.live and self._design.time:
             self._move_on(np.concatenate([chunk.stamps for chunk in chunks]))
-        parts = [self._without_late_rows(RowGroups.of(chunk, self._every, self._average)) for chunk in chunks]
+        parts = [self._without_late_rows(RowGroups.of(chunk, self._grid, self._average)) for chunk in chunks]
         self._waiting = RowGroups.merged([self._waiting, *parts], self._average)
         if self._buffered:
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))
@@ -275,15 +275,16 @@ class IntervalBatcher(Batcher):
 
         A leap counts only with the next row. One wrong stamp would otherwise close all intervals up to its own.
         """
-        leap = max(_LEAP_INTERVALS, _LEAP_GAPS * self._source.usual_gap // self._every)
-        intervals = np.append(self._last_interval, stamps // self._every)
+        leap = max(_LEAP_INTERVALS, _LEAP_GAPS * self._source.usual_gap // self._grid.length)
+        intervals = np.append(self._last_interval, self._grid.numbers(stamps))
         before, after = intervals[:-1], intervals[1:]
         self._moved_to = int(np.where(after > before + leap, before, after).max(initial=self._moved_to))
         self._last_interval = int(intervals[-1])
         if len(ahead := before[before > self._moved_to + leap]) and not self._has_told_of_leap:
             self._has_told_of_leap = True
+            start = iso(self._grid.start(int(ahead[0])))
             self._notify(
-                f"{self._source.label}: a row for the interval from {iso(int(ahead[0]) * self._every)} is far ahead of "
+                f"{self._source.label}: a row for the interval from {start} is far ahead of "
                 "those around it; such rows wait until their interval comes"
             )
 
@@ -300,7 +301,7 @@ class IntervalBatcher(Batcher):
             return groups
         if not self._has_told_of_late_rows:
             self._has_told_of_late_rows = True
-            start = iso(int(groups.intervals[is_late][0]) * self._every)
+            start = iso(self._grid.start(int(groups.intervals[is_late][0])))
             self._notify(
                 f"{self._source.label}: rows for the interval from {start} came after its mean was "
                 "learned; such rows are left out, and counted as late"

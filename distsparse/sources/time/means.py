@@ -12,6 +12,7 @@ from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
 from distsparse.sources.position import Bookmark
+from distsparse.sources.time.grid import Grid
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwards
 
@@ -34,11 +35,11 @@ class RowGroups(NamedTuple):
     greatest: Values
 
     @classmethod
-    def of(cls, chunk: Chunk, every: int, average: bool) -> "RowGroups":
+    def of(cls, chunk: Chunk, grid: Grid, average: bool) -> "RowGroups":
         """Return a group for each row of a chunk. They are not in order until they are merged."""
         values = chunk.values
         count = len(chunk.values)
-        common = chunk.stamps // every, np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
+        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
         if not average:
             return cls(*common, values, np.empty((count, 0), np.int64), np.empty((count, 0)), np.empty((count, 0)))
         is_present = ~np.isnan(values)

@@ -12,6 +12,7 @@ from distsparse.sources.chunk import Chunk
 from distsparse.sources.live.tally import Tally
 from distsparse.sources.position import Bookmark
 from distsparse.sources.source import Source, SourceFilter
+from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.options import DAY, Timing, iso
 from distsparse.sources.time.patterns import Parsed
 from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Sorter, Spool, StampedRows, Stored
@@ -159,7 +160,7 @@ class SortedFile(StampedSource):
         if len(sorter.sample):
             self.last_stamp = judge.last
             if self._timing.every:
-                ends = np.flatnonzero(np.diff(sorter.sample // self._timing.every))
+                ends = np.flatnonzero(np.diff(grid_of(self._timing).numbers(sorter.sample)))
                 self.rows_an_interval = int(np.diff(ends, prepend=-1, append=len(sorter.sample) - 1).max())
         return judge.filter(in_order, sorter.sample, self._set_aside)
 
