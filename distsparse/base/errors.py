@@ -29,6 +29,10 @@ class RunError(RuntimeError):
     """A failure that is not the input's fault and needs no traceback, such as a lost coordinator."""
 
 
+class CompileError(RunError):
+    """A kernel could not be compiled, or its machine code could not be loaded."""
+
+
 class WriteError(OSError):
     """A file could not be written. The earlier one, if there was one, is still there."""
 

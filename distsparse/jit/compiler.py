@@ -2,7 +2,7 @@
 
 import contextlib
 import ctypes
-import hashlib
+import importlib.util
 import logging
 import os
 import threading
@@ -13,17 +13,15 @@ from pathlib import Path
 from typing import Any, cast
 
 import llvmlite
-import platformdirs
 from llvmlite import binding
 
-from distsparse.base.files import replacing
+from distsparse.base.errors import CompileError
 from distsparse.jit import blas
+from distsparse.jit.cache import CodeCache
 from distsparse.jit.kernels import Function
 from distsparse.jit.signature import Kind, fingerprint, kind_of
 
-_LOCK_SECONDS = 600  # past this, compile rather than wait for a process that may be stopped
 _FAILED = -(1 << 63)  # what machine code returns in place of raising
-_CHECKSUM_SIZE = hashlib.sha256().digest_size
 _C_TYPES: dict[Kind, Any] = {bool: ctypes.c_int64, int: ctypes.c_int64, float: ctypes.c_double}
 
 _loaded: dict[tuple[Callable[..., Any], Hashable], Any] = {}
@@ -35,6 +33,11 @@ _log = logging.getLogger(__name__)
 def call_before_compiling(listener: Callable[[], None]) -> None:
     """Have ``listener`` called before this process compiles anything. Loading cached code does not call it."""
     _listeners[:] = [listener]
+
+
+def compiling_notice() -> str:
+    """Return what a listener should tell the user: that compiling takes time, and whether it will happen again."""
+    return CodeCache().notice()
 
 
 def compiled(entry: Function, arguments: tuple[Any, ...], variant: Hashable = None) -> Function:
@@ -51,16 +54,19 @@ def compiled(entry: Function, arguments: tuple[Any, ...], variant: Hashable = No
 
 
 def _load(entry: Callable[..., Any], kinds: tuple[Kind, ...]) -> Callable[..., int]:
-    checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK")
-    symbol = f"{entry.__name__}_{fingerprint(entry, kinds, _processor(), llvmlite.__version__, checks_bounds)}"
-    engine = _engine()
+    with _explaining_failure(entry):
+        tools = _numba_version(), llvmlite.__version__, os.environ.get("NUMBA_BOUNDSCHECK")
+        symbol = f"{entry.__name__}_{fingerprint(entry, kinds, _processor(), *tools)}"
+        engine = _engine()
     if not engine.get_function_address(symbol):
         code = _object_code(entry, kinds, symbol)
-        if blas.SYMBOL_PREFIX.encode() in code:  # a live source's thread needs no BLAS, and must not race to import it
-            for name, address in blas.addresses().items():
-                binding.add_symbol(name, address)
-        engine.add_object_file(binding.ObjectFileRef.from_data(code))
-        engine.finalize_object()
+        with _explaining_failure(entry):
+            # A live source's thread needs no BLAS, and must not race to import it.
+            if blas.SYMBOL_PREFIX.encode() in code:
+                for name, address in blas.addresses().items():
+                    binding.add_symbol(name, address)
+            engine.add_object_file(binding.ObjectFileRef.from_data(code))
+            engine.finalize_object()
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *(_C_TYPES.get(kind, ctypes.py_object) for kind in kinds))
     function = prototype(engine.get_function_address(symbol))
 
@@ -74,47 +80,45 @@ def _load(entry: Callable[..., Any], kinds: tuple[Kind, ...]) -> Callable[..., i
 
 def _object_code(entry: Callable[..., Any], kinds: tuple[Kind, ...], symbol: str) -> bytes:
     """Read the object code from the cache, or compile it. Each version of each entry point has a file of its own."""
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    folder = Path(chosen) / "distsparse" if chosen else platformdirs.user_cache_path("distsparse")
-    path = folder / f"{symbol}.code"
-    if code := _read(path):
+    stored = CodeCache()
+    if code := stored.read(symbol):
         return code
-    with _lock(folder / f"{entry.__name__}.lock"):
-        if code := _read(path):  # another process has compiled it meanwhile
+    with stored.lock(entry.__name__):
+        if code := stored.read(symbol):  # another process has compiled it meanwhile
             return code
         for listener in _listeners:
             listener()
-        from distsparse.jit.lowering.pipeline import object_code
+        with _explaining_failure(entry):
+            from distsparse.jit.lowering.pipeline import object_code
 
-        started = time.monotonic()
-        code = object_code(entry, kinds, symbol, _FAILED, _target_machine())
+            started = time.monotonic()
+            code = object_code(entry, kinds, symbol, _FAILED, _target_machine())
         _log.info("compiled %s in %.1f s", entry.__name__, time.monotonic() - started)
-        # A full or read-only disk only costs the next process time.
-        with contextlib.suppress(OSError), replacing(path) as stream:
-            stream.write(hashlib.sha256(code).digest() + code)
+        stored.write(symbol, code)
     return code
 
 
-def _read(path: Path) -> bytes | None:
-    """Return the code in a cache file, or None if the file is missing or damaged."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    checksum, code = stored[:_CHECKSUM_SIZE], stored[_CHECKSUM_SIZE:]
-    return code if hashlib.sha256(code).digest() == checksum else None
-
-
 @contextlib.contextmanager
-def _lock(path: Path) -> Iterator[None]:
-    import filelock
-
-    with contextlib.ExitStack() as stack:
-        # Some cluster file systems have no locks. Compiling twice is only slow.
-        with contextlib.suppress(OSError, NotImplementedError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(path, timeout=_LOCK_SECONDS))
+def _explaining_failure(entry: Callable[..., Any]) -> Iterator[None]:
+    """Turn a failure of Numba or LLVM into a message. The log has its traceback at the level ``info``."""
+    try:
         yield
+    except Exception as error:  # A broken installation or a restricted process fails in many ways.
+        _log.info("could not compile %s", entry.__name__, exc_info=True)
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())}".removesuffix(": ")
+        raise CompileError(f"cannot compile {entry.__name__} for this machine: {cause}") from error
+
+
+@cache
+def _numba_version() -> str:
+    """Return a text that differs between Numba's versions. Importing Numba takes longer than a short run does."""
+    spec = importlib.util.find_spec("numba")
+    if spec is not None and spec.origin is not None:
+        with contextlib.suppress(OSError):
+            return Path(spec.origin).with_name("_version.py").read_text(encoding="utf-8")
+    from importlib.metadata import version  # This is the usual way, but is slow to import as well.
+
+    return version("numba")
 
 
 @cache
@@ -141,4 +145,5 @@ def _target_machine() -> Any:
 @cache
 def _engine() -> Any:
     """Return LLVM's execution engine, which holds the loaded code and resolves its calls."""
+    binding.check_jit_execution()  # Where a policy forbids executable memory, this raises, and loading would crash.
     return binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())

@@ -80,6 +80,6 @@ def _reachable(function: Callable[..., Any], seen: set[Callable[..., Any]]) -> I
 
 @cache
 def _digest_of_this_package() -> str:
-    """Return a digest of the source of ``jit``, which decides what machine code the kernels become."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    """Return a digest of the files of ``jit`` that decide what machine code the kernels become."""
+    sources = sorted(path for path in Path(__file__).parent.rglob("*.py") if path.name != "cache.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

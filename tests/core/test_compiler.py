@@ -1,9 +1,16 @@
-"""The cache of machine code. Each run is a process of its own, with a small kernel in a file."""
+"""The cache of machine code. A test that compiles does so in a process of its own, with a small kernel in a file."""
 
 import os
 import shutil
+import stat
+import sys
 
 import pytest
+
+from distsparse.base.errors import COMPILING
+from distsparse.jit.cache import CodeCache
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs the owners and modes of POSIX")
 
 KERNEL = """
 from distsparse.jit.kernels import kernel
@@ -17,6 +24,7 @@ def scaled(value):
 MAIN = """
 import sys
 import numpy as np
+from distsparse.base.errors import CompileError
 from distsparse.jit.compiler import call_before_compiling, compiled
 from helper import scaled
 
@@ -26,7 +34,10 @@ def entry(values):
 call_before_compiling(lambda: print("compiling"))
 for dtype in sys.argv[1:]:
     values = np.full(1, 21, dtype)
-    compiled(entry, (values,), dtype)(values)
+    try:
+        compiled(entry, (values,), dtype)(values)
+    except CompileError as error:
+        print(error)
     print(values[0])
 print("with Numba" if "numba" in sys.modules else "without Numba")
 """
@@ -78,3 +89,85 @@ def test_processes_that_start_together_compile_each_version_once(start):
 
 def test_a_cache_that_cannot_be_written_only_costs_time(start):
     assert lines_of(start(cache="first/main.py"))[:2] == ["compiling", "42"]
+
+
+def test_another_version_of_numba_does_not_get_the_code(processes, start):
+    lines_of(start())
+    other = processes.folder / "first" / "numba"  # The script's folder comes first on the path.
+    other.mkdir()
+    (other / "_version.py").write_text("version = '0.1'")
+    (other / "__init__.py").write_text("raise ImportError('the other Numba was asked')")
+    assert lines_of(start())[1] == "cannot compile entry for this machine: ImportError: the other Numba was asked"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Return the cache's folder, in which the symbol "one" has code."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    umask = os.umask(0)
+    try:
+        CodeCache().write("one", b"code")
+    finally:
+        os.umask(umask)
+    assert CodeCache().read("one") == b"code"
+    return tmp_path / "distsparse"
+
+
+@posix_only
+def test_the_cache_is_private_whatever_the_umask_or_an_earlier_release_allowed(folder):
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, folder / "one.code")] == [0o700, 0o600]
+    folder.chmod(0o777)
+    assert CodeCache().notice() == COMPILING
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+
+
+@posix_only
+@pytest.mark.parametrize("fault", ["group", "others", "owner", "link", "pipe", "renamed"])
+def test_a_file_that_another_user_could_have_written_is_passed_over_and_replaced(folder, fault):
+    path, cache = folder / "one.code", CodeCache()
+    if fault in ("group", "others"):
+        path.chmod(0o620 if fault == "group" else 0o602)
+    elif fault == "owner":
+        if os.geteuid() != 0:
+            pytest.skip("only root can give a file away")
+        os.chown(path, 65534, -1)
+    elif fault == "link":
+        path.symlink_to(path.rename(folder.parent / "elsewhere"))
+    elif fault == "pipe":
+        path.unlink()
+        os.mkfifo(path, 0o600)
+    else:
+        cache.write("two", b"other code")
+        (folder / "two.code").replace(path)
+    assert cache.read("one") is None
+    cache.write("one", b"new code")
+    assert cache.read("one") == b"new code"
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root can give a folder away")
+def test_users_who_share_a_cache_folder_each_get_their_own_in_it(folder):
+    os.chown(folder, 65534, -1)
+    assert CodeCache().read("one") is None
+    CodeCache().write("one", b"new code")
+    assert CodeCache().read("one") == b"new code"
+    os.chown(folder.with_name("distsparse-0"), 65534, -1)
+    assert CodeCache().read("one") is None
+    assert f"another user can write to {folder}" in CodeCache().notice()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems find the cache in other ways")
+def test_a_user_without_a_home_folder_is_told_the_cause_and_a_cure_that_works(tmp_path, monkeypatch):
+    def no_such_user(_):
+        raise KeyError
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pwd.getpwuid", no_such_user)
+    for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    cache = CodeCache()
+    with cache.lock("one"):
+        cache.write("one", b"code")
+    assert (cache.read("one"), list(tmp_path.iterdir())) == (None, [])
+    assert "(this user has no home folder); set NUMBA_CACHE_DIR" in cache.notice()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert CodeCache().notice() == COMPILING
