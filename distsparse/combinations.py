@@ -83,6 +83,7 @@ _TUNE_LACKS = ("unpenalized", "sensor_intercepts", "regret")
 _OWN_CHOICE = "--tune makes its own choice of the model; leave out {other} or --tune"
 _CANNOT_FOLLOW = "--tune cannot follow {other}; leave out {other} or --tune"
 _NEEDS_EVERY = "needs --every, the length of an instant, such as --every 10min"
+_NEEDS_MEANS = "needs --every and --average, which join the readings of an interval, as in --every 10min --average"
 _NEEDS_TIME = "needs --time, to name the column with the stamps"
 _NEEDS_SUMS = 'needs pooled sums, which solver "{solver}" does not have'
 _ROWS_ARE_SENT = "needs all rows in one place, so sensors send theirs, as with --fusion"
@@ -145,6 +146,8 @@ RULES: tuple[Rule, ...] = (
     # Time.
     Refused("half_life and not every", f"--half-life {_NEEDS_EVERY}"),
     Refused("average and not every", f"--average {_NEEDS_EVERY}"),
+    Refused("pivot and not average", f"--pivot {_NEEDS_MEANS}"),
+    Refused("carry and not average", f"--carry {_NEEDS_MEANS}"),
     Rivals("half_life", "forgetting"),
     Rivals("every", "rows_per_instant"),
     Refused("time_format and not time", f"--time-format {_NEEDS_TIME}"),

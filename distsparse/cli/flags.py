@@ -88,6 +88,12 @@ stamp_flags = section(
         {},
     ),
     switch("average", "A sensor gives each column's mean over the interval. Lags then count intervals."),
+    (
+        "--pivot NAMES,VALUES",
+        "Under --average, each value of the column NAMES, or of @file or @topic, becomes a column filled from VALUES.",
+        {},
+    ),
+    ("--carry A,B", "Under --average, these columns keep their last reading until the next.", {}),
 )
 _ageing_flags = section("Time", ("--half-life DURATION", "A row's weight halves in this time.", {}))
 _model_flags = section(

@@ -55,13 +55,15 @@ def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: b
 
     shared = () if sources else ("mqtt_ca",)
     choices, stored_graph = Choices(context, shared), None
+    stored_columns: tuple[str, ...] = ()
     if choices.values["resume"]:
         stored, own = StoredRun(choices.values["out"]), given_values(context)
         choices, stored_graph = Choices(context, shared, stored.flags(own, sources)), stored.graph(own)
+        stored_columns = stored.columns
     given = choices.values
-    selection = _selection(given)
+    selection = dataclasses.replace(_selection(given), stored=stored_columns)
     # An empty list of columns, or the format "auto", is the same as leaving the option out.
-    emptied = {name: bool(getattr(selection, name)) for name in ("ignore", "time", "unpenalized")}
+    emptied = {name: bool(getattr(selection, name)) for name in ("ignore", "time", "unpenalized", "pivot", "carry")}
     # This comes before the timing and the settings check themselves, because their cures could be wrong under --tune.
     choices.check({**emptied, "time_format": given["time_format"] not in (None, "auto")})
     timing = timing_of(given)
@@ -104,6 +106,8 @@ def _selection(given: dict[str, Any]) -> ColumnSelection:
         weights=given["weights"],
         sensor=given["sensor_column"],
         unpenalized=column_names("--unpenalized", given["unpenalized"]) or (),
+        pivot=column_names("--pivot", given["pivot"]) or (),
+        carry=column_names("--carry", given["carry"]) or (),
     )
 
 

@@ -12,8 +12,9 @@ from click.core import ParameterSource
 from distsparse.base.errors import printable
 from distsparse.cli import flags
 from distsparse.cli.options import FOLDER, Sectioned, flag
-from distsparse.cli.parsing import text_format, time_columns
-from distsparse.combinations import idle_flags
+from distsparse.cli.parsing import column_names, text_format, time_columns
+from distsparse.combinations import idle_flags, refuse_conflicts
+from distsparse.sources.columns import Column, ColumnIndex, Content, Design
 from distsparse.sources.time.options import Timing, parse_every
 
 
@@ -71,10 +72,26 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
     if out is not None and not overwrite:
         check_replaceable(out)
     time = time_columns(given) or record.run.design.time
-    predictor = Predictor(record, source, text_format(given), time, _timing(record.run.timing, given), tell, sensor)
+    timing = _timing(record.run.timing, given)
+    record.run.design = _joining(record.run.design, timing, given)
+    predictor = Predictor(record, source, text_format(given), time, timing, tell, sensor)
     destination = contextlib.nullcontext(sys.stdout.buffer) if out is None else replacing(out)
     with destination as stream:
         predictor.write(stream)
+
+
+def _joining(of_run: Design, timing: Timing, given: dict[str, Any]) -> Design:
+    """Return the design with the --pivot and --carry that are given. Otherwise means are made with the run's."""
+    changed: dict[str, Any] = {}
+    for name in ("pivot", "carry"):
+        if (names := column_names(f"--{name}", given[name])) is not None or not timing.average:
+            changed[name] = names or ()
+        refuse_conflicts({name: bool(names), "average": timing.average})
+    design = replace(of_run, **changed)
+    if "carry" in changed:
+        columns = [Column(name, Content.NUMBERS) for name in (*design.inputs, design.target)]
+        ColumnIndex("--carry: the model", columns).indices(design.carry)
+    return design
 
 
 def _timing(of_run: Timing, given: dict[str, Any]) -> Timing:

@@ -29,6 +29,11 @@ class StoredRun:
         with contextlib.suppress(InputError):
             self._record = folder.read_record()
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the run has read as numbers."""
+        return () if self._manifest is None else tuple(self._manifest.design.columns)
+
     def flags(self, given: dict[str, Any], sources: Sequence[str]) -> dict[str, Any]:
         """Return the stored values by the flags' names, less those that belong to a choice that ``given`` replaces."""
         if (manifest := self._manifest) is None:
@@ -45,6 +50,8 @@ class StoredRun:
             weights=design.weights,
             sensor_column=design.sensor,
             unpenalized=_joined(design.unpenalized),
+            pivot=_joined(design.pivot),
+            carry=_joined(design.carry),
             topology=manifest.topology,
             radius=manifest.radius,
         )
@@ -80,7 +87,9 @@ def _is_still_written(style: dict[str, Any], missing: tuple[str, ...], sources: 
         return False
     from distsparse.sources.factory import open_files
 
-    selection = ColumnSelection(design.target, design.inputs, time=design.time, sensor=design.sensor)
+    selection = ColumnSelection(
+        design.target, design.inputs, time=design.time, sensor=design.sensor, pivot=design.pivot
+    )
     try:
         with contextlib.closing(open_files(sources[:1], TextFormat(**style, missing=missing), selection)) as reader:
             index = ColumnIndex("", reader.columns)

@@ -26,7 +26,8 @@ def sentences(doubts: Iterable[Doubt], selection: ColumnSelection) -> dict[Hasha
         texts["more far values"] = (
             f"{len(far) - _MOST_VALUES:,} more values lie far from the rest, in {listed(_columns(others))}."
         )
-    for kind, word in (("mostly empty", _mostly_empty), ("counter", _counter), ("newest first", _newest_first)):
+    words = {"mixed": _mixed, "mostly empty": _mostly_empty, "counter": _counter, "newest first": _newest_first}
+    for kind, word in words.items():
         if group := groups.get((kind, 0.0)):
             texts[kind, *_columns(group)] = word(group, selection)
     return {key: printable(text) for key, text in texts.items()}
@@ -51,9 +52,26 @@ def _far_value(doubts: Sequence[Doubt]) -> str:
 def _mostly_empty(doubts: Sequence[Doubt], selection: ColumnSelection) -> str:
     columns = _columns(doubts)
     worst = max(doubts, key=lambda doubt: doubt.cells / max(doubt.rows, 1))
+    cure = f"To learn such rows, {_leave_out(columns, selection)}"
+    if carried := _columns(doubt for doubt in doubts if doubt.may_be_carried):
+        flag = f"--carry {names_argument(list(dict.fromkeys([*selection.carry, *carried])))}"
+        cure = f"If values are logged only when they change, start over with {flag} to keep them in force. Or else, "
+        cure += _leave_out(columns, selection)
     return (
         f"Most rows of {listed(_places(doubts), 3)} are skipped for an empty cell in {listed(columns)} "
-        f"({worst.cells:,} of {worst.rows:,} in {worst.column}). To learn such rows, {_leave_out(columns, selection)}"
+        f"({worst.cells:,} of {worst.rows:,} in {worst.column}). {cure}"
+    )
+
+
+def _mixed(doubts: Sequence[Doubt], selection: ColumnSelection) -> str:
+    label, column = doubts[0].label, doubts[0].column
+    cure = f"If so, pass --pivot {names_argument([label, column])} and name one of them with --target"
+    if selection.pivot:
+        cure = "If so, give them as sources of their own"
+        cure += "" if selection.sensor else f", or for a file pass --sensor-column {shlex.quote(label)}"
+    return (
+        f"--average mixes rows of {listed(_places(doubts), 3)} whose {label} differs into one mean of {column}, "
+        f"and they look like different quantities. {cure}"
     )
 
 

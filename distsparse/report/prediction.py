@@ -71,8 +71,11 @@ class Predictor:
         self._path = path
         self._timing = timing
         self._tell = tell
-        self._design = design = replace(record.run.design, time=time, weights=None)
-        self._selection = ColumnSelection(design.target, design.inputs, time=time, sensor=design.sensor)
+        weights = record.run.design.weights if timing.average else None  # Only a mean depends on them.
+        self._design = design = replace(record.run.design, time=time, weights=weights)
+        self._selection = ColumnSelection(
+            design.target, design.inputs, time=time, sensor=design.sensor, pivot=design.pivot, stored=(*design.columns,)
+        )
         self._text = self._text_format(replace(text, missing=(*text.missing, *record.missing)))
         self._intercepts = {one.name: one.own_intercept for one in record.sensors if record.has_sensor_intercepts}
         if sensor is not None and self._intercepts.get(sensor) is None:
@@ -214,9 +217,8 @@ class Predictor:
                 batcher.listen(0 if source.ended else _WAIT_SECONDS)
                 continue
             intervals, features, values = batcher.take_all()
-            yield _LaggedRows(
-                count + 1 + np.arange(len(values)), features, values[:, -1], grid_of(timing).starts(intervals + 1)
-            )
+            numbers, targets = count + 1 + np.arange(len(values)), values[:, len(design.inputs)]
+            yield _LaggedRows(numbers, features, targets, grid_of(timing).starts(intervals + 1))
             count += len(values)
 
     def _sum_up(self) -> None:

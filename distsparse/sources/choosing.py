@@ -49,9 +49,10 @@ class SourceColumns:
         target = self._target(selection, empty_before)
         self._check_reserved(selection, target)
         names = self._features(selection, target)
+        carry = tuple(dict.fromkeys(map(self._spelled, selection.carry)))
         unusable = {
             *empty_before,
-            *(name for name in names if selection.features is None and self._is_rare(name, target)),
+            *(name for name in names if selection.features is None and self._is_rare(name, target, carry)),
         }
         empty = [name for name in names if name in unusable or self._content(name) is Content.EMPTY]
         text = [name for name in names if selection.features is None and self._content(name) is Content.TEXT]
@@ -61,6 +62,11 @@ class SourceColumns:
 
         design = Design(target, inputs, selection.lags, selection.target_lags, tuple(text), tuple(empty))
         design = replace(design, time=selection.time, weights=selection.weights, sensor=selection.sensor)
+        design = replace(design, pivot=selection.pivot, carry=carry)
+        for name in set(carry).difference(inputs, [target], selection.ignore):
+            causes = "".join(f"; {notice}" for notice in self.notices(design) if name in left_out)
+            error = NothingToLearnError if name in empty else InputError
+            raise error(f'--carry names "{name}", which is neither the target nor a feature{causes}')
         if not design.n_features:
             causes = "".join(f"; {notice}" for notice in self.notices(design))
             error = NothingToLearnError if empty else InputError
@@ -112,11 +118,13 @@ class SourceColumns:
         order = (Content.NUMBERS, Content.TEXT, Content.EMPTY)
         return next((content for content in order if content in seen), Content.UNSEEN)
 
-    def _is_rare(self, name: str, target: str) -> bool:
+    def _is_rare(self, name: str, target: str, carried: Collection[str]) -> bool:
         """Return whether this JSON key has fewer than half as many readings as the target.
 
         Messages have keys for rare events and for lists of any length. As features, those would cost most rows.
         """
+        if name in carried:
+            return False
         own, of_target = ([column.readings for column in self.named(key)] for key in (name, target))
         return None not in (*own, *of_target) and 2 * sum(filter(None, own)) < sum(filter(None, of_target))
 

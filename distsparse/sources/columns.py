@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Any
 
 from distsparse.base.errors import InputError, listed
 from distsparse.sources.formats.options import LONGEST_LAG
@@ -49,8 +50,17 @@ class ColumnSelection:
     weights: str | None = None
     sensor: str | None = None
     unpenalized: tuple[str, ...] = ()
+    pivot: tuple[str, ...] = ()  # the column with the quantities' names, and the one with their values
+    carry: tuple[str, ...] = ()
+    # These are the columns of a run that is resumed or applied. A source offers them as if a flag had named them.
+    stored: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if self.pivot and not len(self.pivot) == len(set(map(folded, self.pivot))) == 2:
+            raise InputError(
+                "--pivot needs two columns, the one with the names and the one with the values, as in "
+                f"--pivot parameter,value, not {names_argument(self.pivot)}"
+            )
         if self.lags is not None and not 0 <= self.lags[0] <= self.lags[1] <= LONGEST_LAG:
             raise InputError(f"--lags A:B needs 0 <= A <= B <= {LONGEST_LAG:,}, not {self.lags[0]}:{self.lags[1]}")
         if not 0 <= self.target_lags <= LONGEST_LAG:
@@ -60,7 +70,7 @@ class ColumnSelection:
     def named(self) -> list[str]:
         """Return every column name that the user gave."""
         names = [self.target] if self.target else []
-        return [*names, *(self.features or ()), *self.ignore, *self.reserved]
+        return [*names, *(self.features or ()), *self.ignore, *self.reserved, *self.carry]
 
     @property
     def reserved(self) -> list[str]:
@@ -89,8 +99,10 @@ class ColumnSelection:
             return tuple(whole)
 
         features = self.features and joined(self.features)
-        ignore, unpenalized = joined(self.ignore), joined(self.unpenalized)
-        return replace(self, features=features, ignore=ignore, time=joined(self.time), unpenalized=unpenalized)
+        others: dict[str, Any] = {
+            name: joined(getattr(self, name)) for name in ("ignore", "time", "unpenalized", "carry")
+        }
+        return replace(self, features=features, **others)
 
 
 @dataclass(frozen=True)
@@ -111,6 +123,8 @@ class Design:
     weights: str | None = None
     sensor: str | None = None
     unpenalized: tuple[str, ...] = ()  # the features that have no penalty
+    pivot: tuple[str, ...] = ()
+    carry: tuple[str, ...] = ()  # These columns' last readings stay in force. A column that was dropped stays here.
 
     @property
     def columns(self) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import printable
@@ -14,7 +15,7 @@ from distsparse.sources.source import Source, SourceFilter
 
 # These limit the first rows, by which a column is judged to be a counter.
 _FIRST_CELLS, _FEWEST_FIRST_ROWS, _MOST_FIRST_ROWS = 1 << 16, 32, 1000
-_FEWEST_ROWS, _FEWEST_MEANS = 3, 50  # It takes this many rows, or means, to call a column mostly empty.
+_FEWEST_ROWS, _FEWEST_MEANS = 3, 12  # It takes this many rows, or means, to call a column mostly empty.
 MOST_DOUBTS = 200
 
 
@@ -54,6 +55,7 @@ class Inspection:
         self._first_rows: Reals = np.empty((0, len(names)))
         self._first_count = min(max(_FIRST_CELLS // len(names), _FEWEST_FIRST_ROWS), _MOST_FIRST_ROWS)
         self.empty_cells = EmptyCells(label, names, _FEWEST_MEANS if averages else _FEWEST_ROWS)
+        self.mixed: list[Doubt] = []  # mixing.py finds these, since it takes columns that the chunks do not have.
 
     @property
     def rows(self) -> int:
@@ -82,7 +84,11 @@ class Inspection:
 
         Further rows may settle one, as by filling the stretch beside a far value.
         """
-        return [*self.far_values(), *self.empty_cells.doubts(), *self._counters()]
+        empty = self.empty_cells.doubts()
+        if self._averages and empty:
+            has_readings = dict(zip(self._names, self.ranges, strict=True))
+            empty = [replace(doubt, may_be_carried=has_readings[doubt.column] is not None) for doubt in empty]
+        return [*self.mixed, *self.far_values(), *empty, *self._counters()]
 
     def far_values(self) -> list[Doubt]:
         return [

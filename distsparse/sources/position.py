@@ -29,6 +29,8 @@ class Bookmark:
     # --every so are their intervals, as integers.
     history: bytes = b""
     history_intervals: bytes = b""
+    # Under --carry, these are each column's name, and its last reading's interval and real and imaginary parts.
+    carried: tuple[tuple[str, int, float, float], ...] = ()
 
     def at_start_of(self, journal: str) -> "Bookmark":
         return replace(self, journal=journal, first=1, last=0, wild=())

@@ -23,6 +23,7 @@ _FIXED = {
     "the rows are summed for this target": ("target",),
     "the rows are summed with their weights": ("weights",),
     "the rows are summed by sensor": ("sensor-column",),
+    "it decides which readings are in a row": ("pivot", "carry"),
     "it decides how the rows were centred": ("fit-intercept", "sensor-intercepts"),
     "it decides what an instant is": ("rows-per-instant", "every", "average"),
     "it decides which instant a row is in": ("time", "time-format", "timezone", "repeated-hour"),
@@ -50,7 +51,7 @@ class Resumption:
         self._changed = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
 
         was = earlier.design
-        known = [Column(name, Content.NUMBERS) for name in (*was.columns, *was.texts, *was.empty)]
+        known = [Column(name, Content.NUMBERS) for name in (*was.columns, *was.texts, *was.empty, *was.carry)]
         selection = config.run.selection.with_commas(known)
         changed = {**self._changed, **_changed_columns(was, selection)}
         if fixed := [
@@ -173,6 +174,8 @@ def _changed_columns(was: Design, selection: ColumnSelection) -> dict[str, tuple
         "time": (list(was.time), list(selection.time)),
         "weights": (list(filter(None, [was.weights])), list(filter(None, [selection.weights]))),
         "sensor-column": (list(filter(None, [was.sensor])), list(filter(None, [selection.sensor]))),
+        "pivot": (list(was.pivot), list(selection.pivot)),
+        "carry": (sorted(was.carry, key=folded), sorted(set(selection.carry), key=folded)),
     }
     return {name: (old, new) for name, (old, new) in pairs.items() if [*map(folded, old)] != [*map(folded, new)]}
 

@@ -145,16 +145,20 @@ def open_reader(
 
 
 def design_chunks(reader: Reader, label: str, design: Design, needs_target: bool = True) -> Iterator[Chunk]:
-    """Return the reader's chunks with the design's columns and texts, wherever this source has them."""
+    """Return the reader's chunks with the design's columns and texts, wherever this source has them.
+
+    Unless it ``needs_target``, the source may lack the target and the weights, which are then missing in every row.
+    """
     if not reader.columns:
         return iter(())
     index = ColumnIndex(label, reader.columns)
-    names = design.columns if needs_target or index.matches(design.target) else list(design.inputs)
-    used = index.indices(names)
+    columns = design.columns
+    present = [at for at, name in enumerate(columns) if needs_target or at < len(design.inputs) or index.matches(name)]
+    used = index.indices([columns[at] for at in present])
     watched = [k for name in design.left_out for k in index.matches(name) if k not in used]
     chunks = reader.chunks(used, watched, index.indices(design.texts))
-    if len(names) < len(design.columns):
-        return (chunk.spread(range(len(names)), len(design.columns)) for chunk in chunks)
+    if len(present) < len(columns):
+        chunks = (chunk.spread(present, len(columns)) for chunk in chunks)
     return chunks if design.weights is None else _with_checked_weights(chunks, design.weights)
 
 

@@ -30,8 +30,12 @@ class Delivery(NamedTuple):
 
 
 class Deliveries:
-    def __init__(self, tags: Iterable[int]) -> None:
-        """Go on from the ``tags`` of the journal's latest entries, oldest first."""
+    def __init__(self, tags: Iterable[int], subscription: str = "") -> None:
+        """Go on from the ``tags`` of the journal's latest entries, oldest first.
+
+        ``subscription`` is the topic that was subscribed to, with its wildcards.
+        """
+        self._subscription = subscription
         self._recent: deque[int] = deque()
         self._counts: Counter[int] = Counter()
         self._last_id = self._in_a_row = 0

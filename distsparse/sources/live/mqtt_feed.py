@@ -38,7 +38,7 @@ class MqttFeed(Feed):
         self._topic, self._authority, self._patience = Topic.parse(url), authority, patience
         # Every broker must take 23 letters and digits.
         self._session = "distsparse" + hashlib.sha256(f"{journal.id} {url}".encode()).hexdigest()[:13]
-        self._deliveries, self._has_opened = Deliveries(journal.tags), True
+        self._deliveries, self._has_opened = Deliveries(journal.tags, self._topic.name), True
         self._clients = {version: self._new_client(version) for version in (5, 3)}
         self._client = self._clients[5]
         self._arrived: list[MQTTMessage] = []

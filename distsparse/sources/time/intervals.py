@@ -52,7 +52,8 @@ class IntervalBatcher(Batcher):
         self._grid, self._average, self._notify = grid_of(timing), timing.average, notify
         self.forgetting, self.history = forgetting, History()
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
-        self._waiting, self._past = RowGroups.of(nothing, self._grid, self._average), Past(design, self._average)
+        self._waiting = RowGroups.of(nothing, self._grid, self._average, design)
+        self._past = Past(design, self._average)
         self._newest = -NEVER  # the latest interval that a row has been read for
         # These are the latest interval that a live source has moved on to, and the interval of its last row.
         self._moved_to = self._last_interval = -NEVER
@@ -148,7 +149,7 @@ class IntervalBatcher(Batcher):
     def peek_at(self, instants: Indices, after: int | None) -> Batch:
         """Return the rows up to the last of these intervals. ``after`` is the interval of the instant before."""
         groups = self._waiting.take(slice(self._ready_count(until=int(instants[-1]) + 1)))
-        values, at = groups.values, np.searchsorted(instants, groups.intervals)
+        values, at = self._past.values(groups), np.searchsorted(instants, groups.intervals)
         features, ages = self._past.features(groups.intervals, values), instants[at] - groups.intervals
         batch, usable = self._batch(features, values, np.searchsorted(at, np.arange(len(instants) + 1)))
         if ages.any() and (self.forgetting < 1 or self.history.forgettings):
@@ -211,7 +212,8 @@ class IntervalBatcher(Batcher):
     def take_all(self) -> tuple[Indices, Values, Values]:
         """Hand over the intervals, features and columns of all that ``offer`` has found, incomplete or not."""
         groups = self._waiting.take(slice(self._ready_count(until=NEVER)))
-        taken = groups.intervals, self._past.features(groups.intervals, groups.values), groups.values
+        values = self._past.values(groups)
+        taken = groups.intervals, self._past.features(groups.intervals, values), values
         self.position = self._drop(len(groups.intervals))
         return taken
 
@@ -263,7 +265,8 @@ class IntervalBatcher(Batcher):
         late = self.position.late
         if self.live and self._design.time:
             self._move_on(np.concatenate([chunk.stamps for chunk in chunks]))
-        parts = [self._without_late_rows(RowGroups.of(chunk, self._grid, self._average)) for chunk in chunks]
+        groups = (RowGroups.of(chunk, self._grid, self._average, self._design) for chunk in chunks)
+        parts = list(map(self._without_late_rows, groups))
         self._waiting = RowGroups.merged([self._waiting, *parts], self._average)
         if self._buffered:
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))
@@ -315,8 +318,8 @@ class IntervalBatcher(Batcher):
         gone, self._waiting = self._waiting.take(slice(count)), self._waiting.take(slice(count, None))
         if not count:
             return self.position
-        values = gone.values
-        self._past.add(gone.intervals, values)
+        values = self._past.values(gone)
+        self._past.add(gone, values)
         if self._average:
             self._see_means(values)
         self._ever_seen |= ~np.isnan(values).all(axis=0)

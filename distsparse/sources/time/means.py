@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distsparse.base.arrays import Indices, Values
+from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
 from distsparse.sources.position import Bookmark
+from distsparse.sources.time.carry import LastReadings, carried_columns, latest_of_each, stamps_of
 from distsparse.sources.time.grid import Grid
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwards
+# A reading whose weight is missing gets this one. It then counts only where no reading of its column has a weight, as
+# when the weights are in a file of their own.
+_NEGLIGIBLE = 2.0**-500
 
 
 class RowGroups(NamedTuple):
@@ -28,22 +32,31 @@ class RowGroups(NamedTuple):
     numbers: Indices  # the source's number for each group's first row
     checksums: NDArray[np.uint64]  # Rows' checksums are summed, so it does not matter how they were grouped.
     sums: Values
-    # Only under --average, these hold the count and the range of each column's readings. The mean of equal readings
-    # must be exactly that reading.
-    counts: Indices
+    # Only under --average, these hold the total weight and the range of each column's readings. The mean of equal
+    # readings must be exactly that reading.
+    weights: Reals
     least: Values
     greatest: Values
+    # For each column of --carry, these hold the stamp and the value of the last reading.
+    last_stamps: Indices
+    last_readings: Values
 
     @classmethod
-    def of(cls, chunk: Chunk, grid: Grid, average: bool) -> "RowGroups":
+    def of(cls, chunk: Chunk, grid: Grid, average: bool, design: Design) -> "RowGroups":
         """Return a group for each row of a chunk. They are not in order until they are merged."""
         values = chunk.values
         count = len(chunk.values)
         common = grid.numbers(chunk.stamps), np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
         if not average:
-            return cls(*common, values, np.empty((count, 0), np.int64), np.empty((count, 0)), np.empty((count, 0)))
+            nothing = np.empty((count, 0))
+            return cls(*common, values, nothing, nothing, nothing, np.empty((count, 0), np.int64), nothing)
         is_present = ~np.isnan(values)
-        return cls(*common, np.where(is_present, values, 0), is_present.astype(np.int64), values, values)
+        sums, weights = np.where(is_present, values, 0), is_present.astype(float)
+        if design.weights is not None:  # They are the last column, and their own mean is a plain one.
+            weights[:, :-1] *= np.where(is_present[:, -1:], values[:, -1:].real, _NEGLIGIBLE)
+            sums, values = sums * weights, np.where(weights > 0, values, np.nan)
+        carried = values[:, carried_columns(design)]
+        return cls(*common, sums, weights, values, values, stamps_of(carried, chunk.stamps), carried)
 
     @classmethod
     def merged(cls, parts: Sequence["RowGroups"], average: bool) -> "RowGroups":
@@ -54,7 +67,8 @@ class RowGroups(NamedTuple):
             return groups
         starts = np.flatnonzero(np.append(True, np.diff(groups.intervals) != 0))
         operations = (np.minimum, np.add, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
-        reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=True)]
+        reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=False)]
+        reduced += latest_of_each(groups.last_stamps, groups.last_readings, starts)
         return cls(*reduced)
 
     def take(self, rows: slice | NDArray[Any]) -> "RowGroups":
@@ -64,19 +78,30 @@ class RowGroups(NamedTuple):
     @property
     def values(self) -> Values:
         """Return a row for each group, with NaN for a column that has no reading."""
-        if not self.counts.shape[1]:
+        if not self.weights.shape[1]:
             return self.sums
-        means = np.where(self.least == self.greatest, self.least, self.sums / np.maximum(self.counts, 1))
-        return np.where(self.counts > 0, means, np.nan)
+        has_readings = self.weights > 0
+        means = np.where(self.least == self.greatest, self.least, self.sums / np.where(has_readings, self.weights, 1))
+        return np.where(has_readings, means, np.nan)
 
 
 class Past:
-    """The last groups that were taken, as far back as lags reach. Lags count intervals under --average, else rows."""
+    """What later rows need of the groups that were taken: the last ones for lags, and the readings for --carry.
+
+    Lags count intervals under --average, and else rows.
+    """
 
     def __init__(self, design: Design, average: bool) -> None:
         self._design, self._average, self._history = design, average, history_of(design)
         self._values: Values = np.full((self._history, len(design.columns)), np.nan)
         self._intervals = np.full(self._history, np.iinfo(np.int64).min // 2)
+        self._last = LastReadings(design) if average and carried_columns(design) else None
+
+    def values(self, groups: RowGroups) -> Values:
+        """Return a row for each of the groups that come next, with the readings that are carried into them."""
+        if self._last is None:
+            return groups.values
+        return self._last.filled(groups.values, groups.intervals, groups.last_readings)
 
     def features(self, intervals: Indices, values: Values) -> Values:
         """Return the features of the groups that come next, with lags that reach back into the earlier ones."""
@@ -97,16 +122,20 @@ class Past:
             [earlier(design.input_lags, slice(0, inputs)), earlier(target_lags, slice(inputs, inputs + 1))]
         )
 
-    def add(self, intervals: Indices, values: Values) -> None:
+    def add(self, groups: RowGroups, values: Values) -> None:
+        """Note that these groups have been taken, with these rows."""
         if self._history:
-            self._intervals, self._values = (part[-self._history :] for part in self._with(intervals, values))
+            self._intervals, self._values = (part[-self._history :] for part in self._with(groups.intervals, values))
+        if self._last is not None:
+            self._last.add(groups.intervals, groups.last_readings)
 
     def noted_in(self, bookmark: Bookmark) -> Bookmark:
-        return replace(
-            bookmark, history=as_bytes(self._values), history_intervals=self._intervals.astype("<i8").tobytes()
-        )
+        intervals, carried = self._intervals.astype("<i8").tobytes(), self._last.stored if self._last else ()
+        return replace(bookmark, history=as_bytes(self._values), history_intervals=intervals, carried=carried)
 
     def resume(self, bookmark: Bookmark) -> None:
+        if self._last is not None:
+            self._last.restore(bookmark.carried)
         if len(bookmark.history_intervals) == self._intervals.nbytes:
             self._values = from_bytes(bookmark.history, self._values)
             self._intervals = np.frombuffer(bookmark.history_intervals, "<i8")

@@ -39,6 +39,7 @@ class StampedSource(SourceFilter):
         self.rows_an_interval = 1  # This estimates the most rows that one interval holds, if that is known ahead.
         self.last_stamp: int | None = None  # This estimates the source's last stamp, if that is known ahead.
         self.usual_gap = 0  # the usual time between a live source's stamps
+        self.see_rows: Callable[[Chunk], None] = lambda _: None  # This is called with each chunk that is given.
 
     def passed(self) -> int | None:
         return None
@@ -93,7 +94,8 @@ class StampedSource(SourceFilter):
 
     def _chunk(self, rows: StampedRows) -> Chunk:
         numbers = rows.keys[:, LINE if self.is_journaled else ROW]
-        return Chunk(rows.values, numbers, f"{self.label}, row", (), rows.stamps)
+        self.see_rows(chunk := Chunk(rows.values, numbers, f"{self.label}, row", (), rows.stamps))
+        return chunk
 
 
 class SortedFile(StampedSource):
@@ -309,6 +311,8 @@ class LiveByArrival(StampedSource):
         self.ended = self._source.ended
         if chunk is None:
             self._passed = self._source.passed() or self._passed
+        else:
+            self.see_rows(chunk)
         return chunk
 
     def passed(self) -> int | None:
