@@ -9,7 +9,8 @@ exist under the names below, or are provided by ``provide_released_names``:
     core.cholesky.Factor
 
 Only a ``RecursiveDecoder`` with ``refine`` has format 3, which adds the field ``refiner``. A release that ignored that
-field would lose the samples that are held back, so it has to refuse the pickle.
+field would lose the samples that are held back, so it has to refuse the pickle. For the same reason only an estimator
+with a horizon above 1 has format 4, which adds its earlier estimates.
 
 tests/formats has a sample of each format, so moving one of these makes a test fail.
 """
@@ -23,6 +24,7 @@ from distsparse.base.files import NewerFormatError
 
 PICKLE_FORMAT = 2
 _REFINING_FORMAT = 3
+_HORIZON_FORMAT = 4
 State = dict[str, Any]
 
 
@@ -32,6 +34,10 @@ def versioned(**state: Any) -> State:
 
 def with_refiner(decoder: State, refiner: State) -> State:
     return {**decoder, "format": _REFINING_FORMAT, "refiner": refiner}
+
+
+def with_horizon(estimator: State, horizon: int) -> State:
+    return estimator if horizon == 1 else {**estimator, "format": _HORIZON_FORMAT}
 
 
 def is_format_1(state: State, newest: int = PICKLE_FORMAT) -> bool:
@@ -44,7 +50,7 @@ def is_format_1(state: State, newest: int = PICKLE_FORMAT) -> bool:
 
 
 def upgraded_lasso(state: State) -> State:
-    if not is_format_1(state):
+    if not is_format_1(state, _HORIZON_FORMAT):
         return state
     attributes = {name: value for name, value in state.items() if name not in ("_learner", "_place", "_checked")}
     return versioned(attributes=attributes, learner=state.get("_learner"), rank_and_size=state.get("_place"))

@@ -76,8 +76,9 @@ class Settings:
     share_curvature: bool = True
     threads: int = 1
     penalty_factor: tuple[float, ...] | None = None
-    # With this, the learner chooses for itself, and heeds only fit_intercept and threads.
+    # With this, the learner chooses for itself, and heeds only fit_intercept, threads and horizon.
     tuning: Tuning | None = None
+    horizon: int = 1  # A row is predicted by the estimate of this many instants earlier.
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -133,7 +134,7 @@ class Settings:
             self._number("time_budget", "a number of seconds above 0", lambda value: value > 0)
         if self.step is not None:
             self._number("step", "a number above 0", lambda value: value > 0)
-        for name in ("max_sweeps", "threads"):
+        for name in ("max_sweeps", "threads", "horizon"):
             object.__setattr__(self, name, checked_count(name, getattr(self, name)))
         for name in ("positive", "adaptive", "standardize", "fit_intercept", "share_curvature"):
             object.__setattr__(self, name, checked_switch(name, getattr(self, name)))
@@ -154,6 +155,11 @@ class Settings:
         changed = {field.name: values[field.name] != field.default for field in fields(self)}
         switches = {name: value for name, value in values.items() if isinstance(value, bool)}
         refuse_conflicts({**changed, **switches, **self.derived_facts(), **circumstances}, **values)
+
+
+def without_default_horizon(values: dict[str, Any]) -> dict[str, Any]:
+    """Return settings by name as they are stored. A horizon of 1 is left out, since the earlier formats lack it."""
+    return {name: value for name, value in values.items() if name != "horizon" or value != 1}
 
 
 def _checked_number(name: str, value: Any, expected: str, in_range: Callable[[float], bool]) -> float:

@@ -68,6 +68,10 @@ class Batch(NamedTuple):
         """Return the number of each instant. Without stamps, they count on from the instant ``before``."""
         return self.stamps if len(self.stamps) else before + 1 + np.arange(self.instants)
 
+    def row_numbers(self, before: int) -> Indices:
+        """Return the number of each row's instant, as ``numbers`` counts them."""
+        return np.repeat(self.numbers(before), np.diff(self.bounds))
+
     def between(self, first: int, end: int) -> "Batch":
         """Return the instants from ``first`` up to ``end``, without copying their rows."""
         rows = slice(self.bounds[first], self.bounds[end])

@@ -37,9 +37,9 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         attributes = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED_AS_THEY_ARE}
         if not hasattr(self, "_learner"):
             return compat.versioned(attributes=attributes, learner=None, rank_and_size=None)
-        return compat.versioned(
-            attributes=attributes, learner=state_of(self._learner), rank_and_size=self._rank_and_size
-        )
+        learner = state_of(self._learner)
+        state = compat.versioned(attributes=attributes, learner=learner, rank_and_size=self._rank_and_size)
+        return compat.with_horizon(state, self._learner.settings.horizon)
 
     def __setstate__(self, state: compat.State) -> None:
         state = compat.upgraded_lasso(state)

@@ -31,7 +31,7 @@ from distsparse.estimator.validation import (
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.communicator import network_on, whole_network
 from distsparse.network.protocol import Network
-from distsparse.settings import Settings, checked_count
+from distsparse.settings import Settings, checked_count, without_default_horizon
 from distsparse.solvers.archive import open_archive, write_archive
 from distsparse.solvers.factory import new_network_learner
 from distsparse.solvers.learner import NetworkLearner, Trace
@@ -94,6 +94,9 @@ class OnlineLasso(StreamRegressor):
         Which ranks may send vectors to each other.
     threads : int
         BLAS threads. More than one pays from about a thousand columns. Ranks always keep to one.
+    horizon : int
+        A row's target is known this many instants after its features. So ``track`` predicts each row with the
+        estimate of that many instants earlier. The caller shifts X, and the estimates themselves do not depend on it.
 
     Attributes
     ----------
@@ -152,6 +155,7 @@ class OnlineLasso(StreamRegressor):
         topology: str | os.PathLike[str] | Sequence[tuple[int, int]] = "complete",
         threads: int = 1,
         penalty_factor: ArrayLike | None = None,
+        horizon: int = 1,
     ) -> None:
         self.alpha = alpha
         self.l2 = l2
@@ -171,6 +175,7 @@ class OnlineLasso(StreamRegressor):
         self.topology = topology
         self.threads = threads
         self.penalty_factor = penalty_factor
+        self.horizon = horizon
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Start over with these rows as one instant, and solve to ``tol`` whatever ``max_sweeps`` is.
@@ -193,7 +198,7 @@ class OnlineLasso(StreamRegressor):
         """Learn these rows as many instants, going on from the present state.
 
         Returns ``coef``, ``intercept``, ``gap`` and ``sweeps`` with one entry an instant, and
-        ``prediction`` with one a row, made before that row was learned. With ``comm`` there are as many
+        ``prediction`` with one a row, from ``horizon`` instants earlier. With ``comm`` there are as many
         instants as the longest rank's rows fill, and they share their sums in blocks.
         """
         rows, shape, network = self._accept("track", X, y, sample_weight, rows_per_instant)
@@ -333,7 +338,7 @@ class OnlineLasso(StreamRegressor):
             # An array may have been changed in place.
             if self.penalty_factor is None or np.array_equal(self.penalty_factor, checked.penalty_factor or ()):
                 return checked
-        return Settings(*parameters)
+        return Settings(**dict(zip(_PARAMETERS, parameters, strict=True)))
 
     def _learning(
         self, network: Network, call: Callable[..., _Result], *arguments: Any, ended: bool = False
@@ -366,4 +371,4 @@ class OnlineLasso(StreamRegressor):
 
 
 def _as_parameters(settings: Settings) -> dict[str, Any]:
-    return dict(zip(_PARAMETERS, _parameters_of(settings), strict=True))
+    return without_default_horizon(dict(zip(_PARAMETERS, _parameters_of(settings), strict=True)))

@@ -42,6 +42,9 @@ class TunedLasso(StreamRegressor):
         The share of rows that the prediction intervals aim to hold.
     fit_intercept : bool
         Fit an unpenalised constant.
+    horizon : int
+        A row's target is known this many instants after its features. So each row is predicted by the mixture of that
+        many instants earlier, and the weights and intervals follow those errors. The caller shifts X.
 
     Attributes
     ----------
@@ -71,11 +74,13 @@ class TunedLasso(StreamRegressor):
         robust: bool = True,
         coverage: float = 0.9,
         fit_intercept: bool = True,
+        horizon: int = 1,
     ) -> None:
         self.memories = memories
         self.robust = robust
         self.coverage = coverage
         self.fit_intercept = fit_intercept
+        self.horizon = horizon
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Start over with rows in no order. Outliers are reweighted, and the interval is from held-out rows."""
@@ -93,7 +98,7 @@ class TunedLasso(StreamRegressor):
         """Learn these rows as many instants, going on from the present state.
 
         Returns ``coef``, ``intercept`` and ``forgetting`` with one entry an instant; and ``prediction``, ``lower``,
-        ``upper`` and ``outlier`` with one a row, from before that row was learned. For a stream's first 50 rows,
+        ``upper`` and ``outlier`` with one a row, from ``horizon`` instants earlier. For a stream's first 50 rows,
         the intervals are rough and ``outlier`` is false; those rows are judged together afterwards.
         """
         count = checked_count("rows_per_instant", rows_per_instant)
@@ -127,14 +132,16 @@ class TunedLasso(StreamRegressor):
             settings = archive.header.settings
         if settings.tuning is None:
             raise InputError(f"{path} holds no tuned model; use OnlineLasso.load")
-        model = cls(**dataclasses.asdict(settings.tuning), fit_intercept=settings.fit_intercept)
+        model = cls(
+            **dataclasses.asdict(settings.tuning), fit_intercept=settings.fit_intercept, horizon=settings.horizon
+        )
         model._start_from(archive)
         return model
 
     def _accept(self, X: Any, y: Any, continues: bool) -> Data:
         """Check a call, and only then make the learner ready for it."""
         tuning = Tuning(cast(tuple[float, ...], self.memories), self.robust, self.coverage)
-        settings = Settings(fit_intercept=self.fit_intercept, tuning=tuning)
+        settings = Settings(fit_intercept=self.fit_intercept, tuning=tuning, horizon=self.horizon)
         rows = checked_rows(X, y, None, self._time_units if continues else {}, may_be_empty=False)
         if continues:
             self._learner.check_can_continue(settings)

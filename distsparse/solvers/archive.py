@@ -23,7 +23,7 @@ from distsparse.settings import Settings
 from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import Learner
 
-FORMAT = 2
+FORMAT = 3
 _HEADER = "header.json"
 _BYTES_AT_ONCE = 1 << 15
 
@@ -66,11 +66,11 @@ def write_archive(
     learner's, and replace those of the same name.
     """
     is_complex = learner.dtype.kind == "c"
-    # A release that reads only format 1 would pass over these, and go on with another model.
-    is_later = learner.settings.tuning or learner.settings.penalty_factor or owner.get("sensor_intercepts")
-    header = ArchiveHeader(
-        2 if is_later else 1, learner.settings, learner.n_features, is_complex, *rank_and_size, rows, features, owner
-    )
+    settings = learner.settings
+    # A release that reads only an earlier format would pass over these, and go on with another model.
+    needs_2 = settings.tuning or settings.penalty_factor or owner.get("sensor_intercepts")
+    version = 3 if settings.horizon > 1 else 2 if needs_2 else 1
+    header = ArchiveHeader(version, settings, learner.n_features, is_complex, *rank_and_size, rows, features, owner)
     with replacing(path, durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_HEADER, msgspec.json.encode(header))
         for name, array in {**learner.snapshot(), **(more or {})}.items():
@@ -101,7 +101,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
         try:
             archive = zipfile.ZipFile(stream)
             text = archive.read(_HEADER)
-            if msgspec.json.decode(text).get("format") != 1:
+            if msgspec.json.decode(text).get("format") not in range(1, FORMAT):
                 check_format(path, text, FORMAT)
             header = msgspec.json.decode(text, type=ArchiveHeader)
             members = (name for name in archive.namelist() if name != _HEADER)

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import joined
-from distsparse.settings import Settings
+from distsparse.settings import Settings, without_default_horizon
 from distsparse.solvers.dista.learner import DistaLearner
 from distsparse.solvers.learner import Learner, NetworkLearner
 from distsparse.solvers.pooled import PooledLearner
@@ -30,7 +30,7 @@ def new_network_learner(settings: Settings, n_features: int, dtype: DTypeLike, a
 def state_of(learner: Learner) -> dict[str, Any]:
     """Return a copy of the learner in built-in types and arrays, so that a pickle of it names none of our classes."""
     return {
-        "settings": dataclasses.asdict(learner.settings),
+        "settings": without_default_horizon(dataclasses.asdict(learner.settings)),
         "n_features": learner.n_features,
         "dtype": learner.dtype.name,
         "alone": learner.alone,

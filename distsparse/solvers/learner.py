@@ -16,6 +16,7 @@ from distsparse.base.batch import Batch
 from distsparse.base.errors import InputError
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings
+from distsparse.solvers.estimates import Estimates
 from distsparse.solvers.memory import check_memory
 from distsparse.solvers.results import Results
 
@@ -31,7 +32,7 @@ class Trace:
     intercept: Values
     gap: Reals
     sweeps: Indices
-    prediction: Values  # each was made before its row's instant was learned
+    prediction: Values  # each was made by the estimate of ``horizon`` instants before its row's
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,19 @@ class Learner(Diagnostics, ABC):
 
     Sensors call the methods that take a network together, and with the same number of instants. If the network
     raises in the middle of a call, ``taken`` has grown by exactly the instants whose rows have been learned.
+
+    A row of instant t is predicted by the estimate that held after instant t − ``settings.horizon``. To predict other
+    rows, such as those without a target, get the estimates that held before and during a batch:
+
+        before = learner.estimates()
+        results = learner.results_for(batch, keep_estimates=True)
+        learner.learn(batch, network, results)
+        estimates = before.through(batch, results)
+
+    Let ``numbers`` give each such row's instant, which is none before ``before.numbers[-1]`` + 1. Then
+    ``estimates.predict(features, numbers - horizon)`` predicts them as the learner would, and
+    ``estimates.predict(features, numbers)`` uses the estimate that is current after each row's instant. Under tuning,
+    ``estimates.half_width[estimates.positions(numbers - horizon)]`` gives their intervals.
     """
 
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
@@ -141,7 +155,10 @@ class Learner(Diagnostics, ABC):
 
     @abstractmethod
     def solve(self, batch: Batch, network: Network) -> None:
-        """Learn a batch of one instant, and solve it fully, whatever ``max_sweeps`` and ``time_budget`` are."""
+        """Learn a batch of one instant, and solve it fully, whatever ``max_sweeps`` and ``time_budget`` are.
+
+        Its rows count as known from the start, so its estimate predicts the next instants whatever the horizon is.
+        """
 
     @abstractmethod
     def snapshot(self) -> Snapshot:
@@ -154,6 +171,10 @@ class Learner(Diagnostics, ABC):
     @abstractmethod
     def renumber(self, shift: int) -> None:
         """Add ``shift`` to the number of every instant, as if that many more had come before the first."""
+
+    @abstractmethod
+    def estimates(self) -> Estimates:
+        """Return the earlier estimates that later rows may still be predicted by, and last the present one."""
 
     @property
     @abstractmethod
@@ -195,14 +216,18 @@ class Learner(Diagnostics, ABC):
         """Solve fully on the rows so far, without starting an instant. A tuned learner cannot."""
         raise NotImplementedError
 
-    def results_for(self, batch: Batch, keep_path: bool = True) -> Results:
-        """Allocate the arrays that ``learn`` fills for this batch."""
-        return Results.for_batch(batch, self.n_features, self.dtype, keep_path)
+    def results_for(self, batch: Batch, keep_path: bool = True, keep_estimates: bool = False) -> Results:
+        """Allocate the arrays that ``learn`` fills for this batch.
+
+        ``keep_path`` asks for each instant's ``coef``, and ``keep_estimates`` for all that ``Estimates.through`` reads.
+        """
+        return Results.for_batch(batch, self.n_features, self.dtype, keep_path or keep_estimates)
 
     def check_can_continue(self, settings: Settings) -> None:
         """Refuse changes that the state so far cannot follow."""
-        if settings.fit_intercept != self.settings.fit_intercept:
-            raise InputError("fit_intercept cannot change once rows are learned; call fit to start over")
+        for name in ("fit_intercept", "horizon"):
+            if getattr(settings, name) != getattr(self.settings, name):
+                raise InputError(f"{name} cannot change once rows are learned; call fit to start over")
         if settings.tuning != self.settings.tuning:
             raise InputError(
                 "memories, robust and coverage cannot change once rows are learned; call fit to start over"
@@ -225,9 +250,71 @@ class Learner(Diagnostics, ABC):
 class NetworkLearner(Learner):
     """A learner that can be one sensor among several: it can catch up with the others, and go on after a fault."""
 
-    @abstractmethod
+    def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
+        super().__init__(settings, n_features, dtype, alone)
+        # With a horizon above 1, these are the estimates of the last instants. ``estimates`` adds the present one.
+        self.past = Estimates.none(n_features, self.dtype)
+
+    def learn(self, batch: Batch, network: Network, results: Results | None = None, blocks: Blocks = NO_BLOCKS) -> None:
+        if self.settings.horizon == 1:
+            self._learn(batch, network, results or self.results_for(batch, keep_path=False), blocks)
+            return
+        results = results or self.results_for(batch)
+        if not len(results.coef):
+            results = results._replace(coef=np.empty((batch.instants, self.n_features), self.dtype))
+        before, horizon = self.estimates(), self.settings.horizon
+        try:
+            self._learn(batch, network, results, blocks)
+        finally:  # The solvers predict one instant ahead, so the finished instants' rows are predicted again.
+            estimates = before.through(batch, results)
+            numbers = batch.row_numbers(int(before.numbers[-1]))[: batch.bounds[results.finished[0]]]
+            results.prediction[: len(numbers)] = estimates.predict(batch.features[: len(numbers)], numbers - horizon)
+            self.past = estimates.since(self.instants - horizon)
+
     def absorb(self, batch: Batch) -> None:
         """Add the batch's instants to the moments without sweeping, and without any collective."""
+        if self.settings.horizon > 1:
+            self.past = self.estimates().since(self.instants - self.settings.horizon)
+        self._absorb(batch)
+
+    def solve(self, batch: Batch, network: Network) -> None:
+        self.past = Estimates.none(self.n_features, self.dtype)
+        self._solve(batch, network)
+
+    def renumber(self, shift: int) -> None:
+        self.past = self.past._replace(numbers=self.past.numbers + shift)
+        self._renumber(shift)
+
+    def snapshot(self) -> Snapshot:
+        return {**self._snapshot(), **(self.past.snapshot() if self.settings.horizon > 1 else {})}
+
+    def restore(self, saved: Snapshot) -> None:
+        self._restore(saved)
+        if self.settings.horizon > 1:
+            self.past = Estimates.restored(saved, self.n_features, self.dtype)
+
+    def estimates(self) -> Estimates:
+        return self.past.followed_by(Estimates.one(self.instants, self.coef, self.intercept))
+
+    # A subclass does its own part of the public method of the same name in each of these. They ignore the horizon.
+
+    @abstractmethod
+    def _learn(self, batch: Batch, network: Network, results: Results, blocks: Blocks) -> None: ...
+
+    @abstractmethod
+    def _absorb(self, batch: Batch) -> None: ...
+
+    @abstractmethod
+    def _solve(self, batch: Batch, network: Network) -> None: ...
+
+    @abstractmethod
+    def _renumber(self, shift: int) -> None: ...
+
+    @abstractmethod
+    def _snapshot(self) -> Snapshot: ...
+
+    @abstractmethod
+    def _restore(self, saved: Snapshot) -> None: ...
 
     @abstractmethod
     def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:

@@ -14,17 +14,20 @@ _ALWAYS_FITS = 64 << 20  # below this many bytes it is not worth asking the syst
 # Each of these counts vectors of K numbers.
 _VECTORS = 64  # hold the state, the message, and the padding of the matrices' rows
 _BLOCK_VECTORS = 26  # hold one instant of a block: its state, its row, and its parts of two messages
+_COPIES_OF_PAST = 3  # hold a model for each instant of the horizon: as it is kept, and as it is saved or joined
 _NEWTON_VECTORS = 144  # hold the rows that are being removed from Newton's factor, and ARPACK's basis
 
 
 def peak_bytes(settings: Settings, n_features: int, item_size: int, regret: bool = False, alone: bool = True) -> int:
     """Return the most bytes that one sensor's learning allocates at a time, without the rows that it is given."""
+    past = _COPIES_OF_PAST * (settings.horizon - 1) * (n_features + 2)
     if settings.tuning is not None:
         # Beside the moments of each forgetting factor, one more set judges the first rows, and another is a copy.
         # A large working set has K/2 columns, and so adds a quarter.
         plain = replace(settings, share_curvature=False, tuning=None)
-        return int(1.25 * (len(settings.tuning.memories) + 2) * _kept_entries(plain, n_features + 1) * item_size)
-    entries = _kept_entries(settings, n_features + 1) + _work_entries(settings, n_features + 1)
+        matrices = 1.25 * (len(settings.tuning.memories) + 2) * _kept_entries(plain, n_features + 1)
+        return int((matrices + 2 * len(settings.tuning.memories) * past) * item_size)
+    entries = _kept_entries(settings, n_features + 1) + _work_entries(settings, n_features + 1) + past
     if not (alone or settings.traits.neighbours_only):
         entries += _BLOCK_VECTORS * (n_features + 1) * longest_block(settings, n_features, rows_per_instant=1)
     if regret:  # it is measured by a second learner, which uses the default solver
@@ -46,6 +49,8 @@ def check_memory(
     if sensors > 1:
         cause += f", on each of this host's {sensors} sensors"
     cure = "use fewer columns or lags"
+    if fits(sensors * peak_bytes(replace(settings, horizon=1), n_features, item_size, regret, alone)):
+        cure += ", or a shorter horizon"
     if regret and fits(sensors * peak_bytes(settings, n_features, item_size, alone=alone)):
         cure += ", or leave out --regret"
     if fits(sensors * peak_bytes(replace(settings, share_curvature=False), n_features, item_size, regret, alone)):

@@ -64,10 +64,10 @@ class PooledLearner(NetworkLearner, Polishable):
     def longest_block(self, rows_per_instant: int) -> int:
         return 1 if self.alone else longest_block(self.settings, self.n_features, rows_per_instant)
 
-    def learn(self, batch: Batch, network: Network, results: Results | None = None, blocks: Blocks = NO_BLOCKS) -> None:
+    def _learn(self, batch: Batch, network: Network, results: Results, blocks: Blocks) -> None:
         self._run(batch, network, self._method, self.settings.tol, results, blocks)
 
-    def solve(self, batch: Batch, network: Network) -> None:
+    def _solve(self, batch: Batch, network: Network) -> None:
         self._run(batch, network, self._method, self.settings.tol, exact=True)
 
     def polish(self, tol: float, network: Network) -> None:
@@ -80,10 +80,12 @@ class PooledLearner(NetworkLearner, Polishable):
     def refit(self, network: Network) -> Refit:
         return refit(self.engine.moments, self.engine.problem, network)
 
-    def absorb(self, batch: Batch) -> None:
+    def _absorb(self, batch: Batch) -> None:
         self._run(batch, Alone(), stages.NO_SWEEPS, self.settings.tol)
 
     def realign(self, network: Network, donor: int, skipped_sweeps: bool) -> None:
+        if self.settings.horizon > 1:  # A sensor that has caught up without sweeps lacks the estimates on the way.
+            self.past = self.past.as_donor_has(network, donor)
         shared = self._shared_fields()
         curvature = self.engine.curvature
         were_alike = all_equal(network, checksum([*shared.values(), *self._correlation().parts]))
@@ -103,7 +105,7 @@ class PooledLearner(NetworkLearner, Polishable):
     def count_rows(self, network: Network) -> int:
         return int(self.engine.problem.state["rows"][0])
 
-    def snapshot(self) -> Snapshot:
+    def _snapshot(self) -> Snapshot:
         return {
             **moments_snapshot(self.engine.moments),
             **self._shared_fields(),
@@ -111,7 +113,7 @@ class PooledLearner(NetworkLearner, Polishable):
             "solver.memory": np.zeros(0) if self._outside is None else self._outside.state,
         }
 
-    def restore(self, saved: Snapshot) -> None:
+    def _restore(self, saved: Snapshot) -> None:
         restore_moments(self.engine.moments, saved)
         later_fields = {"pooled.gap_is_bound": [self.settings.gap_is_always_bound], "pooled.block_size": [1]}
         # The first release did not store the later fields, so they have defaults.
@@ -154,7 +156,7 @@ class PooledLearner(NetworkLearner, Polishable):
     def taken(self) -> int:
         return int(self.engine.state["taken"][0])
 
-    def renumber(self, shift: int) -> None:
+    def _renumber(self, shift: int) -> None:
         self.engine.state["instants"] += shift
 
     @property

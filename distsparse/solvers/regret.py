@@ -25,7 +25,7 @@ _PREFIX = "regret."
 
 
 def exact_settings(settings: Settings) -> Settings:
-    return replace(settings, solver="parallel", step=None, tol=_EXACT)
+    return replace(settings, solver="parallel", step=None, tol=_EXACT, horizon=1)
 
 
 class Regret:

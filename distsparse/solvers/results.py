@@ -14,7 +14,7 @@ class Results(NamedTuple):
     """Arrays with one entry for each instant, or where noted for each row. Only the finished instants' are valid."""
 
     finished: Indices  # one number, which kernels can change: how many instants have been solved
-    prediction: Values  # has one entry a row, made before the row's instant was learned
+    prediction: Values  # has one entry a row, made by the estimate of ``horizon`` instants earlier
     coef: Values  # has no rows if the path is not wanted
     intercept: Values
     sweeps: Indices
@@ -29,6 +29,9 @@ class Results(NamedTuple):
     forgetting: Reals = np.zeros(0)  # the forgetting factor of the chosen memory
     outliers: Indices = np.zeros(0, np.int64)  # counts the outliers so far
     coverage: Reals = np.zeros(0)  # the share of the rows so far that lay in their intervals, or NaN
+    # A tuned learner has these two only with ``keep_estimates``. They are as the instant left them.
+    mixture: Values = np.zeros((0, 0))  # the model that predicts: its coefficients, then its intercept
+    next_width: Reals = np.zeros(0)  # half the width of the interval that goes with that model
 
     def between(self, batch: Batch, first: int, end: int) -> "Results":
         """Return views for some of the batch's instants, with a count of their own. A tuned learner's are left out."""

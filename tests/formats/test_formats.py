@@ -85,8 +85,8 @@ def test_a_pickle_gains_the_default_of_a_parameter_that_it_lacks():
     del state["attributes"]["tol"]
     (model := OnlineLasso.__new__(OnlineLasso)).__setstate__(state)
     assert model.get_params() == OnlineLasso(0.1).get_params()
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
-        model.__setstate__({**state, "format": 3})
+    with pytest.raises(ValueError, match=r"format 5.*upgrade"):
+        model.__setstate__({**state, "format": 5})
 
 
 @pytest.mark.parametrize(
@@ -225,8 +225,8 @@ def test_arrays_that_do_not_fit_never_reach_a_kernel(saved, member, array):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     path, whole, _ = saved
-    path.write_bytes(rewritten(whole, "header.json", lambda _: json.dumps({"format": 3})))
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+    path.write_bytes(rewritten(whole, "header.json", lambda _: json.dumps({"format": 4})))
+    with pytest.raises(ValueError, match=r"format 4.*upgrade"):
         OnlineLasso.load(path)
 
 

@@ -33,6 +33,7 @@ def test_help_loads_no_heavy_library():
 def test_every_parameter_is_a_flag_with_the_same_default():
     given = run.make_context("run", ["a.csv"]).params
     defaults = vars(Settings())
+    del defaults["horizon"]  # The flag also shifts the columns, so leaving it out is not the same as a horizon of 1.
     assert (defaults.pop("penalty_factor"), defaults.pop("tuning")) == (given["unpenalized"], given["tune"] or None)
     assert {name: given[name] for name in defaults} == defaults
 

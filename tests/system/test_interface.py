@@ -12,7 +12,7 @@ from distsparse.cli.main import distsparse as command_line
 SIGNATURES = {
     "OnlineLasso": "alpha='auto', *, l2=0.0, decay=0.0, forgetting=1.0, positive=False, adaptive=False, "
     "standardize=False, fit_intercept=True, solver='parallel', tol=0.0001, max_sweeps=100, time_budget=None, "
-    "step=None, share_curvature=True, comm=None, topology='complete', threads=1, penalty_factor=None",
+    "step=None, share_curvature=True, comm=None, topology='complete', threads=1, penalty_factor=None, horizon=1",
     "OnlineLasso.refit": "self",
     "OnlineLasso.moments": "self",
     "OnlineLasso.fit": "self, X, y, sample_weight=None",
@@ -22,7 +22,7 @@ SIGNATURES = {
     "OnlineLasso.score": "self, X, y, sample_weight=None",
     "OnlineLasso.save": "self, path",
     "OnlineLasso.load": "path, comm=None",
-    "TunedLasso": "memories=(1, 0.995, 0.97, 0.9), robust=True, coverage=0.9, fit_intercept=True",
+    "TunedLasso": "memories=(1, 0.995, 0.97, 0.9), robust=True, coverage=0.9, fit_intercept=True, horizon=1",
     "TunedLasso.fit": "self, X, y",
     "TunedLasso.partial_fit": "self, X, y",
     "TunedLasso.track": "self, X, y, rows_per_instant=1",

@@ -76,7 +76,7 @@ def defining_options(config: CoordinatorConfig) -> dict[str, Any]:
         "fusion": run.fusion,
         "regret": run.regret,
     }
-    for name in ("threads", "penalty_factor", "tuning"):
+    for name in ("threads", "penalty_factor", "tuning", "horizon"):
         del values[name]
     later = {"tune": run.settings.tuning is not None, "sensor_intercepts": run.sensor_intercepts}
     later["no_robust"] = run.settings.tuning is not None and not run.settings.tuning.robust

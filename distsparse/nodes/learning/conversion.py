@@ -28,10 +28,12 @@ def is_same_problem(before: Settings, now: Settings) -> bool:
 def converted(learner: Learner, settings: Settings, kept: Sequence[int]) -> NetworkLearner:
     """Return a learner with these settings, the moments of the ``kept`` features, and an estimate of zero.
 
-    All else that a solver keeps is about the earlier problem, so only the counts are carried over.
+    All else that a solver keeps is about the earlier problem, so only the counts are carried over, and the
+    earlier estimates that rows within the horizon are predicted by.
     """
     running = new_moments(len(kept) + 1, learner.dtype, settings.fit_intercept, short_lived=False)
-    put_into(of_learner(learner, Columns.of(learner.n_features)).select(list(kept)), running)
+    moments = of_learner(learner, Columns.of(learner.n_features))
+    put_into(moments.select(list(kept)), running)
     new = new_network_learner(settings, len(kept), learner.dtype, learner.alone)
     counts = {
         **dict.fromkeys(("pooled.sweeps", "node.sweeps"), learner.sweeps),
@@ -41,6 +43,9 @@ def converted(learner: Learner, settings: Settings, kept: Sequence[int]) -> Netw
     arrays = {name: np.array([value]) for name, value in counts.items()}
     new.restore({**new.snapshot(), **moments_snapshot(running), **arrays})
     new.renumber(learner.instants)
+    if settings.horizon > 1:
+        means = moments.mean[:-1] if settings.fit_intercept else np.zeros(learner.n_features)
+        new.past = learner.estimates().of_features(kept, means)
     return new
 
 

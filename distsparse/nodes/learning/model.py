@@ -23,6 +23,7 @@ from distsparse.nodes.learning.keeper import Keeper, copy_of, moments_of
 from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Copy, Means, Numbers
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
+from distsparse.solvers.estimates import Estimates
 from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Learner, NetworkLearner
 from distsparse.solvers.memory import check_memory
@@ -98,6 +99,7 @@ class Model:
         if self.origin is not None and self.instants:
             for learner in (self.learner, *self._followers):
                 learner.renumber(self.origin - interval)
+            self._means = self._means and self._means.renumbered(self.origin - interval)
         self.origin = interval
 
     @property
@@ -184,15 +186,16 @@ class Model:
         held = np.append(learner.coef, learner.intercept)
         centred = self._centred(learned.batch, self.instants)
         batch = centred.batch if centred else learned.batch
+        before = learner.estimates() if centred else None
         try:
             learner.learn(batch, network, results, blocks)
             if self.regret is not None:
                 learned.regrets = self._follow_regret(self.regret, held, batch, results, network)
         finally:
-            if centred is not None:
-                self._follow_means(centred, learned, held[:-1], learner.taken - taken)
-            for follower, before in zip(self._followers, followed, strict=True):
-                follower.absorb(batch.between(follower.taken - before, learner.taken - taken))
+            if centred is not None and before is not None:
+                self._follow_means(centred, learned, before, learner.taken - taken)
+            for follower, start in zip(self._followers, followed, strict=True):
+                follower.absorb(batch.between(follower.taken - start, learner.taken - taken))
 
     def absorb(self, batch: Batch) -> None:
         """Take in the batch's rows without sweeps."""
@@ -356,12 +359,18 @@ class Model:
         return batch if self.origin is None else batch._replace(stamps=batch.stamps - self.origin + 1)
 
     def _centred(self, batch: Batch, before: int) -> Centred | None:
-        return None if self._means is None else self._means.centred(batch, before, self.learner.settings.forgetting)
+        settings = self.learner.settings
+        return self._means and self._means.centred(batch, before, settings.forgetting, settings.horizon)
 
-    def _follow_means(self, centred: Centred, learned: RoundResults, start: Values, taken: int) -> None:
+    def _follow_means(self, centred: Centred, learned: RoundResults, before: Estimates, taken: int) -> None:
         """Predict with each sensor's own intercept, and let the means take the instants that the learner took."""
-        errors = centred.errors(np.vstack([start, learned.results.coef])[: learned.finished])
-        learned.results.prediction[: len(errors)] = learned.batch.targets[: len(errors)] + errors
+        results, done = learned.results, learned.batch.between(0, learned.finished)
+        if (horizon := self.learner.settings.horizon) == 1:
+            prediction = done.targets + centred.errors(np.vstack([before.coef, results.coef])[: learned.finished])
+        else:
+            numbers = done.row_numbers(learned.instants_before) - horizon
+            prediction = centred.predict(before.through(done, results), done.features, numbers, done.owners)
+        results.prediction[: len(prediction)] = prediction
         if taken < learned.batch.instants:
             centred = self._centred(learned.batch.between(0, taken), learned.instants_before) or centred
         self._means = centred.means

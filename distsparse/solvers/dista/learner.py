@@ -16,7 +16,7 @@ from distsparse.network.collectives import all_equal
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings
 from distsparse.solvers.dista.kernels import LAST_SWEEP, add_rows, new_node, take_exchange
-from distsparse.solvers.learner import NO_BLOCKS, Blocks, NetworkLearner
+from distsparse.solvers.learner import Blocks, NetworkLearner
 from distsparse.solvers.results import Results
 
 # ``solve`` goes on until 100 sweeps move no node by more than this share of its estimate.
@@ -71,8 +71,7 @@ class DistaLearner(NetworkLearner):
         """Take in the neighbours' messages, one a row, of a sweep's first or second exchange."""
         self._take_exchange(self._node, received, second)
 
-    def learn(self, batch: Batch, network: Network, results: Results | None = None, blocks: Blocks = NO_BLOCKS) -> None:
-        results = results or self.results_for(batch, keep_path=False)
+    def _learn(self, batch: Batch, network: Network, results: Results, blocks: Blocks) -> None:
         results.gap[:] = results.objective[:] = results.explained[:] = results.rows[:] = np.nan
         for instant in range(batch.instants if blocks.at_least is None else blocks.at_least):
             rows = slice(batch.bounds[instant], batch.bounds[instant + 1])
@@ -83,7 +82,7 @@ class DistaLearner(NetworkLearner):
                 results.coef[instant] = self._node.coef[:-1]
             results.finished[0] += 1
 
-    def solve(self, batch: Batch, network: Network) -> None:
+    def _solve(self, batch: Batch, network: Network) -> None:
         self.begin(batch, network)
         self._settle(network)
 
@@ -105,7 +104,7 @@ class DistaLearner(NetworkLearner):
             if votes[1] or not votes[0]:
                 break
 
-    def absorb(self, batch: Batch) -> None:
+    def _absorb(self, batch: Batch) -> None:
         for instant in range(batch.instants):
             self._absorb_instant(batch.between(instant, instant + 1))
 
@@ -114,10 +113,10 @@ class DistaLearner(NetworkLearner):
         if not all_equal(network, checksum([node.shift, node.unit, node.state["next_agreement"]])):
             node.state["next_agreement"] = 0
 
-    def snapshot(self) -> Snapshot:
+    def _snapshot(self) -> Snapshot:
         return {**moments_snapshot(self._node.moments), **self._fields()}
 
-    def restore(self, saved: Snapshot) -> None:
+    def _restore(self, saved: Snapshot) -> None:
         restore_moments(self._node.moments, saved)
         fill(self._fields(), saved)
 
@@ -137,7 +136,7 @@ class DistaLearner(NetworkLearner):
     def taken(self) -> int:
         return self._taken
 
-    def renumber(self, shift: int) -> None:
+    def _renumber(self, shift: int) -> None:
         self._node.state["instants"] += shift
 
     @property

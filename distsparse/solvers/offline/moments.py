@@ -325,7 +325,7 @@ def _with_sensor_means(within: Moments, saved: Snapshot) -> Moments:
     nothing = np.zeros_like(within._scatter)
     sensors = (
         replace(within, weight=max(float(weight), 0.0), _shift=shift, _offset=offset, _scatter=nothing)
-        for shift, offset, weight in zip(*means, strict=True)
+        for shift, offset, weight in zip(means.last_rows, means.offsets, means.weights, strict=True)
     )
     between = functools.reduce(Moments.__add__, sensors)
     return replace(within, _shift=between._shift, _offset=between._offset, _scatter=within._scatter + between._scatter)

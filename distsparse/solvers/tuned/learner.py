@@ -11,11 +11,13 @@ from distsparse.core.dense_gram import DenseGram
 from distsparse.core.snapshot import checked
 from distsparse.network.protocol import Alone, Network
 from distsparse.settings import Settings, Tuning
+from distsparse.solvers.estimates import Estimates
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Fit, Learner, Polishable
 from distsparse.solvers.results import Results
 from distsparse.solvers.tuned import storage
 from distsparse.solvers.tuned.calibration import Sample, calibrate, settled_shares
 from distsparse.solvers.tuned.mixture import new_mixture
+from distsparse.solvers.tuned.past import new_past
 from distsparse.solvers.tuned.residuals import FIRST_ROWS, SIZE
 from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
 
@@ -27,7 +29,7 @@ class TunedTrace:
     coef: Values
     intercept: Values
     forgetting: Reals  # the forgetting factor of the memory that ``coef`` is from
-    prediction: Values  # the mixture made each before its row's instant was learned
+    prediction: Values  # the mixture of ``horizon`` instants before its row's made each
     lower: Values
     upper: Values
     outlier: NDArray[np.bool_]
@@ -46,8 +48,8 @@ class TunedLearner(Learner, Polishable):
         batch = Batch.without_rows(0, self.n_features)
         advance(self._tuner, batch, self.results_for(batch), 0)
 
-    def results_for(self, batch: Batch, keep_path: bool = True) -> Results:
-        return results_for(batch, self.n_features, self.dtype, keep_path)
+    def results_for(self, batch: Batch, keep_path: bool = True, keep_estimates: bool = False) -> Results:
+        return results_for(batch, self.n_features, self.dtype, keep_path, keep_estimates)
 
     def learn(self, batch: Batch, network: Network, results: Results | None = None, blocks: Blocks = NO_BLOCKS) -> None:
         results = results or self.results_for(batch, keep_path=False)
@@ -62,6 +64,7 @@ class TunedLearner(Learner, Polishable):
                 results.coef[end - 1 : end], results.intercept[end - 1] = self.coef, self.intercept
                 results.forgetting[end - 1] = self.forgetting
                 results.outliers[end - 1] = self.outliers
+                results.mixture[end - 1 : end], results.next_width[end - 1 : end] = self.mixture, self.half_width
         advance(self._tuner, batch, results, batch.instants)
 
     def solve(self, batch: Batch, network: Network) -> None:
@@ -96,6 +99,12 @@ class TunedLearner(Learner, Polishable):
         storage.restore(self._tuner, saved)
         has_first = "first.bounds" in saved
         self._first = storage.first_rows(saved, self.n_features, self.dtype, len(streaks)) if has_first else None
+
+    def estimates(self) -> Estimates:
+        past, slots, present = self._tuner.past, self._tuner.past.slots, self.mixture
+        mixtures = np.einsum("ij,ijk->ik", past.weights[slots], past.models[slots])
+        earlier = Estimates(past.numbers[slots], mixtures[:, :-1], mixtures[:, -1], past.half_widths[slots])
+        return earlier.followed_by(Estimates.one(self.instants, present[:-1], present[-1], self.half_width))
 
     @property
     def coef(self) -> Values:
@@ -138,6 +147,7 @@ class TunedLearner(Learner, Polishable):
 
     def renumber(self, shift: int) -> None:
         self._tuner.state["instants"] += shift
+        self._tuner.past.numbers[:] += shift
         if self._first is not None:
             self._first = self._first._replace(stamps=self._first.stamps + shift)
 
@@ -162,7 +172,7 @@ class TunedLearner(Learner, Polishable):
         return Fit(np.sqrt(moments.squares / moments.state["weight"][0]), float(1 - residual / moments.squares[-1]))
 
     def _new_tuner(self) -> Tuner:
-        return new_tuner(self._tuning, self.n_features, self.dtype, self.settings.fit_intercept)
+        return new_tuner(self._tuning, self.n_features, self.dtype, self.settings.fit_intercept, self.settings.horizon)
 
     def _make_room_for_owners(self, batch: Batch) -> None:
         residuals = self._tuner.residuals
@@ -179,7 +189,7 @@ class TunedLearner(Learner, Polishable):
 
         An outlier among them would otherwise stay in the longest memory for good.
         """
-        counts = self._tuner.state.copy()
+        counts, past = self._tuner.state.copy(), self._tuner.past
         self._first = None
         streaks = np.zeros_like(self._tuner.residuals.streaks)
         if first.bounds[-1] - first.bounds[-2] >= FIRST_ROWS:  # nearly all were predicted without a model
@@ -190,7 +200,8 @@ class TunedLearner(Learner, Polishable):
             advance(self._tuner, again, self.results_for(again, keep_path=False), again.instants)
             self._tuner.residuals.state["rows"] = len(is_outlier)
             self._tuner.residuals.state["outliers"] = is_outlier.sum()
-        self._tuner = self._tuner._replace(residuals=self._tuner.residuals._replace(streaks=streaks))
+        # The forecasts that have been made stand, whatever is known about those rows now.
+        self._tuner = self._tuner._replace(residuals=self._tuner.residuals._replace(streaks=streaks), past=past)
         self._tuner.state["instants"], self._tuner.state["taken"] = counts["instants"], counts["taken"]
 
     def _learn_in_no_order(self, batch: Batch) -> None:
@@ -201,7 +212,11 @@ class TunedLearner(Learner, Polishable):
         self._tuner = tuner = self._new_tuner()
         # The memories would all do the same work, so only the first does it.
         batch = Batch.one_instant(rows.features, rows.targets, rows.weights * shares)
-        alone = tuner._replace(memories=tuner.memories[:1], mixture=new_mixture(2, self.dtype))
+        alone = tuner._replace(
+            memories=tuner.memories[:1],
+            mixture=new_mixture(2, self.dtype),
+            past=new_past(1, 2, self.n_features, self.dtype),
+        )
         advance(alone, batch, self.results_for(batch, keep_path=False), 1)
         for memory in tuner.memories[1:]:
             storage.restore_memory(memory, joined(storage.memory_snapshot(tuner.memories[0])))

@@ -30,10 +30,10 @@ def new_mixture(models: int, dtype: DTypeLike) -> Mixture:
 
 
 @local_kernel
-def mixed(mixture: Mixture) -> Any:
+def mixed(mixture: Mixture, weights: Reals) -> Any:
     total = mixture.predictions.dtype.type(0)
-    for j in range(len(mixture.weights)):
-        total += scaled(mixture.predictions[j], mixture.weights[j])
+    for j in range(len(weights)):
+        total += scaled(mixture.predictions[j], weights[j])
     return total
 
 

@@ -61,18 +61,20 @@ def half_width(residuals: Residuals) -> float:
 
 
 @local_kernel
-def judge(residuals: Residuals, sensor: int, residual: Any, longest_error: float, deviation: float) -> None:
+def judge(
+    residuals: Residuals, sensor: int, residual: Any, width: float, longest_error: float, deviation: float
+) -> None:
     """Decide how much weight a row keeps, and add its errors to the instant's sums.
 
-    ``residual`` is the mixture's, ``longest_error`` is that of the longest memory's better model, and ``deviation`` is
-    the target's standard deviation.
+    ``residual`` is the mixture's, and ``width`` is half the width of the row's interval. ``longest_error`` is that of
+    the longest memory's better model, and ``deviation`` is the target's standard deviation.
     """
     floor = NOISE_FLOOR * deviation  # without this, all rows after a stuck target would be outliers
     state, means, sums = residuals.state[0], residuals.means, residuals.sums
     error = modulus(residual)
     size = max(abs(residual.real), abs(residual.imag))  # a complex interval is a square
     state.new_rows += 1
-    state.new_missed += size > half_width(residuals)
+    state.new_missed += size > width
     state.share = state.longest_share = 1.0
     fast_error = slow_error = error
     if state.rows >= FIRST_ROWS and floor > 0:

@@ -5,14 +5,18 @@ import numpy as np
 from distsparse.base.arrays import Snapshot
 from distsparse.base.batch import Batch
 from distsparse.core.snapshot import Fields, MismatchError, checked, fill, moments_snapshot, restore_moments
+from distsparse.solvers.estimates import rising_numbers
 from distsparse.solvers.tuned.memory import Memory
 from distsparse.solvers.tuned.tuner import Tuner
 
 _WHOLE, _REAL = np.dtype(np.int64), np.dtype(float)
+_PAST = ("numbers", "models", "weights", "half_widths")
 
 
 def snapshot(tuner: Tuner) -> Snapshot:
     arrays = dict(_fields(tuner).items())
+    if len(tuner.past.numbers):
+        arrays |= {f"past.{name}": getattr(tuner.past, name)[tuner.past.slots] for name in _PAST}
     return arrays | {
         _prefix(m) + name: array
         for m, memory in enumerate(tuner.memories)
@@ -24,6 +28,9 @@ def restore(tuner: Tuner, saved: Snapshot) -> None:
     fill(_fields(tuner), saved)
     if not 0 <= tuner.state["chosen"][0] < len(tuner.memories) or (tuner.mixture.losses < 0).any():
         raise MismatchError("the mixture contradicts itself")
+    if len(tuner.past.numbers):
+        tuner.past.state["count"] = count = len(rising_numbers(saved))
+        fill({f"past.{name}": getattr(tuner.past, name)[:count] for name in _PAST}, saved)
     for m, memory in enumerate(tuner.memories):
         prefix = _prefix(m)
         restore_memory(memory, {name.removeprefix(prefix): saved[name] for name in saved if name.startswith(prefix)})

@@ -10,12 +10,13 @@ from distsparse.base.arrays import Values
 from distsparse.base.batch import Batch
 from distsparse.core.moments import NEGLIGIBLE_WEIGHT, RunningMoments, dot, number_of
 from distsparse.jit.compiler import compiled
-from distsparse.jit.kernels import Scalars, copy_into, kernel, local_kernel, modulus, new_scalars
+from distsparse.jit.kernels import Scalars, copy_into, kernel, local_kernel, modulus, new_scalars, scaled, set_all
 from distsparse.settings import Tuning
 from distsparse.solvers.pruning import Pruning, new_pruning
 from distsparse.solvers.results import Results
 from distsparse.solvers.tuned.memory import Memory, age, learn_row, leverage, most_columns, new_memory
 from distsparse.solvers.tuned.mixture import Mixture, chosen_memory, leading_memory, mixed, new_mixture, reweigh, score
+from distsparse.solvers.tuned.past import Past, add_entry, move_on_to, new_past
 from distsparse.solvers.tuned.residuals import (
     FIRST_ROWS,
     SLOW,
@@ -35,6 +36,7 @@ class Tuner(NamedTuple):
     memories: tuple[Memory, ...]  # the longest memory comes first
     mixture: Mixture
     residuals: Residuals
+    past: Past
     pruning: Pruning  # scratch
     state: Scalars
 
@@ -49,17 +51,20 @@ class Tuner(NamedTuple):
         return np.array([np.append(coef[:-1], intercept) for pair in pairs for coef, intercept in pair])
 
 
-def new_tuner(tuning: Tuning, n_features: int, dtype: DTypeLike, centred: bool) -> Tuner:
+def new_tuner(tuning: Tuning, n_features: int, dtype: DTypeLike, centred: bool, horizon: int = 1) -> Tuner:
     return Tuner(
         memories=tuple(new_memory(forgetting, n_features, dtype, centred) for forgetting in tuning.memories),
         mixture=new_mixture(2 * len(tuning.memories), dtype),
         residuals=new_residuals(tuning.coverage, tuning.robust, tuning.memories[0]),
+        past=new_past(horizon, 2 * len(tuning.memories), n_features, dtype),
         pruning=new_pruning(most_columns(n_features), n_features, dtype),
         state=new_scalars(instants=np.int64, taken=np.int64, rows=np.int64, chosen=np.int64),
     )
 
 
-def results_for(batch: Batch, n_features: int, dtype: np.dtype[np.generic], keep_path: bool) -> Results:
+def results_for(
+    batch: Batch, n_features: int, dtype: np.dtype[np.generic], keep_path: bool, keep_estimates: bool = False
+) -> Results:
     results = Results.for_batch(batch, n_features, dtype, keep_path)
     results.sweeps[:] = 0
     results.gap[:] = results.objective[:] = results.explained[:] = np.nan
@@ -70,6 +75,8 @@ def results_for(batch: Batch, n_features: int, dtype: np.dtype[np.generic], keep
         forgetting=np.empty(batch.instants),
         outliers=np.empty(batch.instants, np.int64),
         coverage=np.empty(batch.instants),
+        mixture=np.empty((batch.instants if keep_estimates else 0, n_features + 1), dtype),
+        next_width=np.empty(batch.instants if keep_estimates else 0),
     )
 
 
@@ -93,6 +100,9 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
         number = number_of(batch, position, state.instants)
         first = batch.bounds[position]
         last = batch.bounds[position + 1]
+        if len(tuner.past.numbers):
+            _keep_models(tuner)
+            move_on_to(tuner.past, number)
         for row in range(first, last):
             _take_row(tuner, batch, results, row, number > state.instants)
         rows = tuner.residuals.state[0].new_rows
@@ -114,6 +124,9 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
         results.coverage[position] = 1 - totals.missed / totals.judged if totals.judged else math.nan
         if len(results.coef):
             copy_into(results.coef[position], chosen.refit)
+        if len(results.mixture):
+            _write_mixture(tuner, results.mixture[position])
+            results.next_width[position] = half_width(tuner.residuals)
         results.intercept[position] = chosen.intercepts[1]
         results.forgetting[position] = chosen.state[0].forgetting
         results.rows[position] = state.rows
@@ -126,11 +139,17 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
     """Predict a row, judge it, and add it to every memory's moments. The models change only when its instant ends."""
     memories, mixture, verdict = tuner.memories, tuner.mixture, tuner.residuals.state[0]
     features, target, weight = batch.features[row], batch.targets[row], batch.weights[row]
-    for m in range(_count(tuner)):
-        mixture.predictions[2 * m] = dot(features, memories[m].lasso) + memories[m].intercepts[0]
-        mixture.predictions[2 * m + 1] = dot(features, memories[m].refit) + memories[m].intercepts[1]
-    results.prediction[row] = prediction = mixed(mixture)
-    results.half_width[row] = half_width(tuner.residuals)
+    past, oldest = tuner.past, tuner.past.state[0].oldest
+    if len(past.numbers):
+        for j in range(len(mixture.predictions)):
+            mixture.predictions[j] = dot(features, past.models[oldest, j]) + past.models[oldest, j, len(features)]
+        prediction, width = mixed(mixture, past.weights[oldest]), past.half_widths[oldest]
+    else:
+        for m in range(_count(tuner)):
+            mixture.predictions[2 * m] = dot(features, memories[m].lasso) + memories[m].intercepts[0]
+            mixture.predictions[2 * m + 1] = dot(features, memories[m].refit) + memories[m].intercepts[1]
+        prediction, width = mixed(mixture, mixture.weights), half_width(tuner.residuals)
+    results.prediction[row], results.half_width[row] = prediction, width
     if weight < NEGLIGIBLE_WEIGHT:
         return
     if is_new_instant and not verdict.new_rows:
@@ -143,6 +162,7 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
         tuner.residuals,
         batch.owners[row] if len(batch.owners) else 0,
         target - prediction,
+        width,
         longest_error,
         _deviation(longest),
     )
@@ -157,6 +177,35 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
         )
         if batch.weights[row] >= NEGLIGIBLE_WEIGHT:
             learn_row(memories[m], batch, row)
+
+
+@local_kernel
+def _keep_models(tuner: Tuner) -> None:
+    """Keep the present models as those of the last instant.
+
+    This happens only as the next instant begins, because the learner may still change them between two batches.
+    """
+    past = tuner.past
+    slot = add_entry(past, tuner.state[0].instants)
+    models = past.models[slot]
+    for m in range(_count(tuner)):
+        memory = tuner.memories[m]
+        copy_into(models[2 * m], memory.lasso)
+        copy_into(models[2 * m + 1], memory.refit)
+        models[2 * m, -1], models[2 * m + 1, -1] = memory.intercepts[0], memory.intercepts[1]
+    copy_into(past.weights[slot], tuner.mixture.weights)
+    past.half_widths[slot] = half_width(tuner.residuals)
+
+
+@local_kernel
+def _write_mixture(tuner: Tuner, out: Values) -> None:
+    """Set ``out`` to the coefficients and then the intercept of the model that predicts."""
+    set_all(out, 0)
+    for m in range(_count(tuner)):
+        memory, of_lasso, of_refit = tuner.memories[m], tuner.mixture.weights[2 * m], tuner.mixture.weights[2 * m + 1]
+        for k in range(len(out) - 1):
+            out[k] += scaled(memory.lasso[k], of_lasso) + scaled(memory.refit[k], of_refit)
+        out[-1] += scaled(memory.intercepts[0], of_lasso) + scaled(memory.intercepts[1], of_refit)
 
 
 @kernel
