@@ -127,14 +127,15 @@ def coordinator(bind: str, sensors: int, keys: Path | None, insecure: bool, **gi
       distsparse coordinator --bind tcp://0.0.0.0:5555 --keys keys --sensors 2 --target PM2.5 --out results
     """
     from distsparse.network.address import Address
-    from distsparse.network.zmq.keys import check_protected, coordinator_keys
+    from distsparse.network.zmq.admission import KeyFolder
+    from distsparse.network.zmq.keys import check_protected
     from distsparse.nodes.launch.zmq import coordinate
 
     config = run_options(click.get_current_context())
     address = Address.parse(bind, "--bind")
     log_to_stderr(config.run.log_level, "coordinator")
     check_protected(address, "--bind", keys is not None, insecure)
-    return coordinate(config, sensors, address, None if keys is None else coordinator_keys(keys, config.run.open))
+    return coordinate(config, sensors, address, None if keys is None else KeyFolder(keys))
 
 
 @click.command(cls=Sectioned, short_help="Take part in a coordinator's run with one source.")

@@ -30,6 +30,15 @@ class Secrets:
     link_keys: tuple[bytes, bytes] | None  # public and secret, where the run uses CURVE
 
 
+@dataclass(frozen=True)
+class Revocation:
+    """Keys have been removed from the coordinator's folder, or peers have used keys that were."""
+
+    files: Sequence[str]  # These files held the keys that have just been removed.
+    peers: Sequence[Peer]  # The hub delivers no further message from these.
+    secrets: Secrets  # These apply from now on, since the owners of those keys may know the earlier ones.
+
+
 class Relay(Protocol):
     """The way through the coordinator, for neighbours that cannot connect."""
 

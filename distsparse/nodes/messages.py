@@ -213,6 +213,12 @@ class Ready(Message, frozen=True):
     address: str  # Other sensors reach it here.
 
 
+class Rekeyed(Message, frozen=True):
+    """The answer to Rekey. The sensor has closed all links that had the earlier key."""
+
+    address: str  # Other sensors reach it here from now on.
+
+
 class Status(Message, frozen=True):
     """Every member of a view sends the same series of these. The coordinator combines those of one serial number."""
 
@@ -387,6 +393,12 @@ class View(Message, frozen=True):
     copies: list[Copy] = []  # This sensor alone adds these absent members' moments to its own.
 
 
+class Rekey(Message, frozen=True):
+    """A sensor's key has been removed. The others should leave their view, and use these secrets in the next."""
+
+    secrets: Secrets
+
+
 class Stop(Message, frozen=True):
     pass
 
@@ -432,6 +444,7 @@ FromSensor = (
     Join
     | Description
     | Ready
+    | Rekeyed
     | Status
     | Asleep
     | LinkFailure
@@ -446,4 +459,4 @@ FromSensor = (
     | Failed
     | Saved
 )
-FromCoordinator = Job | Redial | Plan | View | Relayed | Stop | Pause | Wake | Ask | Take | Sleep | Dismiss
+FromCoordinator = Job | Redial | Plan | View | Rekey | Relayed | Stop | Pause | Wake | Ask | Take | Sleep | Dismiss

@@ -11,13 +11,21 @@ import zmq
 from distsparse.base.errors import InputError
 from distsparse.base.machine import allow_open_files
 from distsparse.network.address import EVERYWHERE, Address
-from distsparse.network.control import CoordinatorLostError, Peer, Relay, Secrets
+from distsparse.network.control import CoordinatorLostError, Peer, Relay, Revocation, Secrets
 from distsparse.network.protocol import Network
 from distsparse.network.topology import LocalTopology
 from distsparse.network.tree import GraphNetwork
+from distsparse.network.zmq.admission import KeyFolder
 from distsparse.network.zmq.keys import Keys
 from distsparse.network.zmq.links import ZmqLinks
-from distsparse.network.zmq.sockets import DESCRIPTORS_A_LINK, Connection, Sockets, receive_whole, send_in_pieces
+from distsparse.network.zmq.sockets import (
+    DESCRIPTORS_A_LINK,
+    Connection,
+    Sockets,
+    receive_whole,
+    receive_with_key,
+    send_in_pieces,
+)
 
 LONGEST_MESSAGE = 64 << 20
 LONGEST_WITH_ROWS = 1 << 30  # This limit applies where sensors send rows, or copies of their moments.
@@ -37,9 +45,16 @@ class ZmqHub:
     transport = "zmq"
 
     def __init__(
-        self, sockets: Sockets, bind: Address, keys: Keys | None, takes_rows: bool, on_unknown_key: Callable[[], None]
+        self,
+        sockets: Sockets,
+        bind: Address,
+        folder: KeyFolder | None,
+        takes_rows: bool,
+        on_unknown_key: Callable[[], None],
     ) -> None:
-        self._sockets = sockets
+        """Listen at ``bind``. With a ``folder`` of keys, only peers that have one of them are heard."""
+        self._sockets, self._folder = sockets, folder
+        keys = None if folder is None else folder.keys
         longest = LONGEST_WITH_ROWS if takes_rows else LONGEST_MESSAGE
         try:
             self._router, self.address = self._sockets.server(zmq.ROUTER, bind, keys, longest, on_unknown_key)
@@ -49,7 +64,9 @@ class ZmqHub:
         self._router.router_mandatory = True
         self.secrets = Secrets(secrets.token_bytes(8), None if keys is None else zmq.curve_keypair())
         self._known: dict[Peer, None] = {}  # the peers to ping, in a fixed order
-        self._arrived: deque[tuple[Peer, bytes | None]] = deque()
+        self._arrived: deque[tuple[Peer, bytes | None, bytes]] = deque()  # Each message comes with its sender's key.
+        self._key_of: dict[Peer, bytes] = {}  # The known peers have connected with these keys.
+        self._unheard: list[Peer] = []  # These peers' messages were dropped, and no Revocation has named them yet.
         self._disconnections = sockets.disconnections(self._router)
         self._ping_at, self._ping_pause = 0.0, sockets.timeout
 
@@ -63,14 +80,37 @@ class ZmqHub:
             for _ in range(_MOST_DRAINED):  # The peer's last messages must be delivered before its disconnection.
                 if not self._read():
                     break
-            self._arrived.append((peer, None))
+            self._arrived.append((peer, None, b""))
 
     def receive(self, timeout: float) -> tuple[Peer, bytes | None] | None:
         self._ping_if_due()
         if not self._arrived and not self._read():
             self._sockets.sleep([self._router, self._disconnections], timeout)
             self._read()
-        return self._arrived.popleft() if self._arrived else None
+        if not self._arrived:
+            return None
+        peer, message, key = self._arrived.popleft()
+        if message is None:
+            self._key_of.pop(peer, None)
+        elif self._folder is not None:
+            # ZeroMQ checks a key only when it connects, and a ROUTER cannot close a connection.
+            if not self._folder.trusts(key):
+                self._unheard.append(peer)
+                return None
+            self._key_of[peer] = key
+        return peer, message
+
+    def revocation(self) -> Revocation | None:
+        """Return what follows from the keys that have been removed since the last call, if anything does."""
+        if self._folder is None:
+            return None
+        peers, self._unheard = self._unheard, []
+        if files := self._folder.removed():
+            peers += [peer for peer, key in self._key_of.items() if not self._folder.trusts(key)]
+            self.secrets = Secrets(self.secrets.token, zmq.curve_keypair())
+        for peer in peers:
+            self._key_of.pop(peer, None)
+        return Revocation(files, peers, self.secrets) if files or peers else None
 
     def is_connected(self, peer: Peer) -> bool:
         self.send(peer, _PING)
@@ -95,8 +135,11 @@ class ZmqHub:
     def _read(self) -> bool:
         if not self._router.poll(0):
             return False
-        peer, *frames = self._router.recv_multipart()
-        self._arrived.append((peer, b"".join(frames)))
+        if self._folder is None:
+            peer, *frames = self._router.recv_multipart()
+            self._arrived.append((peer, b"".join(frames), b""))
+        else:
+            self._arrived.append(receive_with_key(self._router))
         return True
 
 

@@ -1,9 +1,8 @@
 """CURVE keys on disk, in ZeroMQ's certificate format: NAME.key is public and NAME.key_secret is not."""
 
-import contextlib
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,17 +22,8 @@ _KEY_LENGTH = 40
 class Keys:
     public: bytes
     secret: bytes
-    trusted: frozenset[bytes]  # These are the public keys of a server's clients, or of a client's one server.
-    folder: Path | None = None  # The keys of further clients may appear in this folder.
-
-    def trusts(self, key: bytes) -> bool:
-        if key in self.trusted or self.folder is None or key == self.public:
-            return key in self.trusted
-        for path in self.folder.glob("*.key"):
-            with contextlib.suppress(InputError):  # The file may be half copied.
-                if _read(path)[0] == key:
-                    return True
-        return False
+    trusted: Container[bytes] = frozenset()  # A server admits the clients with these public keys.
+    server: bytes = b""  # A client expects its server to have this public key.
 
 
 def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
@@ -50,20 +40,11 @@ def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
     return fresh
 
 
-def coordinator_keys(folder: Path, is_open: bool = False) -> Keys:
-    """Read the coordinator's keys. An open run also trusts the keys that are put into the folder later."""
-    pair = _pair(folder / f"{COORDINATOR}.key_secret")
-    sensors = frozenset(_read(path)[0] for path in folder.glob("*.key")) - {pair[0]}
-    if not sensors:
-        raise InputError(f"{folder} has no sensor's public key; make some with distsparse keygen --out {folder}")
-    return Keys(*pair, sensors, folder if is_open else None)
-
-
 def sensor_keys(folder: Path, name: str) -> Keys:
     own = folder / f"{name}.key_secret"
     shared = folder / f"{ANY_SENSOR}.key_secret"
-    pair = _pair(shared if shared.exists() and not own.exists() else own)
-    return Keys(*pair, frozenset([_read(folder / f"{COORDINATOR}.key")[0]]))
+    pair = read_pair(shared if shared.exists() and not own.exists() else own)
+    return Keys(*pair, server=read_key(folder / f"{COORDINATOR}.key")[0])
 
 
 def check_protected(address: Address, flag: str, has_keys: bool, insecure: bool) -> None:
@@ -74,14 +55,16 @@ def check_protected(address: Address, flag: str, has_keys: bool, insecure: bool)
         )
 
 
-def _pair(path: Path) -> tuple[bytes, bytes]:
-    public, secret = _read(path)
+def read_pair(path: Path) -> tuple[bytes, bytes]:
+    """Return the public and the secret key in a .key_secret file."""
+    public, secret = read_key(path)
     if secret is None or zmq.curve_public(secret) != public:
         raise InputError(f"{path} holds no secret key that fits its public one; copy it again")
     return public, secret
 
 
-def _read(path: Path) -> tuple[bytes, bytes | None]:
+def read_key(path: Path) -> tuple[bytes, bytes | None]:
+    """Return the public key in a file, and its secret key if it has one."""
     try:
         path.open("rb").close()
         public, secret = load_certificate(path)

@@ -28,7 +28,10 @@ _DOUBLE = np.dtype("<f8")
 class ZmqLinks:
     def __init__(self, sockets: Sockets, bind: Address, secrets: Secrets) -> None:
         self._sockets, self.secrets = sockets, secrets
-        self._keys = None if secrets.link_keys is None else Keys(*secrets.link_keys, frozenset(secrets.link_keys[:1]))
+        self._keys = None
+        if secrets.link_keys is not None:
+            public, secret = secrets.link_keys
+            self._keys = Keys(public, secret, trusted={public}, server=public)
         self._inbox, self.address = sockets.server(zmq.PULL, bind, self._keys, LONGEST_FRAME)
         self._inbox.rcvtimeo = round(1000 * _FAULT_CHECK_SECONDS)
         self._outboxes: dict[int, Connection] = {}

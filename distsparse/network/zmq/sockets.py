@@ -86,7 +86,7 @@ class Sockets:
             if address.host != LOOPBACK and longest_pause > _FIRST_PAUSE:
                 socket.reconnect_ivl_max = _milliseconds(longest_pause)
             if keys is not None:
-                (socket.curve_serverkey,) = keys.trusted
+                socket.curve_serverkey = keys.server
             return Connection(socket, address)
         except zmq.ZMQError as error:
             cure = "; raise the limit with ulimit -n" if error.errno == errno.EMFILE else ""
@@ -168,6 +168,13 @@ def receive_whole(socket: Socket) -> bytes:
     return b"".join([first, *socket.recv_multipart()]) if len(first) == PIECE and socket.rcvmore else first
 
 
+def receive_with_key(router: Socket) -> tuple[bytes, bytes, bytes]:
+    """Return the sender of a CURVE server's next message, the message, and the public key of its connection."""
+    peer, *frames = router.recv_multipart(copy=False)
+    # pyzmq's authenticator gives a connection its key as the user's id.
+    return peer.bytes, b"".join(frame.bytes for frame in frames), str(frames[0].get("User-Id")).encode()
+
+
 def _bind(socket: Socket, address: Address) -> None:
     """libzmq closes sockets in the background, so a port that was just given up may need a moment."""
     endpoint, deadline = f"tcp://{address.resolved()}", time.monotonic() + _REBIND_SECONDS
@@ -187,7 +194,7 @@ class _KeyCheck:
         self._keys, self._on_unknown_key = keys, on_unknown_key
 
     def callback(self, domain: str, key: bytes) -> bool:
-        is_trusted = self._keys.trusts(key)
+        is_trusted = key in self._keys.trusted
         if not is_trusted and self._on_unknown_key is not None:
             self._on_unknown_key()
         return is_trusted

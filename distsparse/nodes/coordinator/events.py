@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from distsparse.base.arrays import Indices, Reals
 from distsparse.base.batch import Batch
-from distsparse.network.control import Peer
+from distsparse.network.control import Peer, Revocation
 from distsparse.network.topology import Graph
 from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.messages import Backlog, Copy, Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
@@ -97,6 +97,7 @@ class Enacted:
 Event = (
     Received
     | Disconnected
+    | Revocation
     | Probed
     | ResultsOpened
     | Trained

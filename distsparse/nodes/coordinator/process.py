@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import USER_ERRORS, InputError
 from distsparse.base.machine import folder_id
-from distsparse.network.control import Hub
+from distsparse.network.control import Hub, Revocation
 from distsparse.nodes import codec, messages
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events, planning
@@ -75,11 +75,12 @@ class CoordinatorProcess:
         exited: Callable[[], Iterable[str]] = tuple,
         warnings: Callable[[], Iterable[str]] = tuple,
         spans_hosts: bool = False,
+        revocation: Callable[[], Revocation | None] = lambda: None,
     ) -> int:
         """Lead the run. Return the exit status, or raise.
 
         ``exited`` names the sensors whose processes have ended, and ``warnings`` gives the transport's new ones.
-        ``spans_hosts`` is for an MPI job whose ranks are on several.
+        ``spans_hosts`` is for an MPI job whose ranks are on several. ``revocation`` tells of removed keys.
         """
         config, resumes = self._config, self._earlier is not None
         self._hub, self._context = hub, self._new_context(hub, spans_hosts)
@@ -99,6 +100,8 @@ class CoordinatorProcess:
                 manifest = self._recorder.record.run if self._folder.is_open else self._earlier
                 if (commands := self._commands.look(manifest)) is not None:
                     self._handle(commands)
+                if (revoked := revocation()) is not None:
+                    self._handle(revoked)
                 received = hub.receive(_TICK_SECONDS)
                 for text in warnings():
                     self._warn(text)

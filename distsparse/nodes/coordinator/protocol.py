@@ -10,9 +10,9 @@ import logging
 import os
 from collections.abc import Sequence
 
-from distsparse.base.errors import USER_ERRORS, InputError, RunError, listed
+from distsparse.base.errors import USER_ERRORS, InputError, RunError, listed, printable
 from distsparse.network.address import Address
-from distsparse.network.control import Peer
+from distsparse.network.control import Peer, Revocation
 from distsparse.nodes import codec, messages
 from distsparse.nodes.coordinator import events, planning
 from distsparse.nodes.coordinator.context import Context
@@ -50,6 +50,7 @@ from distsparse.nodes.messages import (
 
 _SECONDS_BEFORE_NAMING = 3.0  # After this time, a resumed run names the sensors that it still waits for.
 _RETIRED = Dismiss(0, "this sensor has been retired; an --open run would take it under another --name")
+_REVOKED = Dismiss(BAD_INPUT, "this sensor's key has been removed from the coordinator's --keys")
 _log = logging.getLogger(__name__)
 
 
@@ -60,6 +61,7 @@ class Coordinator:
         # The coordinator has started the sensors itself, so no other will come, and none will come back.
         self._started_them = any(member.source is not None for member in members)
         self._roster = Roster(size, members, self._config.open and not self._started_them)
+        self._secrets = context.secrets  # These change whenever a key is removed.
         self._run: Run | None = None  # It is None while the sensors gather.
         self._failure: Exception | None = None  # This is the first error that has stopped the run.
         self._stop_deadline: float | None = None  # Once the run is stopping, the sensors have until then.
@@ -94,6 +96,8 @@ class Coordinator:
                 yield from self._receive(peer, data)
             case events.Disconnected(peer) if member := self._roster.member_of(peer):
                 yield from self._lose(member, "its connection ended or fell silent")
+            case Revocation():
+                yield from self._revoke(event)
             case events.Probed(probe, is_connected):
                 yield from self._admit(probe.newcomer, probe.join, holder_is_connected=is_connected)
             case events.ChildExited(name) if self._run is None:
@@ -172,7 +176,7 @@ class Coordinator:
             yield from self._lose(member, "it connected anew")
             member = self._roster.find_or_add(peer, join)  # One that had not taken part has just been forgotten.
         _log.info("%s joined from %s as process %d", member.name, join.host, join.pid)
-        self._roster.connect(member, peer, join)
+        self._roster.connect(member, peer, join, self._secrets)
         yield Send(peer, self._job_for(member))
         if not self._started_them:
             yield Inform(f"{member.name} joined from {join.host} as process {join.pid}")
@@ -183,7 +187,7 @@ class Coordinator:
             run=context.run_id,
             name=member.name,
             config=self._config,
-            secrets=context.secrets,
+            secrets=self._secrets,
             landmark=context.landmark,
             checkpoint_folder=os.fsencode(context.checkpoint_folder),
             takes_over=context.config.resume and context.earlier is None,
@@ -213,7 +217,15 @@ class Coordinator:
                     yield from self._turn_away(member, str(error))
                 else:
                     member.stage, member.address = Stage.READY, address
+                    yield from self._rekey(member)
                     yield from run.arrived(member)
+            case messages.Rekeyed(address) if run is not None and member.unanswered_rekeys:
+                _check_address(address)
+                member.address = address
+                member.unanswered_rekeys -= 1
+                yield from run.driver.handle(events.Arrived(member))
+            case messages.LinkFailure() if member.unanswered_rekeys:
+                pass  # A neighbour has closed the link in order to change its key.
             case messages.Saved():
                 if run is not None:
                     run.take_saved(member, message)
@@ -288,12 +300,33 @@ class Coordinator:
                 if self._run is not None:
                     yield from self._run.driver.handle(events.Left(member))
 
+    # Removed keys.
+
+    def _revoke(self, revocation: Revocation) -> Instructions:
+        self._secrets = revocation.secrets
+        if revocation.files:
+            yield Warn(f"no longer admitting the removed {printable(listed(revocation.files))}")
+        for peer in revocation.peers:
+            yield Send(peer, _REVOKED)
+            if member := self._roster.member_of(peer):
+                yield from self._lose(member, "its key has been removed; retire it if it is gone for good")
+        for member in self._roster.at(Stage.READY):
+            yield from self._rekey(member)
+
+    def _rekey(self, member: Member) -> Instructions:
+        """Give a ready member the links' present key, if it has an earlier one. Under fusion there are no links."""
+        if member.secrets != self._secrets and not self._config.fusion:
+            member.secrets = self._secrets
+            member.unanswered_rekeys += 1
+            yield from tell(member, messages.Rekey(self._secrets))
+
     # Time.
 
     def _tick(self) -> Instructions:
         roster, run = self._roster, self._run
         if run is not None and run.has_begun:
-            yield from run.driver.handle(events.Tick())
+            if not any(member.unanswered_rekeys for member in roster.members):  # A view needs their new addresses.
+                yield from run.driver.handle(events.Tick())
             yield from run.record_checkpoint()
         if self._stop_deadline is not None:
             return

@@ -9,7 +9,7 @@ from pathlib import PurePath
 
 from distsparse.base.errors import InputError, listed, printable
 from distsparse.base.files import natural_order
-from distsparse.network.control import Peer
+from distsparse.network.control import Peer, Secrets
 from distsparse.nodes.messages import LONGEST_NAME, PROTOCOL, Description, Join
 from distsparse.sources.schemes import remote_source
 
@@ -35,6 +35,8 @@ class Member:
     join: Join | None = None  # This is its last Join, which is kept also while it is lost.
     description: Description | None = None  # This is its last Description, with the checkpoints saved since.
     address: str = ""  # Other sensors reach it here, once it is READY.
+    secrets: Secrets | None = None  # It was last sent these, in its Job or in a Rekey.
+    unanswered_rekeys: int = 0
     is_new: bool = False  # It has come to an open run, and is not yet one of its sensors.
 
     @property
@@ -79,13 +81,15 @@ class Roster:
             raise RefusedError("its name is empty or not printable")
         return next((member for member in self.members if member.name == join.name), None) or self._add(join.name)
 
-    def connect(self, member: Member, peer: Peer, join: Join) -> None:
+    def connect(self, member: Member, peer: Peer, join: Join, secrets: Secrets) -> None:
         member.stage, member.peer, member.join = Stage.JOINED, peer, join
+        member.secrets = secrets
         self._by_peer[peer] = member
 
     def disconnect(self, member: Member) -> None:
         self._by_peer.pop(member.peer, None)
         member.stage, member.peer = Stage.LOST, None
+        member.unanswered_rekeys = 0
 
     def retire(self, member: Member) -> None:
         self.disconnect(member)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from distsparse.base.machine import allow_open_files
 from distsparse.network.address import LOOPBACK, Address
+from distsparse.network.zmq.admission import KeyFolder
 from distsparse.network.zmq.control import ZmqHub
-from distsparse.network.zmq.keys import Keys
 from distsparse.network.zmq.sockets import Sockets
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator.process import CoordinatorProcess
@@ -18,7 +18,7 @@ from distsparse.report.terminal import Terminal
 _DESCRIPTORS_A_CHILD = 3  # A child takes a connection, and two pipes that show when either process has ended.
 
 
-def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: Keys | None) -> int:
+def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: KeyFolder | None) -> int:
     with Terminal(config.quiet) as terminal:
         allow_open_files(size, f"{size:,} sensors")
         coordinator = CoordinatorProcess(config, terminal, size)
@@ -30,7 +30,8 @@ def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: Keys |
         with contextlib.closing(_hub(config, terminal, bind, keys)) as hub:
             tell = terminal.inform if bind.port else terminal.announce  # A port that the system chose must be shown.
             tell(f"waiting for {size} sensor{'' if size == 1 else 's'} at tcp://{hub.address}")
-            return coordinator.run(hub, catch_signals())
+            warnings = tuple if keys is None else keys.warnings
+            return coordinator.run(hub, catch_signals(), warnings=warnings, revocation=hub.revocation)
 
 
 def run_on_loopback(config: CoordinatorConfig, members: Sequence[Member]) -> int:
@@ -43,7 +44,7 @@ def run_on_loopback(config: CoordinatorConfig, members: Sequence[Member]) -> int
             return coordinator.run(hub, interruption, children.exited)
 
 
-def _hub(config: CoordinatorConfig, terminal: Terminal, bind: Address, keys: Keys | None) -> ZmqHub:
+def _hub(config: CoordinatorConfig, terminal: Terminal, bind: Address, keys: KeyFolder | None) -> ZmqHub:
     def on_unknown_key() -> None:
         terminal.warn("turned away a peer with an unknown key")
 

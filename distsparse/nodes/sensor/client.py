@@ -24,6 +24,8 @@ from distsparse.nodes.messages import (
     Message,
     Notice,
     Pause,
+    Rekey,
+    Rekeyed,
     Relayed,
     Saved,
     Stop,
@@ -141,6 +143,9 @@ class CoordinatorClient:
         if self.wants_to_leave:
             raise LeavingError
         message, self._unread = self._unread, None
+        if isinstance(message, Rekey):
+            self.send(Rekeyed(self.uplink.open_inbox(message.secrets, most_links=0)))
+            return self.poll(*kinds)
         if message is None or isinstance(message, kinds):
             return message
         raise RunError(f"the coordinator sent {type(message).__name__} out of turn")

@@ -211,7 +211,7 @@ class Sensor:
             self._feed.journal.rename(path_for_run(self._feed.journal.folder, job.run))
         # After a reconnection a source is read again from a checkpoint in two cases: under fusion, where rows that
         # were under way may be lost; and a file for a new coordinator, which chooses the checkpoint.
-        is_new_coordinator = earlier is not None and job.secrets != earlier.secrets
+        is_new_coordinator = earlier is not None and job.secrets.token != earlier.secrets.token
         is_read_again = job.config.fusion or (is_new_coordinator and (self._feed is None or self._role is None))
         if self._source is not None and is_read_again:
             (self._role or self._source).close()
