@@ -85,6 +85,7 @@ _CANNOT_FOLLOW = "--tune cannot follow {other}; leave out {other} or --tune"
 _NEEDS_EVERY = "needs --every, the length of an instant, such as --every 10min"
 _NEEDS_MEANS = "needs --every and --average, which join the readings of an interval, as in --every 10min --average"
 _NEEDS_TIME = "needs --time, to name the column with the stamps"
+_ONE_ROW = "--horizon needs one row for each sensor an instant"
 _NEEDS_SUMS = 'needs pooled sums, which solver "{solver}" does not have'
 _ROWS_ARE_SENT = "needs all rows in one place, so sensors send theirs, as with --fusion"
 
@@ -151,11 +152,16 @@ RULES: tuple[Rule, ...] = (
     Rivals("half_life", "forgetting"),
     Rivals("every", "rows_per_instant"),
     Refused("time_format and not time", f"--time-format {_NEEDS_TIME}"),
-    Refused("timezone and not time and not calendar", f"--timezone {_NEEDS_TIME}"),
+    Refused("timezone and not time and not calendar and not cycles", f"--timezone {_NEEDS_TIME}"),
     Refused("repeated_hour and not time", f"--repeated-hour {_NEEDS_TIME}"),
     NoEffect("--forgetting", "half_life", "--half-life sets how fast rows are forgotten"),
     NoEffect("--rows-per-instant", "every", "under --every an instant has all rows of its interval"),
     NoEffect("--repeated-hour", "not timezone", "without --timezone, stamps are in UTC, where no hour repeats"),
+
+    # Forecasts.
+    Refused("horizon and rows_per_instant", f"{_ONE_ROW}; leave out --rows-per-instant"),
+    Refused("horizon and every and not average", f"{_ONE_ROW}, and an interval may have several; add --average"),
+    Refused("cycles and not time and not every", f"--cycles {_NEEDS_TIME}"),
 
     # The network.
     Implies("tune", "fusion", f"--tune {_ROWS_ARE_SENT}"),

@@ -67,6 +67,13 @@ _column_flags = section(
     ("--sensor-column COL", "The sources hold several sensors, one for each value of this column.", {}),
     ("--lags A:B", "Replace each feature by its values A to B rows earlier.", {}),
     ("--target-lags P", "Add the target's last P values.", {"type": int, "default": 0}),
+    (
+        "--horizon H",
+        "Forecast H rows ahead: shift all lags, and predict each row by the estimate of H instants earlier. "
+        "Under --average it may be a duration.",
+        {},
+    ),
+    ("--cycles A,B", "Add three harmonics of each period, such as 1d,7d, by the clocks of --timezone.", {}),
     ("--rows-per-instant N", "Rows that each sensor takes an instant.", {"type": COUNT, "default": 1}),
     ("--wait SECONDS", "How long an instant waits for a live source.", {"type": SECONDS, "default": 1.0}),
     ("--pace N", "At most N instants a second, to replay files.", {"type": POSITIVE}),

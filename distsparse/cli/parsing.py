@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +53,7 @@ def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: b
     from distsparse.network.mqtt import Topic
     from distsparse.network.topology import NAMED
     from distsparse.nodes.config import JOURNAL_LIMIT, CoordinatorConfig, RunConfig
+    from distsparse.sources.time.harmonics import cycles_for
 
     shared = () if sources else ("mqtt_ca",)
     choices, stored_graph = Choices(context, shared), None
@@ -64,10 +66,13 @@ def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: b
     selection = dataclasses.replace(_selection(given), stored=stored_columns)
     # An empty list of columns, or the format "auto", is the same as leaving the option out.
     emptied = {name: bool(getattr(selection, name)) for name in ("ignore", "time", "unpenalized", "pivot", "carry")}
+    emptied["cycles"] = bool(periods := _periods(given["cycles"]))
     # This comes before the timing and the settings check themselves, because their cures could be wrong under --tune.
     choices.check({**emptied, "time_format": given["time_format"] not in (None, "auto")})
     timing = timing_of(given)
-    settings = _settings(given, timing)
+    horizon = _horizon(given["horizon"], timing)
+    selection = dataclasses.replace(selection, horizon=horizon, cycles=cycles_for(periods, timing))
+    settings = _settings({**given, "horizon": horizon or 1}, timing)
     given["checkpoint_every"] = given["checkpoint_every"] if given["checkpoint"] else None
     given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
     given["publish"] = None if given["publish"] is None else Topic.parse(given["publish"], wildcards=False)
@@ -152,6 +157,31 @@ def column_names(option: str, text: str | None) -> tuple[str, ...] | None:
     if not names and option != "--ignore" and text:
         raise InputError(f"{option} names no column")
     return names
+
+
+def _horizon(text: str | None, timing: Timing) -> int:
+    """Return the value of --horizon as a count of rows or intervals, or 0 if there is none."""
+    if text is None:
+        return 0
+    if re.fullmatch(r"\s*0*[1-9][0-9]{0,11}\s*", text):
+        return int(text)
+    try:
+        length = parse_duration("--horizon", text) or 0
+    except InputError:
+        expected = "a whole number from 1 up, or under --average a duration such as 6h"
+        raise InputError(f"--horizon must be {expected}, not {text!r}") from None
+    if not (timing.average and timing.every):
+        raise InputError(f"--horizon {text} is a duration, which needs --every and --average; or give a count of rows")
+    if length % timing.every:
+        every = timing.by_flag()["every"]
+        raise InputError(f"--horizon {text} is no whole number of intervals of --every {every}; give their count")
+    return length // timing.every
+
+
+def _periods(text: str | None) -> tuple[int, ...]:
+    """Return the periods that a value of --cycles names, each once."""
+    parts = filter(None, map(str.strip, (text or "").split(",")))
+    return tuple(dict.fromkeys(parse_duration("--cycles", part) or 0 for part in parts))
 
 
 def _lags(text: str | None) -> tuple[int, int] | None:

@@ -48,7 +48,7 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
 
     A row that lacks a cell or a lagged value gets an empty prediction. If SOURCE has the target too, the
     error is reported. The flags for time are the run's unless given. After --tune, lower and upper bound
-    an interval.
+    an interval. After --horizon H, the last H lines forecast the rows past the end.
 
     \b
     Example:

@@ -46,6 +46,8 @@ class StoredRun:
             target=design.target,
             lags=design.lags and "{}:{}".format(*design.lags),
             target_lags=design.target_lags,
+            horizon=str(design.horizon) if design.horizon else None,
+            cycles=design.cycles.text or None,
             time=_joined(design.time),
             weights=design.weights,
             sensor_column=design.sensor,

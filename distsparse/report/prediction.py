@@ -24,13 +24,14 @@ from distsparse.sources.filters import filtered
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks, is_live, label_of
 from distsparse.sources.inspection import Inspection
-from distsparse.sources.lags import history_of, lagged
+from distsparse.sources.lags import history_of, lagged, with_waves
 from distsparse.sources.long_table import sensors_in
 from distsparse.sources.source import Source
 from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.options import Timing, iso
 from distsparse.sources.time.ordered import StampedSource
+from distsparse.sources.time.spacing import Spacing
 
 _CELLS_AT_ONCE = 1 << 20
 _HEADER = b"row,prediction"
@@ -43,6 +44,13 @@ class _LaggedRows(NamedTuple):
     features: Values
     targets: Values
     stamps: Indices  # empty without --time; under --average, the ends of the intervals
+    are_future: bool = False  # These rows lie past the source's end.
+
+
+def _steps_ahead(horizon: int, most: int) -> Iterator[Indices]:
+    """Yield the numbers from 1 to ``horizon``, at ``most`` so many at a time."""
+    for first in range(1, horizon + 1, most):
+        yield np.arange(first, min(first + most, horizon + 1))
 
 
 def check_replaceable(path: Path) -> None:
@@ -90,13 +98,18 @@ class Predictor:
         self._squared_error = 0.0
 
     def write(self, out: BinaryIO) -> None:
-        """Write a CSV line for each row of the source. If the source has the target too, tell the user the error."""
+        """Write a CSV line for each row of the source, and after --horizon for as many rows past its end.
+
+        If the source has the target too, tell the user the error.
+        """
         call_before_compiling(lambda: self._tell(COMPILING))
         with contextlib.closing(self._open()) as source:
             while (columns := source.columns(_WAIT_SECONDS)) is None:
                 pass
             index = ColumnIndex(source.label, columns)
             self._design = design = self._design_for(index, source.live) if columns else self._design
+            if design.cycles.waves and not (design.time or source.live):
+                raise InputError(f"{source.label}: the run's --cycles need stamps; name their column with --time")
             if columns:
                 index.indices([*design.inputs, *design.texts, *([design.target] if design.target_lags else [])])
             time = b",time" if design.time or self._timing.average else b""
@@ -138,13 +151,14 @@ class Predictor:
     def _design_for(self, index: ColumnIndex, live: bool) -> Design:
         """Return the design without the stamps and sensors' names that this source need not have.
 
-        They are needed only where a prediction takes more than one row, or a sensor's own intercept.
+        They are needed only where a prediction takes more than one row, a sensor's own intercept, or --cycles.
         """
         design = self._design
         takes_several = self._timing.average or history_of(design) > 0
-        if not takes_several and not all(map(index.matches, design.time)):
-            design = replace(design, time=())
-        if live and not self._timing.average:  # A live source is answered row by row, in the order of arrival.
+        has_stamps = all(map(index.matches, design.time))
+        # A live source is answered row by row, in the order of arrival.
+        does_without = live or not (takes_several or has_stamps)
+        if does_without and not (self._timing.average or design.cycles.waves or (design.horizon and has_stamps)):
             design = replace(design, time=())
         by_sensor = takes_several or (bool(self._intercepts) and self._sensor is None and not live)
         return design if by_sensor and design.sensor and index.matches(design.sensor) else replace(design, sensor=None)
@@ -178,12 +192,12 @@ class Predictor:
                 columns += [bound.tolist() for bound in interval(predictions, tuned.half_width)]
                 misses = predictions - rows.targets
                 self._covered += int((np.maximum(abs(misses.real), abs(misses.imag)) <= tuned.half_width).sum())
-            if len(rows.stamps):
-                columns.append(map(iso, rows.stamps.tolist()))
+            if design.time or timing.average:
+                columns.append(map(iso, rows.stamps.tolist()) if len(rows.stamps) else [""] * len(predictions))
             out.write("".join(number_line([*cells, *sensor]) for cells in zip(*columns, strict=True)).encode())
             out.flush()
             residuals = np.abs(predictions - rows.targets)
-            self._rows += len(residuals)
+            self._rows += 0 if rows.are_future else len(residuals)
             self._scored += int(np.isfinite(residuals).sum())
             self._squared_error += float(np.nansum(residuals**2))
         self._doubts += inspection.far_values()
@@ -194,6 +208,8 @@ class Predictor:
         count = 0
         past = np.full((history, len(design.columns)), np.nan)  # the rows that the next ones' lags reach back to
         step = _CELLS_AT_ONCE // design.n_features + 1
+        spacing = Spacing(design.cycles.timezone)
+        last_stamp: Indices = np.zeros(0, np.int64)
         while not source.ended:
             if (chunk := source.next_chunk(_WAIT_SECONDS)) is None:
                 continue
@@ -202,9 +218,18 @@ class Predictor:
                 window = np.concatenate([past, part.values])
                 past = window[len(window) - history :]
                 numbers = part.numbers if design.time else count + 1 + np.arange(len(part.values))
-                count += len(numbers)
-                stamps = part.stamps if design.time else part.stamps[:0]
-                yield _LaggedRows(numbers, lagged(window, design), part.values[:, -1], stamps)
+                count, last_stamp = max(count, int(numbers.max())), part.stamps[-1:]
+                spacing.add(part.stamps)
+                features = with_waves(lagged(window, design), design, part.stamps)
+                yield _LaggedRows(numbers, features, part.values[:, -1], part.stamps)
+        # The rows past the end have no cells of their own, and their lags reach only rows that the source has given.
+        for ahead in _steps_ahead(design.horizon if count else 0, step):
+            window = np.concatenate([past, np.full((len(ahead), len(design.columns)), np.nan)])
+            past = window[len(ahead) :]
+            stamps = spacing.later(last_stamp, ahead)
+            features = with_waves(lagged(window, design), design, stamps)
+            stamps = last_stamp[:0] if stamps is None else stamps
+            yield _LaggedRows(count + ahead, features, window[history:, -1], stamps, are_future=True)
 
     def _means(self, source: Source) -> Iterator[_LaggedRows]:
         design = self._design
@@ -212,14 +237,19 @@ class Predictor:
         count = 0
         assert isinstance(source, StampedSource)
         batcher = IntervalBatcher(source, design, timing, forgetting=1, wait=0, notify=self._tell)
+        grid, step = grid_of(timing), _CELLS_AT_ONCE // design.n_features + 1
         while not batcher.ended:
-            if not batcher.offer(_CELLS_AT_ONCE // design.n_features + 1):
+            if not batcher.offer(step):
                 batcher.listen(0 if source.ended else _WAIT_SECONDS)
                 continue
             intervals, features, values = batcher.take_all()
             numbers, targets = count + 1 + np.arange(len(values)), values[:, len(design.inputs)]
-            yield _LaggedRows(numbers, features, targets, grid_of(timing).starts(intervals + 1))
+            yield _LaggedRows(numbers, features, targets, grid.starts(intervals + 1))
             count += len(values)
+        if (last := batcher.position.last) is not None:
+            for ahead in _steps_ahead(design.horizon, step):
+                features, targets = batcher.features_of_empty(last + ahead), np.full(len(ahead), np.nan)
+                yield _LaggedRows(count + ahead, features, targets, grid.starts(last + ahead + 1), are_future=True)
 
     def _sum_up(self) -> None:
         for warning in sentences(self._doubts, ColumnSelection()).values():

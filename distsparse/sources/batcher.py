@@ -3,6 +3,7 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,10 @@ from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import InputError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
-from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
+from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, with_waves
 from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
+from distsparse.sources.time.spacing import Spacing
 
 _ROWS_A_SKIP = 4096
 
@@ -28,11 +30,18 @@ class Batcher(ABC):
     them as a batch. ``advance`` drops those that were learned; after a fault that may be fewer.
     """
 
-    def __init__(self, source: Source, design: Design, wait: float, clock: Clock) -> None:
+    def __init__(
+        self, source: Source, design: Design, wait: float, clock: Clock, notify: Callable[[str], None]
+    ) -> None:
         self._source, self._design, self._clock = source, design, clock
+        self._notify = notify
         self.live, self.wait = source.live, wait
         self.position = Position()
         self.were_complete = np.zeros(0, bool)  # This says of each row of the last peek whether it is in the batch.
+        # Each row of the last peek has its stamp here, if the source has stamps. A mean has the start of its interval.
+        self.peeked_stamps: Indices = np.zeros(0, np.int64)
+        self._spacing = Spacing(design.cycles.timezone)
+        self._has_checked_waves = False
         self._failure: InputError | None = None
         self._ever_seen = np.zeros(len(design.columns), bool)
         self._last_line = 0  # the journal's line of the last row that has been read
@@ -79,6 +88,15 @@ class Batcher(ABC):
         """Read ahead without waiting, and return for how many instants, up to ``most``, there are rows."""
 
     @abstractmethod
+    def features_ahead(self) -> Values:
+        """Return, for each row of the last peek, the features of the row that will come a horizon after it.
+
+        Call this before ``advance``. It covers the incomplete rows too, as ``were_complete`` does, and has NaN for
+        what is missing. The estimate after a row's instant, applied to that row of the result, is the forecast.
+        Without --average, the waves of --cycles assume that rows go on coming at their usual gap.
+        """
+
+    @abstractmethod
     def advance(self, instants: int) -> None:
         """Drop the first so many instants of the last peek, and move ``position`` past their rows."""
 
@@ -111,7 +129,25 @@ class Batcher(ABC):
             return None
         bookmark = self._source.resume(position.bookmark)
         self._last_line = bookmark.first - 1
+        self._spacing = Spacing(self._design.cycles.timezone, bookmark.gap)
         return bookmark
+
+    def _stamps_ahead(self) -> Indices | None:
+        """Return the stamps that are expected a horizon after the rows of the last peek, if --cycles needs them."""
+        if not self._design.cycles.waves:
+            return None
+        self._spacing.add(self.peeked_stamps)
+        return self._spacing.later(self.peeked_stamps, self._design.horizon)
+
+    def _note_stamps(self, stamps: Indices) -> None:
+        """Note the stamps of rows that are dropped. Warn once if their spacing makes waves of --cycles useless."""
+        if not self._design.cycles.waves:
+            return
+        self._spacing.add(stamps)
+        if not self._has_checked_waves and (self._spacing.is_full or self.ended):
+            self._has_checked_waves = True
+            if warning := self._spacing.aliasing_warning(self._design.cycles):
+                self._notify(warning)
 
     def _batch(self, features: Values, rows: Values, ends: Indices) -> tuple[Batch, NDArray[np.bool_]]:
         """Return the complete rows, and which those are. ``ends`` are the instants' bounds among all of them."""
@@ -140,13 +176,20 @@ class RowBatcher(Batcher):
     """An instant is a fixed number of rows."""
 
     def __init__(
-        self, source: Source, design: Design, rows_per_instant: int, wait: float, clock: Clock = SYSTEM_CLOCK
+        self,
+        source: Source,
+        design: Design,
+        rows_per_instant: int,
+        wait: float,
+        clock: Clock = SYSTEM_CLOCK,
+        notify: Callable[[str], None] = lambda _: None,
     ) -> None:
-        super().__init__(source, design, wait, clock)
+        super().__init__(source, design, wait, clock, notify)
         self._rows_per_instant, self._history = rows_per_instant, history_of(design)
         # This holds the earlier rows that lags reach back to, and then the unlearned ones.
         self._rows: Values = np.full((self._history, len(design.columns)), np.nan)
         self._lines: Indices = np.zeros(0, np.int64)  # the journal's lines of the unlearned rows
+        self._stamps: Indices = np.zeros(0, np.int64)  # the stamps of the unlearned rows, if the source has any
         self._offered = 0  # the rows behind the last offer
         self._usable = np.zeros(0, bool)  # for each row of the last peek: whether it is complete
         self._waiting_since = math.inf  # A live source has lacked rows for an instant since then.
@@ -206,8 +249,14 @@ class RowBatcher(Batcher):
         count = min(instants * self._rows_per_instant, self._offered)
         rows = self._rows[: self._history + count]
         ends = np.minimum(np.arange(instants + 1) * min(self._rows_per_instant, count), count)
-        batch, self._usable = self._batch(lagged(rows, self._design), rows[self._history :], ends)
+        self.peeked_stamps = self._stamps[:count]
+        features = with_waves(lagged(rows, self._design), self._design, self.peeked_stamps)
+        batch, self._usable = self._batch(features, rows[self._history :], ends)
         return batch
+
+    def features_ahead(self) -> Values:
+        rows = self._rows[: self._history + len(self.were_complete)]
+        return with_waves(lagged(rows, self._design, ahead=True), self._design, self._stamps_ahead())
 
     def advance(self, instants: int) -> None:
         count = min(instants * self._rows_per_instant, len(self._usable))
@@ -247,17 +296,19 @@ class RowBatcher(Batcher):
     def _read(self, wanted: int) -> bool:
         """Read until this many rows are buffered, or no more are there. Return whether there were any."""
         chunks, count = [self._rows], self._buffered
+        stamps = [self._stamps]
         while count < wanted and self._failure is None:
             if (chunk := self._next_chunk(0)) is None:
                 break
             if not count:
                 self._waiting_since = math.inf
             chunks.append(chunk.values)
+            stamps.append(chunk.stamps)
             count += len(chunk.values)
             if self._source.is_journaled:
                 self._lines = np.concatenate([self._lines, chunk.numbers])
         if len(chunks) > 1:
-            self._rows = np.concatenate(chunks)
+            self._rows, self._stamps = np.concatenate(chunks), np.concatenate(stamps)
         return len(chunks) > 1
 
     def _drop(self, count: int) -> int:
@@ -266,6 +317,8 @@ class RowBatcher(Batcher):
         missing = np.isnan(gone)
         self._ever_seen |= ~missing.all(axis=0)
         self._rows, self._lines = self._rows[count:], self._lines[count:]
+        self._note_stamps(self._stamps[:count])
+        self._stamps = self._stamps[count:]
         # A value must have the same bytes however it was read: always complex, missing as infinity, and no −0.
         values = np.where(missing, np.inf, gone).astype("<c16") + 0j
         return zlib.crc32(values.data, self.position.checksum) if count else self.position.checksum

@@ -67,6 +67,9 @@ class SourceColumns:
             causes = "".join(f"; {notice}" for notice in self.notices(design) if name in left_out)
             error = NothingToLearnError if name in empty else InputError
             raise error(f'--carry names "{name}", which is neither the target nor a feature{causes}')
+        design = replace(design, horizon=selection.horizon, cycles=selection.cycles)
+        if taken := [wave.name for wave in design.cycles.waves if design.features.count(wave.name) > 1]:
+            raise InputError(f"{label} has {listed(taken)}, which --cycles adds too; leave those out with --ignore")
         if not design.n_features:
             causes = "".join(f"; {notice}" for notice in self.notices(design))
             error = NothingToLearnError if empty else InputError
@@ -102,6 +105,8 @@ class SourceColumns:
         if design.empty:
             is_rare = any(self._content(name) is Content.NUMBERS for name in design.empty)
             notices.append(f"left out as {'rare or empty' if is_rare else 'empty'}: {listed(design.empty)}")
+        if waves := [wave.name for wave in design.cycles.left_out]:
+            notices.append(f"left out of --cycles, as constant, repeated or too short: {listed(waves, 12)}")
         return notices
 
     def unmatched_gap_codes(self, missing: Sequence[str]) -> list[str]:

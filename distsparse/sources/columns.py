@@ -7,11 +7,12 @@ import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
 from distsparse.base.errors import InputError, listed
+from distsparse.sources.cycles import Cycles
 from distsparse.sources.formats.options import LONGEST_LAG
 
 _LONGEST_EXAMPLE = 40  # characters
@@ -54,6 +55,8 @@ class ColumnSelection:
     carry: tuple[str, ...] = ()
     # These are the columns of a run that is resumed or applied. A source offers them as if a flag had named them.
     stored: tuple[str, ...] = ()
+    horizon: int = 0
+    cycles: Cycles = field(default_factory=Cycles)
 
     def __post_init__(self) -> None:
         if self.pivot and not len(self.pivot) == len(set(map(folded, self.pivot))) == 2:
@@ -65,6 +68,8 @@ class ColumnSelection:
             raise InputError(f"--lags A:B needs 0 <= A <= B <= {LONGEST_LAG:,}, not {self.lags[0]}:{self.lags[1]}")
         if not 0 <= self.target_lags <= LONGEST_LAG:
             raise InputError(f"--target-lags must be from 0 to {LONGEST_LAG:,}, not {self.target_lags}")
+        if max((self.lags or (0, 0))[1], self.target_lags - 1) + self.horizon > LONGEST_LAG:
+            raise InputError(f"with a --horizon of {self.horizon:,}, the lags would reach beyond {LONGEST_LAG:,}")
 
     @property
     def named(self) -> list[str]:
@@ -109,8 +114,9 @@ class ColumnSelection:
 class Design:
     """How a source's columns become the model's features and target.
 
-    The features are each input column at each of its lags, and then the target's own past values. Lag k is the
-    value k rows earlier, or under --average k intervals earlier.
+    The features are each input column at each of its lags, then the target's own past values, and then the waves of
+    --cycles. Lag k is the value k rows earlier, or under --average k intervals earlier. ``lags`` and ``target_lags``
+    are as the user gave them. ``input_lags`` and ``own_lags`` are the lags in use, which a horizon has shifted.
     """
 
     target: str
@@ -125,6 +131,8 @@ class Design:
     unpenalized: tuple[str, ...] = ()  # the features that have no penalty
     pivot: tuple[str, ...] = ()
     carry: tuple[str, ...] = ()  # These columns' last readings stay in force. A column that was dropped stays here.
+    horizon: int = 0  # Every feature is known this many rows before the target. It is 0 without --horizon.
+    cycles: Cycles = field(default_factory=Cycles)
 
     @property
     def columns(self) -> list[str]:
@@ -138,22 +146,34 @@ class Design:
 
     @property
     def input_lags(self) -> range:
-        return range(1) if self.lags is None else range(self.lags[0], self.lags[1] + 1)
+        """Return the lags of each input."""
+        first, last = self.lags or (0, 0)
+        return range(first + self.horizon, last + self.horizon + 1)
+
+    @property
+    def own_lags(self) -> range:
+        """Return the lags of the target."""
+        first = max(self.horizon, 1)
+        return range(first, first + self.target_lags)
 
     @property
     def n_features(self) -> int:
-        return len(self.inputs) * len(self.input_lags) + self.target_lags
+        return len(self.inputs) * len(self.input_lags) + self.target_lags + len(self.cycles.waves)
 
     def input_of(self, feature: int) -> str:
-        """Return the name of the source's column behind the feature with this index."""
+        """Return the name of the source's column behind the feature with this index. A wave stands for itself."""
+        if (wave := feature - self.n_features + len(self.cycles.waves)) >= 0:
+            return self.cycles.waves[wave].name
         column = feature // len(self.input_lags)
         return self.inputs[column] if column < len(self.inputs) else self.target
 
     @property
     def features(self) -> list[str]:
         """Return the features' names, such as "wind[-2]" for lag 2."""
-        inputs = [name if self.lags is None else f"{name}[{-lag}]" for name in self.inputs for lag in self.input_lags]
-        return inputs + [f"{self.target}[{-lag}]" for lag in range(1, self.target_lags + 1)]
+        is_lagged = self.lags is not None or self.horizon > 0
+        inputs = [f"{name}[{-lag}]" if is_lagged else name for name in self.inputs for lag in self.input_lags]
+        own = [f"{self.target}[{-lag}]" for lag in self.own_lags]
+        return [*inputs, *own, *(wave.name for wave in self.cycles.waves)]
 
 
 def features_named(design: Design, names: Sequence[str]) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from distsparse.report.record import Manifest, Note, RunRecord
 from distsparse.sources.choosing import SourceColumns
 from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design, features_named, folded
 from distsparse.sources.time.grid import grid_of
+from distsparse.sources.time.options import duration_text
 
 # These cannot change, for the reason that they are listed under.
 _FIXED = {
@@ -24,6 +25,7 @@ _FIXED = {
     "the rows are summed with their weights": ("weights",),
     "the rows are summed by sensor": ("sensor-column",),
     "it decides which readings are in a row": ("pivot", "carry"),
+    "the rows are summed with the lags that it gave them": ("horizon",),
     "it decides how the rows were centred": ("fit-intercept", "sensor-intercepts"),
     "it decides what an instant is": ("rows-per-instant", "every", "average"),
     "it decides which instant a row is in": ("time", "time-format", "timezone", "repeated-hour"),
@@ -54,6 +56,8 @@ class Resumption:
         known = [Column(name, Content.NUMBERS) for name in (*was.columns, *was.texts, *was.empty, *was.carry)]
         selection = config.run.selection.with_commas(known)
         changed = {**self._changed, **_changed_columns(was, selection)}
+        if was.horizon != selection.horizon:
+            changed["horizon"] = (was.horizon or None, selection.horizon or None)
         if fixed := [
             f"{_change(name, *pair)} ({_REASONS[name]})" for name, pair in changed.items() if name in _REASONS
         ]:
@@ -108,6 +112,9 @@ class Resumption:
         inputs = tuple(was.inputs[k] for k in sorted(kept))
         left_out = tuple(n for n in was.left_out if selection.features is None and not _among(n, selection.ignore))
         design = replace(was, inputs=inputs, lags=selection.lags, target_lags=selection.target_lags, left_out=left_out)
+        periods = selection.cycles.periods
+        self._refuse_new([f"the cycle {duration_text(one)}" for one in periods if one not in was.cycles.periods])
+        design = replace(design, cycles=was.cycles.only(periods))
         features, earlier_features = set(design.features), set(was.features)
         self._refuse_new([name for name in design.features if name not in earlier_features])
         if not features:

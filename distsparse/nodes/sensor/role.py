@@ -188,5 +188,5 @@ class Role(ABC):
             forgetting, see_means = config.settings.forgetting, self._inspection.empty_cells.add
             batcher = IntervalBatcher(source, design, timing, forgetting, config.wait, client.warn, clock, see_means)
             return ByTime(batcher, name, config, design, clock)
-        rows = RowBatcher(source, design, config.rows_per_instant, config.wait, clock)
+        rows = RowBatcher(source, design, config.rows_per_instant, config.wait, clock, client.warn)
         return ByCount(rows, name, config, design, clock)

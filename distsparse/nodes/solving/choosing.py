@@ -10,6 +10,8 @@ from distsparse.nodes.solving.parts import Part
 from distsparse.report.wording import counted
 from distsparse.solvers.offline.columns import Columns
 from distsparse.sources.columns import Column, ColumnSelection, Content, Design, folded, names_argument
+from distsparse.sources.cycles import Cycles
+from distsparse.sources.time.harmonics import zone_of
 
 _LAGGED = re.compile(r"(.+)\[(0|-[1-9][0-9]{0,3})\]")
 
@@ -84,6 +86,8 @@ class _Stored:
         found = self.meant("--target", wanted, self.names)
         if not (present := [name for name in found if not self._meaning[name][1]]):
             raise InputError(f"--target {wanted}: a target must be a present value, and {listed(found)} is a past one")
+        if any(wave.name == present[0] for design in self._designs for wave in design.cycles.waves):
+            raise InputError(f"--target {wanted}: a target must be a source's column, and this is one of --cycles")
         return present[0]
 
     def features(self, selection: ColumnSelection, target: str) -> list[str]:
@@ -110,23 +114,42 @@ class _Stored:
         wanted, target = [self._meaning[name] for name in features], self._meaning[target][0]
         if len({*wanted, (target, 0)}) <= len(wanted):
             raise InputError("the runs differ in their lags; choose the columns that all have with --features")
-        inputs = [(source, lag) for source, lag in wanted if source != target]
-        lags = [lag for _, lag in inputs]
-        is_lagged = any(lags) or any(self._meaning[name][0] not in (name, target) for name in features)
+        cycles = self._cycles(features)
+        waves = {wave.name for wave in cycles.waves}
+        inputs = [(source, lag) for source, lag in wanted if source != target and source not in waves]
+        own = [lag for source, lag in wanted if source == target]
+        # If the runs differ in their horizons, the columns allow only the shortest.
+        horizon = min((design.horizon for design in self._designs), default=0)
+        horizon = min([horizon, *own, *(lag for _, lag in inputs)])
+        lags = [lag - horizon for _, lag in inputs]
+        is_lagged = any(self._meaning[name][0] not in (name, target) for name in features)
         design = replace(
             self._designs[0] if self._designs else Design(target, ()),
             target=target,
             inputs=tuple(dict.fromkeys(source for source, _ in inputs)),
             lags=(min(lags), max(lags)) if is_lagged else None,
-            target_lags=max((lag for source, lag in wanted if source == target), default=0),
+            target_lags=max(own) - max(horizon, 1) + 1 if own else 0,
+            horizon=horizon,
+            cycles=cycles,
         )
         number_of = {meaning: k for k, meaning in enumerate(_sources_and_lags(design))}
         return design, [number_of[meaning] for meaning in wanted]
 
+    def _cycles(self, features: Sequence[str]) -> Cycles:
+        """Return the cycles whose waves are among these features."""
+        used = [(wave, one.cycles) for one in self._designs for wave in one.cycles.waves if wave.name in features]
+        if len({zone_of(cycles.timezone) for _, cycles in used}) > 1:
+            cure = "leave their columns out with --features"
+            raise InputError(f"the runs have their --cycles in different time zones; {cure}")
+        waves = tuple(dict.fromkeys(wave for wave, _ in used))
+        periods = tuple(dict.fromkeys(wave.period for wave in waves))
+        return Cycles(periods, waves, used[0][1].timezone if used else None)
+
 
 def _sources_and_lags(design: Design) -> list[tuple[str, int]]:
     inputs = [(name, lag) for name in design.inputs for lag in design.input_lags]
-    return inputs + [(design.target, lag) for lag in range(1, design.target_lags + 1)]
+    own = [(design.target, lag) for lag in design.own_lags]
+    return [*inputs, *own, *((wave.name, 0) for wave in design.cycles.waves)]
 
 
 def _named(parts: Sequence[Part], target: str | None, warn: Callable[[str], None]) -> list[Part]:

@@ -14,6 +14,7 @@ from distsparse.sources.batcher import Batcher
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.history import History
+from distsparse.sources.lags import with_waves
 from distsparse.sources.position import Bookmark, Position, Spans
 from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.means import Past, RowGroups
@@ -47,9 +48,9 @@ class IntervalBatcher(Batcher):
         clock: Clock = SYSTEM_CLOCK,
         see_means: Callable[[Values], None] = lambda _: None,
     ) -> None:
-        super().__init__(source, design, wait, clock)
+        super().__init__(source, design, wait, clock, notify)
         self._see_means = see_means
-        self._grid, self._average, self._notify = grid_of(timing), timing.average, notify
+        self._grid, self._average = grid_of(timing), timing.average
         self.forgetting, self.history = forgetting, History()
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
         self._waiting = RowGroups.of(nothing, self._grid, self._average, design)
@@ -150,7 +151,8 @@ class IntervalBatcher(Batcher):
         """Return the rows up to the last of these intervals. ``after`` is the interval of the instant before."""
         groups = self._waiting.take(slice(self._ready_count(until=int(instants[-1]) + 1)))
         values, at = self._past.values(groups), np.searchsorted(instants, groups.intervals)
-        features, ages = self._past.features(groups.intervals, values), instants[at] - groups.intervals
+        features, ages = self._features(groups.intervals, values, groups.stamps), instants[at] - groups.intervals
+        self.peeked_stamps = self._stamps_of(groups.intervals, groups.stamps)
         batch, usable = self._batch(features, values, np.searchsorted(at, np.arange(len(instants) + 1)))
         if ages.any() and (self.forgetting < 1 or self.history.forgettings):
             aged = self.history.ageing(self.forgetting, groups.intervals[usable], instants[at][usable])
@@ -159,6 +161,23 @@ class IntervalBatcher(Batcher):
         self._peeked, self._reached = (at, usable, is_late & self.live), int(instants[-1])
         self._instants = instants
         return batch._replace(stamps=instants)
+
+    def features_ahead(self) -> Values:
+        groups, design = self._waiting.take(slice(len(self.were_complete))), self._design
+        stamps = self._grid.starts(groups.intervals + design.horizon) if self._average else self._stamps_ahead()
+        return with_waves(self._past.lagged(groups.intervals, self._past.values(groups), ahead=True), design, stamps)
+
+    def features_of_empty(self, intervals: Indices) -> Values:
+        """Return the features of intervals that have no rows and lie after all that were taken. It needs --average."""
+        nothing = np.full((len(intervals), len(self._design.columns)), np.nan)
+        return self._features(intervals, nothing, self._grid.starts(intervals))
+
+    def _features(self, intervals: Indices, values: Values, stamps: Indices) -> Values:
+        return with_waves(self._past.lagged(intervals, values), self._design, self._stamps_of(intervals, stamps))
+
+    def _stamps_of(self, intervals: Indices, stamps: Indices) -> Indices:
+        """Return the stamps that these groups stand for. A mean stands for the start of its interval."""
+        return self._grid.starts(intervals) if self._average else stamps
 
     def advance(self, instants: int) -> None:
         at, usable, is_late = self._peeked
@@ -213,7 +232,7 @@ class IntervalBatcher(Batcher):
         """Hand over the intervals, features and columns of all that ``offer`` has found, incomplete or not."""
         groups = self._waiting.take(slice(self._ready_count(until=NEVER)))
         values = self._past.values(groups)
-        taken = groups.intervals, self._past.features(groups.intervals, values), values
+        taken = groups.intervals, self._features(groups.intervals, values, groups.stamps), values
         self.position = self._drop(len(groups.intervals))
         return taken
 
@@ -320,6 +339,7 @@ class IntervalBatcher(Batcher):
             return self.position
         values = self._past.values(gone)
         self._past.add(gone, values)
+        self._note_stamps(self._stamps_of(gone.intervals, gone.stamps))
         if self._average:
             self._see_means(values)
         self._ever_seen |= ~np.isnan(values).all(axis=0)

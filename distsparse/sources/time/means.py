@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
-from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged
+from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, lags_of
 from distsparse.sources.position import Bookmark
 from distsparse.sources.time.carry import LastReadings, carried_columns, latest_of_each, stamps_of
 from distsparse.sources.time.grid import Grid
@@ -30,6 +30,7 @@ class RowGroups(NamedTuple):
     intervals: Indices  # each group's interval, counted from 1970
     rows: Indices  # how many of the source's rows each group holds
     numbers: Indices  # the source's number for each group's first row
+    stamps: Indices  # each group's earliest stamp
     checksums: NDArray[np.uint64]  # Rows' checksums are summed, so it does not matter how they were grouped.
     sums: Values
     # Only under --average, these hold the total weight and the range of each column's readings. The mean of equal
@@ -46,7 +47,7 @@ class RowGroups(NamedTuple):
         """Return a group for each row of a chunk. They are not in order until they are merged."""
         values = chunk.values
         count = len(chunk.values)
-        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), chunk.numbers, _checksums(chunk)
+        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), chunk.numbers, chunk.stamps, _checksums(chunk)
         if not average:
             nothing = np.empty((count, 0))
             return cls(*common, values, nothing, nothing, nothing, np.empty((count, 0), np.int64), nothing)
@@ -66,7 +67,7 @@ class RowGroups(NamedTuple):
         if not (average and len(groups.intervals)):
             return groups
         starts = np.flatnonzero(np.append(True, np.diff(groups.intervals) != 0))
-        operations = (np.minimum, np.add, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
+        operations = (np.minimum, np.add, np.minimum, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
         reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=False)]
         reduced += latest_of_each(groups.last_stamps, groups.last_readings, starts)
         return cls(*reduced)
@@ -103,11 +104,11 @@ class Past:
             return groups.values
         return self._last.filled(groups.values, groups.intervals, groups.last_readings)
 
-    def features(self, intervals: Indices, values: Values) -> Values:
-        """Return the features of the groups that come next, with lags that reach back into the earlier ones."""
+    def lagged(self, intervals: Indices, values: Values, ahead: bool = False) -> Values:
+        """Return the lagged columns of the groups that come next, as ``lagged`` in lags.py does for rows."""
         design = self._design
         if not (self._average and self._history):
-            return lagged(np.concatenate([self._values, values]), design)
+            return lagged(np.concatenate([self._values, values]), design, ahead)
         (known, rows) = self._with(intervals, values)
         inputs = len(design.inputs)
 
@@ -117,10 +118,8 @@ class Past:
             found = np.where((known[at] == wanted)[:, :, np.newaxis], rows[:, columns][at], np.nan)
             return found.transpose(0, 2, 1).reshape(len(intervals), len(lags) * (columns.stop - columns.start))
 
-        target_lags = range(1, design.target_lags + 1)
-        return np.hstack(
-            [earlier(design.input_lags, slice(0, inputs)), earlier(target_lags, slice(inputs, inputs + 1))]
-        )
+        lags, own = lags_of(design, ahead)
+        return np.hstack([earlier(lags, slice(0, inputs)), earlier(own, slice(inputs, inputs + 1))])
 
     def add(self, groups: RowGroups, values: Values) -> None:
         """Note that these groups have been taken, with these rows."""

@@ -1,13 +1,13 @@
 """Turning a zone's local times into UTC, also in the hour that comes twice when clocks go back."""
 
-from datetime import timedelta, tzinfo
+from datetime import UTC, timedelta, tzinfo
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices
-from distsparse.sources.time.options import DAY, EPOCH, HOUR
+from distsparse.sources.time.options import DAY, EARLIEST, EPOCH, HOUR, LATEST, SECOND
 
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -37,6 +37,24 @@ def in_utc(local: Indices, zone: tzinfo) -> InUtc:
     for row in np.flatnonzero((at_start != at_end)[day_of_row]):
         first[row], second[row] = (local[row] - offset(int(local[row]), fold) for fold in (0, 1))
     return InUtc(first, second)
+
+
+def in_zone(stamps: Indices, zone: tzinfo) -> Indices:
+    """Return what the zone's clocks show at these times in UTC."""
+
+    def offsets(times: Indices) -> Indices:
+        known, of_time = np.unique(times.clip(EARLIEST, LATEST), return_inverse=True)
+        moments = ((EPOCH + time * _MICROSECOND).replace(tzinfo=UTC).astimezone(zone) for time in known.tolist())
+        return np.array([(one.utcoffset() or timedelta()) // _MICROSECOND for one in moments], np.int64)[of_time]
+
+    if (fixed := zone.utcoffset(None)) is not None:
+        return stamps + fixed // _MICROSECOND
+    midnights = stamps - stamps % DAY
+    offset = offsets(midnights)
+    # Only on the days of a change is the zone asked for each minute.
+    changing = np.flatnonzero(offset != offsets(midnights + DAY))
+    offset[changing] = offsets(stamps[changing] - stamps[changing] % (60 * SECOND))
+    return stamps + offset
 
 
 def second_pass(local: Indices) -> NDArray[np.bool_] | None:
