@@ -1,7 +1,7 @@
 """What the user has said about time. Stamps and durations are whole microseconds."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 from typing import Any
@@ -77,7 +77,7 @@ class Timing:
     def by_flag(self) -> dict[str, str | bool | None]:
         """Return the options as a user would give them, under the flags' names."""
         durations = {name: duration_text(length) for name in ("every", "half_life") if (length := getattr(self, name))}
-        options = {**vars(self), **durations}
+        options = {**asdict(self), **durations}  # vars() would lack the fields that an older file does not have.
         options["every"] = options.pop("calendar") or options["every"]
         return {name.replace("_", "-"): value for name, value in options.items()}
 
