@@ -59,7 +59,8 @@ SWITCHES += " blocks relay open keep-lost tune robust refit sensor-intercepts"
 RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())} config log-level out overwrite truth
     report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout
-    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized memories"""
+    {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized memories
+    horizon cycles pivot carry"""
 FLAGS = {
     "run": f"{RUN} transport abort-after",
     "coordinator": f"{RUN} bind sensors keys insecure reconnect",
@@ -77,7 +78,7 @@ FLAGS = {
         "intercept no-intercept fit-intercept no-fit-intercept refit no-refit stepwise no-stepwise tol target features "
         "ignore without out overwrite quiet no-quiet config"
     ),
-    "predict": f"{TEXT} {TIME} out overwrite sensor",
+    "predict": f"{TEXT} {TIME} out overwrite sensor pivot carry",
 }
 
 
