@@ -19,11 +19,13 @@ class RemoteSource(Protocol):
     def path(self) -> str:
         """Return the part of the URL that a sensor is named after, with slashes between its levels."""
 
-    def feed(self, journal: Journal, notices: Notices, authority: str | None, patience: float) -> Feed:
+    def feed(
+        self, journal: Journal, notices: Notices, authority: str | None, patience: float, has_stamps: bool
+    ) -> Feed:
         """Return a feed, not yet started, that reads this source into the journal.
 
         ``authority`` is a file of certificates to trust. A server that never answers is given up after ``patience``
-        seconds.
+        seconds. ``has_stamps`` says that each row holds the time of its reading.
         """
 
 

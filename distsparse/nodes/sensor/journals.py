@@ -33,7 +33,7 @@ def open_journal(folder: Path, job: Job, config: RunConfig, notices: Notices) ->
 
 def start_feed(source: str, journal: Journal, config: RunConfig, notices: Notices) -> Feed:
     if remote := remote_source(source):
-        feed = remote.feed(journal, notices, config.mqtt_ca, config.timeout)
+        feed = remote.feed(journal, notices, config.mqtt_ca, config.timeout, bool(config.selection.time))
     else:
         feed = PipeFeed(source, config.text.encoding, journal, notices)
     feed.start()

@@ -6,25 +6,26 @@ messages for exactly the sensor that would go on with them.
 
 import contextlib
 import hashlib
+import math
 import socket
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from distsparse.base.errors import InputError
 from distsparse.network.mqtt import KEEP_ALIVE, Topic, why_unreachable
-from distsparse.sources.live.deliveries import Deliveries, Delivery
+from distsparse.sources.live.deliveries import MOST_UNACKNOWLEDGED, Deliveries, Delivery, Findings
 from distsparse.sources.live.feed import Feed, Notices
-from distsparse.sources.live.journal import TAGS_KEPT, Journal
+from distsparse.sources.live.journal import Journal
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client, ConnectFlags, MQTTMessage
+    from paho.mqtt.properties import Properties
     from paho.mqtt.reasoncodes import ReasonCode
 
-_POLL_SECONDS, _RETRY_SECONDS = 0.05, 0.5
+_POLL_SECONDS, _RETRY_SECONDS, _GATHERING_SECONDS = 0.05, 0.5, 5.0
 _MOST_AT_ONCE = 1000
-# MQTT 5 lets a client ask for this many unacknowledged messages. Mosquitto's default of 20 would mean a sync of the
-# disk for every 20, and its queue would overflow in a burst. All must fit among the journal's tags.
-_MOST_UNACKNOWLEDGED = TAGS_KEPT // 2
+_VERSION_TOPIC = "$SYS/broker/version"  # Mosquitto keeps its name and version here, as a retained message.
 _NEVER_EXPIRES = 0xFFFFFFFF
 
 
@@ -32,18 +33,38 @@ class MqttFeed(Feed):
     has_messages = True
     _meanwhile = "the broker queues its messages, and drops those beyond its own limit"
 
-    def __init__(self, url: str, authority: str | None, patience: float, journal: Journal, notices: Notices) -> None:
-        """Give up on a broker that has never answered after ``patience`` seconds, and never on one that has."""
+    def __init__(
+        self,
+        url: str,
+        authority: str | None,
+        patience: float,
+        journal: Journal,
+        notices: Notices,
+        has_stamps: bool = False,
+    ) -> None:
+        """Give up on a broker that has never answered after ``patience`` seconds, and never on one that has.
+
+        ``has_stamps`` says that each message holds the time of its reading.
+        """
         super().__init__(url, journal, notices)
         self._topic, self._authority, self._patience = Topic.parse(url), authority, patience
         # Every broker must take 23 letters and digits.
         self._session = "distsparse" + hashlib.sha256(f"{journal.id} {url}".encode()).hexdigest()[:13]
-        self._deliveries, self._has_opened = Deliveries(journal.tags, self._topic.name), True
+        self._deliveries, self._has_opened = Deliveries(journal.tags, self._topic.name, has_stamps), True
         self._clients = {version: self._new_client(version) for version in (5, 3)}
         self._client = self._clients[5]
         self._arrived: list[MQTTMessage] = []
         self._refusal: InputError | None = None
-        self._is_connected = self._has_been_connected = self._is_away = self._has_warned_of_qos = False
+        self._is_connected = self._has_been_connected = self._is_away = False
+        self._is_subscribed = self._has_been_subscribed = False
+        self._subscription_id: int | None = None  # This is the packet id of the request to subscribe to the topic.
+        self._asks_for_version = True
+        self._version = b""  # This is the broker's answer so far.
+        self._is_mosquitto = False  # This is the last whole answer.
+        self._repeats = 0  # This process has dropped so many messages that came a second time.
+        self._findings_before = Findings()  # These are the findings as they were after the previous read.
+        self._tell_by = math.inf
+        self._told_once: set[str] = set()
 
     def close(self, remove: bool = False) -> None:
         super().close(remove)
@@ -54,7 +75,7 @@ class MqttFeed(Feed):
         options: dict[str, Any] = {"protocol": 5} if version == 5 else {"clean_session": False}
         client = self._topic.client(self._authority, client_id=self._session, manual_ack=True, **options)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message = lambda _client, _data, message: self._arrived.append(message)
+        client.on_message = self._on_message
         return client
 
     def _read(self) -> None:
@@ -68,8 +89,13 @@ class MqttFeed(Feed):
                     self._serve_connection(3)
             except OSError as failure:
                 error, self._refusal = failure, self._topic.untrusted(failure)
-            if self._refusal is not None and not self._has_been_connected:
+            if self._refusal is not None and not self._has_been_subscribed:
                 raise self._refusal
+            # Some brokers hang up on a client that asks for a topic which it may not read.
+            was_cut_off = self._asks_for_version and self._is_connected and not (self._is_subscribed or error)
+            self._asks_for_version = not was_cut_off
+            if was_cut_off:
+                continue
             cause = "it has closed the connection" if self._is_connected else why_unreachable(error)
             text = str(self._refusal or f"{self.label}: cannot reach the broker ({cause})")
             if not self._deliveries.has_had_session and time.monotonic() > give_up_at:
@@ -81,7 +107,7 @@ class MqttFeed(Feed):
 
     def _serve_connection(self, version: int) -> None:
         self._client = client = self._clients[version]
-        self._is_connected, self._refusal = False, None
+        self._is_connected, self._is_subscribed, self._refusal = False, False, None
         client.connect(self._topic.host, self._topic.port, KEEP_ALIVE, **(_session_options() if version == 5 else {}))
         # The broker sends no more until it has the acknowledgements, so they must not be held back.
         client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
@@ -90,55 +116,132 @@ class MqttFeed(Feed):
             count, failed = 0, bool(client.loop(_POLL_SECONDS))
             while not failed and count < len(self._arrived) < _MOST_AT_ONCE:
                 count, failed = len(self._arrived), bool(client.loop(0))
-            self._take_arrived()
+            if self._is_subscribed:  # Only then is it known which broker this is, and so what its packet ids mean.
+                self._take_arrived()
+        # The broker sends again what is left here, unless it came at QoS 0.
+        self._arrived = [message for message in self._arrived if not message.qos]
+        self._take_arrived()
+        self._tell_findings()
         client.disconnect()
 
     def _take_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []
         deliveries = (Delivery(m.topic.encode(), bytes(m.payload), m.mid, bool(m.dup), bool(m.retain)) for m in arrived)
-        if additions := list(filter(None, map(self._deliveries.addition_for, deliveries))):
+        if additions := self._deliveries.additions_for(deliveries):
             self._append(additions)
         for message in arrived:
             self._client.ack(message.mid, message.qos)
-        if dropped := sum(addition.lost_before for addition in additions):
-            self.notices.warn(
-                f"{self.label}: the broker has dropped {dropped:,} messages, by their packet ids; its queue for this "
-                "sensor was probably full, so raise its limit (Mosquitto's max_queued_messages)"
-            )
-        if self._deliveries.has_gone_back:
-            self._deliveries.has_gone_back = False
-            self.notices.warn(
-                f"{self.label}: the broker's packet ids have jumped, as after a crash or a very long queue; "
-                "an unknown number of messages may be lost or repeated"
-            )
-        if not self._has_warned_of_qos and any(message.qos == 0 for message in arrived):
-            self._has_warned_of_qos = True
-            self.notices.warn(
-                f"{self.label}: messages come at QoS 0, which a broker need not keep while this sensor is away; "
-                "publish them at QoS 1"
+        # Findings wait for a short while as long as they grow, so that one event gives one warning.
+        if self._deliveries.findings == self._findings_before or time.monotonic() > self._tell_by:
+            self._tell_findings()
+        self._findings_before = replace(self._deliveries.findings)
+        if any(message.qos == 0 for message in arrived):
+            self._warn_once(
+                "messages come at QoS 0, which a broker need not keep while this sensor is away; publish them at QoS 1"
             )
 
-    def _on_connect(self, client: "Client", _: Any, flags: "ConnectFlags", reason: "ReasonCode", __: Any) -> None:
+    def _tell_findings(self) -> None:
+        found, self._deliveries.findings = self._deliveries.findings, Findings()
+        self._tell_by = time.monotonic() + _GATHERING_SECONDS
+        longer_queue = "raise its limit (Mosquitto's max_queued_messages)"
+        if found.lost:
+            self._warn(
+                f"the broker has dropped {_messages(found.lost)}, by their packet ids; its queue for this sensor was "
+                f"probably full, so {longer_queue}"
+            )
+        if found.maybe_lost:
+            self._warn(
+                f"the broker has skipped packet ids, so up to {_messages(found.maybe_lost)} may be missing, "
+                f"which are not counted; if its queue for this sensor was full, {longer_queue}"
+            )
+        if found.has_broken_off:
+            self._warn(
+                "the broker's packet ids have jumped, as after a crash, a forgotten session or a very long queue; "
+                "an unknown number of messages may be lost or repeated"
+            )
+        if found.repeats:
+            self._repeats += found.repeats
+            self._warn(
+                f"passed over {_messages(found.repeats)} that the broker sent again after a reconnection "
+                f"({self._repeats:,} since this sensor started)"
+            )
+        if found.maybe_repeats:
+            self._warn(
+                f"{_messages(found.maybe_repeats)} may be learned twice: after a reconnection this broker may send "
+                "messages again under new packet ids, and without a stamp a repeat looks like an equal reading; put "
+                "a stamp into each message, and name it with --time in a new run"
+            )
+        if found.maybe_old:
+            self._warn(
+                f"passed over {_messages(found.maybe_old)} that the broker had retained, and that may have been "
+                "learned long ago"
+            )
+
+    def _warn(self, text: str) -> None:
+        self.notices.warn(f"{self.label}: {text}")
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._told_once:
+            self._told_once.add(text)
+            self._warn(text)
+
+    def _on_connect(
+        self, client: "Client", _: Any, flags: "ConnectFlags", reason: "ReasonCode", granted: "Properties | None"
+    ) -> None:
         if reason.is_failure:
             may_pass = str(reason) in ("Server unavailable", "Server busy", "Unsupported protocol version")
             self._refusal = None if may_pass else self._topic.refusal(reason)
             return
-        if not flags.session_present:
-            if self._deliveries.has_had_session:
-                self.notices.warn(
-                    f"{self.label}: the broker has forgotten this sensor's session, so an unknown number of messages "
-                    "is lost; let it keep sessions on disk (Mosquitto's persistence true)"
-                )
+        if self._deliveries.has_had_session and not flags.session_present:
+            self._warn(
+                "the broker has forgotten this sensor's session, so an unknown number of messages is lost; let it "
+                "keep sessions on disk (Mosquitto's persistence true)"
+            )
+        if not (self._deliveries.has_had_session and flags.session_present):
             self._append([self._deliveries.new_session()])
+        if (seconds := getattr(granted, "SessionExpiryInterval", _NEVER_EXPIRES)) < _NEVER_EXPIRES:
+            self._warn_once(
+                f"the broker lets this sensor's session expire after {seconds:,} s, so a longer outage loses its "
+                "messages; raise that limit (RabbitMQ's mqtt.max_session_expiry_interval_seconds)"
+            )
         self._is_connected = self._has_been_connected = True
-        if self._deliveries.session_has_delivered:  # subscribing again would only bring retained messages again
-            self._announce()
-        else:
-            client.subscribe(self._topic.name, qos=1)
+        self._subscribe(client)
 
-    def _on_subscribe(self, client: "Client", _: Any, __: int, reasons: "list[ReasonCode]", ___: Any) -> None:
+    def _subscribe(self, client: "Client") -> None:
+        """Ask for the broker's version, and then for the topic. A broker answers in that order.
+
+        A session that is present may still be empty, as when the answer to the connection that made it was lost.
+        So the topic is subscribed to each time, which does no harm to a subscription that exists.
+        """
+        from paho.mqtt.subscribeoptions import SubscribeOptions
+
+        if self._asks_for_version:
+            self._version = b""
+            client.subscribe(_VERSION_TOPIC, qos=0)
+        if client is self._clients[5]:
+            options = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
+            self._subscription_id = client.subscribe(self._topic.name, options=options)[1]
+        else:
+            self._subscription_id = client.subscribe(self._topic.name, qos=1)[1]
+
+    def _on_message(self, _client: "Client", _: Any, message: "MQTTMessage") -> None:
+        if message.topic == _VERSION_TOPIC and not message.qos:
+            self._version = bytes(message.payload)
+        else:
+            self._arrived.append(message)
+
+    def _on_subscribe(self, client: "Client", _: Any, packet_id: int, reasons: "list[ReasonCode]", __: Any) -> None:
+        if packet_id != self._subscription_id:
+            return
         if reasons[0].is_failure:
-            raise InputError(f"{self.label}: the broker refused the subscription; let this user read the topic")
+            cause = f"the broker refused the subscription ({str(reasons[0]).lower()})"
+            self._refusal = InputError(f"{self.label}: {cause}; let this user read the topic")
+            return
+        if self._asks_for_version:
+            self._is_mosquitto = self._version.startswith(b"mosquitto")
+            client.unsubscribe(_VERSION_TOPIC)
+        self._deliveries.new_connection(self._is_mosquitto, repeats_retained=client is not self._clients[5])
+        self._is_subscribed = self._has_been_subscribed = True
         self._announce()
 
     def _announce(self) -> None:
@@ -154,10 +257,14 @@ class MqttFeed(Feed):
             client.disconnect()
 
 
+def _messages(count: int) -> str:
+    return f"{count:,} message{'' if count == 1 else 's'}"
+
+
 def _session_options() -> dict[str, Any]:
     from paho.mqtt.packettypes import PacketTypes
     from paho.mqtt.properties import Properties
 
     properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-    properties.SessionExpiryInterval, properties.ReceiveMaximum = _NEVER_EXPIRES, _MOST_UNACKNOWLEDGED
+    properties.SessionExpiryInterval, properties.ReceiveMaximum = _NEVER_EXPIRES, MOST_UNACKNOWLEDGED
     return {"clean_start": False, "properties": properties}

@@ -19,5 +19,7 @@ class MqttSource:
         """Return the topic without its wildcards."""
         return "/".join(level for level in self._topic.name.split("/") if level not in "+#") or "mqtt"
 
-    def feed(self, journal: Journal, notices: Notices, authority: str | None, patience: float) -> Feed:
-        return MqttFeed(self._topic.url, authority, patience, journal, notices)
+    def feed(
+        self, journal: Journal, notices: Notices, authority: str | None, patience: float, has_stamps: bool
+    ) -> Feed:
+        return MqttFeed(self._topic.url, authority, patience, journal, notices, has_stamps)
