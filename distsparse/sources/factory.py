@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,10 @@ from distsparse.sources.folder import FolderReader, files_in
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import STANDARD_INPUT, Reader, design_chunks, is_live, label_of, open_reader
 from distsparse.sources.live.pipe import PipeSource
+from distsparse.sources.shapes.advice import absent_columns, pivot_advice
+from distsparse.sources.shapes.paths import cells_in_path, with_cells
+from distsparse.sources.shapes.pivot import pivoted
+from distsparse.sources.shapes.request import Request
 from distsparse.sources.source import Source
 
 
@@ -27,42 +32,64 @@ def open_source(
     The names in ``selection`` help to find the header. ``notify`` receives notices for the user, and may be called
     from another thread. ``joins`` allows files with different columns.
     """
-    label = listed(list(map(label_of, paths)), 3)
-    if is_live(paths[0]):
-        return PipeSource(label, lambda: open_reader(paths[0], text, selection.named, notify, selection.names_all))
-    reader = open_files(paths, text, selection, notify, joins)
+    request = Request(_label_of_all(paths), text, selection, notify, is_live(paths[0]))
+    if request.live:
+        return PipeSource(request.label, lambda: pivoted(_open_file(paths[0], request), request, None))
+    reader = _open_pivoted(paths, request, joins)
     columns = reader.columns
+    quiet = request.quiet()
+    if absent_columns(columns, selection):
+        with contextlib.closing(open_table(paths, replace(quiet, shows_labels=True), joins)) as second:
+            advice = pivot_advice(second, request.label, selection, averages=joins)
+        if advice is not None:
+            reader.close()
+            raise InputError(advice.text)
     if unseen := _unseen_in_use(columns, selection):
         # A fault on the way is met again when its row is reached, after the rows before it have been learned.
         with contextlib.suppress(InputError):
             if isinstance(reader, FolderReader):
                 columns = reader.survey(unseen)
             else:
-                with contextlib.closing(open_files(paths, text, selection)) as second:
+                with contextlib.closing(_open_pivoted(paths, quiet)) as second:
                     columns = second.survey(unseen)
-    return _FileSource(label, reader, columns, lambda: open_files(paths, text, selection, joins=joins))
+    return _FileSource(quiet, reader, columns, lambda request: _open_pivoted(paths, request, joins))
 
 
-def open_files(
-    paths: Sequence[str],
-    text: TextFormat,
-    selection: ColumnSelection,
-    notify: Callable[[str], None] = lambda _: None,
-    joins: bool = False,
-) -> Reader:
+def open_files(paths: Sequence[str], text: TextFormat, selection: ColumnSelection, joins: bool = False) -> Reader:
+    """Return one reader of these files and folders, with the columns that a sensor would have. It gives no notices."""
+    return _open_pivoted(paths, Request(_label_of_all(paths), text, selection), joins)
+
+
+def open_table(paths: Sequence[str], request: Request, joins: bool = False) -> Reader:
+    """Return one reader of these files and folders, with their columns as they are before any --pivot."""
     layouts: list[Any] = []
+    quiet = request.quiet()
 
     def open_file(path: str, tells: bool) -> Reader:
-        tell = notify if tells else lambda _: None
-        return open_reader(path, text, selection.named, tell, selection.names_all, layouts)
+        return _open_file(path, request if tells else quiet, layouts)
 
     def is_folder(path: str) -> bool:
         return path != STANDARD_INPUT and Path(path).is_dir()
 
     if len(paths) == 1 and not is_folder(paths[0]):
         return open_file(paths[0], True)
-    files = [file for path in paths for file in (files_in(path, notify) if is_folder(path) else [path])]
+    files = [file for path in paths for file in (files_in(path, request.notify) if is_folder(path) else [path])]
     return FolderReader(files, open_file, joins)
+
+
+def _open_pivoted(paths: Sequence[str], request: Request, joins: bool = False) -> Reader:
+    return pivoted(open_table(paths, request, joins), request, lambda: open_table(paths, request.quiet(), joins))
+
+
+def _open_file(path: str, request: Request, layouts: list[Any] | None = None) -> Reader:
+    cells = {name: cell for name, cell in cells_in_path(path).items() if request.shows(name)}
+    wanted = request.in_header(cells)
+    reader = open_reader(path, request.text, wanted, request.notify, request.wants_no_others, layouts)
+    return with_cells(reader, cells, request.text)
+
+
+def _label_of_all(paths: Sequence[str]) -> str:
+    return listed(list(map(label_of, paths)), 3)
 
 
 def _unseen_in_use(columns: list[Column], selection: ColumnSelection) -> list[int]:
@@ -84,9 +111,12 @@ def _unseen_in_use(columns: list[Column], selection: ColumnSelection) -> list[in
 class _FileSource(Source):
     """A regular file. Reading it never waits for a writer, so the timeouts are not used."""
 
-    def __init__(self, label: str, reader: Reader, columns: list[Column], open_again: Callable[[], Reader]) -> None:
-        self.label, self._columns = label, columns
+    def __init__(
+        self, request: Request, reader: Reader, columns: list[Column], open_again: Callable[[Request], Reader]
+    ) -> None:
+        self.label, self._request, self._columns = request.label, request, columns
         self._reader, self._open_again = reader, open_again
+        self._design: Design | None = None
         self._rows_read = 0
         self._chunks: Iterator[Chunk] = iter(())
 
@@ -94,6 +124,7 @@ class _FileSource(Source):
         return self._columns
 
     def start(self, design: Design, needs_target: bool = True) -> None:
+        self._design = design
         self._chunks = design_chunks(self._reader, self.label, design, needs_target)
 
     def next_chunk(self, timeout: float) -> Chunk | None:
@@ -104,7 +135,13 @@ class _FileSource(Source):
         return chunk
 
     def reopened(self) -> Source:
-        return _FileSource(self.label, self._open_again(), self._columns, self._open_again)
+        return _FileSource(self._request, self._open_again(self._request), self._columns, self._open_again)
+
+    def with_labels(self, first: int) -> Source:
+        assert self._design is not None
+        request = self._request.for_labels(self._design)
+        reader = self._open_again(request)
+        return _FileSource(request, reader, reader.columns, self._open_again)
 
     def expected_rows(self) -> int:
         if self.ended:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from distsparse.sources.columns import Design
 from distsparse.sources.inspection import Inspected, Inspection
 from distsparse.sources.long_table import OneSensor
+from distsparse.sources.shapes.mixing import MixingWatch
 from distsparse.sources.source import Source
 from distsparse.sources.time.options import Timing
 from distsparse.sources.time.ordered import stamped
@@ -24,6 +25,7 @@ def filtered(
 
     ``watch`` is called now and then during long work.
     """
+    mixing = MixingWatch(source, design, sensor, inspection.mixed, watch) if timing.average else None
     own = None if design.sensor is None else OneSensor(source, sensor, notify)
     source = Inspected(own or source, inspection)
     if not (design.time or timing.every):
@@ -31,4 +33,6 @@ def filtered(
     timed = stamped(source, design.time, timing, missing, notify, watch)
     if own is not None:
         own.see_others = timed.see_other_rows
+    if mixing is not None:
+        timed.see_rows = mixing.see
     return timed

@@ -10,9 +10,10 @@ from distsparse.base.errors import InputError, listed
 from distsparse.base.files import natural_order
 from distsparse.sources.chunk import Chunk, decoded
 from distsparse.sources.columns import ColumnIndex, ColumnSelection
-from distsparse.sources.factory import open_files
+from distsparse.sources.factory import open_table
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import is_live, label_of
+from distsparse.sources.shapes.request import Request
 from distsparse.sources.source import Source, SourceFilter
 
 _MOST_SENSORS = 1000
@@ -30,8 +31,8 @@ def sensors_in(
             "distsparse sensor the stream and its --name"
         )
     counts: Counter[str] = Counter()
-    with contextlib.closing(open_files(tables, text, selection)) as reader:
-        label = listed(list(map(label_of, tables)))
+    label = listed(list(map(label_of, tables)))
+    with contextlib.closing(open_table(tables, Request(label, text, selection))) as reader:
         column = ColumnIndex(label, reader.columns).find(selection.sensor)
         for chunk in reader.chunks([], (), [column]):
             values, rows = np.unique(chunk.texts[0], return_counts=True)

@@ -44,6 +44,13 @@ class Source(ABC):
         """Return a second source of the same rows, from their start. A live source has none."""
         raise NotImplementedError
 
+    def with_labels(self, first: int) -> "Source | None":
+        """Return a second source of the same rows that also has such columns as @file, or None if there is none.
+
+        A journal's rows are given from line ``first`` on, and a file's from its start.
+        """
+        return None
+
     def passed(self) -> int | None:
         """Return a stamp that no further row will be earlier than, if that is known before such a row comes."""
         return None

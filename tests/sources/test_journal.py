@@ -179,8 +179,8 @@ def test_a_journal_of_a_later_release_is_refused(tmp_path):
     process.write("a,y\n")
     process.journal.close()
     (segment,) = process.journal.folder.glob("*.log")
-    segment.write_bytes(segment.read_bytes().replace(b"journal 1", b"journal 2"))
-    with pytest.raises(InputError, match="has format 2"):
+    segment.write_bytes(segment.read_bytes().replace(b"journal 2", b"journal 3"))
+    with pytest.raises(InputError, match="has format 3"):
         Process(tmp_path)
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from distsparse.sources.formats.options import LONGEST_LINE
 from distsparse.sources.live.journal import TAGS_KEPT, Addition
 from distsparse.sources.live.packet_ids import PacketIds
+from distsparse.sources.live.topics import topic_prefix
 
 # MQTT 5 lets a client ask for this many unacknowledged messages. Mosquitto's default of 20 would mean a sync of the
 # disk for every 20, and its queue would overflow in a burst. All must fit among the journal's tags.
@@ -129,6 +130,7 @@ class Deliveries:
         self._remember(tag := packet_id << _DIGEST_BITS | digest)
         # A wildcard may cover the topic of --publish, and each estimate would then bring about another.
         line = b"" if is_estimate(delivery.payload) else _as_line(delivery.payload)
+        line = line and topic_prefix(self._subscription, delivery.topic) + line
         return Addition(line, tag, lost_before=lost)
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from distsparse.base.files import NewerFormatError
 
-FORMAT = 1
+FORMAT = 2  # Format 1 differs only in that no line holds its topic.
 TITLE = b"distsparse journal %d\n" % FORMAT  # Each file starts with this line.
 # An entry may have these flags.
 STARTS_STREAM = 1  # its lines are the first that a process read from a pipe

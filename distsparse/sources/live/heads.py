@@ -1,20 +1,29 @@
 """Finding the columns of a live stream from its first lines in the journal."""
 
 import io
+from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from distsparse.base.errors import InputError, listed
+from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design, folded
-from distsparse.sources.formats.jsonl import JsonReader, is_object
+from distsparse.sources.formats.jsonl import JsonReader, check_object, is_object
 from distsparse.sources.formats.opening import OpenedSource
-from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import Reader, reader_of_lines
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.live.feed import Feed
+from distsparse.sources.live.topics import TOPIC, VALUE, as_objects, has_wildcards, is_bare_number, payloads
+from distsparse.sources.shapes.advice import pivot_advice
+from distsparse.sources.shapes.paths import cells_in_path, with_cells
+from distsparse.sources.shapes.pivot import PivotReader, pivoted
+from distsparse.sources.shapes.request import Request
 
-_MESSAGES_TO_SHOW_A_ROW = 20
+_MESSAGES_TO_SHOW_A_ROW, _NUMBERS_TO_SHOW_A_ROW = 20, 3
+_MOST_EARLY = 1000
+_ROWS_TO_REFUSE = 5
 
 
 def _no_stream() -> io.BufferedReader:
@@ -28,9 +37,16 @@ class HeldLines(LineReader):
         super().__init__(_no_stream(), label, None)
         self.where = where
         self.ran_out = False
+        self.convert: Callable[[bytes], bytes] = lambda text: text  # This turns a journal's lines into a reader's.
+
+    def twin(self) -> "HeldLines":
+        """Return a second reader that converts lines in the same way, and holds none yet."""
+        twin = HeldLines(self.label, self.where)
+        twin.convert = self.convert
+        return twin
 
     def load(self, first: int, text: bytes) -> None:
-        self.buffer, self.offset, self.number = text, 0, first
+        self.buffer, self.offset, self.number = self.convert(text), 0, first
         self.ran_out = False
 
     def fill(self) -> bool:
@@ -60,39 +76,115 @@ class StreamReader(NamedTuple):
 
 
 class TableOpener:
-    def __init__(self, feed: Feed, text: TextFormat, selection: ColumnSelection, notify: Callable[[str], None]) -> None:
-        self._feed, self._text, self._selection, self._notify = feed, text, selection, notify
+    def __init__(self, feed: Feed, request: Request) -> None:
+        self._feed, self.request = feed, request
         self.where = f"{feed.label}, {'message' if feed.has_messages else 'line'}"
+        self._early: deque[bytes] = deque(maxlen=_MOST_EARLY)  # These messages came before the first row.
+        self._has_advised = False
+        if feed.has_messages and request.shows(TOPIC) and not has_wildcards(feed.label):
+            raise InputError(f"{feed.label}: {TOPIC} is what the wildcards + and # match, and this address has none")
 
     def open(self, head: bytes, is_whole: bool) -> StreamReader | None:
         """Return a reader for a stream that starts with ``head``, or None if it must wait for more lines."""
-        feed = self._feed
-        selection = self._selection
-        lines = HeldLines(self._feed.label, self.where)
+        feed, request = self._feed, self.request
+        lines = HeldLines(feed.label, self.where)
         if feed.has_messages:
             head = self._likely_rows(head)
-        lines.load(1, head)
-        stream = _no_stream()
-        path = Path(feed.label)
-        source = OpenedSource(
-            path, stream, feed.label, True, self._text, selection.named, self._notify, selection.names_all
-        )
+            has_no_object = self._may_be_numbers_alone and not any(map(_is_object, _lines_of(head)))
+            with_topics, with_values = request.shows(TOPIC), self._wants_values or has_no_object
+            lines.convert = partial(as_objects, with_topics=with_topics, with_values=with_values)
         try:
-            reader = (
-                JsonReader(source, lines, has_messages=True) if feed.has_messages else reader_of_lines(source, lines)
-            )
+            table = self._table(lines, head, request)
         except InputError:
             if is_whole or not lines.ran_out:
                 raise
             return None
-        is_settled = self._shows_a_row(reader, head) if feed.has_messages else not lines.ran_out
+        is_settled = not lines.ran_out or feed.has_messages
+        if not (is_whole or is_settled):
+            return None
+        reader = table  # A later stream without the columns of --pivot is judged by ``check_fits``.
+        if not request.selection.stored or all(map(ColumnIndex("", table.columns).matches, request.selection.pivot)):
+            reader = pivoted(table, request, lambda: self._table(lines.twin(), head, request.quiet()))
+        if isinstance(reader, PivotReader):
+            is_settled = reader.has_seen_all_names
+        elif feed.has_messages:
+            is_settled = self._shows_a_row(reader, head)
         return StreamReader(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
 
+    def check_may_be_row(self, number: int, line: bytes) -> None:
+        """Raise LineError for a message that can be no row, while the columns are not known."""
+        if not self._may_be_row(line):
+            self._early.append(line)
+            if is_bare_number(line):
+                cure = f"to learn such messages, pass --target {VALUE} or --pivot {TOPIC},{VALUE}"
+                raise LineError(self.where, number, f"this is a bare number, and not a JSON object; {cure}")
+            check_object(self.where, number, payloads(line))
+
+    def advise(self, head: bytes) -> None:
+        """Tell the user if a column that the first lines lack is one of their values or topics.
+
+        A later line may still have a key of that name, so this raises InputError only after the name has come often.
+        """
+        request, feed = self.request, self._feed
+        if request.selection.pivot or request.selection.target is None or request.selection.stored:
+            return
+        lines = HeldLines(feed.label, self.where)
+        if feed.has_messages:
+            head = b"".join(
+                line for line in (*self._early, *_lines_of(head)) if _is_object(line) or is_bare_number(line)
+            )
+            lines.convert = partial(as_objects, with_topics=True, with_values=True)
+        try:
+            table = self._table(lines, head, request.quiet())
+            if isinstance(table, JsonReader):  # It gives a column to each name that is asked for, so none must be.
+                table = self._table(lines, head, replace(request.quiet(), selection=ColumnSelection()))
+        except InputError:
+            return
+        if (advice := pivot_advice(table, feed.label, request.selection, averages=False)) is None:
+            return
+        if advice.rows >= _ROWS_TO_REFUSE or not isinstance(table, JsonReader):
+            raise InputError(advice.text)
+        if not self._has_advised:
+            self._has_advised = True
+            request.notify(advice.text)
+
+    def _table(self, lines: HeldLines, head: bytes, request: Request) -> Reader:
+        feed = self._feed
+        lines.load(1, head)
+        in_path = {} if feed.has_messages else cells_in_path(feed.label)
+        cells = {name: cell for name, cell in in_path.items() if request.shows(name) and not request.shows_labels}
+        wanted, text = request.in_header(cells), request.text
+        source = OpenedSource(
+            Path(feed.label), _no_stream(), feed.label, True, text, wanted, request.notify, request.wants_no_others
+        )
+        if feed.has_messages:
+            return JsonReader(source, lines, has_messages=True)
+        return with_cells(reader_of_lines(source, lines), cells, text)
+
+    @property
+    def _wants_values(self) -> bool:
+        """Whether a payload that is not an object is a cell. Otherwise it is malformed, as it is among objects."""
+        return VALUE in self.request.asked or VALUE in map(folded, self.request.selection.pivot)
+
+    @property
+    def _may_be_numbers_alone(self) -> bool:
+        """Whether the model could be of bare numbers without a flag that names them, by their own lags."""
+        selection = self.request.selection
+        return selection.target is None and selection.target_lags > 0 and not (selection.stored or selection.pivot)
+
+    def _may_be_row(self, line: bytes) -> bool:
+        if self._wants_values and self.request.selection.pivot:
+            return is_object(as_objects(line, with_topics=False, with_values=True))
+        return _is_object(line) or ((self._wants_values or self._may_be_numbers_alone) and is_bare_number(line))
+
     def _likely_rows(self, head: bytes) -> bytes:
-        """Return the messages that are JSON objects, from the first one with the target on."""
-        objects = [line for line in head.splitlines(keepends=True) if is_object(line)]
-        key = b'"%s"' % (self._selection.target or "").rpartition(".")[2].encode()
-        return b"".join(objects[next((k for k, line in enumerate(objects) if key in line), 0) :])
+        """Return the messages that may be rows, from the first one with the target on."""
+        rows = list(filter(self._may_be_row, _lines_of(head)))
+        if self.request.selection.pivot or (self._wants_values and any(map(is_bare_number, rows))):
+            return b"".join(rows)
+        rows = list(filter(_is_object, rows)) or rows
+        key = b'"%s"' % (self.request.selection.target or "").rpartition(".")[2].encode()
+        return b"".join(rows[next((k for k, line in enumerate(rows) if key in line), 0) :])
 
     def _shows_a_row(self, reader: Reader, head: bytes) -> bool:
         """Return whether the messages so far are enough to choose the columns by.
@@ -100,9 +192,18 @@ class TableOpener:
         A topic may begin with a message of another kind, such as {"status": "online"}.
         """
         numbers = {folded(column.name) for column in reader.columns if column.content is Content.NUMBERS}
-        target = self._selection.target
+        target = self.request.selection.target
         if target is not None and folded(target) not in numbers and len(numbers) > 1:
             seen = listed(sorted(numbers), 20)
-            self._notify(f"{self._feed.label}: waiting for a message with {target}; so far they have {seen}")
+            self.request.notify(f"{self._feed.label}: waiting for a message with {target}; so far they have {seen}")
         has_row = len(numbers) > 1 if target is None else folded(target) in numbers
-        return has_row or head.count(b"\n") >= _MESSAGES_TO_SHOW_A_ROW
+        are_numbers = target is None and all(map(is_bare_number, _lines_of(head)))
+        return has_row or head.count(b"\n") >= (_NUMBERS_TO_SHOW_A_ROW if are_numbers else _MESSAGES_TO_SHOW_A_ROW)
+
+
+def _lines_of(text: bytes) -> list[bytes]:
+    return text.splitlines(keepends=True)
+
+
+def _is_object(line: bytes) -> bool:
+    return is_object(payloads(line))

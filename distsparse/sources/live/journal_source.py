@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from distsparse.base.errors import InputError, LineError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnSelection, Design
-from distsparse.sources.formats.jsonl import check_object
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks
 from distsparse.sources.live.feed import Feed
@@ -18,6 +17,7 @@ from distsparse.sources.live.journal import Head
 from distsparse.sources.live.pending import Pending
 from distsparse.sources.live.tally import Tally
 from distsparse.sources.position import Bookmark
+from distsparse.sources.shapes.request import Request
 from distsparse.sources.source import Source
 
 _MOST_TOLD = 5  # malformed lines that get a warning each
@@ -30,7 +30,7 @@ class JournalSource(Source):
 
     def __init__(self, feed: Feed, text: TextFormat, selection: ColumnSelection, notify: Callable[[str], None]) -> None:
         self.feed, self.journal, self.label, self._notify = feed, feed.journal, feed.label, notify
-        self._opener = TableOpener(feed, text, selection, notify)
+        self._opener = TableOpener(feed, Request(feed.label, text, selection, notify, live=True))
         self._design: Design | None = None
         self._pending = Pending(self.journal, 1, 0)
         self._malformed, self._told = Tally(), 0
@@ -78,6 +78,15 @@ class JournalSource(Source):
 
     def start(self, design: Design, needs_target: bool = True) -> None:
         self._design = design
+        self._opener.request = self._opener.request.for_design(design)
+
+    def with_labels(self, first: int) -> Source:
+        assert self._design is not None
+        request = self._opener.request.for_labels(self._design)
+        source = JournalSource(self.feed, request.text, request.selection, request.notify)
+        source._opener.request = request
+        source.resume(Bookmark(self.journal.id, first, 0))
+        return source
 
     def resume(self, bookmark: Bookmark) -> Bookmark:
         if bookmark.journal != self.journal.id:
@@ -194,11 +203,12 @@ class JournalSource(Source):
         pending = self._pending
         while self.feed.has_messages and pending.text:
             try:
-                check_object(self._opener.where, pending.first, pending.text[: pending.text.index(b"\n")])
+                self._opener.check_may_be_row(pending.first, pending.text[: pending.text.index(b"\n") + 1])
                 break
             except LineError as error:
                 self.forgive(error)
                 pending.drop_before(pending.first + 1)
+        self._opener.advise(self._preamble + pending.text)
         if not pending.text:
             return None
         table = self._opener.open(self._preamble + pending.text, pending.is_whole or is_last)
