@@ -12,7 +12,7 @@ from msgspec import UNSET
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import listed, printable
 from distsparse.base.files import replacing
-from distsparse.report import charts, quality, wording
+from distsparse.report import charts, forecasts, quality, wording
 from distsparse.report.calendar_axis import CalendarAxis, coverage
 from distsparse.report.charts import chart
 from distsparse.report.folder import Folder
@@ -55,6 +55,8 @@ def render_page(folder: Folder, live: bool) -> str:
         intercept_label=wording.intercept_label(record),
         settings=_settings(record),
         errors=quality.comparison(record),
+        baseline=forecasts.baseline(record.run),
+        horizon=forecasts.horizon_text(record.run),
         standing_out=standing_out,
         offsets=[sensor.name for sensor, _ in quality.offsets(record)],
         is_refit=record.lasso_coef is not UNSET,
@@ -71,10 +73,11 @@ def render_waiting_page() -> str:
 
 
 def _settings(record: RunRecord) -> dict[str, Any]:
-    options = record.run.options
-    tuned = ("tune", "memories", "no-robust", "fit-intercept", "rows-per-instant", "fusion")
+    design = record.run.design
+    options = {**record.run.options, "horizon": design.horizon or None, "cycles": design.cycles.text or None}
+    tuned = ("tune", "memories", "no-robust", "fit-intercept", "rows-per-instant", "fusion", "horizon", "cycles")
     if record.solved:
-        return {name: value for name, value in options.items() if name != "fusion"}
+        return {name: value for name, value in options.items() if name != "fusion" and value is not None}
     names = tuned if options.get("tune") else options
     return {name: options[name] for name in names if options.get(name) is not None}
 
@@ -127,9 +130,11 @@ def _penalty_charts(
 def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
     names = metric_names(record.run.options)
     column: dict[str, Reals] = dict(zip(names, _read(folder.metrics, list(range(len(names)))).real.T, strict=True))
+    horizon = forecasts.horizon_text(record.run)
+    predicted = f"forecasts for {horizon} ahead" if horizon else "rows not yet learned"
     wanted = [
         ("gap", "Gap", wording.gap_meaning(record), True),
-        ("prediction_error", "Prediction error", "Root mean square, of rows not yet learned.", False),
+        ("prediction_error", "Prediction error", f"Root mean square, of {predicted}.", False),
         ("truth_error", "Error against the truth", "As a share of the truth's length.", True),
         ("regret", "Dynamic regret", "The summed cost of not holding the optimum.", False),
         ("disagreement", "Disagreement", "The furthest node's distance from the mean of all.", True),

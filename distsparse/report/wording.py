@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import UNSET
 
 from distsparse.base.errors import listed
-from distsparse.report import quality
+from distsparse.report import forecasts, quality
 from distsparse.report.record import RunRecord, SolvedRecord
 from distsparse.settings import SOLVERS
 
@@ -180,8 +180,11 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
     if (errors := quality.comparison(record)) is not None:
         text = (
             f"On the latest {errors.rows:,} rows {whose} prediction error is {errors.model:.3g}, beside "
-            f"{errors.last_value:.3g} for repeating the last value and {errors.mean:.3g} for each sensor's mean."
+            f"{errors.last_value:.3g} for {forecasts.baseline(record.run)} "
+            f"and {errors.mean:.3g} for each sensor's mean."
         )
+        if horizon := forecasts.horizon_text(record.run):
+            text += f" All three are forecasts for {horizon} ahead, from only what was known that long before."
         if record.tuned is not UNSET and record.tuned.outliers:
             text += " Any outliers count in all three."
         if may_differ and len(record.sensors) > 1 and errors.model > _WORSE_THAN_OWN_MEAN * errors.mean:
@@ -189,6 +192,8 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
         elif errors.last_value < min(errors.model, errors.mean) and not (record.run.design.target_lags or standing_out):
             text += " To predict, try --target-lags 1."
         points.append(("good" if errors.model < min(errors.last_value, errors.mean) else "doubtful", text))
+    if reason := forecasts.why_no_forecast(record.run):
+        points.append(("doubtful", f"Without --horizon, {reason}."))
     for sensor, usual in standing_out[:_MOST_NAMED]:
         error = sensor.prediction_error
         text = f"{sensor.name} stands out: its prediction error is {error:.3g}, and the others' {usual:.3g}."

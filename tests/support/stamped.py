@@ -39,3 +39,14 @@ def assert_is_aged_lasso(estimate, frames, every, half_life=None, features=FEATU
     assert_allclose(values_of(estimate), [*coef, intercept], rtol=0, atol=2e-6)
     assert (estimate["rows"], estimate["instants"]) == (len(pooled), (last - first) // pd.Timedelta(every) + 1)
     assert estimate["time"] == f"{(last + pd.Timedelta(every)).isoformat()}Z"
+
+
+def waves_by_hand(times, zone, *periods):
+    """The columns of --cycles at these times, which must have an offset."""
+    local = times.tz_convert(zone).tz_localize(None) - pd.Timestamp(0)
+    columns = {}
+    for period in periods:
+        for k, suffix in ((1, ""), (2, "/2"), (3, "/3")):
+            angle = 2 * np.pi * k * np.asarray(local / pd.Timedelta(period.replace("d", "D")))
+            columns |= {f"sin({period}{suffix})": np.sin(angle), f"cos({period}{suffix})": np.cos(angle)}
+    return pd.DataFrame(columns, times)

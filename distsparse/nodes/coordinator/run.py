@@ -13,6 +13,7 @@ from distsparse.nodes.coordinator.fusion import FusionCentre
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Roster, Stage
 from distsparse.nodes.messages import Plan, Saved
+from distsparse.report.forecasts import no_forecast_warning
 from distsparse.report.record import FORMAT, Manifest
 from distsparse.sources.lags import history_of
 
@@ -74,6 +75,8 @@ class Run:
         for text in self._columns.unmatched_gap_codes(self._missing):
             yield Warn(f"--missing {text} names no column, so it counts only where a whole cell is written so")
         if warning := self.manifest.timing.utc_days_warning():
+            yield Warn(warning)
+        if warning := no_forecast_warning(self.manifest):
             yield Warn(warning)
         if history_of(design) and (design.time or self.manifest.timing.every) and not self.manifest.timing.average:
             yield Inform(

@@ -61,7 +61,7 @@ class Learning(Role):
         self._threads = config.settings.threads if plan.on_this_host == 1 else 1
         self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host, plan.history)
         self._trainer = Trainer(self._model, checkpoints, _SensorProgress(Position(), 0, 0), client.warn, clock)
-        self._errors = RecentErrors()
+        self._errors = RecentErrors(plan.design)
         self._network: Network = Alone()  # This is the present view's network, if the sensor is in one.
         self._rows_copied = 0  # The sensor had taken so many rows when it last sent a copy of its moments.
         if plan.number == 1:  # On a new machine this compiles the solver, while another sensor compiles the reader.
@@ -199,7 +199,7 @@ class Learning(Role):
         with self._timeline.taking(instants, self._trainer) as batch:
             blocks = Blocks(self._longest_block, at_least=min(outcome.wanted, instants))
             learned = self._trainer.step(batch, network, network.size, blocks)
-        self._errors.add(learned.errors, learned.batch.targets)
+        self._errors.add(learned.errors, learned.batch, learned.numbers)
         if self._config.checkpoint_every is None:
             self._trim_to(self._batcher.position)
         self._timer.ran(learned.finished, started)
@@ -218,7 +218,7 @@ class Learning(Role):
             own.append(replace(command, reached={self._name: reach if reach.journal in ("", journal) else Reach(0)}))
         if not self._trainer.forget(own, self._progress()):
             return False
-        self._errors = RecentErrors()
+        self._errors = RecentErrors(self.design)
         self._rows_copied = 0
         return True
 
