@@ -1,7 +1,10 @@
 """Words for how far ahead a run predicts, and for a run whose lags only look like a forecast's."""
 
-from distsparse.report.record import Manifest
+from distsparse.report.record import Manifest, RunRecord
 from distsparse.sources.time.options import duration_text
+
+_FEWEST_INSTANTS = 20
+_IN_STEP = 0.9  # Live sensors are in step if one of them has a row in at least this share of the instants.
 
 
 def horizon_text(run: Manifest) -> str | None:
@@ -20,7 +23,21 @@ def baseline(run: Manifest) -> str:
     return f"repeating the value of {horizon} earlier" if horizon else "repeating the last value"
 
 
-def why_no_forecast(run: Manifest) -> str | None:
+def caveat(record: RunRecord) -> str | None:
+    """Return a sentence on why the run's errors may be lower than those of a forecast in use, or None."""
+    if reason := _why_no_forecast(record.run):
+        return f"Without --horizon, {reason}."
+    most_rows = max(sensor.taken_rows for sensor in record.sensors)
+    is_by_arrival = record.backlog is not None and not record.run.timing.every and record.instants >= _FEWEST_INSTANTS
+    if record.run.design.horizon and is_by_arrival and most_rows < _IN_STEP * record.instants:
+        return (
+            "The live sensors' rows arrive apart and make instants of their own, so the estimate that predicts a row "
+            "is newer than its columns, and the errors may be too low. Use --every and --average in a new run."
+        )
+    return None
+
+
+def _why_no_forecast(run: Manifest) -> str | None:
     """Return why the errors are no forecast's, if the lags suggest that the user takes them for one."""
     design = run.design
     if design.horizon or not design.inputs or (nearest := design.input_lags[0]) <= 1:
@@ -34,7 +51,7 @@ def why_no_forecast(run: Manifest) -> str | None:
 
 def no_forecast_warning(run: Manifest) -> str | None:
     """Return that reason with the way to an honest forecast, or None if there is no such reason."""
-    if (reason := why_no_forecast(run)) is None:
+    if (reason := _why_no_forecast(run)) is None:
         return None
     lags = run.design.input_lags
     if run.design.target_lags:  # No flags give these columns with a horizon, since one of them is too recent.

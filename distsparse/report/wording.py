@@ -192,8 +192,8 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
         elif errors.last_value < min(errors.model, errors.mean) and not (record.run.design.target_lags or standing_out):
             text += " To predict, try --target-lags 1."
         points.append(("good" if errors.model < min(errors.last_value, errors.mean) else "doubtful", text))
-    if reason := forecasts.why_no_forecast(record.run):
-        points.append(("doubtful", f"Without --horizon, {reason}."))
+    if caveat := forecasts.caveat(record):
+        points.append(("doubtful", caveat))
     for sensor, usual in standing_out[:_MOST_NAMED]:
         error = sensor.prediction_error
         text = f"{sensor.name} stands out: its prediction error is {error:.3g}, and the others' {usual:.3g}."

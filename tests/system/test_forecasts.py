@@ -179,3 +179,21 @@ def test_distant_lags_without_a_horizon_get_a_cure_that_keeps_the_columns(proces
     ended = processes.start("run", *command, *cure, "--overwrite").end(0)
     assert processes.estimate()["features"] == features == ["u[-3]", "u[-4]", "u[-5]"]
     assert "no forecast's" not in ended.out + ended.err
+
+
+def test_live_rows_that_make_instants_of_their_own_are_no_honest_forecast(processes):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    coordinator = processes.start("coordinator", "--bind", address, "--sensors", 2, "--horizon", 1, "--wait", 0.05)
+    command = ["sensor", "-", "--connect", address, "--name"]
+    pipes = [processes.start(*command, name, stdin=subprocess.PIPE).popen.stdin for name in ("north", "south")]
+    text = FRAMES["north.csv"][:31].to_csv(index=False).encode()
+    start = b"".join(text.splitlines(keepends=True)[:2])
+    for pipe, sent in zip(pipes, (text, start), strict=True):
+        pipe.write(sent)
+        pipe.flush()
+    processes.wait_for_rows(30)
+    assert "arrive apart" not in processes.start("report", "results").end(0).out
+    pipes[1].write(text.removeprefix(start))
+    for pipe in pipes:
+        pipe.close()
+    assert "arrive apart" in coordinator.end(0).out
