@@ -22,7 +22,9 @@ class Publisher:
         self._topic, self._warn = topic, warn
         self._unsent: bytes | None = None  # The newest estimate waits here while the queue is full or the broker away.
         self._last: MQTTMessageInfo | None = None
-        self._connection = Connection(topic, authority, _MOST_QUEUED, self._note_absence)
+        self._newest: bytes | None = None
+        self._retains = True
+        self._connection = Connection(topic, authority, _MOST_QUEUED, self._note_absence, wants_retained=True)
         self._connection.open()
 
     def publish(self, features: Sequence[str], values: Values, instants: int, end: str | None) -> None:
@@ -33,15 +35,19 @@ class Publisher:
             *content["coef_imag"], content["intercept_imag"] = (values.imag + 0.0).tolist()
         if self._unsent is not None and self._connection.was_up:
             self._warn(f"--publish {self._topic.url}: the broker does not keep up, so some estimates are left out")
-        self._unsent = msgspec.json.encode(content if end is None else {**content, "time": end})
+        self._unsent = self._newest = msgspec.json.encode(content if end is None else {**content, "time": end})
         self.flush()
 
     def flush(self) -> None:
         """Send the estimate that waits, and warn if the broker is away. Call this often."""
         from paho.mqtt.enums import MQTTErrorCode
 
-        if self._connection.is_up() and self._unsent is not None:
-            sent = self._connection.client.publish(self._topic.name, self._unsent, qos=1, retain=True)
+        is_up = self._connection.is_up()
+        if self._retains != self._connection.takes_retained:
+            self._change_retaining()
+            is_up = self._connection.is_up()
+        if is_up and self._unsent is not None:
+            sent = self._connection.client.publish(self._topic.name, self._unsent, qos=1, retain=self._retains)
             if sent.rc == MQTTErrorCode.MQTT_ERR_SUCCESS:
                 self._unsent, self._last = None, sent
 
@@ -57,8 +63,18 @@ class Publisher:
     def _is_done(self) -> bool:
         return self._unsent is None and (self._last is None or self._last.is_published())
 
-    def _note_absence(self, cause: str) -> None:
+    def _change_retaining(self) -> None:
+        self._retains = not self._retains
+        if self._retains:
+            return
         self._warn(
-            f"--publish {self._topic.url}: cannot reach the broker ({cause}); it gets the newest estimate once it is "
-            "back"
+            f"--publish {self._topic.url}: the broker takes no retained messages, so a subscriber gets only the "
+            "estimates that come while it listens; allow them (Mosquitto's retain_available true)"
         )
+        # The client would send its retained messages again on each connection, and the broker would hang up.
+        if self._last is not None and not self._last.is_published():
+            self._connection.start_afresh()
+            self._unsent, self._last = self._newest, None
+
+    def _note_absence(self, text: str) -> None:
+        self._warn(f"--publish {self._topic.url}: {text}; the newest estimate is sent once that is over")

@@ -105,10 +105,10 @@ class Topics(Outlet):
             self._acknowledged += 1
             self._acknowledgement.notify()
 
-    def _note_absence(self, cause: str) -> None:
+    def _note_absence(self, text: str) -> None:
         self._warn(
-            f"cannot reach the broker ({cause}); up to {MOST_KEPT:,} predictions wait for it in memory, and are lost "
-            "if this process ends first"
+            f"{text}; up to {MOST_KEPT:,} predictions wait for the broker in memory, and are lost if this process "
+            "ends first"
         )
 
     def _leave_out(self, sensor: str, row: int) -> None:
