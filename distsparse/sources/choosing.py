@@ -11,6 +11,7 @@ from distsparse.sources.columns import (
     Content,
     Design,
     features_named,
+    folded,
     names_argument,
 )
 from distsparse.sources.formats.gap_codes import column_and_value
@@ -57,12 +58,16 @@ class SourceColumns:
         empty = [name for name in names if name in unusable or self._content(name) is Content.EMPTY]
         text = [name for name in names if selection.features is None and self._content(name) is Content.TEXT]
         text = [name for name in text if name not in empty]
+        # Columns with units are taken unasked only where the model could not be learned from plain numbers alone.
+        if self._unit(target) or not ({*names}.difference(empty, text) or selection.target_lags):
+            text = [name for name in text if not self._unit(name)]
         left_out = {*empty, *text}
         inputs = tuple(name for name in names if name not in left_out)
 
         design = Design(target, inputs, selection.lags, selection.target_lags, tuple(text), tuple(empty))
         design = replace(design, time=selection.time, weights=selection.weights, sensor=selection.sensor)
-        design = replace(design, pivot=selection.pivot, carry=carry)
+        units = tuple((name, unit) for name in design.columns if (unit := self._unit(name)))
+        design = replace(design, pivot=selection.pivot, carry=carry, units=units)
         for name in set(carry).difference(inputs, [target], selection.ignore):
             causes = "".join(f"; {notice}" for notice in self.notices(design) if name in left_out)
             error = NothingToLearnError if name in empty else InputError
@@ -101,7 +106,7 @@ class SourceColumns:
                 f'{name} (such as "{cell}")' if cell else name
                 for name, cell in zip(design.left_out, examples, strict=True)
             ]
-            notices.append(f"left out as text: {listed(shown)}")
+            notices.append(f"left out as text: {listed(shown)}{self._how_to_use(design)}")
         if design.empty:
             is_rare = any(self._content(name) is Content.NUMBERS for name in design.empty)
             notices.append(f"left out as {'rare or empty' if is_rare else 'empty'}: {listed(design.empty)}")
@@ -122,6 +127,20 @@ class SourceColumns:
         seen = {column.content for column in self.named(name)}
         order = (Content.NUMBERS, Content.TEXT, Content.EMPTY)
         return next((content for content in order if content in seen), Content.UNSEEN)
+
+    def _unit(self, name: str) -> str:
+        """Return the unit of the first source that shows one for this column. All others are converted or refused."""
+        return next((column.unit for column in self.named(name) if column.unit), "")
+
+    def _how_to_use(self, design: Design) -> str:
+        """Return the end of a notice, with the flag that brings in the left-out columns that can be read as numbers."""
+        if not (usable := [name for name in design.left_out if self._unit(name)]):
+            return ""
+        names = (*design.columns, *design.texts, *design.left_out, *design.empty)
+        first = (column.name for column in next(iter(self._sources.values())) if column.content is not Content.INDEX)
+        has_ignored = not set(map(folded, first)) <= set(map(folded, names))
+        flag = f"--features {names_argument([*design.inputs, *usable])}"
+        return f"; to learn {listed(usable)} too, {'replace --ignore by' if has_ignored else 'pass'} {flag}"
 
     def _is_rare(self, name: str, target: str, carried: Collection[str]) -> bool:
         """Return whether this JSON key has fewer than half as many readings as the target.
@@ -148,7 +167,7 @@ class SourceColumns:
             ]
             filled = (name for name in named if name not in empty_before and self._content(name) is not Content.EMPTY)
             target = next(filled, named[0] if named else columns[-1].name)
-            if self._content(target) is Content.TEXT:
+            if self._content(target) is Content.TEXT and not self._unit(target):
                 raise InputError(f'{label}: the last column, "{target}", is text; name the target with --target')
         if all(column.content is Content.EMPTY for column in self.named(target)) and self.named(target):
             raise NothingToLearnError(

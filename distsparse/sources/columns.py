@@ -15,6 +15,7 @@ from distsparse.base.errors import InputError, listed
 from distsparse.sources.cycles import Cycles
 from distsparse.sources.formats.options import LONGEST_LAG
 
+UNNAMED_INDEX = "__index_level_0__"  # In a Parquet file, pandas gives this name to an index that has none.
 _LONGEST_EXAMPLE = 40  # characters
 
 
@@ -36,6 +37,7 @@ class Column:
     example: str = ""  # one of its cells, if it holds text
     is_newest_first: bool = False  # The column tells the time, which goes back from row to row.
     readings: int | None = None  # how many lines of a JSON file have a number for this key
+    unit: str = ""  # Its cells have this unit after their numbers, or are a switch's states. See formats/text/units.py.
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,7 @@ class Design:
     weights: str | None = None
     sensor: str | None = None
     unpenalized: tuple[str, ...] = ()  # the features that have no penalty
+    units: tuple[tuple[str, str], ...] = ()  # the name and the unit of each column that holds no plain numbers
     pivot: tuple[str, ...] = ()
     carry: tuple[str, ...] = ()  # These columns' last readings stay in force. A column that was dropped stays here.
     horizon: int = 0  # Every feature is known this many rows before the target. It is 0 without --horizon.
@@ -215,7 +218,8 @@ class ColumnIndex:
         for k, column in enumerate(columns):
             if column.content is not Content.INDEX:
                 self._by_name[folded(column.name)].append(k)
-        if columns and columns[0].content is Content.INDEX and columns[0].example:
+        first = columns[0] if columns else None
+        if first and ((first.content is Content.INDEX and first.example) or first.name == UNNAMED_INDEX):
             self._by_name.setdefault("1", [0])  # pandas writes a time index without a name
 
     def matches(self, name: str) -> list[int]:

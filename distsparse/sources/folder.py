@@ -14,15 +14,20 @@ from distsparse.sources.formats.jsonl import JsonReader
 from distsparse.sources.formats.reader import Reader
 
 _NO_DATA = re.compile(
-    r"(?i)(readme|licen[cs]e).*|_success|thumbs\.db"
+    r"(?i)(readme|licen[cs]e).*|_success|_(common_)?metadata|thumbs\.db"
     r"|.*\.(md|rst|pdf|png|jpe?g|svg|html?|xml|ini|toml|ya?ml|py|sh|tmp|bak|part|crc|md5|sha\d+)|.*~"
 )
 # What a column holds over all files is the last of these that any file shows.
 _RANKS = [Content.EMPTY, Content.UNSEEN, Content.TEXT, Content.NUMBERS]
 
 
-def files_in(folder: str, notify: Callable[[str], None]) -> list[str]:
-    """Return the data files in and below a folder, sorted by name. Hidden files and runs' results are passed over."""
+def files_in(
+    folder: str, notify: Callable[[str], None], side_files: Callable[[list[str]], set[str]] = lambda _: set()
+) -> list[str]:
+    """Return the data files in and below a folder, sorted by name. Hidden files and runs' results are passed over.
+
+    ``side_files`` picks out the files that are no data, of those whose names do not show it.
+    """
 
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename}: {error.strerror}")
@@ -37,11 +42,14 @@ def files_in(folder: str, notify: Callable[[str], None]) -> list[str]:
             # Opening a named pipe would wait for its writer. A broken link is kept, to be refused by name.
             is_data = not _NO_DATA.fullmatch(name) and (path.is_file() or not path.exists())
             (files if is_data else others).append(str(path))
-    if others:
+    files.sort(key=natural_order)
+    beside = side_files(files)
+    files = [file for file in files if file not in beside]
+    if others := [*others, *beside]:
         notify(f"{folder}: not read as data: {listed([os.path.relpath(path, folder) for path in sorted(others)])}")
     if not files:
         raise InputError(f"{folder} is a folder with no files of data in it")
-    return sorted(files, key=natural_order)
+    return files
 
 
 class FolderReader:
@@ -72,7 +80,9 @@ class FolderReader:
             if own:
                 self._files[file] = own
 
-    def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
+    def chunks(
+        self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), units: Sequence[str] = ()
+    ) -> Iterator[Chunk]:
         for file, own in self._files.items():
             self._files_read += 1
             present = [at for at, k in enumerate(used) if k in own]
@@ -83,8 +93,10 @@ class FolderReader:
                 for k in (k for k in (*texts, *(() if may_lack else used)) if k not in own):
                     cure = "" if k in texts else "; --time with --every and --average joins such files by interval"
                     raise InputError(f'{file} has no column "{self.columns[k].name}", which other files have{cure}')
-                columns = ([own[k] for k in group if k in own] for group in (used, watched, texts))
-                for chunk in reader.chunks(*columns):
+                own_used, own_watched, own_texts = (
+                    [own[k] for k in group if k in own] for group in (used, watched, texts)
+                )
+                for chunk in reader.chunks(own_used, own_watched, own_texts, [units[at] for at in present if units]):
                     yield chunk if len(present) == len(used) else chunk.spread(present, len(used))
 
     def survey(self, unseen: Sequence[int]) -> list[Column]:
@@ -117,4 +129,5 @@ def _fuller(known: Column, other: Column) -> Column:
     readings = (
         None if known.readings is None and other.readings is None else (known.readings or 0) + (other.readings or 0)
     )
-    return Column(known.name, best.content, best.example, known.is_newest_first or other.is_newest_first, readings)
+    is_newest_first = known.is_newest_first or other.is_newest_first
+    return Column(known.name, best.content, best.example, is_newest_first, readings, known.unit or other.unit)

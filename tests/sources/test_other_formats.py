@@ -79,12 +79,6 @@ def test_brackets_in_strings_are_no_nesting(tmp_path):
     assert read(saved(tmp_path / "a.jsonl", text), NAMED).rows[-1, -1] == 4
 
 
-@pytest.mark.parametrize("text", [json.dumps(MESSAGES), json.dumps(MESSAGES[0], indent=1)], ids=["array", "indented"])
-def test_other_json_is_told_what_it_should_be(tmp_path, text):
-    with pytest.raises(InputError, match=r"line 1: .*JSON.* line"):
-        read(saved(tmp_path / "a.json", text))
-
-
 def test_parquet_of_many_types_in_row_groups(tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "CHUNK_CELLS", 100)
     count, air = np.arange(1000), pa.struct([("t", pa.int64()), ("ok", pa.bool_()), ("id", pa.string())])

@@ -11,6 +11,7 @@ from distsparse.report.wording import counted
 from distsparse.solvers.offline.columns import Columns
 from distsparse.sources.columns import Column, ColumnSelection, Content, Design, folded, names_argument
 from distsparse.sources.cycles import Cycles
+from distsparse.sources.formats.text.units import SWITCH
 from distsparse.sources.time.harmonics import zone_of
 
 _LAGGED = re.compile(r"(.+)\[(0|-[1-9][0-9]{0,3})\]")
@@ -131,9 +132,21 @@ class _Stored:
             target_lags=max(own) - max(horizon, 1) + 1 if own else 0,
             horizon=horizon,
             cycles=cycles,
+            units=self._units({target, *(source for source, _ in wanted)}),
         )
         number_of = {meaning: k for k, meaning in enumerate(_sources_and_lags(design))}
         return design, [number_of[meaning] for meaning in wanted]
+
+    def _units(self, names: set[str]) -> tuple[tuple[str, str], ...]:
+        """Return the units of these columns. Moments cannot be converted, so all runs must have had the same."""
+        units = []
+        for name in sorted(names):
+            seen = {dict(design.units).get(name, "") for design in self._designs if name in design.columns}
+            if len(seen) > 1 and seen != {"", SWITCH}:
+                shown = " and ".join(unit or "none" for unit in sorted(seen))
+                raise InputError(f"the runs have {name} in different units, {shown}, so their moments cannot be added")
+            units += [(name, unit) for unit in seen if unit]
+        return tuple(units)
 
     def _cycles(self, features: Sequence[str]) -> Cycles:
         """Return the cycles whose waves are among these features."""

@@ -13,6 +13,7 @@ from distsparse.sources.columns import Column, Content
 from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.opening import OpenedSource
 from distsparse.sources.formats.options import MOST_COLUMNS
+from distsparse.sources.formats.text.units import first_plain_number
 
 # A piece holds some rows: their numbers, as side-by-side tables in the file's own types, and their texts.
 Piece = tuple[list[NDArray[Any]], tuple[Texts, ...]]
@@ -39,13 +40,21 @@ class ArrayReader(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
+    def chunks(
+        self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), units: Sequence[str] = ()
+    ) -> Iterator[Chunk]:
         """Yield the rows a chunk at a time. The rows before a bad one are yielded before its error is raised."""
         for k in used:
             if self.columns[k].content is Content.TEXT:
                 raise InputError(f"{self._label}: column {self.columns[k].name} does not hold numbers")
+        with_units = [(at, unit) for at, unit in enumerate(units) if unit]
         for chunk in self._unchecked(used, texts):
             self._rows_read = int(chunk.numbers[-1])
+            for at, unit in with_units:
+                if plain := first_plain_number(chunk.values[:, at], unit):
+                    row, cause = plain
+                    yield chunk.take(slice(row))
+                    raise chunk.error(row, f"{chunk.values[row, at]:g} in column {self.columns[used[at]].name} {cause}")
             if fault := chunk.first_too_large([self.columns[k].name for k in used]):
                 yield chunk.take(slice(fault[0]))
                 raise fault[1]

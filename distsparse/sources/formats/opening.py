@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from distsparse.base.errors import LineError
 from distsparse.sources.formats.options import TextFormat
 
 
@@ -25,6 +26,7 @@ class OpenedSource:
     wants_no_others: bool = False  # the model can have no column beside ``wanted``
     layouts: list[Any] = field(default_factory=list)  # the layouts of the earlier text files in the same folder
     first_byte: int = 0  # This is above 0 if a shell has read part of standard input.
+    skip: Callable[[LineError], None] | None = None  # If given, this takes a bad line's error, and the reader goes on.
 
     def share_read(self) -> float:
         size = os.fstat(self.stream.fileno()).st_size - self.first_byte

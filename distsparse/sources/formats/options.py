@@ -23,6 +23,7 @@ class TextFormat:
     encoding: str | None = None
     header: int | None = None  # the header's line number, from 1; or 0 if there is no header
     missing: tuple[str, ...] = ()  # spellings of a missing cell besides the usual ones, or COL=VALUE
+    skip_damaged: bool = False
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -44,4 +45,5 @@ class TextFormat:
     def over(self, common: "TextFormat") -> "TextFormat":
         """Return ``common``, overridden by the fields that this format gives. Spellings of a missing cell add up."""
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return replace(common, **{**given, "missing": common.missing + self.missing})
+        given.update(missing=common.missing + self.missing, skip_damaged=common.skip_damaged or self.skip_damaged)
+        return replace(common, **given)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from distsparse.base.errors import InputError
 from distsparse.sources.chunk import Texts, texts_at
-from distsparse.sources.columns import Column, Content
+from distsparse.sources.columns import UNNAMED_INDEX, Column, Content
 from distsparse.sources.formats.arrays import ArrayReader, Piece
 from distsparse.sources.formats.opening import OpenedSource
 
@@ -30,9 +30,12 @@ class ParquetReader(ArrayReader):
             try:
                 self._file = pq.ParquetFile(self._stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
                 leaves = list(_leaves(self._file.schema_arrow))
+                indexes = _index_names(self._file.schema_arrow)
             except BaseException:
                 self._stream.close()
                 raise
+        # pandas saves an index last, where it would be taken for the target. In a text file it comes first.
+        leaves.sort(key=lambda leaf: not (leaf[0][0] in indexes and _content(*leaf) is Content.TEXT))
         self._paths = [path for path, _ in leaves]
         columns = [Column(".".join(path), _content(path, kind)) for path, kind in leaves]
         super().__init__(source, columns, self._file.metadata.num_rows)
@@ -59,6 +62,13 @@ class ParquetReader(ArrayReader):
             yield
         except (pa.ArrowException, OSError, KeyError) as error:
             raise InputError(f"{self._label} is damaged, or is not a table in Parquet ({error})") from None
+
+
+def _index_names(schema: Any) -> list[Any]:
+    """Return the names of the columns that were the index of a pandas frame."""
+    with contextlib.suppress(ValueError, TypeError, KeyError):  # Another writer's notes may be anything.
+        return [UNNAMED_INDEX, *schema.pandas_metadata["index_columns"]]
+    return [UNNAMED_INDEX]
 
 
 def _leaves(fields: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:

@@ -15,6 +15,7 @@ import numpy as np
 from distsparse.base.errors import InputError, MissingSourceError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnIndex, Design
+from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.jsonl import JsonReader
 from distsparse.sources.formats.npy import NpyReader
 from distsparse.sources.formats.opening import OpenedSource, open_path, open_standard_input
@@ -25,18 +26,21 @@ from distsparse.sources.schemes import SCHEMES, is_remote, remote_source
 
 STANDARD_INPUT = "-"
 # This matches the start of an object, or of an array of them.
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$)')
+_JSON = re.compile(r'\s*(\[\s*$|(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$))')
 _MOST_BLANK_LINES = 100
 
 
 class Reader(Protocol):
     columns: list[Column]  # empty if the source has no rows
 
-    def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
+    def chunks(
+        self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), units: Sequence[str] = ()
+    ) -> Iterator[Chunk]:
         """Yield the rows a chunk at a time, with the columns at the indices ``used`` and NaN for a missing cell.
 
         ``watched`` are the indices of columns that were left out as text. The user is told if one holds a number.
-        The cells of the columns ``texts`` are given as they are written.
+        The cells of the columns ``texts`` are given as they are written. ``units`` has the unit of each used column,
+        to which its cells are converted. If it is empty, all hold plain numbers.
         """
 
     def survey(self, unseen: Sequence[int]) -> list[Column]:
@@ -60,7 +64,7 @@ def _parquet_reader(source: OpenedSource) -> Reader:
 
 
 def _line_reader(source: OpenedSource) -> Reader:
-    return reader_of_lines(source, LineReader(source.stream, source.label, source.text.encoding))
+    return reader_of_lines(source, LineReader.of(source, source.stream, source.notify))
 
 
 def reader_of_lines(source: OpenedSource, lines: LineReader) -> Reader:
@@ -126,10 +130,12 @@ def open_reader(
     notify: Callable[[str], None] = lambda _: None,
     wants_no_others: bool = False,
     layouts: list[Any] | None = None,
+    skipped: SkippedLines | None = None,
 ) -> Reader:
     """Open a path, or "-" for standard input. On a live source this waits for the first row.
 
-    The other arguments are described in ``OpenedSource``.
+    Under --skip-damaged, ``skipped`` counts the lines that are skipped. The other arguments are
+    described in ``OpenedSource``.
     """
     path = Path(source)
     live = is_live(source)
@@ -137,6 +143,8 @@ def open_reader(
     try:
         make_reader = _line_reader if live else _FORMATS.get(path.suffix.lower(), _line_reader)
         opened = OpenedSource(path, stream, label_of(source), live, text, wanted, notify, wants_no_others)
+        if text.skip_damaged:
+            opened = replace(opened, skip=(skipped or SkippedLines(opened.label, notify)).add)
         first_byte = 0 if live else stream.tell()
         return make_reader(replace(opened, layouts=[] if layouts is None else layouts, first_byte=first_byte))
     except BaseException:
@@ -156,7 +164,8 @@ def design_chunks(reader: Reader, label: str, design: Design, needs_target: bool
     present = [at for at, name in enumerate(columns) if needs_target or at < len(design.inputs) or index.matches(name)]
     used = index.indices([columns[at] for at in present])
     watched = [k for name in design.left_out for k in index.matches(name) if k not in used]
-    chunks = reader.chunks(used, watched, index.indices(design.texts))
+    units = dict(design.units)
+    chunks = reader.chunks(used, watched, index.indices(design.texts), [units.get(columns[at], "") for at in present])
     if len(present) < len(columns):
         chunks = (chunk.spread(present, len(columns)) for chunk in chunks)
     return chunks if design.weights is None else _with_checked_weights(chunks, design.weights)

@@ -2,6 +2,6 @@
 
 ``lines`` turns bytes into lines. ``sample`` reads the first of them, from which ``layout`` finds the ``delimiter``,
 splits them into ``rows``, and finds the ``header``. ``reader`` then reads the rest: plain lines with the compiled
-``scanner``, and all others with ``cells``.
+``scanner``, and all others with ``cells`` and ``units``.
 ``totals`` recognises the rows of totals at the end of a spreadsheet.
 """

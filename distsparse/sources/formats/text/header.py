@@ -24,6 +24,7 @@ _UNIT_WORDS = (
 )
 _UNIT = re.compile(rf"[\[(].*[\])]|[°%].?|-+|{_SYMBOLS}\^?-?\d?(?:[/ ].{{1,12}})?|(?i:{_UNIT_WORDS})")
 _REMARKS = re.compile(r"(?i)comments?|remarks?|notes?|events?|annotations?")
+_DATE = re.compile(r"\d+([-/.])\w+\1\d+")
 _CLEAR_LEAD = 0.5  # If the best line's score leads the next by less than this, the user is asked.
 _MOST_LINES_ABOVE = 300  # no more lines than this are scored
 _MOST_ROWS_AMONG_SETTINGS = 20
@@ -270,7 +271,11 @@ def has_row_names(table: Table, header: Row) -> bool:
     firsts = [row.cells[0] for row in body]
     if firsts == [str(k + 1) for k in range(len(body))]:
         return True
-    if len(set(firsts)) < len(firsts) or is_time_name(header.cells[0]):
+    if len(set(firsts)) < len(firsts):
+        return False
+    # One name may also stand over a date and a time of day, but then the date comes first.
+    is_named = all(row.has_quoted_start or _DATE.match("".join(row.cells[1:2])) for row in body[:10])
+    if is_time_name(header.cells[0]) and (are_stamps(firsts) or not is_named):
         return False
     if all(row.has_quoted_start for row in body) or (header.index in table.vouched and table.delimiter == WHITESPACE):
         return True

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from distsparse.base.errors import InputError
 from distsparse.sources.columns import Column, Content, example_of, folded
 from distsparse.sources.formats.gap_codes import GapCodes
-from distsparse.sources.formats.options import MOST_COLUMNS, TextFormat
+from distsparse.sources.formats.options import MOST_COLUMNS, WHITESPACE, TextFormat
 from distsparse.sources.formats.text.cells import Cells, Kind, normalised, numbers_among
 from distsparse.sources.formats.text.delimiter import find_delimiter
 from distsparse.sources.formats.text.header import (
@@ -20,9 +20,10 @@ from distsparse.sources.formats.text.header import (
     required_width,
 )
 from distsparse.sources.formats.text.lines import LineReader
-from distsparse.sources.formats.text.rows import FEW_WORDS, Row, cells_in, contents_of, row_at, rows_of
+from distsparse.sources.formats.text.rows import Row, cells_in, contents_of, row_at, rows_of
 from distsparse.sources.formats.text.sample import is_comment, no_numbers_error, read_sample
 from distsparse.sources.formats.text.totals import has_totals_labels
+from distsparse.sources.formats.text.units import FEW_WORDS, CellsWithUnits, number_and_unit, unit_of
 from distsparse.sources.sequences import are_stamps, falls, may_tell_time, stamps_fall
 
 _ROWS_TO_JUDGE_ORDER = 200
@@ -41,6 +42,7 @@ class Layout:
     may_have_totals: bool = False  # whether to look for rows of totals at the end
     head: tuple[str, ...] = ()  # the lines above the data, if there is a header
     decimal: str | None = None  # the decimal mark, if the first rows show it
+    decimal_with_units: str | None = None  # the decimal mark of the cells with units, which counts if they are used
     # These tell the user of guesses that leave out something, or may be wrong.
     notices: list[str] = field(default_factory=list)
 
@@ -52,9 +54,9 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     user gave, which help to tell a header from a title.
     """
     sample, with_numbers = read_sample(lines, text, cells, live)
-    delimiter = text.delimiter or find_delimiter(with_numbers, cells)
-    header = row_at(text.header - 1, sample, delimiter, cells) if text.header and sample else None
-    rows = [row for row in rows_of(sample, header.end if header else 0, delimiter, cells) if row.filled]
+    delimiter, judge = _delimiter_and_judge(with_numbers, text, cells)
+    header = row_at(text.header - 1, sample, delimiter, judge) if text.header and sample else None
+    rows = [row for row in rows_of(sample, header.end if header else 0, delimiter, judge) if row.filled]
     data = [row for row in rows if row.has_data]
     if not data:  # a header with no rows is an empty source, but anything more was probably misread
         below = sample[rows[0].end :] if rows else []
@@ -71,7 +73,7 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
 
     if text.header is None:
         unread = sorted(set(range(data[-1].index)).difference(row.index for row in rows))
-        comments = [row_at(k, sample, delimiter, cells) for k in unread if is_comment(sample[k])]
+        comments = [row_at(k, sample, delimiter, judge) for k in unread if is_comment(sample[k])]
         header = find_header(table, [row for row in comments if row.filled], wanted, lines.error)
     if header is None:
         head = []
@@ -85,9 +87,12 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     body = [row for row in rows if row.index >= start]
     names = _names(table, header, body)
     gap_codes = GapCodes(text.missing, [" ".join(name.split()) or str(k + 1) for k, name in enumerate(names)])
+    if judge is not cells:
+        body = [replace(row, kinds=cells.kinds(row.cells)) for row in body]
     if gap_codes:
         body = [_without_gap_codes(row, gap_codes) for row in body]
-    columns = _columns(names, header is not None, body)
+    whole = [row for row in body if len(row.cells) == table.width]  # A cut line may have lost a cell's unit.
+    columns = [_with_unit(one, k, whole, cells) for k, one in enumerate(_columns(names, header is not None, body))]
     numbers = [k for k, column in enumerate(columns) if column.content is not Content.TEXT]
     cells.settle_decimal(
         row.cells[k] for row in body for k in numbers if k < len(row.kinds) and row.kinds[k] is Kind.NUMBER
@@ -106,6 +111,7 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
         may_have_totals=not live and not has_totals_labels(with_numbers),
         head=tuple(sample[:start]) if head else (),
         decimal=cells.decimal,
+        decimal_with_units=_decimal_with_units(columns, whole, text),
         notices=_notices(table, head, body, columns, was_told=text.header is not None),
     )
 
@@ -121,6 +127,32 @@ def known_layout(lines: LineReader, layouts: Sequence[Layout]) -> Layout | None:
     layout = next((layout for layout in layouts if layout.head == tuple(start[: len(layout.head)])), None)
     lines.put_back(start[len(layout.head) if layout else 0 :])
     return layout
+
+
+def _delimiter_and_judge(lines: list[str], text: TextFormat, cells: Cells) -> tuple[str, Cells]:
+    """Return the delimiter of these lines, and the judge of which cells are numbers while the header is looked for.
+
+    A number with a unit counts as one only if the rows have no other, since names such as 10m look the same.
+    """
+    delimiter = text.delimiter or find_delimiter(lines, cells)
+    lenient = CellsWithUnits(cells.decimal, text.missing)
+    if delimiter == WHITESPACE and not text.delimiter:
+        delimiter = find_delimiter(lines, lenient)
+    rows = (row_at(0, [line], delimiter, cells) for line in lines[len(lines) // 2 :])
+    return delimiter, cells if any(row.count(Kind.NUMBER) for row in rows) else lenient
+
+
+def _with_unit(column: Column, k: int, rows: list[Row], cells: Cells) -> Column:
+    if column.content is Content.INDEX or not (words := cells_in(rows, k, Kind.WORD)):
+        return column
+    return replace(column, unit=unit_of([*words, *cells_in(rows, k, Kind.NUMBER)], cells))
+
+
+def _decimal_with_units(columns: list[Column], rows: list[Row], text: TextFormat) -> str | None:
+    cells = Cells(None, text.missing)
+    words = (cell for k, column in enumerate(columns) if column.unit for cell in cells_in(rows, k, Kind.WORD))
+    cells.settle_decimal(parts[0] for cell in words if (parts := number_and_unit(cell, cells)))
+    return cells.decimal
 
 
 def _names(table: Table, header: Row | None, body: list[Row]) -> list[str]:

@@ -3,10 +3,13 @@
 import codecs
 import io
 import itertools
+import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from distsparse.base.errors import InputError, LineError
+from distsparse.sources.formats.damage import CURE
+from distsparse.sources.formats.opening import OpenedSource
 from distsparse.sources.formats.options import LONGEST_LINE
 
 _READ_SIZE = 1 << 18
@@ -64,13 +67,32 @@ class LineReader:
     line ``number``. The three are public because the compiled scanner reads straight from the buffer.
     """
 
-    def __init__(self, stream: io.BufferedReader, label: str, encoding: str | None) -> None:
+    def __init__(
+        self, stream: io.BufferedReader, label: str, encoding: str | None, longest: int = LONGEST_LINE
+    ) -> None:
         self.label, self.where = label, f"{label}, line"
         self.buffer = b""
         self.offset = 0
         self.number = 1
         self._pieces = _with_line_feeds(_decoded(stream, encoding))
         self._unfinished: list[bytes] = []  # the start of a line whose end has not been read yet
+        self._longest = longest
+        self._tell_of_damage: Callable[[str], None] | None = None  # This is set only under --skip-damaged.
+
+    @classmethod
+    def of(cls, source: OpenedSource, stream: io.BufferedReader, notify: Callable[[str], None]) -> "LineReader":
+        """Return the lines of one of a source's streams, read as the user has said."""
+        lines = cls(stream, source.label, source.text.encoding)
+        if source.text.skip_damaged:
+            lines.forgive_damage(notify)
+        return lines
+
+    def forgive_damage(self, notify: Callable[[str], None]) -> None:
+        """Read on where a power cut has left zero bytes, or has cut gzip data short, and ``notify`` the user.
+
+        Zero bytes before a line's text are dropped. Any others stay in their line, which the caller must refuse.
+        """
+        self._tell_of_damage = notify
 
     @property
     def has_line(self) -> bool:
@@ -93,8 +115,8 @@ class LineReader:
                 piece = b"\n"  # the last line had no line end
             whole, line_feed, rest = piece.rpartition(b"\n")
             length += piece.index(b"\n") if line_feed else len(piece)
-            if length > LONGEST_LINE:
-                raise self.error(self.number, f"the line is longer than the limit of {LONGEST_LINE >> 20} MiB")
+            if length > self._longest:
+                raise self.error(self.number, f"the line is longer than the limit of {self._longest >> 20} MiB")
             if line_feed:
                 self.buffer = b"".join([*self._unfinished, whole, line_feed])
                 self.offset = 0
@@ -109,8 +131,11 @@ class LineReader:
         end = self.buffer.index(b"\n", self.offset)
         line = self.buffer[self.offset : end].decode()
         if "\0" in line:
-            cause = "so this is a binary file and not text" if self.number == 1 else "so this is damaged or is not text"
-            raise self.error(self.number, f"there are NUL bytes, {cause}")
+            if self._tell_of_damage is None:
+                raise self.zeros_error(self.number)
+            if (rest := line.lstrip("\0")) and "\0" not in rest:
+                line = rest
+                self._tell_of_damage(f"{self.where} {self.number}: zero bytes before this row are passed over")
         self.offset, self.number = end + 1, self.number + 1
         # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
         return line.strip("\ufeff\x1a")
@@ -131,10 +156,20 @@ class LineReader:
     def error(self, number: int, cause: str) -> LineError:
         return LineError(self.where, number, cause)
 
+    def zeros_error(self, number: int) -> LineError:
+        cause = "so this is a binary file and not text" if number == 1 else f"so this is damaged; {CURE}"
+        return self.error(number, f"there are NUL bytes, {cause}")
+
     def _next_piece(self) -> bytes | None:
         try:
-            return next(self._pieces, None)
-        except (EOFError, zlib.error) as error:
+            piece = next(self._pieces, None)
+        except EOFError as error:
+            cause = f"the gzip data are damaged or cut short ({error})"
+            if self._tell_of_damage is None:
+                raise self.error(self.number, f"{cause}; {CURE}") from None
+            self._tell_of_damage(f"{self.where} {self.number}: {cause}, so the file ends here")
+            return b"\0\n" if self.has_unfinished else None  # The zero marks the cut line as damaged.
+        except zlib.error as error:
             raise self.error(self.number, f"the gzip data are damaged or cut short ({error})") from None
         except UnicodeError as error:
             cause = f"from about here the text cannot be decoded ({error}); name its code page with --encoding"
@@ -143,6 +178,8 @@ class LineReader:
             raise self.error(self.number, f"reading failed: {error.strerror}") from None
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
+        # A logger that reserves its file's space may leave more zeros than a line can hold.
+        return re.sub(b"\0+", b"\0", piece) if self._tell_of_damage and piece and b"\0" in piece else piece
 
 
 def _decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from distsparse.base.arrays import LARGEST_VALUE, Values, why_unusable
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, LineError
 from distsparse.jit.compiler import compiled
 from distsparse.sources.chunk import CHUNK_CELLS, Chunk, Texts, as_texts, texts_at
 from distsparse.sources.columns import Column, Content, example_of, names_argument
+from distsparse.sources.formats.damage import CURE
 from distsparse.sources.formats.opening import OpenedSource
 from distsparse.sources.formats.options import LONGEST_LINE, MOST_LINES_IN_A_ROW, WHITESPACE
 from distsparse.sources.formats.text import scanner
@@ -19,9 +20,31 @@ from distsparse.sources.formats.text.layout import find_layout, known_layout
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.sample import is_comment
 from distsparse.sources.formats.text.totals import before_totals, skip_totals
+from distsparse.sources.formats.text.units import (
+    STATES,
+    SWITCH,
+    number_and_unit,
+    number_in,
+    unit_of,
+    units_by_column,
+    value_in,
+)
 
 _MOST_LAYOUTS = 32
 _LONGEST_QUOTED_CELL = 40  # A message shows at most this many characters of a cell.
+
+
+def _padded(rows: Sequence[bytes]) -> scanner.Bytes:
+    """Return a table with a row for each text, filled up with at least one line feed."""
+    width = max(map(len, rows)) + 1
+    return np.array([list(row.ljust(width, b"\n")) for row in rows], np.uint8)
+
+
+_STATE_WORDS = _padded(["\n".join(word for word in STATES if STATES[word] == state).encode() for state in (0, 1)])
+
+
+class _LayoutError(LineError):
+    """A whole line shows that a column was misjudged, so --skip-damaged does not skip it."""
 
 
 class TextReader:
@@ -40,6 +63,9 @@ class TextReader:
         self._has_reported_comment = False
         self._reported_columns: list[int] = []  # These columns were left out as text, and then found to hold a number.
         self._cells = Cells(source.text.decimal, source.text.missing)
+        self._units: dict[int, str] = {}  # the unit of each used column that has one
+        self._unit_table = np.empty((0, 1), np.uint8)  # the same, for the scanner
+        self._continuation: list[str] = []  # the further lines of the last row, if a quoted cell spans them
         # Finding a layout takes longer than reading a day's rows, so the files of a folder share theirs.
         if (layout := known_layout(lines, source.layouts)) is None:
             layout = find_layout(lines, source.text, self._cells, source.wanted, source.live)
@@ -54,7 +80,12 @@ class TextReader:
             self._notify(f"{source.label}: {notice}")
 
     def chunks(
-        self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), fast: bool = True
+        self,
+        used: Sequence[int],
+        watched: Sequence[int] = (),
+        texts: Sequence[int] = (),
+        units: Sequence[str] = (),
+        fast: bool = True,
     ) -> Iterator[Chunk]:
         """Yield the rows a chunk at a time. The rows before a bad line are yielded before its error is raised.
 
@@ -67,6 +98,7 @@ class TextReader:
         slots[[*watched, *spacers]] = scanner.WATCHED
         slots[self._reported_columns] = scanner.UNUSED
         slots[[*used, *texts]] = range(len(used) + len(texts))
+        self._expect(units_by_column(self.columns, used, units))
         lines = self._lines
         while lines.fill():
             values: Values = np.empty((CHUNK_CELLS // max(len(used) + len(texts), 1) + 1, len(used)))
@@ -89,6 +121,8 @@ class TextReader:
                     cells = self._read_cells(slots)
                     row = [self._value(int(numbers[count]), k, cells[k]) for k in used if cells]
                 except InputError as error:
+                    if self._skips(error):
+                        continue
                     failure = error
                     break
                 if cells:
@@ -122,13 +156,18 @@ class TextReader:
             codes.blank(values, unseen)
             with_numbers = [unseen[k] for k in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()]
             # The scanner has stopped at a word, or at a line that it does not know.
-            cells = self._next_cells() if self._lines.has_line else []
+            cells = self._next_whole_cells() if self._lines.has_line else []
             for k in unsettled if tuple(filter(None, cells)) not in self._header_rows else ():
                 kind = Kind.MISSING if k >= len(cells) or codes.covers(k, cells[k]) else self._cells.kind(cells[k])
                 if kind is Kind.NUMBER:
                     with_numbers.append(k)
                 elif kind is Kind.WORD and columns[k].content is Content.EMPTY:
-                    columns[k] = replace(columns[k], content=Content.TEXT, example=example_of(cells[k]))
+                    columns[k] = replace(
+                        columns[k],
+                        content=Content.TEXT,
+                        example=example_of(cells[k]),
+                        unit=unit_of([cells[k]], self._cells),
+                    )
                     slots[k] = scanner.WATCHED
             for k in set(with_numbers):
                 columns[k] = replace(self.columns[k], content=Content.NUMBERS)
@@ -142,6 +181,47 @@ class TextReader:
     def close(self) -> None:
         self._source.stream.close()
 
+    def _expect(self, units: dict[int, str]) -> None:
+        """Prepare to read these columns in these units."""
+        if units == self._units:
+            return
+        self._units = units
+        self._cells.decimal = self._cells.decimal or self._layout.decimal_with_units
+        written = [b""] * len(self.columns)
+        codes = [text.rpartition("=")[2].strip() for text in self._source.text.missing]
+        # The scanner would take a gap code such as "-999 W" for a reading. No line has a CR, so it finds no such unit.
+        has_codes = any(code.lower() in STATES or number_and_unit(code, self._cells) for code in codes)
+        for k, unit in units.items():
+            written[k] = b"\r" if has_codes else bytes([scanner.SWITCH_MARK]) if unit == SWITCH else unit.encode()
+        self._unit_table = _padded(written)
+
+    def _skips(self, error: InputError) -> bool:
+        """Skip the line of this error if the user has allowed that, and return whether it was skipped."""
+        if self._source.skip is None or not isinstance(error, LineError) or error.number >= self._lines.number:
+            return False
+        if isinstance(error, _LayoutError):
+            return False
+        self._source.skip(error)
+        if self._continuation:  # A quote that was cut open has taken good lines with it.
+            self._lines.put_back(self._continuation)
+        return True
+
+    def _next_whole_cells(self) -> list[str]:
+        """Return the next line's cells for a survey, or none if it is damaged and will be skipped."""
+        if not self._source.text.skip_damaged:
+            return self._next_cells()
+        number = self._lines.number
+        try:
+            cells = self._next_cells()
+        except LineError:
+            if self._lines.number == number:
+                raise
+            return []
+        return cells if self._has_width(cells) else []
+
+    def _has_width(self, cells: list[str]) -> bool:
+        return len(cells) >= self._layout.required_width and not any(cells[len(self.columns) :])
+
     def _scan(
         self, slots: Values, out: Values, words: Sequence[list[Texts]] = (), skips_empty_rows: bool = True
     ) -> int:
@@ -152,7 +232,9 @@ class TextReader:
         spellings = "".join(f"{spelling}\n" for spelling in self._cells.missing_spellings).encode()
         decimal_byte = 0 if decimal is None or decimal == delimiter else ord(decimal)
         rules = np.array([ord(delimiter), decimal_byte, self._layout.required_width, skips_empty_rows], np.int64)
-        grammar = scanner.Grammar(slots, np.frombuffer(spellings, np.uint8), scanner.powers_of_ten(), rules)
+        grammar = scanner.Grammar(
+            slots, np.frombuffer(spellings, np.uint8), scanner.powers_of_ten(), rules, self._unit_table, _STATE_WORDS
+        )
         if self._scan_buffer is not lines.buffer:
             self._scan_buffer = lines.buffer
             self._scan_end = before_totals(lines.buffer) if self._layout.may_have_totals else len(lines.buffer)
@@ -173,7 +255,7 @@ class TextReader:
         cells = self._next_cells()
         if not any(cells) or self._repeats_header(cells):
             return []
-        if len(cells) < self._layout.required_width or any(cells[width:]):
+        if not self._has_width(cells):
             raise self._lines.error(number, self._why_wrong_width(cells))
         cells += [""] * (width - len(cells))
         for k in np.flatnonzero(slots == scanner.WATCHED):
@@ -193,7 +275,10 @@ class TextReader:
         """Split the next line, and further ones if a quoted cell spans them. A comment or totals give no cells."""
         number = self._lines.number
         delimiter = self._layout.delimiter
+        self._continuation = []
         line = self._lines.next() or ""
+        if "\0" in line:
+            raise self._lines.zeros_error(number)
         if is_comment(line):
             cells = split(line, delimiter) or []
             is_like_row = len(cells) == len(self.columns) > 1 and Kind.NUMBER in self._cells.kinds(cells)
@@ -213,14 +298,16 @@ class TextReader:
             more = self._lines.next()
             if more is None:
                 break
+            self._continuation.append(more)
             line += "\n" + more
-        raise self._lines.error(number, "a quote opens here and is never closed")
+        raise self._lines.error(number, f"a quote opens here and is never closed; {CURE}")
 
     def _value(self, number: int, column: int, cell: str) -> float | complex:
-        if self._layout.gap_codes.has_spelling(column, cell):
+        codes, unit = self._layout.gap_codes, self._units.get(column, "")
+        if codes.has_spelling(column, cell) or (unit and codes and codes.covers(column, number_in(cell, self._cells))):
             return math.nan
         try:
-            value = self._cells.value(cell)
+            value = value_in(unit, cell, self._cells)
         except CellError as error:
             cause = str(error)
             if ";" not in cause:  # advice follows a semicolon, so this error has none yet
@@ -236,25 +323,26 @@ class TextReader:
         """Return the end of the message for a word in a column that the model uses."""
         if number == self._first_line and not self._layout.header_line:
             return f"; if this line is the header, pass --header {number}"
-        if self.columns[column].content is Content.TEXT:
+        if self.columns[column].content is Content.TEXT and column not in self._units:
             return f"; the column holds text, so choose another, or if this marks a gap, pass --missing {_quoted(cell)}"
         cure = f"; if it marks a missing cell, pass --missing {_quoted(cell)}"
         if number == self._first_line and not any(map(str.isdigit, cell)):
             cure += f", and if this line is the header, pass --header {number}"
-        return f"{cure}, or else leave the column out with --ignore"
+        cure += ", or else leave the column out with --ignore"
+        return f"{cure}; {CURE}" if cell.lstrip("-")[:1].isdecimal() else cure
 
     def _report_number_in_text(self, number: int, column: int, cell: str) -> None:
         """Report a number in a column that was left out: raise if the column is probably data, or else notify."""
         name = self.columns[column].name
         if self.columns[column].content is Content.INDEX:
             cause = f"column {column + 1} has no name and starts empty, but here it holds {_quoted(cell)}"
-            raise self._lines.error(number, f"{cause}; name it in the header")
+            raise _LayoutError(self._lines.where, number, f"{cause}; name it in the header")
         cause = (
             f"column {name} was left out because it starts with words, but here it holds {_quoted(cell)}; "
             f"if the words mark missing cells, name them with --missing, or else pass --ignore {_quoted(name)}"
         )
         if column in self._layout.marker_columns:
-            raise self._lines.error(number, cause)
+            raise _LayoutError(self._lines.where, number, cause)
         self._tell(number, cause)
 
     def _tell(self, number: int, text: str) -> None:
@@ -269,13 +357,13 @@ class TextReader:
         cause = f"this row has {count} {noun}, but {expected} {width}"
         if width < count <= layout.padded_width and not layout.header_line:
             cause += f"; column {count} started empty, so if it is data, add a header line that names every column"
-        elif count > width and layout.delimiter == ",":
+        elif count > width and layout.delimiter == "," and (layout.decimal != "." or layout.padded_width > width):
             cause += "; if decimal commas have split its numbers, save the file again with semicolons between cells"
         elif count == layout.padded_width < width and layout.delimiter != WHITESPACE:
             last = names_argument([column.name for column in self.columns[count:]])
             cause += f"; if rows leave off the last columns, pass --ignore {last}"
-        elif count < width:
-            cause += "; the row may be cut short"
+        if layout.required_width <= layout.padded_width and (count < width or count > layout.padded_width):
+            cause += f"; it may be {'cut short' if count < width else 'two lines joined'}; {CURE}"
         if self._lines.number - 1 == self._first_line:
             cause += "; if the layout was misread, pass --delimiter or --header LINE (0 for no header)"
         return cause

@@ -8,9 +8,7 @@ from distsparse.sources.columns import Content
 from distsparse.sources.formats.options import MOST_LINES_IN_A_ROW
 from distsparse.sources.formats.text.cells import Cells, Kind, split
 from distsparse.sources.formats.text.sample import is_content
-
-# If a column has no more different words than this, they may be markers of missing numbers, such as "offline".
-FEW_WORDS = 3
+from distsparse.sources.formats.text.units import FEW_WORDS
 
 
 @dataclass(frozen=True)

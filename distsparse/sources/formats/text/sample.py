@@ -6,11 +6,13 @@ from distsparse.base.errors import InputError
 from distsparse.sources.formats.options import LONGEST_LINE, TextFormat
 from distsparse.sources.formats.text.cells import Cells, Kind
 from distsparse.sources.formats.text.lines import LineReader
+from distsparse.sources.formats.text.units import CellsWithUnits
 
 COMMENT_MARKS = ("#", "%", "//")
 # These limit the sample. Only lines that hold numbers count, and long lines may exceed the limit on characters.
 _MOST_LINES, _MOST_CHARACTERS, _FEWEST_LINES = 1000, 60_000, 24
 _MOST_WITHOUT_NUMBERS = 100_000
+_FEWEST_LIVE_WITH_UNITS = 2  # One such line may be a header with names such as 10m.
 # "#,a,b" and "%RH,T" are headers, and "#N/A" and "#DIV/0!" are a spreadsheet's cells.
 _NOT_A_COMMENT = re.compile(r"(#|%\w*)[,;\t]|#(N/A|NA|[A-Z/0]+[!?])([,;|\s]|$)")
 
@@ -21,18 +23,20 @@ def is_comment(line: str) -> bool:
 
 
 def is_content(line: str) -> bool:
-    """Return whether the line is neither blank nor a comment."""
-    return bool(line.strip()) and not is_comment(line)
+    """Return whether the line is not blank, a comment, or damaged by zero bytes."""
+    return bool(line.strip()) and not is_comment(line) and "\0" not in line
 
 
 def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -> tuple[list[str], list[str]]:
     """Read the first lines. Return them all, and those among them that hold numbers.
 
     A live source is read only as far as its first row of numbers and whatever arrived with it, because the next row
-    may be a long time coming.
+    may be a long time coming. A number with its unit, such as 4.5%, counts only where most rows have no other.
     """
     sample: list[str] = []
     with_numbers: list[str] = []
+    with_units: list[str] = []  # These lines have numbers only with units, or a switch's states.
+    lenient = CellsWithUnits(text.decimal, text.missing)
     header_line = text.header or 0
     # The delimiter is not known yet, so a line is split at anything that could be one.
     token = re.compile(rf'[^\s,;|"{re.escape(text.delimiter or "")}]+')
@@ -55,6 +59,10 @@ def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -
             if live and not seen_row:  # a first line may be a title such as "Station 12"
                 seen_row = content_lines > 1 or _is_mostly_numbers(cells.kinds(token.findall(line)))
             continue
+        if is_content(line) and any(lenient.kind(match[0]) is Kind.NUMBER for match in token.finditer(line)):
+            with_units.append(line)
+            if len(with_units) >= (_FEWEST_LIVE_WITH_UNITS if live else _MOST_LINES) and not (live and lines.has_line):
+                break
         other_characters += len(line)
         other_lines = len(sample) - len(with_numbers) - header_line
         if other_lines > _MOST_WITHOUT_NUMBERS or other_characters > 2 * LONGEST_LINE:
@@ -63,7 +71,7 @@ def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -
             raise no_numbers_error(lines, len(sample))
     if 0 < len(sample) < header_line:
         raise InputError(f"{lines.label} has {len(sample)} lines, so --header {header_line} is past its end")
-    return sample, with_numbers
+    return sample, max(with_numbers, with_units, key=len)
 
 
 def _is_mostly_numbers(kinds: list[Kind]) -> bool:

@@ -22,6 +22,7 @@ Bytes = NDArray[np.uint8]
 # These mark the columns in ``Grammar.slots`` that are not read. A watched column was left out as text, so the scanner
 # stops if it might hold a number.
 UNUSED, WATCHED = -1, -2
+SWITCH_MARK = 1  # In ``Grammar.units``, this byte stands for the unit of a switch.
 _LINE_FEED, _TAB, _SPACE, _QUOTE, _HASH, _PERCENT, _PLUS, _MINUS, _SLASH, _ZERO, _NINE = b'\n\t "#%+-/09'
 _UPPER_A, _UPPER_Z, _LOWER_E, _CASE_BIT = (*b"AZe", 32)  # setting the case bit makes an ASCII letter lower case
 # ``Grammar.rules`` holds the bytes of the delimiter and the decimal mark, which is 0 if unknown or also the delimiter;
@@ -39,6 +40,9 @@ class Grammar(NamedTuple):
     spellings: Bytes  # the spellings of a missing cell, in lower case, each ended by a line feed
     powers: Reals  # powers of ten, each as the sum of two floats
     rules: Indices
+    # This is empty unless a column has a unit. Then each column has a row with its unit, padded with line feeds.
+    units: Bytes
+    states: Bytes  # The two rows hold the words for 0 and for 1, in the form of ``spellings``.
 
 
 @cache
@@ -71,6 +75,7 @@ def _scan_line(text: Bytes, at: int, grammar: Grammar, row: Reals, places: Indic
     at = _after_padding(text, at, delimiter)
     if text[at] == _HASH or text[at] == _PERCENT or text[at] == _SLASH:  # The line may be a comment.
         return -1
+    has_units = len(grammar.units) > 0
     numbers = 0  # A line without any number may be an empty row, which reader.py skips.
     for column in range(last + 1):
         slot = grammar.slots[column]
@@ -81,10 +86,12 @@ def _scan_line(text: Bytes, at: int, grammar: Grammar, row: Reals, places: Indic
         is_number = 0 <= slot < len(row)
         if is_number:
             value, at = _number(text, start, grammar)
+            if has_units and grammar.units[column, 0] != _LINE_FEED:
+                value, at = _with_unit(text, start, at, value, grammar, column, quoted)
             numbers += at > start
         if at == start:  # no number was read: the cell is missing, or is text, or its column is not used
             at = _cell_end(text, start, delimiter, quoted)
-            if is_number and not _is_missing(text, start, at, grammar.spellings):
+            if is_number and not _is_among(text, start, at, grammar.spellings):
                 return -1
             if (slot == WATCHED and not _is_word(text, start, at)) or (delimiter == _SPACE and at == start):
                 return -1
@@ -115,6 +122,30 @@ def _scan_line(text: Bytes, at: int, grammar: Grammar, row: Reals, places: Indic
     while text[at] == delimiter:  # Empty cells at the right are passed over.
         at += 1
     return at + 1 if text[at] == _LINE_FEED and (numbers or not grammar.rules[_STOPS_IF_EMPTY]) else -1
+
+
+@kernel
+def _with_unit(
+    text: Bytes, start: int, at: int, value: float, grammar: Grammar, column: int, quoted: bool
+) -> tuple[float, int]:
+    """Go on from ``_number`` in a column with a unit. Return the value and its end, or NaN and ``start``."""
+    delimiter = grammar.rules[_DELIMITER]
+    if grammar.units[column, 0] == SWITCH_MARK:
+        end = _cell_end(text, start, delimiter, quoted)
+        for state in range(2):
+            if end > start and _is_among(text, start, end, grammar.states[state]):
+                return float(state), end
+        return np.nan, start
+    if at == start:
+        return np.nan, start
+    if text[at] == _SPACE and (quoted or delimiter != _SPACE):
+        at += 1
+    k = 0
+    while grammar.units[column, k] != _LINE_FEED:
+        if text[at + k] != grammar.units[column, k]:
+            return np.nan, start
+        k += 1
+    return value, at + k
 
 
 @kernel
@@ -155,7 +186,7 @@ def _is_word(text: Bytes, start: int, end: int) -> bool:
 
 
 @kernel
-def _is_missing(text: Bytes, start: int, end: int, spellings: Bytes) -> bool:
+def _is_among(text: Bytes, start: int, end: int, spellings: Bytes) -> bool:
     """Return whether ``text[start:end]``, in lower case, is one of the spellings."""
     at = 0
     while at < len(spellings):

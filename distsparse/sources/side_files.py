@@ -1,0 +1,43 @@
+"""Telling a folder's data from the files that their writers leave beside them, such as a log or _metadata."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from distsparse.base.errors import InputError
+from distsparse.sources.columns import folded
+from distsparse.sources.formats.reader import Reader
+
+_TABLE_ENDINGS = {".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".pq", ".npy"}
+
+
+def side_files(files: Sequence[str], open_file: Callable[[str], Reader], wanted: Sequence[str]) -> set[str]:
+    """Return the files that are no data.
+
+    Files with one ending are judged together, so that a damaged file among good ones is refused and not passed over.
+    They are data if that is the ending of a table, or if one of them has a column that the user has named in
+    ``wanted``. Where the user has named none, the columns of the first table count instead.
+    """
+    groups = defaultdict(list)
+    for file in files:
+        groups[_ending(file)].append(file)
+    unsure = [group for ending, group in groups.items() if ending not in _TABLE_ENDINGS]
+    if len(groups) == 1 or not unsure:
+        return set()
+
+    def names_in(file: str) -> set[str]:
+        with contextlib.suppress(InputError), contextlib.closing(open_file(file)) as reader:
+            return {folded(column.name) for column in reader.columns}
+        return set()
+
+    tables = (names_in(file) for file in files if _ending(file) in _TABLE_ENDINGS)
+    known = set(map(folded, wanted)) or next(filter(None, tables), set())
+    others = {file for group in unsure if not any(known & names_in(file) for file in group) for file in group}
+    return others if len(others) < len(files) else set()
+
+
+def _ending(file: str) -> str:
+    """Return a file's ending, without those that compressing and rotating add, as in data.csv.1.gz."""
+    endings = (ending.lower() for ending in reversed(Path(file).suffixes))
+    return next((ending for ending in endings if ending != ".gz" and not ending[1:].isdecimal()), "")
