@@ -20,6 +20,7 @@ text_flags = section(
     ("--decimal MARK", "A point or a comma.", {}),
     ("--encoding NAME", "A code page such as cp1250.", {}),
     ("--header LINE", "The header's line number, or 0 for none.", {"type": int}),
+    switch("skip-damaged", "Skip and count the lines that cannot be read, as a power cut leaves them."),
 )
 key_flags = section(
     "Security (one of these is needed beyond loopback)",

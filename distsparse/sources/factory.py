@@ -6,10 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from distsparse.base.errors import InputError, listed
+from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design
 from distsparse.sources.folder import FolderReader, files_in
+from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import STANDARD_INPUT, Reader, design_chunks, is_live, label_of, open_reader
 from distsparse.sources.live.pipe import PipeSource
@@ -17,6 +18,7 @@ from distsparse.sources.shapes.advice import absent_columns, pivot_advice
 from distsparse.sources.shapes.paths import cells_in_path, with_cells
 from distsparse.sources.shapes.pivot import pivoted
 from distsparse.sources.shapes.request import Request
+from distsparse.sources.side_files import side_files
 from distsparse.sources.source import Source
 
 
@@ -33,6 +35,8 @@ def open_source(
     from another thread. ``joins`` allows files with different columns.
     """
     request = Request(_label_of_all(paths), text, selection, notify, is_live(paths[0]))
+    if text.skip_damaged:
+        request = replace(request, skipped=SkippedLines(request.label, notify))
     if request.live:
         return PipeSource(request.label, lambda: pivoted(_open_file(paths[0], request), request, None))
     reader = _open_pivoted(paths, request, joins)
@@ -52,7 +56,7 @@ def open_source(
             else:
                 with contextlib.closing(_open_pivoted(paths, quiet)) as second:
                     columns = second.survey(unseen)
-    return _FileSource(quiet, reader, columns, lambda request: _open_pivoted(paths, request, joins))
+    return _FileSource(request, reader, columns, lambda request: _open_pivoted(paths, request, joins))
 
 
 def open_files(paths: Sequence[str], text: TextFormat, selection: ColumnSelection, joins: bool = False) -> Reader:
@@ -71,9 +75,14 @@ def open_table(paths: Sequence[str], request: Request, joins: bool = False) -> R
     def is_folder(path: str) -> bool:
         return path != STANDARD_INPUT and Path(path).is_dir()
 
+    def beside_data(files: list[str]) -> set[str]:
+        return side_files(files, lambda path: open_file(path, False), request.in_header(()))
+
     if len(paths) == 1 and not is_folder(paths[0]):
         return open_file(paths[0], True)
-    files = [file for path in paths for file in (files_in(path, request.notify) if is_folder(path) else [path])]
+    files = [
+        file for path in paths for file in (files_in(path, request.notify, beside_data) if is_folder(path) else [path])
+    ]
     return FolderReader(files, open_file, joins)
 
 
@@ -84,7 +93,7 @@ def _open_pivoted(paths: Sequence[str], request: Request, joins: bool = False) -
 def _open_file(path: str, request: Request, layouts: list[Any] | None = None) -> Reader:
     cells = {name: cell for name, cell in cells_in_path(path).items() if request.shows(name)}
     wanted = request.in_header(cells)
-    reader = open_reader(path, request.text, wanted, request.notify, request.wants_no_others, layouts)
+    reader = open_reader(path, request.text, wanted, request.notify, request.wants_no_others, layouts, request.skipped)
     return with_cells(reader, cells, request.text)
 
 
@@ -135,7 +144,17 @@ class _FileSource(Source):
         return chunk
 
     def reopened(self) -> Source:
-        return _FileSource(self._request, self._open_again(self._request), self._columns, self._open_again)
+        request = self._request.quiet()
+        return _FileSource(request, self._open_again(request), self._columns, self._open_again)
+
+    @property
+    def malformed(self) -> int:
+        return self._request.skipped.count if self._request.skipped else 0
+
+    def forgive(self, error: LineError) -> bool:
+        if self._request.skipped:
+            self._request.skipped.add(error)
+        return self._request.skipped is not None
 
     def with_labels(self, first: int) -> Source:
         assert self._design is not None

@@ -21,9 +21,7 @@ _NO_DATA = re.compile(
 _RANKS = [Content.EMPTY, Content.UNSEEN, Content.TEXT, Content.NUMBERS]
 
 
-def files_in(
-    folder: str, notify: Callable[[str], None], side_files: Callable[[list[str]], set[str]] = lambda _: set()
-) -> list[str]:
+def files_in(folder: str, notify: Callable[[str], None], side_files: Callable[[list[str]], set[str]]) -> list[str]:
     """Return the data files in and below a folder, sorted by name. Hidden files and runs' results are passed over.
 
     ``side_files`` picks out the files that are no data, of those whose names do not show it.

@@ -8,6 +8,7 @@ from pathlib import Path
 from distsparse.base.errors import InputError
 from distsparse.sources.columns import folded
 from distsparse.sources.formats.reader import Reader
+from distsparse.sources.shapes.paths import cells_in_path
 
 _TABLE_ENDINGS = {".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".pq", ".npy"}
 
@@ -28,7 +29,8 @@ def side_files(files: Sequence[str], open_file: Callable[[str], Reader], wanted:
 
     def names_in(file: str) -> set[str]:
         with contextlib.suppress(InputError), contextlib.closing(open_file(file)) as reader:
-            return {folded(column.name) for column in reader.columns}
+            in_path = set(map(folded, cells_in_path(file)))  # Any file has these columns.
+            return {folded(column.name) for column in reader.columns} - in_path
         return set()
 
     tables = (names_in(file) for file in files if _ending(file) in _TABLE_ENDINGS)

@@ -122,3 +122,18 @@ def test_skipping_does_not_hide_a_misjudged_column(tmp_path):
     path = saved(tmp_path / "north.csv", "a,b,y\n" + "offline,1,2\n" * 3000 + "5,1,2\n")
     with pytest.raises(InputError, match="column a was left out"):
         read(path, skip_damaged=True)
+
+
+@pytest.mark.parametrize("selection", [ColumnSelection(), ColumnSelection("y")], ids=["no flag", "target"])
+def test_a_folders_side_files_are_passed_over_with_a_notice(tmp_path, selection):
+    saved(tmp_path / "1.csv", "a,y\n1,2\n")
+    saved(tmp_path / "2.log", "a,y\n3,4\n")
+    saved(tmp_path / "fetch.txt.1", "Fetch report\nUnits asked for: 1\nMinutes: 60\nDone.\n")
+    saved(tmp_path / "_common_metadata", b"PAR1\x15\0")
+    saved(tmp_path / "about.json", json.dumps({"station": "north", "height": 12}, indent=1))
+    got = read(tmp_path, selection)
+    assert got.rows.tolist() == [[1, 2], [3, 4]]
+    assert got.notices == [f"{tmp_path}: not read as data: _common_metadata, about.json, fetch.txt.1"]
+    saved(tmp_path / "3.log", b"\0\1\2")
+    with pytest.raises(InputError, match=r"3\.log"):
+        read(tmp_path, selection)

@@ -149,3 +149,14 @@ def test_the_scanner_agrees_with_python(tmp_path, unit, start, delimiter):
                 results.append(str(error))
             reader.close()
         assert results[0] == results[1]
+
+
+def test_each_quantity_of_a_pivot_has_its_own_unit(tmp_path):
+    rows = ["t,21.5 °C", "p,665 W", "fan,on", "p,1.2 kW", "t,70 °F", "fan,off", "n,7", "n,8", "n,off", "t,22 °C"]
+    path = saved(tmp_path / "north.csv", "day,name,value\n" + "".join(f"2025-03-14,{row}\n" for row in rows))
+    selection = ColumnSelection("p", ("t", "fan", "n"), pivot=("name", "value"))
+    with pytest.raises(InputError, match=r"line 6: .* has the unit °F"):
+        read(path, selection)
+    got = read(path, selection, skip_damaged=True)
+    assert [column[~np.isnan(column)].tolist() for column in got.rows.T] == [[21.5, 22], [1, 0], [7, 8], [665, 1200]]
+    assert len(got.notices) == 2

@@ -151,6 +151,8 @@ class TableOpener:
     def _table(self, lines: HeldLines, head: bytes, request: Request) -> Reader:
         feed = self._feed
         lines.load(1, head)
+        if request.text.skip_damaged:
+            lines.forgive_damage(request.notify)
         in_path = {} if feed.has_messages else cells_in_path(feed.label)
         cells = {name: cell for name, cell in in_path.items() if request.shows(name) and not request.shows_labels}
         wanted, text = request.in_header(cells), request.text
@@ -193,6 +195,8 @@ class TableOpener:
         """
         numbers = {folded(column.name) for column in reader.columns if column.content is Content.NUMBERS}
         target = self.request.selection.target
+        if any(column.unit and folded(column.name) == folded(target or "") for column in reader.columns):
+            return True
         if target is not None and folded(target) not in numbers and len(numbers) > 1:
             seen = listed(sorted(numbers), 20)
             self.request.notify(f"{self._feed.label}: waiting for a message with {target}; so far they have {seen}")

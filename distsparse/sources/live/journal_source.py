@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from distsparse.base.errors import InputError, LineError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Column, ColumnSelection, Design
+from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks
 from distsparse.sources.live.feed import Feed
@@ -19,8 +20,6 @@ from distsparse.sources.live.tally import Tally
 from distsparse.sources.position import Bookmark
 from distsparse.sources.shapes.request import Request
 from distsparse.sources.source import Source
-
-_MOST_TOLD = 5  # malformed lines that get a warning each
 
 
 class JournalSource(Source):
@@ -33,7 +32,8 @@ class JournalSource(Source):
         self._opener = TableOpener(feed, Request(feed.label, text, selection, notify, live=True))
         self._design: Design | None = None
         self._pending = Pending(self.journal, 1, 0)
-        self._malformed, self._told = Tally(), 0
+        self._malformed, self._skipped = Tally(), SkippedLines(self.label, notify)
+        self._skips_all = feed.has_messages or text.skip_damaged
         self._table: StreamReader | None = None  # of the stream that is being read
         self._chunks: Iterator[Chunk] | None = None  # of the pending lines
         self._preamble = b""  # streams that ended before their first row; they may hold the only header
@@ -106,15 +106,14 @@ class JournalSource(Source):
         return None if self._chunks is not None or self._pending.has_more else now
 
     def forgive(self, error: LineError) -> bool:
-        """Skip a bad message. A pipe's bad line ends the run once, and is skipped then, since nobody can mend it."""
-        if not (self.feed.has_messages or error.number < self.journal.end_at_opening):
+        """Skip a bad message, or any bad line under --skip-damaged.
+
+        Otherwise a pipe's bad line ends the run once, and is skipped then, since nobody can mend it.
+        """
+        if not (self._skips_all or error.number < self.journal.end_at_opening):
             return False
         self._malformed.add(error.number)
-        self._told += 1
-        if self._told <= _MOST_TOLD:
-            self._notify(f"skipped {error}")
-        elif self._told == _MOST_TOLD + 1:
-            self._notify(f"{self.label}: more rows are malformed; they are counted among those skipped")
+        self._skipped.add(error)
         return True
 
     def expected_rows(self) -> int | None:

@@ -12,7 +12,7 @@ from distsparse.sources.columns import Column, Content, example_of, folded
 from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.text.cells import Kind
-from distsparse.sources.formats.text.rows import FEW_WORDS
+from distsparse.sources.formats.text.units import FEW_WORDS
 from distsparse.sources.shapes.readings import Readings
 
 MOST_NAMES = 1000
@@ -34,12 +34,16 @@ class Quantity:
     numbers: int = 0
     words: int = 0
     examples: list[str] = field(default_factory=list)  # These are its first few different words.
+    some_numbers: set[float] = field(default_factory=set)  # These are its first few different numbers.
+    unit: str = ""
 
     def column(self, name: str) -> Column:
         """Describe it by the rule for a text file's columns: a few words among numbers may mark missing ones."""
         if self.numbers and (self.numbers >= self.words or len(self.examples) <= FEW_WORDS):
-            return Column(name, Content.NUMBERS)
-        return Column(name, Content.TEXT, example_of(self.examples[0])) if self.words else Column(name, Content.EMPTY)
+            return Column(name, Content.NUMBERS, unit=self.unit)
+        if self.words:
+            return Column(name, Content.TEXT, example_of(self.examples[0]), unit=self.unit)
+        return Column(name, Content.EMPTY)
 
 
 class NameSurvey:
@@ -61,8 +65,9 @@ class NameSurvey:
 
     @property
     def with_numbers(self) -> dict[str, int]:
-        """The count of numbers for each folded name that has any."""
-        return {folded(name): one.numbers for name, one in self.quantities.items() if one.numbers}
+        """The count of numbers for each folded name that has any. Those with units count too."""
+        counts = {folded(name): one.numbers + one.words * bool(one.unit) for name, one in self.quantities.items()}
+        return {name: count for name, count in counts.items() if count}
 
     def add(self, name_cells: Texts, cells: Texts) -> None:
         self.nameless += int((name_cells == b"").sum())
@@ -71,14 +76,19 @@ class NameSurvey:
         values, is_plain = self._readings.plain_numbers(cells)
         GapCodes(self._missing, ()).blank(values[:, np.newaxis], [0])
         counts = np.bincount(indices[~np.isnan(values)], minlength=len(names))
-        for quantity, count in zip(quantities, counts.tolist(), strict=True):
+        for k, (quantity, count) in enumerate(zip(quantities, counts.tolist(), strict=True)):
             if quantity is not None:
                 quantity.numbers += count
+                if count and len(quantity.some_numbers) <= FEW_WORDS:
+                    own = np.unique(values[(indices == k) & ~np.isnan(values)])
+                    quantity.some_numbers.update(own[: FEW_WORDS + 1].tolist())
         others, kinds = np.unique(cells[~is_plain], return_inverse=True)
         pairs, counts = np.unique(indices[~is_plain] * len(others) + kinds, return_counts=True)
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
             if (quantity := quantities[pair // len(others)]) is not None:
                 self._count(quantity, decoded(others[pair % len(others)]), count)
+        for quantity in (quantity for quantity in quantities if quantity is not None and quantity.examples):
+            quantity.unit = self._readings.unit_of([*quantity.examples, *map(str, quantity.some_numbers)])
 
     def _quantity(self, name: str) -> Quantity | None:
         if name and name not in self.quantities:

@@ -46,13 +46,16 @@ class _WithCells:
         self._added = [Column(name, Content.TEXT, cell) for name, cell in cells.items()]
         self.columns = [*reader.columns, *self._added]
 
-    def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
+    def chunks(
+        self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), units: Sequence[str] = ()
+    ) -> Iterator[Chunk]:
         own_used, own_watched, own_texts = (
             [k for k in group if k not in self._cells] for group in (used, watched, texts)
         )
         places = [at for at, k in enumerate(used) if k not in self._cells]
+        own_units = [units[at] for at in places if units]
         # A reader of columns can count its rows only if it is asked for one.
-        for chunk in self._reader.chunks(own_used, own_watched, own_texts or ([] if own_used else [0])):
+        for chunk in self._reader.chunks(own_used, own_watched, own_texts or ([] if own_used else [0]), own_units):
             if len(places) < len(used):
                 chunk = chunk.spread(places, len(used))
                 for at in set(range(len(used))).difference(places):

@@ -18,6 +18,7 @@ from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Con
 from distsparse.sources.formats.gap_codes import column_and_value
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import Reader
+from distsparse.sources.formats.text.units import SWITCH
 from distsparse.sources.shapes.names import MOST_NAMES, NameSurvey, distinct
 from distsparse.sources.shapes.readings import BadCellError, Readings
 from distsparse.sources.shapes.request import Request
@@ -81,6 +82,7 @@ class PivotReader:
         if request.live:
             self._await_names()
         self._readings = Readings(text, [column.name for column in self.columns])
+        self._readings.with_numbers = {k for k, column in enumerate(self.columns) if column.content is Content.NUMBERS}
         self._index = ColumnIndex(request.label, self.columns)
         self._counts: dict[str, int] = {}  # A live source has sent so many readings of each name.
         self._has_told_of_absent = False
@@ -90,12 +92,19 @@ class PivotReader:
     def has_seen_all_names(self) -> bool:
         """Whether a live source's rows so far are enough to choose the columns by."""
         selection, counts = self._request.selection, self._survey.with_numbers
+        # The design must have each column's unit, so a source with units is waited for.
+        has_units = any(quantity.unit not in ("", SWITCH) for quantity in self._survey.quantities.values())
+        is_awaited = has_units and any(column.content is Content.UNSEEN for column in self.columns[len(self._own) :])
+        if is_awaited and not selection.stored and max(counts.values(), default=0) < _READINGS_TO_SHOW_THE_NAMES:
+            return False
         if selection.names_all or selection.stored or max(counts.values(), default=0) >= _READINGS_TO_SHOW_THE_NAMES:
             return True
         has_target = selection.target is None or folded(selection.target) in counts
         return has_target and len(counts) > (0 if selection.target_lags else 1) and min(counts.values()) > 1
 
-    def chunks(self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = ()) -> Iterator[Chunk]:
+    def chunks(
+        self, used: Sequence[int], watched: Sequence[int] = (), texts: Sequence[int] = (), units: Sequence[str] = ()
+    ) -> Iterator[Chunk]:
         first_quantity = len(self._own)
         for k in (k for k in texts if k >= first_quantity):
             raise InputError(f'{self._request.label} has no column "{self.columns[k].name}" beside those of --pivot')
@@ -104,7 +113,12 @@ class PivotReader:
         places = np.full(len(self.columns) + 1, -1)  # The last is for a name that is no column.
         places[list(used)] = range(len(used))
         step = CHUNK_CELLS // max(len(used), 1) + 1
-        for chunk in self._rows(self._table, own_used, [self._own[k] for k in texts]):
+        self._readings.units = {k: unit for k, unit in zip(used, units, strict=False) if unit}
+        own_units = [units[at] for at in own_places if units]
+        chunks = self._rows(self._table, own_used, [self._own[k] for k in texts], own_units)
+        rest: Chunk | None = None  # These rows come after one that was skipped.
+        while chunk := rest or next(chunks, None):
+            rest = None
             *own_texts, name_cells, cells = chunk.texts
             names, indices = distinct(name_cells)
             columns = np.array(list(map(self._column_of, names)))[indices]
@@ -119,6 +133,9 @@ class PivotReader:
                 failure = chunk.error(end, str(error) + self._further_codes(str(error), used))
             readings: Values = np.full(end, np.nan, values.dtype)
             readings[rows[: len(values)]] = values
+            if failure is not None and self._request.skipped is not None:
+                self._request.skipped.add(failure)
+                failure, rest = None, chunk.take(slice(end + 1, None)) if end + 1 < len(cells) else None
             chunk = chunk._replace(texts=tuple(own_texts))
             for start in range(0, end, step):
                 part = slice(start, min(start + step, end))
@@ -136,13 +153,15 @@ class PivotReader:
     def close(self) -> None:
         self._table.close()
 
-    def _rows(self, table: Reader, used: Sequence[int], texts: Sequence[int]) -> Iterator[Chunk]:
+    def _rows(
+        self, table: Reader, used: Sequence[int], texts: Sequence[int], units: Sequence[str] = ()
+    ) -> Iterator[Chunk]:
         """Yield the table's chunks, whose last texts are the names and the values, without the lines that are no rows.
 
         A reader that is asked for no numbers does not notice a repeated header, or a row of empty cells.
         """
         header = table.columns[self._pivot[1]].name.encode()
-        for chunk in table.chunks(used, (), [*texts, *self._pivot]):
+        for chunk in table.chunks(used, (), [*texts, *self._pivot], units):
             first, *_, cells = chunk.texts
             is_row = (cells != header) & ((cells != b"") | (first != b""))
             if is_row.any():

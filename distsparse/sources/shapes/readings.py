@@ -14,9 +14,9 @@ from distsparse.sources.columns import example_of
 from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind
+from distsparse.sources.formats.text.units import STATES, number_in, unit_of, value_in
 
 _OTHER = ord("?")
-_SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 
 
 class BadCellError(ValueError):
@@ -34,12 +34,14 @@ class Readings:
         self._names, self._missing = names, text.missing
         self._cells = Cells(text.decimal, text.missing)
         self._codes = GapCodes(text.missing, names)
+        self.units: dict[int, str] = {}  # The columns with these indices are read in these units.
+        self.with_numbers: set[int] = set()  # These columns are known to hold numbers, so on and off are no readings.
 
     def values(self, cells: Texts, columns: Indices) -> Values:
         """Return each cell's number, or NaN if it is missing. ``columns`` has the index of each one's column."""
         values: Values
         values, is_plain = self.plain_numbers(cells)
-        rest = np.flatnonzero(~is_plain)
+        rest = np.flatnonzero(~is_plain | np.isin(columns, list(self.units)))
         known: dict[tuple[int, bytes], float | complex] = {}
         bad: tuple[int, str] | None = None
         for row, column, cell in zip(rest.tolist(), columns[rest].tolist(), cells[rest].tolist(), strict=True):
@@ -67,6 +69,9 @@ class Readings:
     def kind(self, cell: str) -> Kind:
         return self._cells.kind(cell)
 
+    def unit_of(self, column: Sequence[str]) -> str:
+        return unit_of(column, self._cells)
+
     def plain_numbers(self, cells: Texts) -> tuple[Reals, NDArray[np.bool_]]:
         """Convert at once the cells that are written like -12.5e3. Return their values, and which cells they are."""
         if self._cells.decimal is None:
@@ -91,8 +96,10 @@ class Readings:
         return values, ~np.isnan(values)
 
     def _value(self, column: int, cell: str) -> float | complex:
-        if self._codes.has_spelling(column, cell):
+        codes, unit = self._codes, self.units.get(column, "")
+        if codes.has_spelling(column, cell) or (unit and codes and codes.covers(column, number_in(cell, self._cells))):
             return math.nan
-        if cell.lower() in _SWITCHES and self.kind(cell) is not Kind.MISSING:
-            return _SWITCHES[cell.lower()]
-        return self._cells.value(cell)
+        # A live source may send a switch's first state only after the columns were chosen.
+        if not (unit or column in self.with_numbers) and cell.lower() in STATES and self.kind(cell) is Kind.WORD:
+            return STATES[cell.lower()]
+        return value_in(unit, cell, self._cells)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from distsparse.sources.columns import ColumnSelection, Design, folded
+from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.options import TextFormat
 
 
@@ -18,6 +19,7 @@ class Request:
     # A label is a column of text that may tell what a row is a reading of. Some, such as @file, are otherwise shown
     # only when a flag names them.
     shows_labels: bool = False
+    skipped: SkippedLines | None = None  # Under --skip-damaged, this counts a file's skipped lines.
 
     @cached_property
     def asked(self) -> set[str]:
@@ -26,7 +28,8 @@ class Request:
 
     def quiet(self) -> "Request":
         """Return the request for a second reading, which gives no notices."""
-        return replace(self, notify=lambda _: None)
+        skipped = self.skipped and SkippedLines(self.label, lambda _: None)
+        return replace(self, notify=lambda _: None, skipped=skipped)
 
     def for_design(self, design: Design) -> "Request":
         """Return the request once the model's columns have been chosen."""
