@@ -21,7 +21,9 @@ plugin=${SLURM_MPI_TYPE:-$(distsparse --slurm-mpi)}
 status=1
 if [[ -z $is_time_up ]]; then
   # Without --kill-on-bad-exit the other ranks may wait for a dead one until the time limit.
-  srun --mpi="$plugin" --kill-on-bad-exit distsparse run --resume --abort-after 10min "$@" &
+  # From Slurm 22.05 on, some releases of srun do not take --cpus-per-task from the job.
+  srun --mpi="$plugin" --kill-on-bad-exit --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    distsparse run --resume --abort-after 10min "$@" &
   step=$!
   # The shell runs a trap only between commands, but "wait" returns for it at once. So wait again for srun's status.
   wait "$step" && status=0 || status=$?

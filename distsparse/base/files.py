@@ -1,6 +1,7 @@
 """Helpers for stored files: naming, locking, checking a version, and replacing one safely against a crash."""
 
 import contextlib
+import errno
 import os
 import re
 import time
@@ -73,8 +74,9 @@ def _replace(draft: Path, path: Path) -> None:
 
 
 def sync_file(stream: BinaryIO) -> None:
+    """Make what has been written to this file survive a power cut."""
     stream.flush()
-    os.fsync(stream.fileno())
+    _sync(stream.fileno())
 
 
 def sync_folder(path: Path) -> None:
@@ -82,23 +84,64 @@ def sync_folder(path: Path) -> None:
     with contextlib.suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
 
 
+def _sync(descriptor: int) -> None:
+    """Wait for the disk. On macOS ``fsync`` leaves the data in the drive's own cache, and F_FULLFSYNC does not."""
+    if os.name == "posix":
+        import fcntl
+
+        if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+            try:
+                fcntl.fcntl(descriptor, full_sync)
+            except OSError as error:
+                # Network file systems lack it. Any other error is a failed write, which ``fsync`` may not report again.
+                if error.errno not in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY):
+                    raise
+            else:
+                return
+    os.fsync(descriptor)
+
+
+def make_folder(path: Path, mode: int = 0o777) -> None:
+    """Make a folder and its parents where they are missing, so that they survive a power cut.
+
+    A file that was synced is lost all the same if the name of any folder above it is not on disk yet.
+    """
+    missing = [folder for folder in (path.absolute(), *path.absolute().parents) if not folder.exists()]
+    path.mkdir(mode, parents=True, exist_ok=True)
+    for folder in missing:
+        sync_folder(folder.parent)
+
+
 def lock_folder(path: Path) -> int | None:
-    """Lock a folder, or raise BlockingIOError if another process has locked it.
+    """Lock a folder against this host's other processes, or raise BlockingIOError if one of them has locked it.
 
     Return a descriptor that holds the lock until it is closed or the process ends, or None where there are no locks.
     """
+    return _lock(path, os.O_RDONLY)
+
+
+def lock_file(path: Path, create: bool) -> int | None:
+    """Lock a file as ``lock_folder`` does a folder, but also against other hosts. Return None if it is missing.
+
+    An NFS client passes a lock on to its server only for a regular file, and an exclusive one only if that is open
+    for writing. The file must never be removed, since two processes could then lock two files of one name.
+    """
+    return _lock(path, os.O_RDWR | (os.O_CREAT if create else 0))
+
+
+def _lock(path: Path, flags: int) -> int | None:
     if os.name != "posix":
         return None
     import fcntl
 
     descriptor = None
     try:
-        descriptor = os.open(path, os.O_RDONLY)
+        descriptor = os.open(path, flags, 0o666)
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:  # some cluster file systems have no locks
         if descriptor is not None:

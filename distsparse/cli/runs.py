@@ -237,7 +237,8 @@ def keygen(names: Sequence[str], out: Path) -> None:
     """Make a key pair for the coordinator, and one for each sensor in NAMES, or else one that all sensors share.
 
     The coordinator needs coordinator.key_secret and the sensors' .key files. A sensor needs coordinator.key and
-    its own .key_secret. Keys that exist are kept.
+    its own .key_secret. Keys that exist are kept. Only their owner can read the secret keys, so run this as the
+    user who will use them.
 
     \b
     Example:

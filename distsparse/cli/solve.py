@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from distsparse.base.errors import COMPILING, InputError
+from distsparse.base.errors import InputError
 from distsparse.cli import flags, runs
 from distsparse.cli.choices import Choices, given_values
 from distsparse.cli.options import FOLDER, Flag, Sectioned, flag, section, switch
@@ -54,7 +54,7 @@ def solve(paths: Sequence[Path], out: Path, **_: Any) -> None:
       distsparse solve results --out tuned
       distsparse solve north.npz south.npz --target NO2 --alpha 0.5 --standardize --out no2
     """
-    from distsparse.jit.compiler import call_before_compiling
+    from distsparse.jit.compiler import call_before_compiling, compiling_notice
     from distsparse.nodes.solving import choosing, gathering, results, solution
     from distsparse.report.folder import Folder
     from distsparse.report.terminal import Terminal
@@ -70,7 +70,7 @@ def solve(paths: Sequence[Path], out: Path, **_: Any) -> None:
     folder, terminal = Folder(out), Terminal(values["quiet"])
     context.call_on_close(folder.release)
     results.check_out(folder, paths, values["overwrite"])
-    call_before_compiling(lambda: terminal.inform(COMPILING))
+    call_before_compiling(lambda: terminal.inform(compiling_notice()))
 
     def warn(text: str) -> None:
         terminal.warn(text)

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import UNSET
 
 from distsparse.base.errors import InputError
-from distsparse.base.files import check_format, drafts_of, lock_folder, replacing, writing
+from distsparse.base.files import check_format, drafts_of, lock_file, lock_folder, make_folder, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, Note, RunRecord
 from distsparse.report.sensor_metrics import METRICS
 from distsparse.report.tables import CsvLog, Line, metric_names
@@ -44,7 +44,8 @@ class Folder:
         self.metrics, self.coefficients = path / "metrics.csv", path / "coefficients.csv"
         self.penalty_path, self.moments = path / "path.csv", path / "moments.npz"  # ``solve`` writes these.
         self._manifest = self.checkpoints / "run.json"
-        self._lock: int | None = None
+        self._folder_lock: int | None = None
+        self._file_lock: int | None = None
         self.is_open = False
         self._written_at: float | None = None  # This process last wrote a running run's record at this time.
 
@@ -55,7 +56,7 @@ class Folder:
             raise InputError(f"--out {self.path}: {nearest} is not a folder")
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"--out {self.path}: no permission to write in {nearest}")
-        self._take_lock()
+        self._take_locks(create=False)
         if overwrite:
             return None
         if not any(path.exists() for path in self._own_files):
@@ -72,10 +73,11 @@ class Folder:
             raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
 
     def release(self) -> None:
-        """Give up the lock before this process ends."""
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        """Give up the locks before this process ends."""
+        for lock in (self._folder_lock, self._file_lock):
+            if lock is not None:
+                os.close(lock)
+        self._folder_lock = self._file_lock = None
 
     def nearest_existing(self) -> Path:
         return next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
@@ -102,8 +104,8 @@ class Folder:
     def clear(self, run: str, overwrite: bool) -> None:
         """Make the folder, and remove what is stale. With ``overwrite``, that is all but this run's journals."""
         with writing(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
+            make_folder(self.path)
+            self._take_locks(create=True)
             # The lock shows that no other coordinator is writing these. Sensors may be writing their checkpoints.
             stale = drafts_of(self.path, self.estimate.name, self.page.name)
             stale += drafts_of(self.checkpoints, self._manifest.name, "*.copy")
@@ -126,7 +128,7 @@ class Folder:
     def open(self, record: RunRecord, overwrite: bool) -> None:
         self.clear(record.run.id, overwrite)
         with writing(self.path):
-            self.checkpoints.mkdir(exist_ok=True)
+            make_folder(self.checkpoints)
         _write(self._manifest, record.run, durable=True)
         stamp = ["time"] if record.run.timing.every else []
         self._metrics = CsvLog(self.metrics, [*metric_names(record.run.options), *stamp])
@@ -179,12 +181,19 @@ class Folder:
             return self.penalty_path.exists() and self.read_record().solved is not UNSET
         return False
 
-    def _take_lock(self) -> None:
-        """Lock the folder until this process ends, however it ends."""
-        if self._lock is not None or not self.path.is_dir():
+    def _take_locks(self, create: bool) -> None:
+        """Lock the folder until this process ends, however it ends.
+
+        The lock on the file ``lock`` holds across NFS clients. The one on the folder itself holds only on this host,
+        but needs no file to be made, and is the one that earlier releases take.
+        """
+        if not self.path.is_dir():
             return
         try:
-            self._lock = lock_folder(self.path)
+            if self._folder_lock is None:
+                self._folder_lock = lock_folder(self.path)
+            if self._file_lock is None:
+                self._file_lock = lock_file(self.path / "lock", create)
         except BlockingIOError:
             raise InputError(f"another run is writing to {self.path}; stop it, or choose another --out") from None
 

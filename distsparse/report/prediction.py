@@ -11,8 +11,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from distsparse.base.arrays import Indices, Values, interval
-from distsparse.base.errors import COMPILING, InputError, listed
-from distsparse.jit.compiler import call_before_compiling
+from distsparse.base.errors import InputError, listed
+from distsparse.jit.compiler import call_before_compiling, compiling_notice
 from distsparse.report.doubts import sentences
 from distsparse.report.record import RunRecord
 from distsparse.report.tables import header_line, number_line
@@ -102,7 +102,7 @@ class Predictor:
 
         If the source has the target too, tell the user the error.
         """
-        call_before_compiling(lambda: self._tell(COMPILING))
+        call_before_compiling(lambda: self._tell(compiling_notice()))
         with contextlib.closing(self._open()) as source:
             while (columns := source.columns(_WAIT_SECONDS)) is None:
                 pass

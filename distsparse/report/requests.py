@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from distsparse.base.errors import InputError, listed
-from distsparse.base.files import check_format, replacing, writing
+from distsparse.base.files import check_format, make_folder, replacing, writing
 from distsparse.report.folder import REQUESTS, Folder
 from distsparse.report.record import Command, Manifest, Reach, RunRecord
 
@@ -32,7 +32,7 @@ def submit(folder: Folder, manifest: Manifest, command: Command) -> Path:
         command = msgspec.structs.replace(command, reached=reached_by(command, folder.read_record()))
     path = _path(folder, command)
     with writing(path.parent):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
     with replacing(path, durable=True) as stream:
         stream.write(msgspec.json.encode(_Request(FORMAT, manifest.id, command)))
     return path

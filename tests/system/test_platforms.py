@@ -1,15 +1,19 @@
 """What differs on other systems, as far as Linux can stand in for them."""
 
+import contextlib
+import errno
 import os
+import stat
 from pathlib import Path
 
 import pytest
 from cluster import ALPHA, distinct_parts
-from processes import assert_is_lasso
+from processes import ROOT, assert_is_lasso
 
 from distsparse.base import files, machine
-from distsparse.base.errors import WriteError
+from distsparse.base.errors import InputError, WriteError
 from distsparse.jit import threads
+from distsparse.report.folder import Folder
 
 GIB = 2**30
 
@@ -78,3 +82,65 @@ def test_the_memory_limit_of_any_enclosing_control_group_counts(tmp_path, groups
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert list(machine.cgroup_limits(tmp_path)) == [2 * GIB]
+
+
+@pytest.mark.parametrize(
+    ("failure", "calls"), [(0, ["full"] * 2), (errno.ENOTSUP, ["full", "fsync"] * 2), (errno.EIO, ["full"])]
+)
+def test_on_macos_a_sync_reaches_beyond_the_drives_cache(tmp_path, monkeypatch, failure, calls):
+    made = []
+
+    def control(_, command):
+        made.append({51: "full"}[command])
+        if failure:
+            raise OSError(failure, os.strerror(failure))
+
+    monkeypatch.setattr("fcntl.F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr("fcntl.fcntl", control)
+    monkeypatch.setattr(os, "fsync", lambda _: made.append("fsync"))
+    with contextlib.suppress(WriteError), files.replacing(tmp_path / "file", durable=True) as stream:
+        stream.write(b"new")
+    assert (made, (tmp_path / "file").exists()) == (calls, failure != errno.EIO)
+
+
+def test_the_name_of_each_new_folder_is_synced(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(files, "_sync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    files.make_folder(tmp_path / "a" / "b" / "c")
+    assert synced == {folder.stat().st_ino for folder in (tmp_path, tmp_path / "a", tmp_path / "a" / "b")}
+
+
+def test_two_nfs_clients_cannot_share_a_folder(tmp_path, monkeypatch):
+    """An NFS client keeps a folder's lock to itself, and locks a file only if that is open for writing."""
+    fcntl = pytest.importorskip("fcntl")
+    flock = fcntl.flock
+
+    def as_on_nfs(descriptor, operation):
+        if stat.S_ISREG(os.fstat(descriptor).st_mode):
+            if fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDONLY:
+                raise OSError(errno.EBADF, "Bad file descriptor")
+            flock(descriptor, operation)
+
+    monkeypatch.setattr(fcntl, "flock", as_on_nfs)
+    first, at_the_same_time, later = folders = [Folder(tmp_path) for _ in range(3)]
+    for folder in (first, at_the_same_time):
+        folder.claim(resume=True, overwrite=False)
+    assert list(tmp_path.iterdir()) == []
+    first.clear("run", overwrite=True)
+    with pytest.raises(InputError, match="another run is writing"):
+        at_the_same_time.clear("other", overwrite=True)
+    with pytest.raises(InputError, match="another run is writing"):
+        later.claim(resume=True, overwrite=False)
+    first.release()
+    later.claim(resume=True, overwrite=False)
+    for folder in folders:
+        folder.release()
+
+
+@pytest.mark.parametrize("cpus", ["", "4"])
+def test_the_slurm_script_passes_the_jobs_cpus_on_to_srun(processes, cpus):
+    (srun := processes.folder / "srun").write_text('#!/bin/sh\necho "$@"\n')
+    srun.chmod(0o755)
+    job = f"PATH=$PWD:$PATH SLURM_MPI_TYPE=pmi2 SLURM_CPUS_PER_TASK={cpus}"
+    printed = processes.start_shell(f"{job} bash {ROOT}/launch/slurm.sbatch a.csv").end(0).out
+    assert f"--cpus-per-task={cpus or 1}" in printed.partition(" distsparse run ")[0].split()

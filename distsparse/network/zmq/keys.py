@@ -43,7 +43,7 @@ def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
 def sensor_keys(folder: Path, name: str) -> Keys:
     own = folder / f"{name}.key_secret"
     shared = folder / f"{ANY_SENSOR}.key_secret"
-    pair = read_pair(shared if shared.exists() and not own.exists() else own)
+    pair = read_pair(shared if os.path.lexists(shared) and not os.path.lexists(own) else own)
     return Keys(*pair, server=read_key(folder / f"{COORDINATOR}.key")[0])
 
 
@@ -71,6 +71,9 @@ def read_key(path: Path) -> tuple[bytes, bytes | None]:
         for key in filter(None, (public, secret)):
             if len(key) != _KEY_LENGTH or z85.encode(z85.decode(key)) != key:
                 raise ValueError(key)
+    except PermissionError as error:
+        cure = "give the keys and their folder to the user who runs distsparse, with chown"
+        raise InputError(f"{path}: {error.strerror}; {cure}") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; distsparse keygen makes keys") from None
     except Exception:  # The parser and the decoder have an error for each kind of damage.

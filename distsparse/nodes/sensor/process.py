@@ -13,10 +13,10 @@ from pathlib import Path
 import msgspec
 
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
-from distsparse.base.errors import COMPILING, InputError, RunError, WriteError, printable
+from distsparse.base.errors import CompileError, InputError, RunError, WriteError, printable
 from distsparse.base.logs import log_to_stderr
 from distsparse.base.machine import folder_id, machine_id
-from distsparse.jit.compiler import call_before_compiling
+from distsparse.jit.compiler import call_before_compiling, compiling_notice
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.control import CoordinatorLostError, Uplink
 from distsparse.nodes.config import RunConfig
@@ -97,7 +97,7 @@ class Sensor:
         # The source and the role outlast a connection, unless the source has to be read again.
         self._source: Source | None = None
         self._role: Role | None = None
-        call_before_compiling(lambda: self._client.send(Notice(COMPILING, is_warning=False)))
+        call_before_compiling(lambda: self._client.send(Notice(compiling_notice(), is_warning=False)))
 
     def run(self) -> None:
         """Take part until the run has finished. However this ends, each row is in a checkpoint or the journal."""
@@ -181,12 +181,21 @@ class Sensor:
         self._accept(job)
         try:
             role, address = self._get_ready(job)
-        except (InputError, WriteError) as error:
+        except (InputError, WriteError, CompileError) as error:
             client.fail(error)
             client.expect()  # Only a dismissal can follow.
         else:
             client.send(Ready(address))
-            role.serve()
+            try:
+                role.serve()
+            except CompileError as error:
+                # A sensor that started by itself has a host of its own, and the others can go on without it.
+                if job.is_guest:
+                    client.warn(f"sensor {job.name}: {error}")
+                    client.flush()
+                else:
+                    client.fail(error)
+                raise
 
     def _get_job(self) -> Job:
         client = self._client

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from distsparse.base.errors import InputError, printable
-from distsparse.base.files import check_format, replacing, sync_file, writing
+from distsparse.base.files import check_format, make_folder, replacing, sync_file, writing
 from distsparse.report.predictions.lines import Lines, Outlet
 from distsparse.report.predictions.names import stem_for
 from distsparse.report.predictions.written import ROW, STAMP, Written, line_start
@@ -82,7 +82,7 @@ class _File:
         self._left_as = (0, 0)  # The file is looked at again if someone else has changed its state since.
         self._is_synced = True
         with writing(self._path):
-            folder.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
             self._note = self._claim()
             self._look()
 
