@@ -16,6 +16,7 @@ from distsparse.sources.columns import (
 )
 from distsparse.sources.formats.gap_codes import column_and_value
 from distsparse.sources.formats.options import MOST_COLUMNS
+from distsparse.sources.shapes.serial_numbers import by_position
 
 
 class NothingToLearnError(InputError):
@@ -61,6 +62,7 @@ class SourceColumns:
         # Columns with units are taken unasked only where the model could not be learned from plain numbers alone.
         if self._unit(target) or not ({*names}.difference(empty, text) or selection.target_lags):
             text = [name for name in text if not self._unit(name)]
+        text = [name for name in text if not (name in carry and self._unit(name))]
         left_out = {*empty, *text}
         inputs = tuple(name for name in names if name not in left_out)
 
@@ -85,10 +87,14 @@ class SourceColumns:
             )
         for index in self._indexes.values():
             absent = [name for name in inputs if not index.matches(name)]
+            lacking = absent or [name for name in (*design.columns, *design.texts) if not index.matches(name)]
+            advice = by_position(self._sources, selection) if lacking else ""
             if absent and selection.features is None:
                 ignore = names_argument([*selection.ignore, *absent])
                 cure = f"another source has it; to go without, pass --ignore {ignore}"
-                raise InputError(f"{index.why_absent(absent[0])} ({cure})")
+                raise InputError(f"{index.why_absent(absent[0])} ({cure}){advice}")
+            if advice:
+                raise InputError(f"{index.why_absent(lacking[0])}{advice}")
             index.indices([*design.columns, *design.texts])  # This raises for a column that is absent or ambiguous.
         return replace(design, unpenalized=features_named(design, selection.unpenalized))
 

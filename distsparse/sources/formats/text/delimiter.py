@@ -1,10 +1,12 @@
 """Finding the mark that separates a text file's cells."""
 
 import re
+from collections.abc import Collection
 
+from distsparse.sources.columns import folded
 from distsparse.sources.formats.options import WHITESPACE
 from distsparse.sources.formats.text.cells import Cells, Kind
-from distsparse.sources.formats.text.rows import row_at
+from distsparse.sources.formats.text.rows import Row, row_at
 
 _DELIMITERS = ("\t", ";", "|", ",")
 _LONG_LINE = 1000  # characters; three lines this long are enough to find the delimiter
@@ -38,6 +40,17 @@ def find_delimiter(lines: list[str], cells: Cells) -> str:
         if score[0] > 0 and score > best_score:
             best, best_score = delimiter, score
     return best
+
+
+def header_with(names: Collection[str], lines: list[str], given: str | None, cells: Cells) -> tuple[Row, str] | None:
+    """Return the first of these lines that has a cell for each of two or more folded names, and its delimiter."""
+    for index, line in enumerate(lines if len(names) > 1 else ()):
+        for delimiter in [given] if given else _DELIMITERS:
+            if line.count(delimiter) and all(name in folded(line) for name in names):
+                row = row_at(index, lines, delimiter, cells)
+                if set(names) <= set(map(folded, row.cells)):
+                    return row, delimiter
+    return None
 
 
 def _has_only_decimal_commas(line: str, cells: Cells) -> bool:

@@ -10,7 +10,7 @@ from distsparse.sources.columns import Column, Content, example_of, folded
 from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.options import MOST_COLUMNS, WHITESPACE, TextFormat
 from distsparse.sources.formats.text.cells import Cells, Kind, normalised, numbers_among
-from distsparse.sources.formats.text.delimiter import find_delimiter
+from distsparse.sources.formats.text.delimiter import find_delimiter, header_with
 from distsparse.sources.formats.text.header import (
     Table,
     could_be_names,
@@ -27,6 +27,7 @@ from distsparse.sources.formats.text.units import FEW_WORDS, CellsWithUnits, num
 from distsparse.sources.sequences import are_stamps, falls, may_tell_time, stamps_fall
 
 _ROWS_TO_JUDGE_ORDER = 200
+_LINES_TO_NAME = 100  # The names that the user gave are looked for in this many lines.
 
 
 @dataclass(frozen=True)
@@ -58,20 +59,25 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     header = row_at(text.header - 1, sample, delimiter, judge) if text.header and sample else None
     rows = [row for row in rows_of(sample, header.end if header else 0, delimiter, judge) if row.filled]
     data = [row for row in rows if row.has_data]
+    asked = {folded(name) for name in wanted if not name.isdecimal()}
+    # A table with one reading a row may start with a quantity whose readings are words. Only its names then show it.
+    may_be_misread = text.header is None and (not data or (delimiter == WHITESPACE and not text.delimiter))
+    if may_be_misread and (named := header_with(asked, sample[:_LINES_TO_NAME], text.delimiter, cells)):
+        split = [row for row in rows_of(sample, named[0].end, named[1], judge) if row.filled]
+        if split and all(len(row.cells) == len(named[0].cells) for row in split[-_LINES_TO_NAME:]):
+            (header, delimiter), rows, data = named, split, split
     if not data:  # a header with no rows is an empty source, but anything more was probably misread
         below = sample[rows[0].end :] if rows else []
         if len(rows) > 1 or any(re.search(r"\d[,;\t]", line) for line in below):
             raise no_numbers_error(lines, len(sample))
         return Layout(delimiter)
-    asked = {folded(name) for name in wanted if not name.isdecimal()}
-    vouched = (
-        [header] if header else [row for row in rows[:100] if asked and asked.intersection(map(folded, row.cells))]
-    )
+    first = rows[:_LINES_TO_NAME] if asked else []
+    vouched = [header] if header else [row for row in first if asked.intersection(map(folded, row.cells))]
     table = replace(Table.of(rows, data, delimiter), vouched=frozenset(row.index for row in vouched))
     if table.width > MOST_COLUMNS:
         raise InputError(f"{lines.label} has {table.width:,} columns, and the limit is {MOST_COLUMNS:,}")
 
-    if text.header is None:
+    if text.header is None and header is None:
         unread = sorted(set(range(data[-1].index)).difference(row.index for row in rows))
         comments = [row_at(k, sample, delimiter, judge) for k in unread if is_comment(sample[k])]
         header = find_header(table, [row for row in comments if row.filled], wanted, lines.error)
