@@ -128,6 +128,18 @@ def test_a_broker_that_will_not_say_its_name_still_delivers_and_no_loss_is_count
     assert not reader.has_said("trying again")
 
 
+def test_mosquitto_is_known_behind_a_queue_that_is_full_and_longer_than_the_sensor_takes_at_once(processes):
+    broker, sent = Broker(processes, "max_queued_messages 2200").start(), readings(0, 2301)
+    with Reader(processes.folder, broker.url("t")) as reader:
+        pass
+    broker.publish("t", sent[:-1])
+    with reader:
+        reader.read_until(sent[2199])
+        broker.publish("t", sent[-1:])
+        reader.wait_for_warning("the broker has dropped 100 messages")
+        assert reader.journal.end == len(sent) + 1
+
+
 class Publishing:
     def __init__(self, url):
         self.warnings = []
