@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from distsparse.sources.live.deliveries import Deliveries, Delivery, Findings
+from distsparse.sources.live.deliveries import Deliveries, Delivery
+from distsparse.sources.live.findings import Findings
 from distsparse.sources.live.journal import TAGS_KEPT
 
 

@@ -16,7 +16,7 @@ import threading
 import paho.mqtt.client as mqtt
 from processes import free_port, needs, wait_for
 
-_CONNACK, _PUBACK = 2, 4
+_CONNACK, _PUBACK, _SUBACK = 2, 4, 9
 
 
 def program():
@@ -166,6 +166,7 @@ class Proxy:
 
     def __init__(self, broker, has_version_5=True):
         self.connacks_to_lose = 0  # Each is lost with its connection.
+        self.subacks_to_lose = 0
         self.loses_acknowledgements = False
         self.acknowledgements = 0  # Clients have sent so many, with those that were lost.
         self.hangs_up_on = None  # A client that sends a packet with these bytes is cut off.
@@ -204,7 +205,9 @@ class Proxy:
                     if kind == _CONNACK and self.connacks_to_lose:
                         self.connacks_to_lose -= 1
                         return
-                    if sender is real:
+                    if kind == _SUBACK and self.subacks_to_lose:
+                        self.subacks_to_lose -= 1
+                    elif sender is real:
                         client.sendall(packet)
                     elif self.hangs_up_on and self.hangs_up_on in packet:
                         return

@@ -11,6 +11,7 @@ from processes import wait_for
 
 from distsparse.network.mqtt import Topic
 from distsparse.report.publisher import Publisher
+from distsparse.sources.live import mqtt_feed
 from distsparse.sources.live.journal import Cursor, Journal
 from distsparse.sources.live.mqtt_feed import MqttFeed
 
@@ -138,6 +139,27 @@ def test_mosquitto_is_known_behind_a_queue_that_is_full_and_longer_than_the_sens
         broker.publish("t", sent[-1:])
         reader.wait_for_warning("the broker has dropped 100 messages")
         assert reader.journal.end == len(sent) + 1
+
+
+def test_a_subscription_whose_answer_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr(mqtt_feed, "_ANSWER_SECONDS", 0.2)
+    broker.publish("t", sent := readings(0, 1), retain=True)
+    with Proxy(broker) as proxy:
+        proxy.subacks_to_lose = 2
+        with Reader(tmp_path, proxy.url("t")) as reader:
+            assert reader.read_until(sent[0]) == sent
+
+
+def test_a_sensors_login_that_is_refused_after_an_outage_is_told_of(tmp_path, broker):
+    with Reader(tmp_path, broker.url("t")) as reader:
+        broker.stop()
+        reader.wait_for_warning("cannot reach the broker")
+        broker.start("allow_anonymous false")
+        reader.wait_for_warning("refused the connection (not authorized)")
+        broker.stop()
+        broker.start()
+        reader.wait_for_subscription(2)
+    assert len(reader.warnings) == 2
 
 
 class Publishing:

@@ -9,10 +9,10 @@ a stamp in the payload tells a repeat from an equal reading.
 import hashlib
 from collections import Counter, OrderedDict, deque
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from distsparse.sources.formats.options import LONGEST_LINE
+from distsparse.sources.live.findings import Findings
 from distsparse.sources.live.journal import TAGS_KEPT, Addition
 from distsparse.sources.live.packet_ids import PacketIds
 from distsparse.sources.live.topics import topic_prefix
@@ -31,18 +31,6 @@ class Delivery(NamedTuple):
     packet_id: int  # 0 at QoS 0
     is_duplicate: bool
     is_retained: bool
-
-
-@dataclass
-class Findings:
-    """What the user should be told of some deliveries. Each figure counts messages."""
-
-    lost: int = 0  # The broker has dropped these.
-    maybe_lost: int = 0  # So many packet ids were passed over, but that proves nothing here.
-    repeats: int = 0  # These came a second time, and were dropped.
-    maybe_repeats: int = 0  # These may have come a second time, and were kept.
-    maybe_old: int = 0  # These retained messages may have been learned long ago, and were passed over.
-    has_broken_off: bool = False  # Mosquitto's ids do not go on from the last, so it has lost some of its state.
 
 
 class Deliveries:

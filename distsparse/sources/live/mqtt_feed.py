@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 from distsparse.base.errors import InputError
 from distsparse.network.mqtt import KEEP_ALIVE, Topic, why_unreachable
-from distsparse.sources.live.deliveries import MOST_UNACKNOWLEDGED, Deliveries, Delivery, Findings
+from distsparse.sources.live.deliveries import MOST_UNACKNOWLEDGED, Deliveries, Delivery
 from distsparse.sources.live.feed import Feed, Notices
+from distsparse.sources.live.findings import Findings
 from distsparse.sources.live.journal import Journal
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from paho.mqtt.reasoncodes import ReasonCode
 
 _POLL_SECONDS, _RETRY_SECONDS, _GATHERING_SECONDS = 0.05, 0.5, 5.0
+_ANSWER_SECONDS = 10.0  # A subscription that is not answered within this time is asked for again.
 _MOST_AT_ONCE = 1000
 _VERSION_TOPIC = "$SYS/broker/version"  # Mosquitto keeps its name and version here, as a retained message.
 _NEVER_EXPIRES = 0xFFFFFFFF
@@ -57,7 +59,8 @@ class MqttFeed(Feed):
         self._refusal: InputError | None = None
         self._is_connected = self._has_been_connected = self._is_away = False
         self._is_subscribed = self._has_been_subscribed = False
-        self._subscription_id: int | None = None  # This is the packet id of the request to subscribe to the topic.
+        self._requests: set[int | None] = set()  # These are the packet ids of the unanswered requests for the topic.
+        self._ask_again_at = math.inf
         self._asks_for_version = True
         self._version = b""  # This is the broker's answer so far.
         self._is_mosquitto = False  # This is the last whole answer.
@@ -65,6 +68,7 @@ class MqttFeed(Feed):
         self._findings_before = Findings()  # These are the findings as they were after the previous read.
         self._tell_by = math.inf
         self._told_once: set[str] = set()
+        self._told_refusal = ""  # The user has been told of this one since the last subscription.
 
     def close(self, remove: bool = False) -> None:
         super().close(remove)
@@ -100,14 +104,16 @@ class MqttFeed(Feed):
             text = str(self._refusal or f"{self.label}: cannot reach the broker ({cause})")
             if not self._deliveries.has_had_session and time.monotonic() > give_up_at:
                 raise InputError(f"{text}; check its host and port")
-            if not (self._is_away or self._stopping.is_set()):
-                self._is_away = True
+            is_news = not self._is_away or (self._refusal is not None and text != self._told_refusal)
+            if is_news and not self._stopping.is_set():
+                self._is_away, self._told_refusal = True, text
                 self.notices.warn(f"{text}; trying again")
             self._stopping.wait(_RETRY_SECONDS)
 
     def _serve_connection(self, version: int) -> None:
         self._client = client = self._clients[version]
         self._is_connected, self._is_subscribed, self._refusal = False, False, None
+        self._requests.clear()
         client.connect(self._topic.host, self._topic.port, KEEP_ALIVE, **(_session_options() if version == 5 else {}))
         # The broker sends no more until it has the acknowledgements, so they must not be held back.
         client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
@@ -118,6 +124,10 @@ class MqttFeed(Feed):
                 count, failed = len(self._arrived), bool(client.loop(0))
             if self._is_subscribed:  # Only then is it known which broker this is, and so what its packet ids mean.
                 self._take_arrived()
+            elif self._requests and time.monotonic() > self._ask_again_at:
+                # Mosquitto drops even its answers while too many packets wait for a slow link.
+                self._warn_once("the broker is slow to answer the subscription; asking again")
+                self._subscribe(client)
         # The broker sends again what is left here, unless it came at QoS 0.
         self._arrived = [message for message in self._arrived if not message.qos]
         self._take_arrived()
@@ -143,39 +153,9 @@ class MqttFeed(Feed):
     def _tell_findings(self) -> None:
         found, self._deliveries.findings = self._deliveries.findings, Findings()
         self._tell_by = time.monotonic() + _GATHERING_SECONDS
-        longer_queue = "raise its limit (Mosquitto's max_queued_messages)"
-        if found.lost:
-            self._warn(
-                f"the broker has dropped {_messages(found.lost)}, by their packet ids; its queue for this sensor was "
-                f"probably full, so {longer_queue}"
-            )
-        if found.maybe_lost:
-            self._warn(
-                f"the broker has skipped packet ids, so up to {_messages(found.maybe_lost)} may be missing, "
-                f"which are not counted; if its queue for this sensor was full, {longer_queue}"
-            )
-        if found.has_broken_off:
-            self._warn(
-                "the broker's packet ids have jumped, as after a crash, a forgotten session or a very long queue; "
-                "an unknown number of messages may be lost or repeated"
-            )
-        if found.repeats:
-            self._repeats += found.repeats
-            self._warn(
-                f"passed over {_messages(found.repeats)} that the broker sent again after a reconnection "
-                f"({self._repeats:,} since this sensor started)"
-            )
-        if found.maybe_repeats:
-            self._warn(
-                f"{_messages(found.maybe_repeats)} may be learned twice: after a reconnection this broker may send "
-                "messages again under new packet ids, and without a stamp a repeat looks like an equal reading; put "
-                "a stamp into each message, and name it with --time in a new run"
-            )
-        if found.maybe_old:
-            self._warn(
-                f"passed over {_messages(found.maybe_old)} that the broker had retained, and that may have been "
-                "learned long ago"
-            )
+        for text in found.warnings(self._repeats):
+            self._warn(text)
+        self._repeats += found.repeats
 
     def _warn(self, text: str) -> None:
         self.notices.warn(f"{self.label}: {text}")
@@ -205,6 +185,7 @@ class MqttFeed(Feed):
                 "messages; raise that limit (RabbitMQ's mqtt.max_session_expiry_interval_seconds)"
             )
         self._is_connected = self._has_been_connected = True
+        self._version = b""
         self._subscribe(client)
 
     def _subscribe(self, client: "Client") -> None:
@@ -216,13 +197,13 @@ class MqttFeed(Feed):
         from paho.mqtt.subscribeoptions import SubscribeOptions
 
         if self._asks_for_version:
-            self._version = b""
             client.subscribe(_VERSION_TOPIC, qos=0)
         if client is self._clients[5]:
             options = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
-            self._subscription_id = client.subscribe(self._topic.name, options=options)[1]
+            self._requests.add(client.subscribe(self._topic.name, options=options)[1])
         else:
-            self._subscription_id = client.subscribe(self._topic.name, qos=1)[1]
+            self._requests.add(client.subscribe(self._topic.name, qos=1)[1])
+        self._ask_again_at = time.monotonic() + _ANSWER_SECONDS
 
     def _on_message(self, _client: "Client", _: Any, message: "MQTTMessage") -> None:
         if message.topic == _VERSION_TOPIC and not message.qos:
@@ -231,8 +212,9 @@ class MqttFeed(Feed):
             self._arrived.append(message)
 
     def _on_subscribe(self, client: "Client", _: Any, packet_id: int, reasons: "list[ReasonCode]", __: Any) -> None:
-        if packet_id != self._subscription_id:
+        if packet_id not in self._requests:
             return
+        self._requests.clear()
         if reasons[0].is_failure:
             cause = f"the broker refused the subscription ({str(reasons[0]).lower()})"
             self._refusal = InputError(f"{self.label}: {cause}; let this user read the topic")
@@ -246,7 +228,7 @@ class MqttFeed(Feed):
 
     def _announce(self) -> None:
         self.notices.inform(f"subscribed to {self.label}{' again' if self._is_away else ''}")
-        self._is_away = False
+        self._is_away, self._told_refusal = False, ""
 
     def _end_session(self) -> None:
         """End the persistent session, since the broker would otherwise queue messages for it for ever."""
@@ -255,10 +237,6 @@ class MqttFeed(Feed):
             client.connect(self._topic.host, self._topic.port)
             client.loop(1.0)
             client.disconnect()
-
-
-def _messages(count: int) -> str:
-    return f"{count:,} message{'' if count == 1 else 's'}"
 
 
 def _session_options() -> dict[str, Any]:
