@@ -1,5 +1,6 @@
 """Files with one reading a row, a file for each quantity, --carry and weighted means, beside pandas."""
 
+import contextlib
 import gzip
 import re
 import tracemalloc
@@ -14,6 +15,7 @@ from distsparse.base.errors import InputError
 from distsparse.report.doubts import sentences
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
+from distsparse.sources.time.sorting import Sorter, Spool, StampedRows
 
 TABLE = long_table()
 EXPECTED = pandas_means(TABLE)
@@ -179,6 +181,24 @@ def test_too_many_names_are_refused_unless_some_are_chosen(tmp_path):
     with pytest.raises(InputError, match=r"more than 1,000 different values.* --target and --features"):
         sensor_means(path, pivot=PIVOT, target=NAMES[2])
     assert_same_means(sensor_means(path, pivot=PIVOT, target=NAMES[2], features=tuple(NAMES[:2])).frame, EXPECTED)
+
+
+@pytest.mark.parametrize("run_bytes", [2000, 1 << 20])
+def test_rows_that_are_mostly_empty_are_sorted_in_little_room(monkeypatch, run_bytes):
+    """Later rows have more numbers than the first, and one is complex."""
+    monkeypatch.setattr("distsparse.sources.time.sorting._RUN_BYTES", run_bytes)
+    random = np.random.default_rng(0)
+    keys, values = random.permutation(1200).reshape(300, 4), np.full((300, 100), np.nan, complex)
+    for row in range(300):
+        values[row, random.integers(100, size=row // 60)] = random.normal()
+    values[-1, 0] = 1j
+    with contextlib.closing(Spool("")) as spool:
+        sorter = Sorter(spool)
+        for part in np.split(np.arange(300), 10):
+            sorter.add(StampedRows(keys[part], np.real_if_close(values[part])))
+        found = StampedRows.joined(list(sorter.finish()))
+        assert spool.write(np.zeros(0)).offset < values.real.nbytes / 5
+    np.testing.assert_array_equal(found.values, values[np.argsort(keys[:, 0])])
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):

@@ -14,6 +14,7 @@ from distsparse.base.errors import WriteError
 from distsparse.sources.chunk import CHUNK_CELLS
 
 _RUN_BYTES = 16 << 20  # This many bytes are sorted at once, and all runs together hold as many while they are merged.
+_PACKING_GAIN = 4  # Rows are packed if that makes their values so many times smaller.
 STAMP, ROW, FILE, LINE = range(4)  # the columns of ``StampedRows.keys``
 
 
@@ -77,8 +78,16 @@ class Spool:
 
 
 class Sorter:
+    """A sorter of rows by their stamps.
+
+    Rows that are mostly empty, as under --pivot, are sorted *packed*: each as the places and values of its numbers. The
+    temporary file then grows with the readings, and not with the rows times the columns.
+    """
+
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
+        self._width = 0
+        self._packs = False  # The first rows decide this.
         self._unsorted: list[StampedRows] = []
         self._size = 0
         self._runs: list[tuple[Stored, Stored]] = []
@@ -86,6 +95,10 @@ class Sorter:
 
     def add(self, rows: StampedRows) -> None:
         if len(rows.keys):
+            if not self._width:
+                self._width = rows.values.shape[1]
+                self._packs = _PACKING_GAIN * 2 * max((~np.isnan(rows.values)).sum(axis=1).max(), 1) <= self._width
+            rows = _packed(rows) if self._packs else rows
             self._unsorted.append(rows)
             self._size += rows.keys.nbytes + rows.values.nbytes
         if self._size >= _RUN_BYTES:
@@ -97,12 +110,12 @@ class Sorter:
             return self._merged()
         last = self._run()
         if not self._runs:
-            return _in_parts(last)
+            return self._in_parts(last)
         self._store(last)
         return self._merged()
 
     def _run(self) -> StampedRows:
-        rows = StampedRows.joined(self._unsorted)
+        rows = _joined(self._unsorted)
         self._unsorted = []
         self._size = 0
         if rows.stamps[0] > rows.stamps[-1] and (np.diff(rows.stamps) <= 0).all():
@@ -136,9 +149,36 @@ class Sorter:
                 parts.append(head.take(slice(count)))
                 heads[number] = head.take(slice(count, None))
             heads = {number: head for number, head in heads.items() if len(head.keys)}
-            yield from _in_parts(StampedRows.joined(parts).in_order())
+            yield from self._in_parts(_joined(parts).in_order())
+
+    def _in_parts(self, rows: StampedRows) -> Iterator[StampedRows]:
+        step = CHUNK_CELLS // self._width + 1
+        parts = (rows.take(slice(start, start + step)) for start in range(0, len(rows.keys), step))
+        return (_unpacked(part, self._width) for part in parts) if self._packs else parts
 
 
-def _in_parts(rows: StampedRows) -> Iterator[StampedRows]:
-    step = CHUNK_CELLS // rows.values.shape[1] + 1
-    return (rows.take(slice(start, start + step)) for start in range(0, len(rows.keys), step))
+def _packed(rows: StampedRows) -> StampedRows:
+    """Return the rows with a pair of cells for each number, its place and its value, and NaN after the last pair."""
+    row, place = np.nonzero(~np.isnan(rows.values))
+    pair = np.arange(len(row)) - np.searchsorted(row, row)
+    values = np.full((len(rows.keys), 2 * pair.max(initial=0) + 2), np.nan, rows.values.dtype)
+    values[row, 2 * pair], values[row, 2 * pair + 1] = place, rows.values[row, place]
+    return StampedRows(rows.keys, values)
+
+
+def _unpacked(rows: StampedRows, width: int) -> StampedRows:
+    row, pair = np.nonzero(~np.isnan(rows.values[:, ::2]))
+    values = np.full((len(rows.keys), width), np.nan, rows.values.dtype)
+    values[row, rows.values[row, 2 * pair].real.astype(np.int64)] = rows.values[row, 2 * pair + 1]
+    return StampedRows(rows.keys, values)
+
+
+def _joined(parts: Sequence[StampedRows]) -> StampedRows:
+    """Join rows that may be packed, and then differ in their numbers of pairs."""
+    width = max(part.values.shape[1] for part in parts)
+
+    def padded(values: Values) -> Values:
+        lacking = width - values.shape[1]
+        return np.pad(values, ((0, 0), (0, lacking)), constant_values=np.nan) if lacking else values
+
+    return StampedRows.joined([StampedRows(part.keys, padded(part.values)) for part in parts])
