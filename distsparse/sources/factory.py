@@ -8,18 +8,20 @@ from typing import Any
 
 from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import Chunk
-from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design
+from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design, folded
 from distsparse.sources.folder import FolderReader, files_in
 from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import STANDARD_INPUT, Reader, design_chunks, is_live, label_of, open_reader
 from distsparse.sources.live.pipe import PipeSource
 from distsparse.sources.shapes.advice import absent_columns, pivot_advice
-from distsparse.sources.shapes.paths import cells_in_path, with_cells
-from distsparse.sources.shapes.pivot import pivoted
+from distsparse.sources.shapes.paths import FILE, cells_in_path, with_cells
+from distsparse.sources.shapes.pivot import PivotReader, pivoted
 from distsparse.sources.shapes.request import Request
 from distsparse.sources.side_files import side_files
 from distsparse.sources.source import Source
+
+_AS_FOLDER = "give the folder of each sensor's files as one source"
 
 
 def open_source(
@@ -42,12 +44,21 @@ def open_source(
     reader = _open_pivoted(paths, request, joins)
     columns = reader.columns
     quiet = request.quiet()
+    is_one_file = len(paths) == 1 and not Path(paths[0]).is_dir()
+    if (
+        is_one_file
+        and isinstance(reader, PivotReader)
+        and folded(selection.pivot[0]) == FILE
+        and not selection.target_lags
+    ):
+        reader.close()
+        raise InputError(f"{request.label} is a sensor of its own, so --pivot {FILE} finds one name; {_AS_FOLDER}")
     if absent_columns(columns, selection):
         with contextlib.closing(open_table(paths, replace(quiet, shows_labels=True), joins)) as second:
             advice = pivot_advice(second, request.label, selection, averages=joins)
         if advice is not None:
             reader.close()
-            raise InputError(advice.text)
+            raise InputError(advice.text + (f", and {_AS_FOLDER}" if is_one_file and advice.names == FILE else ""))
     if unseen := _unseen_in_use(columns, selection):
         # A fault on the way is met again when its row is reached, after the rows before it have been learned.
         with contextlib.suppress(InputError):
@@ -83,7 +94,7 @@ def open_table(paths: Sequence[str], request: Request, joins: bool = False) -> R
     files = [
         file for path in paths for file in (files_in(path, request.notify, beside_data) if is_folder(path) else [path])
     ]
-    return FolderReader(files, open_file, joins)
+    return FolderReader(files, open_file, joins, request.selection)
 
 
 def _open_pivoted(paths: Sequence[str], request: Request, joins: bool = False) -> Reader:

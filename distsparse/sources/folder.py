@@ -9,9 +9,10 @@ from pathlib import Path
 from distsparse.base.errors import InputError, listed
 from distsparse.base.files import natural_order
 from distsparse.sources.chunk import Chunk
-from distsparse.sources.columns import Column, ColumnIndex, Content, folded
+from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, folded
 from distsparse.sources.formats.jsonl import JsonReader
 from distsparse.sources.formats.reader import Reader
+from distsparse.sources.shapes.serial_numbers import by_position
 
 _NO_DATA = re.compile(
     r"(?i)(readme|licen[cs]e).*|_success|_(common_)?metadata|thumbs\.db"
@@ -53,13 +54,16 @@ def files_in(folder: str, notify: Callable[[str], None], side_files: Callable[[l
 class FolderReader:
     """A ``Reader`` of all the files' rows, one file after another. Its columns are those that any of them has."""
 
-    def __init__(self, files: Sequence[str], open_file: Callable[[str, bool], Reader], joins: bool) -> None:
+    def __init__(
+        self, files: Sequence[str], open_file: Callable[[str, bool], Reader], joins: bool, selection: ColumnSelection
+    ) -> None:
         """Find the columns of all files.
 
         ``open_file`` takes a path, and whether to give notices. ``joins`` lets files have different columns.
+        The ``selection`` is only for the advice in a message.
         """
         self._open_file = open_file
-        self._joins = joins
+        self._joins, self._selection = joins, selection
         # For each file with rows, this maps the folder's column indices to the file's own.
         self._files: dict[str, dict[int, int]] = {}
         self._files_read = 0
@@ -90,6 +94,7 @@ class FolderReader:
                 may_lack = self._joins or isinstance(reader, JsonReader)
                 for k in (k for k in (*texts, *(() if may_lack else used)) if k not in own):
                     cure = "" if k in texts else "; --time with --every and --average joins such files by interval"
+                    cure = self._by_position(file, reader.columns, k) or cure
                     raise InputError(f'{file} has no column "{self.columns[k].name}", which other files have{cure}')
                 own_used, own_watched, own_texts = (
                     [own[k] for k in group if k in own] for group in (used, watched, texts)
@@ -112,6 +117,12 @@ class FolderReader:
 
     def close(self) -> None:
         """Do nothing, because a file is open only while its chunks are taken."""
+
+    def _by_position(self, file: str, columns: list[Column], absent: int) -> str:
+        """Return the advice for a file that lacks a column because its names have another serial number, or ""."""
+        other = next(other for other, own in self._files.items() if absent in own)
+        with contextlib.closing(self._open_file(other, False)) as reader:
+            return by_position({file: columns, other: reader.columns}, self._selection)
 
     def _merge(self, positions: dict[tuple[str, int], int], key: tuple[str, int], column: Column) -> int:
         if (position := positions.setdefault(key, len(self.columns))) == len(self.columns):

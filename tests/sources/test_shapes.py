@@ -141,6 +141,21 @@ def test_a_file_for_each_quantity(tmp_path):
         sensor_means(tmp_path, time=("1",), target="pm2.5")
 
 
+def test_a_quantitys_file_alone_is_refused_with_the_cure(tmp_path):
+    path = as_csv(tmp_path, TABLE[["time", "value"]], "power.csv")
+    for pivot in ((), ("@file", "value")):
+        with pytest.raises(InputError, match="give the folder"):
+            sensor_means(path, target="power", pivot=pivot)
+
+
+def test_a_folders_files_with_other_serial_numbers_get_the_positions(tmp_path):
+    for serial in (4711, 4712):
+        saved(tmp_path / f"{serial}.csv", f"n,Air {serial},Load {serial}\n1,2,{serial}\n")
+    with pytest.raises(InputError, match=r"with --header 0 --target 3 --ignore 1$"):
+        read(tmp_path, ColumnSelection("Load 4712", ignore=("n",)))
+    assert read(tmp_path, ColumnSelection("3", ignore=("1",)), header=0).rows.tolist() == [[2, 4711], [2, 4712]]
+
+
 def test_a_partitions_folders_are_columns_only_when_they_are_named(tmp_path):
     TABLE.assign(year=2025).to_parquet(tmp_path / "lake", partition_cols=["year", "name"])
     assert_same_means(sensor_means(tmp_path / "lake", pivot=PIVOT).frame, EXPECTED)

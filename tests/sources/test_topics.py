@@ -173,6 +173,13 @@ def test_a_name_that_never_comes_is_reported(sensor):
     assert one.said == ["mqtt://hub/shed/#: no row so far has wnd; they have wind, y"]
 
 
+def test_a_pipe_that_is_sorted_by_name_gets_the_cure(sensor):
+    one = sensor("", pivot=("name", "value"), target="y")
+    one.write("name,value", *["wind,1"] * 20)
+    one.rows()
+    assert one.said[0].endswith("sorted by name must be given as a file")
+
+
 @pytest.mark.parametrize("target", ["value", None])
 def test_a_bare_number_is_the_column_value(sensor, target):
     one = sensor("shed/t", target=target, target_lags=1)

@@ -24,6 +24,7 @@ _KINDS = {FILE: "the name of a file", TOPIC: "a topic"}
 
 class Advice(NamedTuple):
     text: str
+    names: str  # This column has the name among its values.
     rows: int  # So many rows have shown the name.
 
 
@@ -75,7 +76,9 @@ def pivot_advice(reader: Reader, label: str, selection: ColumnSelection, average
             flag = f"--pivot {names_argument([columns[k].name, values])}"
             flag += "" if averages else " with --every and --average"
             return Advice(
-                f'{label} has no column "{name}", but that is {kind}; to make columns of them, pass {flag}', rows
+                f'{label} has no column "{name}", but that is {kind}; to make columns of them, pass {flag}',
+                columns[k].name,
+                rows,
             )
     return None
 

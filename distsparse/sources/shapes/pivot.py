@@ -230,9 +230,9 @@ class PivotReader:
             self._has_told_of_absent = True
             seen = {*range(len(self._own)), *map(self._column_of, counts)}
             if len(counts) < MOST_NAMES and (absent := [self.columns[k].name for k in used if k not in seen]):
-                request.notify(
-                    f"{request.label}: no row so far has {listed(absent)}; they have {listed([*counts], 20)}"
-                )
+                text = f"{request.label}: no row so far has {listed(absent)}; they have {listed([*counts], 20)}"
+                is_sorted = np.count_nonzero(np.diff(indices)) < len(names) < len(indices)
+                request.notify(text + ("; rows that are sorted by name must be given as a file" if is_sorted else ""))
 
 
 def _spread(chunk: Chunk, own_places: list[int], readings: Values, places: Indices, width: int) -> Chunk:
