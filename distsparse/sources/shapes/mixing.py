@@ -68,6 +68,14 @@ class MixingWatch:
 
     def _judge(self) -> None:
         design = self._design
+        # The other numbers beside a single reading are ids, places or codes, which have few values.
+        varieties = (len(np.unique(column)) for column in self._rows[:, :-1].T)
+        is_only_reading = not design.pivot and all(4 * variety <= len(self._rows) for variety in varieties)
+        order = np.argsort(self._stamps, kind="stable")  # A live source's rows come in any order.
+        targets = self._rows[order, -1]
+        # Values that lie apart and take turns make large steps, so a smooth target needs no second reading.
+        if not is_only_reading and np.abs(np.diff(targets)).mean() <= np.abs(targets - np.median(targets)).mean() / 2:
+            return
         if (source := self._source.with_labels(int(self._numbers.min()))) is None:
             return
         with contextlib.closing(source):
@@ -78,12 +86,8 @@ class MixingWatch:
             source.start(replace(design, time=(*design.time, *labels), left_out=()), needs_target=False)
             own = source if design.sensor is None else OneSensor(source, self._sensor, lambda _: None)
             cells = self._cells(own, len(labels))
-        # The other numbers beside a single reading are ids, places or codes, which have few values.
-        varieties = (len(np.unique(column)) for column in self._rows[:, :-1].T)
-        is_only_reading = not design.pivot and all(4 * variety <= len(self._rows) for variety in varieties)
-        order = np.argsort(self._stamps, kind="stable")  # A live source's rows come in any order.
         for label, own_cells in zip(labels, cells, strict=True):
-            if _look_different(own_cells[order], self._rows[order, -1], is_only_reading):
+            if _look_different(own_cells[order], targets, is_only_reading):
                 self._doubts.append(Doubt("mixed", design.target, printable(source.label), label=label))
                 return
 
