@@ -26,6 +26,7 @@ from distsparse.sources.columns import Column, Design
 from distsparse.sources.doubts import Doubt
 from distsparse.sources.history import History
 from distsparse.sources.position import Position
+from distsparse.sources.time.leaps import SourceTime, Verdict
 from distsparse.sources.time.upcoming import NEVER
 
 PROTOCOL = 6
@@ -297,6 +298,17 @@ class Backlog(Message, frozen=True):
     restored: Count  # the learned rows that this process began with
 
 
+class ClockChanged(Message, frozen=True):
+    """The sensor's clock has been set, or its stamps have leapt or come back. It asks for a ReadClock."""
+
+
+class ClockReading(Message, frozen=True):
+    """The answer to ReadClock."""
+
+    clock: Annotated[int, Meta(ge=-(2**62), le=2**62)]  # its host's time of day, in microseconds since 1970
+    source: SourceTime | None  # Only a live source under --every has this.
+
+
 class Copy(Message, frozen=True):
     """A sensor's own moments at a checkpoint, for --keep-lost. The fields are those of Moments, and are stored."""
 
@@ -399,6 +411,14 @@ class Rekey(Message, frozen=True):
     secrets: Secrets
 
 
+class ReadClock(Message, frozen=True):
+    """The sensor should answer at once, whatever it is doing."""
+
+
+class LeapJudged(Message, frozen=True):
+    verdict: Verdict
+
+
 class Stop(Message, frozen=True):
     pass
 
@@ -455,8 +475,26 @@ FromSensor = (
     | Notice
     | Doubts
     | Backlog
+    | ClockChanged
+    | ClockReading
     | Copy
     | Failed
     | Saved
 )
-FromCoordinator = Job | Redial | Plan | View | Rekey | Relayed | Stop | Pause | Wake | Ask | Take | Sleep | Dismiss
+FromCoordinator = (
+    Job
+    | Redial
+    | Plan
+    | View
+    | Rekey
+    | Relayed
+    | ReadClock
+    | LeapJudged
+    | Stop
+    | Pause
+    | Wake
+    | Ask
+    | Take
+    | Sleep
+    | Dismiss
+)

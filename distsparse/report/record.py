@@ -31,7 +31,7 @@ class Reach(msgspec.Struct, frozen=True):
 
 
 class Command(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A ``retire`` or a ``forget``. The last three fields are settled when it takes effect."""
+    """A ``retire`` or a ``forget``. The last four fields are settled when it takes effect."""
 
     id: str
     action: Literal["retire", "forget"]
@@ -41,6 +41,7 @@ class Command(msgspec.Struct, frozen=True, omit_defaults=True):
     instant: int = 0
     text: str = ""  # This tells the user what was changed.
     reached: dict[str, Reach] = {}  # A ``forget`` covers these sensors' rows, this far.
+    rewinds: bool = False  # A ``forget --since`` also sets the run's time back, since that was in the future.
 
 
 class Manifest(msgspec.Struct):

@@ -48,9 +48,18 @@ class LiveMetrics(msgspec.Struct, array_like=True, kw_only=True):
     seconds_behind: Annotated[Size | None, Series("gauge", "behind_seconds", "The age of the oldest of them", 0)] = None
     lost_rows: Annotated[Count, Series("counter", "lost_rows", "Rows that are known to be lost")] = 0
     malformed: Count = 0  # These rows are also counted among those skipped.
+    wrong_clock_rows: Annotated[Count, Series("counter", "wrong_clock_rows", "Rows skipped for a wrong clock")] = 0
 
 
-_FIELDS = (*msgspec.structs.fields(Totals), *msgspec.structs.fields(LiveMetrics))
+class HostMetrics(msgspec.Struct, kw_only=True):
+    """The figures about a sensor's host, which the coordinator measures in a run with a live source."""
+
+    clock_offset_seconds: Annotated[
+        float | None, Series("gauge", "clock_offset_seconds", "Its host's clock less the coordinator's")
+    ] = None
+
+
+_FIELDS = [field for kind in (Totals, LiveMetrics, HostMetrics) for field in msgspec.structs.fields(kind)]
 METRICS = [field.name for field in _FIELDS]
 SERIES = {
     field.name: note
@@ -59,10 +68,10 @@ SERIES = {
     if isinstance(note, Series)
 }
 
-# estimate.json has all figures side by side. Python cannot give a Struct two such bases, so that type is built here.
+# estimate.json has all figures side by side. Python cannot give a Struct such bases, so that type is built here.
 if TYPE_CHECKING:
 
-    class SensorMetrics(Totals, LiveMetrics): ...
+    class SensorMetrics(Totals, LiveMetrics, HostMetrics): ...
 
 else:
     SensorMetrics = msgspec.defstruct(

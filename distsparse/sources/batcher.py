@@ -56,6 +56,11 @@ class Batcher(ABC):
         return self.position.skipped + self._source.set_aside
 
     @property
+    def wrong_clock(self) -> int:
+        """How many of the skipped rows have the stamps of a wrong clock."""
+        return self._source.wrong_clock
+
+    @property
     def never_seen(self) -> list[str]:
         """The columns that were missing in every row."""
         pairs = zip(self._design.columns, self._ever_seen, strict=True)

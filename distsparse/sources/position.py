@@ -23,6 +23,10 @@ class Bookmark:
     wild: Spans = ()
     stamp: int | None = None
     gap: int = 0
+    # Under --every, so many lines before ``first`` were skipped for a wrong clock, and so were these up to ``last``.
+    wrong_clock: int = 0
+    wrong_clock_lines: Spans = ()
+    lead: int | None = None  # The stamps were this far ahead of the hosts' clocks. An earlier release did not note it.
     # Under --every, these intervals' rows up to ``last`` have been learned. Under --average, they have given a mean.
     learned: Spans = ()
     # Lags need the last rows before ``first``. They are stored as little-endian doubles or pairs of them, and under
@@ -33,7 +37,7 @@ class Bookmark:
     carried: tuple[tuple[str, int, float, float], ...] = ()
 
     def at_start_of(self, journal: str) -> "Bookmark":
-        return replace(self, journal=journal, first=1, last=0, wild=())
+        return replace(self, journal=journal, first=1, last=0, wild=(), wrong_clock_lines=())
 
 
 @dataclass(frozen=True)

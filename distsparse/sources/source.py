@@ -19,6 +19,7 @@ class Source(ABC):
     is_journaled = False  # If the rows come from a journal, the chunks' numbers are its lines.
     ended = False  # whether ``next_chunk`` has reached the end
     set_aside = 0  # how many rows it has left out because of their stamps
+    wrong_clock = 0  # how many of those followed a leap that was not believed
     held = 0  # how many rows it holds back for now
 
     @abstractmethod

@@ -303,6 +303,13 @@ class RecordBacklog:
 
 
 @dataclass(frozen=True)
+class RecordClocks:
+    offsets: dict[str, float]  # Each sensor's clock is so many seconds ahead of the coordinator's.
+    present: int  # This is the trusted time, or any later stamp that a sensor's last row has.
+    tolerance: int  # Clocks may disagree by so many microseconds.
+
+
+@dataclass(frozen=True)
 class RecordCopy:
     name: str
     copy: Copy
@@ -325,6 +332,7 @@ Recording = (
     | RecordReports
     | RecordDoubts
     | RecordBacklog
+    | RecordClocks
     | RecordCopy
     | RecordCheckpoint
 )

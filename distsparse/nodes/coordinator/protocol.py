@@ -229,6 +229,10 @@ class Coordinator:
             case messages.Saved():
                 if run is not None:
                     run.take_saved(member, message)
+            case messages.ClockChanged() if run is not None:
+                run.clocks.read_soon()
+            case messages.ClockReading() if run is not None:
+                run.clocks.take(member, message)
             case messages.Doubts() if run is not None and member.stage is Stage.READY:
                 yield events.RecordDoubts(member.name, message)
             case messages.Backlog() if run is not None and member.stage is Stage.READY:
@@ -327,6 +331,7 @@ class Coordinator:
         if run is not None and run.has_begun:
             if not any(member.unanswered_rekeys for member in roster.members):  # A view needs their new addresses.
                 yield from run.driver.handle(events.Tick())
+            yield from run.clocks.tick()
             yield from run.record_checkpoint()
         if self._stop_deadline is not None:
             return

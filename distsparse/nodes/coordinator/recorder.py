@@ -15,6 +15,7 @@ from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.backlogs import BacklogWatch
 from distsparse.nodes.coordinator.copies import write_copy
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
+from distsparse.nodes.coordinator.frozen import ClockRecords
 from distsparse.nodes.coordinator.intercepts import Intercepts
 from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Means, Report
 from distsparse.report.folder import Folder
@@ -48,6 +49,7 @@ class Recorder:
         self._truth: Truth | None = None
         self._publisher: Publisher | None = None
         self._backlogs = BacklogWatch(config.run, clock)
+        self._clocks = ClockRecords(folder, lambda text: self.carry_out(events.Warn(text)))
         self._intercepts = Intercepts()
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
@@ -88,6 +90,9 @@ class Recorder:
                 self._record_lines([self._line(reports) for reports in lines])
             case events.RecordBacklog(name, backlog):
                 self._record_backlog(self._sensors[name], backlog)
+            case events.RecordClocks():
+                if not self._clocks.take(self.record, instruction):
+                    return
             case events.RecordCopy(name, copy):
                 write_copy(self._folder.checkpoints, name, self.record.run.id, copy)
             case events.RecordCheckpoint(instant):

@@ -7,6 +7,7 @@ import msgspec
 from distsparse.base.errors import printable
 from distsparse.network.topology import Graph
 from distsparse.nodes.coordinator import events, planning
+from distsparse.nodes.coordinator.clocks import Clocks
 from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.coordinator.events import Driver, Inform, Instructions, Warn, tell
 from distsparse.nodes.coordinator.fusion import FusionCentre
@@ -50,6 +51,7 @@ class Run:
         self._saved_instant = self._instant_on_disk()  # --resume would go on from here.
         self._recorded_instant: int | None = None  # The record says that it would go on from here.
 
+        self.clocks = Clocks(self.members, config.run, context.clock)
         self.driver: Driver
         if config.run.fusion:
             self.driver = FusionCentre(self.members, design.n_features, config.run, context.clock)
@@ -138,6 +140,7 @@ class Run:
                 f"{member.name} {'is new' if member.is_new else 'rejoined'} near instant {self.driver.instant:,}"
             )
         member.is_new = False
+        self.clocks.read_soon()
         yield from self.driver.handle(events.Arrived(member))
 
     def left(self, member: Member, cause: str | None) -> Instructions:

@@ -65,8 +65,8 @@ class Model:
         self.regret = Regret(self.learner) if config.regret else None
         self._means = SensorMeans.new(design.n_features) if config.sensor_intercepts else None
 
-    def go_back(self, checkpoint: Path | None) -> None:
-        """Have only the rows of this checkpoint, or none, but at the present instant.
+    def go_back(self, checkpoint: Path | None, rewinds: bool = False) -> None:
+        """Have only the rows of this checkpoint, or none. Unless it ``rewinds``, it stays at the present instant.
 
         If this raises DamagedError, the sensor's own rows are as they were.
         """
@@ -79,7 +79,7 @@ class Model:
         if not self._is_alone:
             self.make_shared()
         self.start_by(origin)
-        if self.instants < instants:
+        if self.instants < instants and not rewinds:
             stamps = np.array([instants if interval is None else interval])
             nothing = Batch.without_rows(1, self.design.n_features)._replace(stamps=stamps)
             if self.config.fusion:  # Sensors solve again together when their view begins, but a centre is alone.

@@ -178,6 +178,7 @@ class ByTime(Timeline):
         batcher, ahead = self.batcher, self._instants_ahead
         wanted = min(wanted, ahead)
         most = (wanted if self._is_forwarded else ahead) + longest_block - 1  # A centre agrees anew in each round.
+        batcher.follow(last)
         instants = batcher.offer(most)
         own = batcher.upcoming()
         closed = -NEVER if last is None else last + 1  # No interval up to the last learned one opens again.

@@ -137,19 +137,19 @@ class Trainer(Generic[_Progress]):
             stored = self._checkpoints.stored(self.model.config.timing)
             usable = [one for one in stored if one.time <= since and not self._has_forgotten_rows(one)]
         for kept in sorted(usable, key=lambda one: (taken_in(self._progress_in(one)), one.time), reverse=True):
-            if taken_in(self._progress_in(kept)) >= taken_in(present):  # The model has no later row.
+            if taken_in(self._progress_in(kept)) >= taken_in(present) and not command.rewinds:  # It has no later row.
                 return kept
             try:
-                self._replace_model(kept)
+                self._replace_model(kept, command.rewinds)
             except DamagedError as error:
                 self._warn(f"{error}; going back to an earlier checkpoint")
             else:
                 return kept
-        self._replace_model(None)
+        self._replace_model(None, command.rewinds)
         return None
 
-    def _replace_model(self, kept: Stored | None) -> None:
-        self.model.go_back(kept and kept.path)
+    def _replace_model(self, kept: Stored | None, rewinds: bool) -> None:
+        self.model.go_back(kept and kept.path, rewinds)
         self.is_partial = not self.model.config.fusion  # A centre has solved again by now.
         self._last_row_at = kept.time if kept else self._last_row_at
         self._refit = None

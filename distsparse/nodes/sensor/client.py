@@ -19,11 +19,13 @@ from distsparse.nodes.messages import (
     Dismiss,
     Failed,
     FromCoordinator,
+    LeapJudged,
     LinksWork,
     MalformedError,
     Message,
     Notice,
     Pause,
+    ReadClock,
     Rekey,
     Rekeyed,
     Relayed,
@@ -68,6 +70,7 @@ class CoordinatorClient:
         self.has_failed = False  # It has reported an error, and so votes to stop.
         self.was_woken = False  # A Wake has come. Whoever falls asleep clears this.
         self.wants_to_pause = False  # A Pause has come in the present view.
+        self.on_clock_message: Callable[[ReadClock | LeapJudged], None] = lambda _: None
         self._told_to_stop = False  # A Stop has come on the present connection.
         self._notices: queue.SimpleQueue[Notice | Saved] = queue.SimpleQueue()  # They go before the next message.
         self._unread: FromCoordinator | None = None  # This message ends the sensor's present work, and waits for it.
@@ -223,6 +226,8 @@ class CoordinatorClient:
                 self.wants_to_pause = True
             elif isinstance(message, Wake):
                 self.was_woken = True
+            elif isinstance(message, ReadClock | LeapJudged):
+                self.on_clock_message(message)
             elif isinstance(message, Relayed):
                 self._relayed.append(message.frame)
             else:

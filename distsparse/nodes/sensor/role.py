@@ -11,6 +11,7 @@ from distsparse.nodes.config import RunConfig
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.messages import Asleep, Ballot, Counts, Estimate, Notice, Plan
 from distsparse.nodes.sensor.client import CoordinatorClient
+from distsparse.nodes.sensor.clock_news import ClockNews
 from distsparse.nodes.sensor.source_news import SourceNews
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.columns import Design
@@ -21,11 +22,13 @@ from distsparse.sources.narrowing import narrowed
 from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
 from distsparse.sources.time.intervals import IntervalBatcher
+from distsparse.sources.time.leaps import LeapGuard, tolerance_of
 from distsparse.sources.time.ordered import StampedSource
 
 
 class Role(ABC):
-    _news: SourceNews  # ``prepare`` makes it anew for each connection.
+    _news: SourceNews  # ``prepare`` makes these two anew for each connection.
+    _clock_news: ClockNews
 
     def __init__(
         self, client: CoordinatorClient, config: RunConfig, plan: Plan, source: Source, name: str, clock: Clock
@@ -34,6 +37,7 @@ class Role(ABC):
         self._source, self._name, self.design = source, name, plan.design
         self._journal = source.journal if isinstance(source, JournalSource) else None
         self._inspection = Inspection(source.label, [*plan.design.inputs, plan.design.target], config.timing.average)
+        self._guard: LeapGuard | None = None  # Only a live source under --every has one.
         self._timeline = self._new_timeline(plan.design, name)
         self._batcher = self._timeline.batcher
         self.has_begun = False  # The coordinator has let it take part, so its source was not refused.
@@ -48,6 +52,9 @@ class Role(ABC):
         self._batcher.wait = config.wait
         if isinstance(self._batcher, IntervalBatcher):
             self._batcher.forgetting, self._batcher.history = config.settings.forgetting, plan.history
+        if self._guard is not None:
+            self._guard.tolerance = tolerance_of(config.timing.every, config.settings.forgetting)
+        self._clock_news = ClockNews(self._client, self._guard, self._clock)
         if self._restored is None:
             self._restored = self._batcher.position.rows
         parts = self._source, self._inspection, self._batcher
@@ -115,6 +122,7 @@ class Role(ABC):
         if client.wants_a_break:
             self._news.send(is_last=True)
             return client.ballot_for_a_break(more_to_come=not self._batcher.ended), math.inf
+        self._clock_news.send()
         changes_at, checkpoint_at = self._timeline.changes_at(outcome), self._checkpoint_due_at()
         if ballot is not None and (self._clock.now() >= checkpoint_at or self._is_short_of_room):
             ballot = replace(ballot, checkpoint=True)
@@ -185,6 +193,8 @@ class Role(ABC):
             self._source, design, timing, config.text.missing, name, self._inspection, client.warn, client.watch
         )
         if timing.every and isinstance(source, StampedSource):
+            if source.is_journaled:
+                source = self._guard = LeapGuard(source, timing, not design.time, client.warn, clock)
             forgetting, see_means = config.settings.forgetting, self._inspection.empty_cells.add
             batcher = IntervalBatcher(source, design, timing, forgetting, config.wait, client.warn, clock, see_means)
             return ByTime(batcher, name, config, design, clock)

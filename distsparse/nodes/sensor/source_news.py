@@ -70,7 +70,9 @@ class SourceNews:
         if not isinstance(live, JournalSource):
             return math.inf
         waiting = self._batcher.waiting + live.unparsed
-        backlog = LiveMetrics(waiting=waiting, lost_rows=live.lost, malformed=live.malformed)
+        backlog = LiveMetrics(
+            waiting=waiting, lost_rows=live.lost, malformed=live.malformed, wrong_clock_rows=self._batcher.wrong_clock
+        )
         if backlog == told and not (has_moved and waiting):
             return math.inf
         # A run may stop at any time, and its result must not lack the rows that are gone.

@@ -20,7 +20,7 @@ from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.means import Past, RowGroups
 from distsparse.sources.time.options import SECOND, Timing, iso
 from distsparse.sources.time.ordered import StampedSource
-from distsparse.sources.time.spans import with_intervals, within
+from distsparse.sources.time.spans import up_to, with_intervals, within
 from distsparse.sources.time.upcoming import NEVER, Upcoming
 
 _MOST_SPANS = 40
@@ -116,7 +116,24 @@ class IntervalBatcher(Batcher):
             self._passed.append((now, passed))
         while len(self._passed) > 1 and self._passed[1][0] + self.wait <= now:
             self._passed.popleft()
-        return Upcoming(offered.tolist(), unread, self._open if self.live else NEVER, self._passed[0][1])
+        # Rows that wait for the other sensors to catch up must not keep those from doing so.
+        held = -NEVER if self._source.next_stamp is None else self._grid.number(self._source.next_stamp)
+        return Upcoming(offered.tolist(), unread, max(self._open, held) if self.live else NEVER, self._passed[0][1])
+
+    def follow(self, last: int | None) -> None:
+        """Note the run's last interval. If it has gone back behind rows that were taken, forget how far they went."""
+        reached, last = self.position.last, -NEVER if last is None else last
+        if not self.live or reached is None or reached <= last:
+            return
+        self._source.rewind()
+        is_wrong = self._waiting.intervals >= reached
+        skipped = self.position.skipped + int(is_wrong.sum())
+        self._waiting, self._past = self._waiting.take(~is_wrong), Past(self._design, self._average)
+        self._newest = self._moved_to = self._last_interval = last
+        self._passed = deque([(-np.inf, -NEVER)])
+        self._learned = up_to(self._learned, last + 1) if self._average else self._learned
+        spans = up_to(self.position.spans, last + 1)
+        self.position = replace(self.position, skipped=skipped, last=None if last == -NEVER else last, spans=spans)
 
     @property
     def first_waiting(self) -> int:
@@ -279,6 +296,10 @@ class IntervalBatcher(Batcher):
         self._is_full &= not self._source.ended
         if chunks:
             self._add(chunks)
+        if self._source.skipped_to > self._last_line:  # The journal must not fill up with rows that are skipped.
+            self._last_line = self._source.skipped_to
+            if not self._buffered:
+                self._move_bookmark()
 
     def _add(self, chunks: list[Chunk]) -> None:
         late = self.position.late

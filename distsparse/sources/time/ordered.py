@@ -39,10 +39,15 @@ class StampedSource(SourceFilter):
         self.rows_an_interval = 1  # This estimates the most rows that one interval holds, if that is known ahead.
         self.last_stamp: int | None = None  # This estimates the source's last stamp, if that is known ahead.
         self.usual_gap = 0  # the usual time between a live source's stamps
+        self.next_stamp: int | None = None  # A row with this stamp is held until the other sensors have got as far.
+        self.skipped_to = 0  # This is the last line that was skipped for a wrong clock.
         self.see_rows: Callable[[Chunk], None] = lambda _: None  # This is called with each chunk that is given.
 
     def passed(self) -> int | None:
         return None
+
+    def rewind(self) -> None:
+        """Note that the run's time has been set back."""
 
     def see_other_rows(self, chunk: Chunk) -> None:
         """Look at the rows of a long table's other sensors, which may show how its stamps are written."""
@@ -225,7 +230,7 @@ class LiveByStamp(StampedSource):
         super().__init__(source, timing, notify)
         self._stamps = stamps
         self._passes = LivePasses()
-        self._judge = LiveJudge(timing.every, self._set_aside)
+        self._judge = self._new_judge()
         self._left_out = Tally()
         self._good_stamps = 0
         self._resumed_at = Bookmark("", 1, 0)
@@ -256,8 +261,12 @@ class LiveByStamp(StampedSource):
         self._resumed_at = bookmark = super().resume(bookmark)
         self.set_aside, self._left_out = bookmark.set_aside, Tally(bookmark.set_aside)
         self._passes = LivePasses(bookmark.stamp)
-        self._judge = LiveJudge(self._timing.every, self._set_aside, bookmark.stamp, bookmark.gap)
+        self._judge = self._new_judge(bookmark.stamp, bookmark.gap)
         return bookmark
+
+    def _new_judge(self, last: int | None = None, gap: int = 0) -> LiveJudge:
+        every = self._timing.every
+        return LiveJudge(every, self._set_aside, last, gap, is_alone=not (every and self.is_journaled))
 
     def _parsed(self, chunk: Chunk) -> Iterator[tuple[Chunk, Parsed]]:
         """Yield the chunk in parts, each with its stamps, and without the rows whose bad stamps are forgiven.

@@ -27,3 +27,8 @@ def with_intervals(spans: Spans, intervals: Indices, most: int, keeps_latest: bo
     kept = np.flatnonzero(gaps > 0)
     kept = kept[1 - most :] if keeps_latest else np.sort(kept[np.argsort(-gaps[kept], kind="stable")[: most - 1]])
     return tuple(zip(starts[np.append(0, kept + 1)].tolist(), ends[np.append(kept, -1)].tolist(), strict=True))
+
+
+def up_to(spans: Spans, end: int) -> Spans:
+    """Return the stretches without the numbers from ``end`` on."""
+    return tuple((first, min(own_end, end)) for first, own_end in spans if first < end)

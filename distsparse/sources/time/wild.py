@@ -103,9 +103,14 @@ class FileJudge:
 class LiveJudge:
     """A judge of a live source's stamps. It holds back the rows after a jump until the next confirm it or come back."""
 
-    def __init__(self, every: int | None, set_aside: SetAside, last: int | None = None, gap: int = 0) -> None:
-        """Start afresh, or go on from the ``state`` of an earlier judge, given as ``last`` and ``gap``."""
-        self._every = every
+    def __init__(
+        self, every: int | None, set_aside: SetAside, last: int | None = None, gap: int = 0, is_alone: bool = True
+    ) -> None:
+        """Start afresh, or go on from the ``state`` of an earlier judge, given as ``last`` and ``gap``.
+
+        Unless it ``is_alone``, a LeapGuard follows. Then this host's clock, which may be wrong, rules out no future.
+        """
+        self._every, self._is_alone = every, is_alone
         self._set_aside = set_aside
         self._gaps: deque[int] = deque([gap] * _GAPS_REMEMBERED if gap else [], maxlen=_GAPS_REMEMBERED)
         self._last = last  # the stamp of the last row that was passed on
@@ -164,7 +169,7 @@ class LiveJudge:
 
     def _take(self, row: StampedRows, last: int) -> list[StampedRows]:
         stamp = int(row.stamps[0])
-        (earliest, latest) = possible_times()
+        earliest, latest = possible_times() if self._is_alone else (_YEAR, LATEST)
         if abs(stamp - last) <= self._far():
             self._drop_held()
             return self.filter(row)

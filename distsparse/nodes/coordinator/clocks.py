@@ -1,0 +1,154 @@
+"""Reading all hosts' clocks, finding the time that most of them keep, and having the sensors' leaps judged.
+
+The coordinator's own clock has one vote like any other. Only a run with a live source is asked, and then seldom,
+unless a sensor reports a step of its clock or holds rows after a leap.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from distsparse.base.clock import Clock
+from distsparse.base.machine import machine_id
+from distsparse.nodes.config import RunConfig
+from distsparse.nodes.coordinator import events
+from distsparse.nodes.coordinator.events import Instructions, Warn, tell
+from distsparse.nodes.coordinator.leaps import PATIENCE, Witness, verdict_on
+from distsparse.nodes.coordinator.roster import Member, Stage
+from distsparse.nodes.messages import ClockReading, LeapJudged, ReadClock
+from distsparse.sources.time.leaps import Leap, tolerance_of
+from distsparse.sources.time.options import DAY, HOUR, SECOND, iso
+
+_LONGEST_PAUSE = HOUR  # Clocks that drift apart without a step are seen after so long.
+# While a leap is open, the pause between readings grows with its age within these bounds.
+_SHORTEST_PAUSE, _PAUSE_WHILE_SKIPPING = SECOND // 50, 10 * SECOND
+
+
+class _HostClock(NamedTuple):
+    machine: str
+    offset: int  # This is its time of day less the coordinator's monotonic time.
+
+
+class Clocks:
+    def __init__(self, members: Sequence[Member], config: RunConfig, clock: Clock) -> None:
+        self._members, self._clock = members, clock  # The list grows in an open run.
+        self._tolerance = tolerance_of(config.timing.every, config.settings.forgetting)
+        self._machine = machine_id()
+        self._wait = round(config.wait * SECOND)
+        self._next_at = 0  # The clocks are read again at this monotonic time.
+        self._asked_at = 0
+        self._awaited: set[Member] = set()  # These members owe a reading.
+        self._readings: dict[Member, tuple[ClockReading, _HostClock]] = {}  # The others have given these.
+        self._own_offset = self._offset()  # The coordinator's clock had this offset at the last reading.
+        self._trusted: int | None = None  # This is the offset of the clock that most hosts keep.
+        self._disputed_since: int | None = None  # Most hosts have kept another time since then.
+        self._odd: set[str | None] = set()  # The user has been told of these sensors' clocks. None is the coordinator.
+
+    def read_soon(self) -> None:
+        self._next_at = 0
+
+    def take(self, member: Member, reading: ClockReading) -> None:
+        if member in self._awaited and member.join is not None:
+            self._awaited.remove(member)
+            # The clock was read between the question and now. Of the offsets that allows, the least odd is taken.
+            offset = min(max(self._offset(), reading.clock - self._now()), reading.clock - self._asked_at)
+            self._readings[member] = reading, _HostClock(member.join.machine, offset)
+
+    def tick(self) -> Instructions:
+        self._awaited = {member for member in self._awaited if member.stage is Stage.READY}
+        if self._awaited:
+            return
+        if self._readings:
+            yield from self._judge()
+        elif self._now() >= self._next_at or abs(self._offset() - self._own_offset) > SECOND:
+            self._asked_at, self._own_offset = self._now(), self._offset()
+            self._next_at = self._asked_at + _LONGEST_PAUSE
+            if any(member.description and member.description.live for member in self._members):
+                for member in self._members:
+                    if member.stage is Stage.READY:
+                        self._awaited.add(member)
+                        yield from tell(member, ReadClock())
+
+    def _now(self) -> int:
+        return round(self._clock.now() * SECOND)
+
+    def _offset(self) -> int:
+        return self._clock.stamp() - self._now()
+
+    def _read_again_within(self, pause: int) -> None:
+        self._next_at = min(self._next_at, self._now() + pause)
+
+    def _judge(self) -> Instructions:
+        readings = {member: read for member, read in self._readings.items() if member.stage is Stage.READY}
+        self._readings = {}
+        own, monotonic = _HostClock(self._machine, self._offset()), self._now()
+        trusted = self._elect([own, *(clock for _, clock in readings.values())])
+        yield from self._name_if_odd(None, own.offset - trusted)
+        for member, (_, clock) in readings.items():
+            yield from self._name_if_odd(member.name, clock.offset - trusted)
+        witnesses = {
+            member: Witness(reading.source, monotonic + clock.offset)
+            for member, (reading, clock) in readings.items()
+            if reading.source is not None
+        }
+        for member, witness in witnesses.items():
+            if (leap := witness.time.leap) is not None:
+                others = [other for other in witnesses.values() if other is not witness]
+                yield from self._judge_leap(member, leap, witness, others, monotonic + trusted)
+        seconds = {
+            member.name: round((clock.offset - own.offset) / SECOND, 1) + 0.0 for member, (_, clock) in readings.items()
+        }
+        latest = [witness.time.latest for witness in witnesses.values() if witness.time.latest is not None]
+        yield events.RecordClocks(seconds, max([monotonic + trusted, *latest]), self._tolerance)
+
+    def _elect(self, clocks: list[_HostClock]) -> int:
+        """Return the offset to trust. The first of the clocks is the coordinator's, and wins a tie."""
+
+        def agree(offset: int, other: int | None) -> bool:
+            return other is not None and abs(offset - other) <= self._tolerance
+
+        def support(offset: int) -> tuple[int, bool, int]:
+            machines = [clock.machine for clock in clocks if agree(offset, clock.offset)]
+            return len(set(machines)), agree(offset, self._trusted), len(machines)
+
+        winner = max((clock.offset for clock in clocks), key=support)
+        if self._trusted is not None and not agree(winner, self._trusted):
+            # Where all processes share one host, nothing but its coming back can show that its clock is wrong.
+            if self._disputed_since is None:
+                self._disputed_since = self._now()
+            if self._now() - self._disputed_since < PATIENCE:
+                self._read_again_within(PATIENCE // 4)
+                return self._trusted
+        self._trusted, self._disputed_since = winner, None
+        return winner
+
+    def _name_if_odd(self, name: str | None, error: int) -> Instructions:
+        whose = "the coordinator's clock" if name is None else f"the clock of {name}'s host"
+        if abs(error) > self._tolerance and name not in self._odd and self._disputed_since is None:
+            self._odd.add(name)
+            yield Warn(f"{whose} is {_off_by(error)} the time that the run keeps; set it, as NTP does")
+        elif abs(error) <= self._tolerance and name in self._odd:
+            self._odd.remove(name)
+            yield events.Inform(f"{whose} agrees with the others again")
+
+    def _judge_leap(self, member: Member, leap: Leap, own: Witness, others: list[Witness], now: int) -> Instructions:
+        verdict = verdict_on(leap, own, others, now, self._wait)
+        if verdict is not None:
+            yield from tell(member, LeapJudged(verdict))
+        if verdict is None or verdict.action == "wait":
+            self._read_again_within(max(leap.age // 4, _SHORTEST_PAUSE))
+        elif verdict.action == "skip":
+            self._read_again_within(max(leap.age, _PAUSE_WHILE_SKIPPING))
+            if not leap.is_skipped:
+                reached = [one.reached for one in (own, *others) if one.reached is not None]
+                error = _off_by(leap.stamp + leap.age - max(reached, default=now))
+                yield Warn(
+                    f"{member.name} has stamps of {iso(leap.stamp)}, {error} the run's time, and the other clocks do "
+                    "not bear that out; its rows are skipped while that lasts, so check the clock that stamps them"
+                )
+
+
+def _off_by(error: int) -> str:
+    units = (("days", DAY), ("hours", HOUR), ("minutes", 60 * SECOND), ("seconds", SECOND))
+    unit, size = next((unit for unit in units if abs(error) >= 2 * unit[1]), units[-1])
+    return f"{math.floor(abs(error) / size + 0.5):,} {unit} {'ahead of' if error > 0 else 'behind'}"

@@ -1,0 +1,287 @@
+"""Holding back a live source's rows after a leap of its stamps, until the coordinator has judged that leap.
+
+One sensor cannot tell a wrong clock from a true gap in its data. The coordinator can, since it hears all sensors and
+knows their hosts' clocks; nodes/coordinator/leaps.py has its rules. A step is no leap if that much time has passed.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsparse.base.arrays import Indices
+from distsparse.base.clock import Clock
+from distsparse.sources.chunk import CHUNK_CELLS, Chunk
+from distsparse.sources.live.tally import Tally
+from distsparse.sources.position import Bookmark
+from distsparse.sources.time.options import DAY, SECOND, Timing, iso
+from distsparse.sources.time.ordered import StampedSource
+from distsparse.sources.time.spans import within
+from distsparse.sources.time.wild import far
+
+Action = Literal["believe", "wait", "skip"]
+
+_USUAL_GAPS = 4  # A step of up to so many of the source's usual gaps is no leap.
+_MOST_HELD_CELLS = 16 * CHUNK_CELLS  # Further rows stay in the journal, unread.
+_NO_LINE = 0  # A row with this number stands for a reading of the clock that stamps rows on arrival.
+
+
+def tolerance_of(every: int | None, forgetting: float) -> int:
+    """Return by how much clocks may disagree in a run. A clock this far ahead costs the other rows little weight."""
+    half_life = math.inf if every is None or forgetting >= 1 else every * math.log(0.5) / math.log(forgetting)
+    return max(2 * (every or 0), round(min(max(half_life / 4, 10 * SECOND), 300 * SECOND)))
+
+
+class Leap(NamedTuple):
+    """A leap that is not believed so far. A source's first stamp counts as one."""
+
+    number: int  # The process counts its leaps, so that a verdict cannot be taken for that of a later one.
+    stamp: int  # This is the first stamp that is held, or else the last that was skipped.
+    age: int  # That stamp was read so many microseconds ago.
+    is_skipped: bool
+    has_returned: bool  # The stamps have come back to where they were.
+    is_far: bool  # The leap is too long for rows that are merely out of order.
+
+
+class SourceTime(NamedTuple):
+    """Where a live source's stamps stand. All times are microseconds."""
+
+    newest: int | None  # the greatest stamp that has been believed
+    latest: int | None  # the stamp of the last row that has been believed
+    silence: int  # The newest stamp was read so long ago.
+    lead: int  # The stamps were this far ahead of the hosts' clocks, when a leap was last believed.
+    tolerance: int  # A step of up to this is no leap.
+    has_ended: bool
+    leap: Leap | None
+
+
+class Verdict(NamedTuple):
+    """What becomes of the rows of a leap. After "wait", they are still held, but hold up no other sensor."""
+
+    number: int  # the leap's
+    action: Action
+    until: int = 0  # No later leap up to this stamp needs a verdict.
+    lead: int = 0  # as in a SourceTime
+
+
+@dataclass
+class _Stretch:
+    """The rows from a leap up to the next one."""
+
+    stamp: int  # These two are those of ``Leap``.
+    read_at: float
+    last: int  # This is the stamp of its last row, which was read at ``last_read_at``.
+    last_read_at: float
+    held: list[Chunk] = field(default_factory=list)
+    cells: int = 0  # of the held rows
+    action: Action | None = None
+    is_over: bool = False  # A further leap has ended it.
+    has_returned: bool = False
+    skipped: int = 0
+    first_skipped: str = ""  # This is the line and the stamp of the first skipped row, for the message.
+
+
+class LeapGuard(StampedSource):
+    """A filter that gives rows in their order, and so none after a leap until ``take`` has been given its verdict."""
+
+    _source: StampedSource
+
+    def __init__(
+        self, source: StampedSource, timing: Timing, by_arrival: bool, notify: Callable[[str], None], clock: Clock
+    ) -> None:
+        super().__init__(source, timing, notify)
+        self._by_arrival, self._clock = by_arrival, clock
+        self.tolerance = tolerance_of(timing.every, 1.0)
+        self._newest: int | None = None  # The next five are those of ``SourceTime`` and ``Verdict``.
+        self._latest: int | None = None
+        self._newest_at = clock.now()
+        self._lead = 0
+        self._until: int | None = None
+        self._leaps = 0
+        self._stretch: _Stretch | None = None
+        self._unjudged: Chunk | None = None  # These rows have been read, and follow the stretch.
+        self._passed: int | None = None  # Rows that are stamped on arrival have all been given up to this stamp.
+        self._skipped = Tally()
+        self._resumed_at = Bookmark("", 1, 0)
+
+    @property
+    def state(self) -> tuple[object, ...]:
+        """A value that changes whenever the coordinator should look at ``time`` again."""
+        stretch = self._stretch
+        has_gone_back = self._newest is not None and self._is_far(self._newest, self._latest)
+        return self._leaps, stretch and (stretch.is_over, self._source.ended), has_gone_back
+
+    def time(self) -> SourceTime:
+        leap = None
+        if (stretch := self._stretch) is not None and stretch.action != "believe":
+            age, is_far = self._since(stretch.read_at), self._is_far(stretch.stamp, self._newest or stretch.last)
+            leap = Leap(self._leaps, stretch.stamp, age, stretch.action == "skip", stretch.has_returned, is_far)
+        silence = self._since(self._newest_at)
+        return SourceTime(self._newest, self._latest, silence, self._lead, self._step, self._source.ended, leap)
+
+    def take(self, verdict: Verdict) -> None:
+        """Note a verdict, which the next call of ``next_chunk`` carries out."""
+        if self._stretch is None or verdict.number != self._leaps or self._stretch.action == "believe":
+            return
+        self._stretch.action = verdict.action
+        if verdict.action == "believe":
+            self._until, self._lead = verdict.until, verdict.lead
+
+    def next_chunk(self, timeout: float) -> Chunk | None:
+        while (given := self._carry_out_verdict()) is None and (chunk := self._next_unjudged()) is not None:
+            if self._stretch is not None:
+                self._follow(self._stretch, chunk)
+            elif (given := self._up_to_leap(chunk)) is not None:
+                break
+            if chunk.numbers[-1] == _NO_LINE and self._unjudged is None:  # The source has no further row for now.
+                given = self._carry_out_verdict()
+                break
+        self._take_stock()
+        return given
+
+    def passed(self) -> int | None:
+        return self._passed
+
+    def rewind(self) -> None:
+        self._newest = self._latest
+        self._until = None
+
+    def bookmark(self, first: int, last: int) -> Bookmark:
+        before = self._skipped.before(first)
+        lines = tuple(stretch for stretch in self._skipped.stretches if stretch[0] <= last)
+        bookmark = self._source.bookmark(first, last)
+        return replace(bookmark, stamp=self._latest, lead=self._lead, wrong_clock=before, wrong_clock_lines=lines)
+
+    def resume(self, bookmark: Bookmark) -> Bookmark:
+        self._resumed_at = bookmark = self._source.resume(bookmark)
+        self._skipped = Tally(bookmark.wrong_clock)
+        self._newest = self._latest = bookmark.stamp
+        self._lead = DAY if bookmark.lead is None else bookmark.lead  # Earlier releases believed up to a day ahead.
+        self._take_stock()
+        return bookmark
+
+    @property
+    def _step(self) -> int:
+        return max(self.tolerance, _USUAL_GAPS * self._source.usual_gap)
+
+    def _since(self, moment: float) -> int:
+        return round((self._clock.now() - moment) * SECOND)
+
+    def _is_far(self, stamp: int, other: int | None) -> bool:
+        return other is not None and abs(stamp - other) > far(np.array([self.usual_gap]), 0, self._timing.every)
+
+    def _take_stock(self) -> None:
+        stretch, source = self._stretch, self._source
+        unsettled = [*(stretch.held if stretch else ()), *([] if self._unjudged is None else [self._unjudged])]
+        self.held = source.held + sum(int(np.count_nonzero(chunk.numbers)) for chunk in unsettled)
+        self.wrong_clock = self._skipped.total
+        self.set_aside = source.set_aside + self.wrong_clock
+        self.usual_gap = source.usual_gap
+        self.next_stamp = stretch.stamp if stretch and stretch.action == "wait" else None
+        self.ended = source.ended and not self.held
+        if self.ended and stretch:
+            self._end_stretch(stretch)
+
+    def _next_unjudged(self) -> Chunk | None:
+        if (stretch := self._stretch) is not None and (stretch.is_over or stretch.cells > _MOST_HELD_CELLS):
+            return None
+        chunk, self._unjudged = self._unjudged, None
+        while chunk is None or not len(chunk.numbers):
+            if (chunk := self._source.next_chunk(0)) is None:
+                if (passed := self._source.passed()) is None or self._source.ended:
+                    return None
+                return Chunk(np.empty((1, 0)), np.array([_NO_LINE]), "", (), np.array([passed]))
+        return chunk
+
+    def _up_to_leap(self, chunk: Chunk) -> Chunk | None:
+        """Return the chunk's rows before its first leap, and begin a stretch with the others."""
+        if chunk.numbers[0] != _NO_LINE and (count := _first(chunk.numbers > self._resumed_at.last)):
+            self._unjudged = chunk.take(slice(count, None)) if count < len(chunk.numbers) else None
+            return self._as_judged_before(chunk.take(slice(count)))
+        stamps, count = chunk.stamps, 0
+        if self._newest is not None:
+            before = np.maximum.accumulate(np.append(self._newest, stamps[:-1]))
+            allowed = np.maximum(before, self._newest + self._since(self._newest_at)) + self._step
+            is_leap = stamps > (allowed if self._until is None else np.maximum(allowed, self._until))
+            # A row with a stamp of its own may be late. A stamp of arrival only goes back with its clock.
+            count = _first(is_leap | (stamps < before - self._step) if self._by_arrival else is_leap)
+        if count < len(stamps):
+            stamp, now = int(stamps[count]), self._clock.now()
+            self._leaps += 1
+            self._stretch, self._unjudged = _Stretch(stamp, now, stamp, now), chunk.take(slice(count, None))
+        return self._believe([chunk.take(slice(count))]) if count else None
+
+    def _as_judged_before(self, chunk: Chunk) -> Chunk | None:
+        is_wrong = within(self._resumed_at.wrong_clock_lines, chunk.numbers)
+        self._count_skipped(chunk.numbers[is_wrong])
+        return None if is_wrong.all() else chunk.take(~is_wrong)
+
+    def _follow(self, stretch: _Stretch, chunk: Chunk) -> None:
+        """Add the chunk's rows to the stretch, up to any further leap."""
+        stamps = chunk.stamps
+        steps = np.diff(stamps, prepend=stretch.last)
+        count = _first((steps < -self._step) | (steps > self._step + self._since(stretch.last_read_at)))
+        if count:
+            stretch.last, stretch.last_read_at = int(stamps[count - 1]), self._clock.now()
+            if stretch.held and stretch.held[-1].numbers[0] == _NO_LINE:
+                stretch.held.pop()
+            stretch.held.append(chunk.take(slice(count)))
+            stretch.cells += count * chunk.values.shape[1]
+        if count < len(stamps):
+            stamp, newest = int(stamps[count]), self._newest
+            stretch.is_over, self._unjudged = True, chunk.take(slice(count, None))
+            if newest is None:
+                stretch.has_returned, stretch.last = stamp < stretch.last, stamp
+            else:
+                stretch.has_returned = abs(stamp - newest) < abs(stamp - stretch.stamp)
+
+    def _carry_out_verdict(self) -> Chunk | None:
+        if (stretch := self._stretch) is None or stretch.action not in ("believe", "skip"):
+            return None
+        held, stretch.held, stretch.cells = stretch.held, [], 0
+        if stretch.action == "believe":
+            self._end_stretch(stretch)
+            if self._by_arrival or self._newest is None or not held:
+                self._newest, self._newest_at = stretch.stamp, stretch.read_at
+            return self._believe(held) if held else None
+        for chunk in held:
+            stretch.stamp, stretch.read_at = int(chunk.stamps[-1]), stretch.last_read_at
+            if chunk.numbers[0] != _NO_LINE:
+                first = f"line {chunk.numbers[0]} on, stamped {iso(int(chunk.stamps[0]))} and later"
+                stretch.first_skipped = stretch.first_skipped or first
+                stretch.skipped += len(chunk.numbers)
+                self._count_skipped(chunk.numbers)
+        if stretch.is_over:
+            self._end_stretch(stretch)
+        return None
+
+    def _believe(self, chunks: list[Chunk]) -> Chunk | None:
+        """Note how far these chunks go, and return their rows."""
+        newest, self._latest = max(int(chunk.stamps.max()) for chunk in chunks), int(chunks[-1].stamps[-1])
+        if self._newest is None or newest > self._newest:
+            self._newest, self._newest_at = newest, self._clock.now()
+        if chunks[-1].numbers[0] == _NO_LINE:
+            self._passed = self._latest
+        if len(chunks := [chunk for chunk in chunks if chunk.numbers[0] != _NO_LINE]) < 2:
+            return chunks[0] if chunks else None
+        values, numbers, _, _, stamps = zip(*chunks, strict=True)
+        return Chunk(np.concatenate(values), np.concatenate(numbers), chunks[0].where, (), np.concatenate(stamps))
+
+    def _count_skipped(self, lines: Indices) -> None:
+        for line in lines.tolist():
+            self._skipped.add(line)
+            self.skipped_to = line
+
+    def _end_stretch(self, stretch: _Stretch) -> None:
+        self._stretch = None
+        if stretch.skipped:
+            rows = "1 row was" if stretch.skipped == 1 else f"{stretch.skipped:,} rows were"
+            self._notify(f"{self.label}: {rows} skipped for a wrong clock, from {stretch.first_skipped}")
+
+
+def _first(flags: NDArray[np.bool_]) -> int:
+    """Return the index of the first flag that is set, or else their number."""
+    return int(flags.argmax()) if flags.any() else len(flags)
