@@ -13,6 +13,7 @@ from distsparse.sources.time.options import DAY, SECOND
 PATIENCE = 5 * SECOND  # The other sensors get so long to make the same leap, and a wrong clock to come back.
 # Rows after a gap in old data wait at most so long for the other sensors. The rows of those then come late.
 _LONGEST_WAIT = 60 * SECOND
+_NEAR_FUTURE = 300 * SECOND  # A device's clock that stays ahead by less is not worth losing its rows for.
 _SILENCE = 2 * SECOND  # After so long beyond --wait without a newer stamp, a sensor is not about to catch up.
 
 
@@ -27,25 +28,30 @@ class Witness(NamedTuple):
         """The stamp that it would give now, if it has gone on since its newest at the pace of real time."""
         return None if self.time.newest is None else self.time.newest + self.time.silence
 
+    def lead(self, now: int) -> int:
+        return 0 if self.reached is None else self.reached - now
+
 
 def verdict_on(leap: Leap, own: Witness, others: Sequence[Witness], now: int, wait: int) -> Verdict | None:
     """Return the verdict on this sensor's leap, or None if it is too early for one. ``now`` is the trusted time."""
     tolerance = own.time.tolerance
-    believe = Verdict(leap.number, "believe", leap.stamp, max(leap.stamp + leap.age - now, 0))
+    # A simulation may give stamps of the future faster than time passes. The clocks then say little about them.
+    is_fast = any(one.lead(now) > one.time.lead + tolerance for one in (own, *others))
+    believe = Verdict(leap.number, "believe", leap.stamp, own.time.lead if is_fast else max(leap.stamp - now, 0))
     if now - leap.age - tolerance <= leap.stamp <= now + tolerance:
         return believe._replace(until=now + tolerance)
-    # Stamps that have always been ahead, as in local time without --timezone, are not wrong for staying so.
-    lead = max(own.time.lead, (own.reached or now) - now)
-    is_future = leap.stamp - lead > now + tolerance
-    is_behind = leap.stamp < now and _follows_odd_clock(leap, own, now)
+    follows_odd_clock = _follows_odd_clock(leap, own, now)
     reached = [other.reached for other in others if other.reached is not None]
-    if is_behind:
+    if follows_odd_clock:  # Others that are far beyond it do not bear out a clock that is behind.
         reached = [stamp for stamp in reached if stamp <= leap.stamp + leap.age + tolerance]
     if reached and leap.stamp <= max(reached) + tolerance:
         return believe._replace(until=max(reached) + tolerance)
-    if not others and (own.reached is None or not is_future or (lead > tolerance and leap.stamp - lead <= now + DAY)):
-        return believe._replace(until=max(leap.stamp, now + tolerance) if not is_behind else leap.stamp)
-    if is_future or is_behind:
+    # Stamps that have always been ahead, as in local time without --timezone, are not wrong for staying so.
+    ahead = leap.stamp - now - max(own.time.lead, own.lead(now))
+    is_future = ahead > (DAY if is_fast else tolerance if leap.has_returned else max(tolerance, _NEAR_FUTURE))
+    if not others and (own.reached is None or not is_future):
+        return believe._replace(until=max(leap.stamp, now + tolerance))
+    if is_future or follows_odd_clock:
         return _on_suspect_leap(leap, own, others, now, believe)
     return _on_gap(leap, own, others, wait, believe)
 
