@@ -63,8 +63,9 @@ class Plant:
                 self.send(name, [time.time() + (errors or {}).get(name, 0)], counts=name not in wrong)
             time.sleep(0.1)
 
-    def wait_for_most_rows(self):
-        return self.processes.wait_for_estimate(lambda now: now["rows"] >= 0.6 * len(self.counting))
+    def run_until_it_learns(self, errors=None):
+        self.run_for(1.3, errors)
+        self.processes.wait_for_estimate(lambda now: all(figures(now, "rows")))
 
     def finish(self):
         for sensor in self.sensors.values():
@@ -99,21 +100,19 @@ def figures(estimate, key):
 @pytest.mark.parametrize(("flags", "odd", "past"), [([], "north", 0), (["--fusion"], "east", 0), ([], "west", YEAR)])
 def test_one_sensors_stamps_that_are_ahead_for_a_while_are_skipped(plant, flags, odd, past):
     errors = dict.fromkeys(NAMES, -past)
-    plant.start(*STAMPED, *flags).run_for(1, errors)
-    plant.wait_for_most_rows()
+    plant.start(*STAMPED, *flags).run_until_it_learns(errors)
     plant.run_for(1, errors)
     plant.run_for(2, {**errors, odd: 8 * HOUR - past}, wrong=[odd])
     plant.run_for(1, errors)
     plant.assert_is_exact(estimate := plant.finish())
     assert figures(estimate, "wrong_clock_rows") == figures(estimate, "skipped") == [20 * (n == odd) for n in NAMES]
     assert re.search(rf"{odd} has stamps of .* 8 hours ahead of the run's time.* check the clock", plant.ended.err)
-    assert "20 rows were skipped for a wrong clock, from line 21 on" in plant.ended.err
+    assert "20 rows were skipped for a wrong clock, from line 24 on" in plant.ended.err
 
 
 @pytest.mark.parametrize("error", [YEAR, -YEAR])
 def test_a_host_whose_clock_is_wrong_for_a_while_does_not_move_the_run(plant, error):
-    plant.start(*BY_ARRIVAL).run_for(1)
-    plant.wait_for_most_rows()
+    plant.start(*BY_ARRIVAL).run_until_it_learns()
     plant.set_clock("north", error)
     plant.run_for(1, wrong=["north"])
     estimate = plant.processes.wait_for_estimate(lambda now: now["sensors"][1]["wrong_clock_rows"] == 10)
@@ -130,8 +129,7 @@ def test_a_host_whose_clock_is_wrong_for_a_while_does_not_move_the_run(plant, er
 @pytest.mark.parametrize("error", [-YEAR, YEAR])
 def test_a_true_gap_costs_no_row_although_the_coordinators_clock_is_wrong(plant, error):
     plant.set_clock("coordinator", error)
-    plant.start(*STAMPED).run_for(1, dict.fromkeys(NAMES, -3 * HOUR))
-    plant.wait_for_most_rows()
+    plant.start(*STAMPED).run_until_it_learns(dict.fromkeys(NAMES, -3 * HOUR))
     plant.run_for(1)
     plant.assert_is_exact(plant.finish())
     assert "the coordinator's clock is 365 days" in plant.ended.err
@@ -152,14 +150,13 @@ def test_a_fast_replay_with_each_sensors_own_gaps_costs_no_row(plant):
 def test_the_cure_for_a_frozen_run_works(plant, flags, restarts):
     """All three sensors are a year ahead together, which no rule can tell from a true gap."""
     flags = [*STAMPED, *flags, "--checkpoint-every", 0.5, "--resume"]
-    plant.start(*flags).run_for(1)
-    plant.wait_for_most_rows()
+    plant.start(*flags).run_until_it_learns()
     plant.run_for(3)
     plant.run_for(1, dict.fromkeys(NAMES, YEAR), wrong=NAMES)
     plant.processes.wait_for_estimate(lambda now: seconds_of(now["time"]) > time.time() + YEAR / 2)
     plant.run_for(1, wrong=NAMES)
     plant.coordinator.wait_until_it_says("no new instant can begin")
-    plant.processes.wait_for_rows(180)
+    plant.processes.wait_for_estimate(lambda now: now["rows"] == 189)
     if restarts:
         plant.coordinator.signal(signal.SIGTERM)
         for process in [plant.coordinator, *plant.sensors.values()]:
@@ -169,7 +166,7 @@ def test_the_cure_for_a_frozen_run_works(plant, flags, restarts):
     if restarts:
         plant.start(*flags)
     kept = plant.processes.wait_for_estimate(lambda now: seconds_of(now["time"]) < time.time() + 1)
-    assert kept["rows"] >= 30
+    assert kept["rows"] >= 39
     rows_of = dict(zip(NAMES, figures(kept, "rows"), strict=True))
     plant.counting = [row for k, row in enumerate(plant.counting) if k // 3 < rows_of[NAMES[k % 3]]]
     plant.run_for(2)
