@@ -156,7 +156,7 @@ def test_the_cure_for_a_frozen_run_works(plant, flags, restarts):
     plant.processes.wait_for_estimate(lambda now: seconds_of(now["time"]) > time.time() + YEAR / 2)
     plant.run_for(1, wrong=NAMES)
     plant.coordinator.wait_until_it_says("no new instant can begin")
-    plant.processes.wait_for_estimate(lambda now: now["rows"] == 189)
+    plant.processes.wait_for_estimate(lambda now: min(figures(now, "late")) >= 10)
     if restarts:
         plant.coordinator.signal(signal.SIGTERM)
         for process in [plant.coordinator, *plant.sensors.values()]:
