@@ -152,7 +152,7 @@ def test_the_cure_for_a_frozen_run_works(plant, flags, restarts):
     flags = [*STAMPED, *flags, "--checkpoint-every", 0.5, "--resume"]
     plant.start(*flags).run_until_it_learns()
     plant.run_for(3)
-    plant.run_for(1, dict.fromkeys(NAMES, YEAR), wrong=NAMES)
+    plant.run_for(1.3, dict.fromkeys(NAMES, YEAR), wrong=NAMES)
     plant.processes.wait_for_estimate(lambda now: seconds_of(now["time"]) > time.time() + YEAR / 2)
     plant.run_for(1, wrong=NAMES)
     plant.coordinator.wait_until_it_says("no new instant can begin")
