@@ -296,6 +296,7 @@ class Backlog(Message, frozen=True):
     metrics: LiveMetrics
     journal: str  # its id
     restored: Count  # the learned rows that this process began with
+    awaits_verdict: bool = False  # Its rows wait after a leap of their stamps, and not because the run is slow.
 
 
 class ClockChanged(Message, frozen=True):

@@ -61,6 +61,10 @@ class Batcher(ABC):
         return self._source.wrong_clock
 
     @property
+    def awaits_verdict(self) -> bool:
+        return self._source.awaits_verdict
+
+    @property
     def never_seen(self) -> list[str]:
         """The columns that were missing in every row."""
         pairs = zip(self._design.columns, self._ever_seen, strict=True)

@@ -20,6 +20,7 @@ class Source(ABC):
     ended = False  # whether ``next_chunk`` has reached the end
     set_aside = 0  # how many rows it has left out because of their stamps
     wrong_clock = 0  # how many of those followed a leap that was not believed
+    awaits_verdict = False  # whether it holds rows back after a leap of their stamps
     held = 0  # how many rows it holds back for now
 
     @abstractmethod

@@ -279,7 +279,7 @@ class Recorder:
         sensor.skipped += metrics.malformed - sensor.malformed
         copy_metrics(replace(metrics, lost_rows=metrics.lost_rows + sensor.lost_with_journals), sensor)
         self._oldest_arrivals[sensor.name] = self._clock.now() - (metrics.seconds_behind or 0)
-        if text := self._backlogs.warning(sensor.name, metrics):
+        if not backlog.awaits_verdict and (text := self._backlogs.warning(sensor.name, metrics)):
             self.carry_out(events.Warn(text))
 
     def _age_backlogs(self) -> None:

@@ -82,7 +82,7 @@ class SourceNews:
             return due_at
         seconds = live.seconds_since(self._batcher.oldest_line)
         metrics = replace(backlog, seconds_behind=round(seconds, 2) if waiting else 0.0)
-        self._client.send(Backlog(metrics, live.journal.id, self._restored))
+        self._client.send(Backlog(metrics, live.journal.id, self._restored, self._batcher.awaits_verdict))
         self._backlog, self._backlog_at = backlog, now
         return math.inf
 

@@ -180,6 +180,7 @@ class LeapGuard(StampedSource):
         self.wrong_clock = self._skipped.total
         self.set_aside = source.set_aside + self.wrong_clock
         self.usual_gap = source.usual_gap
+        self.awaits_verdict = stretch is not None and stretch.action != "skip"
         self.next_stamp = stretch.stamp if stretch and stretch.action == "wait" else None
         self.ended = source.ended and not self.held
         if self.ended and stretch:
