@@ -64,6 +64,7 @@ class StoredRun:
                 del values[name]
         if (record := self._record) is not None:
             values.update(missing=tuple(record.missing), ignore=_joined(record.reading.ignore))
+            values["skip_damaged"] = record.reading.skip_damaged
             style = {name: getattr(record.reading, name) for name in _STYLE}
             if _is_still_written(style, tuple(record.missing), sources, design):
                 values.update(style)
@@ -93,9 +94,14 @@ def _is_still_written(style: dict[str, Any], missing: tuple[str, ...], sources: 
         design.target, design.inputs, time=design.time, sensor=design.sensor, pivot=design.pivot
     )
     try:
-        with contextlib.closing(open_files(sources[:1], TextFormat(**style, missing=missing), selection)) as reader:
+        with contextlib.closing(
+            open_files(sources[:1], TextFormat(**style, missing=missing, skip_damaged=True), selection)
+        ) as reader:
             index = ColumnIndex("", reader.columns)
-            return all(reader.columns[k].content is not Content.TEXT for k in index.indices(design.columns))
+            return all(
+                reader.columns[k].unit or reader.columns[k].content is not Content.TEXT
+                for k in index.indices(design.columns)
+            )
     except InputError:
         return False
 

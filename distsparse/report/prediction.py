@@ -84,7 +84,9 @@ class Predictor:
         self._selection = ColumnSelection(
             design.target, design.inputs, time=time, sensor=design.sensor, pivot=design.pivot, stored=(*design.columns,)
         )
-        self._text = self._text_format(replace(text, missing=(*text.missing, *record.missing)))
+        self._text = self._text_format(
+            text.over(TextFormat(missing=tuple(record.missing), skip_damaged=record.reading.skip_damaged))
+        )
         self._intercepts = {one.name: one.own_intercept for one in record.sensors if record.has_sensor_intercepts}
         if sensor is not None and self._intercepts.get(sensor) is None:
             known = [name for name, intercept in self._intercepts.items() if intercept is not None]

@@ -77,6 +77,7 @@ class Reading(msgspec.Struct):
     encoding: str | None = None
     header: int | None = None
     ignore: tuple[str, ...] = ()
+    skip_damaged: bool = False
 
 
 class TunedRecord(msgspec.Struct):

@@ -42,6 +42,11 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    @property
+    def malformed(self) -> int:
+        """How many lines it has skipped because they cannot be read."""
+        return 0
+
     def reopened(self) -> "Source":
         """Return a second source of the same rows, from their start. A live source has none."""
         raise NotImplementedError

@@ -33,12 +33,14 @@ def read(tmp_path, monkeypatch):
     """Reads these stamps from a file, in small chunks. Returns them in microseconds, their rows, and the notices."""
     monkeypatch.setattr(reader, "CHUNK_CELLS", 200)
 
-    def read(cells, missing=(), **timing):
+    def read(cells, missing=(), skip_damaged=False, **timing):
         names = tuple(f"t{k}" for k in range(cells[0].count(";") + 1))
         lines = [";".join([*names, "a", "y"]), *(f"{cell};{k}.0;1.5" for k, cell in enumerate(cells))]
         selection, notices = ColumnSelection(time=names), []
         path = saved(tmp_path / "north.csv", "\n".join(lines))
-        source = open_source([str(path)], TextFormat(missing=missing), selection, notices.append)
+        source = open_source(
+            [str(path)], TextFormat(missing=missing, skip_damaged=skip_damaged), selection, notices.append
+        )
         source.start(SourceColumns({"north": source.columns(0)}).design(selection))
         source = stamped(source, names, Timing(**timing), missing, notices.append)
         try:
@@ -46,8 +48,9 @@ def read(tmp_path, monkeypatch):
         finally:
             source.close()
         rows = np.concatenate([chunk.values[:, 0] for chunk in chunks]).astype(int)
-        assert_array_equal(np.concatenate([chunk.numbers for chunk in chunks]), rows + 1)
-        assert source.set_aside == len(cells) - len(rows)
+        if not skip_damaged:
+            assert_array_equal(np.concatenate([chunk.numbers for chunk in chunks]), rows + 1)
+            assert source.set_aside == len(cells) - len(rows)
         return np.concatenate([chunk.stamps for chunk in chunks]), rows, notices
 
     return read
@@ -65,6 +68,7 @@ def microseconds(times):
         *("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d.%m.%Y;%H.%M.%S", "%-m/%-d/%y %-I:%M %p", "%d-%m-%y %H:%M:%S,000"),
         *("%m/%d/%Y;%I:%M:%S %p", "%d-%b-%Y %H:%M", "%B %-d, %Y %-I:%M%p", "%a, %d %b %Y %H:%M:%S GMT"),
         *("%Y;%-m;%-d;%-H;%-M", "%Y.0;%-m.0;%-d.0;%-H.0;%-M.0;0.0", "%y;%m;%d;%H;%M", "%Y;%b;%d;%H:%M"),
+        *("%-m/%-d/%Y, %-I:%M:%S\u202f%p", "%d.%m.%Y\u00a0%H:%M"),
     ],
 )
 def test_dates_without_a_flag(read, pattern):
@@ -114,7 +118,15 @@ def test_a_format_that_is_given(read, cells, pattern):
 
 @pytest.mark.parametrize(
     ("pattern", "line"),
-    [("%d/%m/%Y %H:%M", 2), ("%m/%d/%y %I:%M:%S %p", 2), ("%d.%m.%Y;%H.%M", 2), ("%y-%m-%d %H:%M", 2), ("%Y%m%d%H", 2)],
+    [
+        ("%d/%m/%Y %H:%M", 2),
+        ("%m/%d/%y %I:%M:%S %p", 2),
+        ("%d.%m.%Y;%H.%M", 2),
+        ("%y-%m-%d %H:%M", 2),
+        ("%Y%m%d%H", 2),
+        ("%y%m%d%H%M%S", 35),
+        ("%y%m%d%H%M", 35),
+    ],
 )
 def test_doubt_names_the_line_and_formats_of_which_one_works(read, pattern, line):
     times = pd.date_range("2024-02-01", periods=200, freq="h")
@@ -139,6 +151,17 @@ def test_a_cell_that_is_no_stamp_is_refused_until_it_is_called_missing(read, cel
     assert ["line 302: rows without a stamp" in text for text in notices] == [True]
 
 
+def test_damaged_stamps_are_skipped_but_a_wrong_format_is_refused(read):
+    cells = list(TIMES.strftime("%d/%m/%Y %R"))
+    cells[3], cells[4], cells[300] = "01/0" + cells[3], "0" + cells[4], cells[300][:-2] + cells[300]
+    with pytest.raises(InputError, match=r"line 5: .* pass --skip-damaged"):
+        read(cells)
+    _, rows, notices = read(cells, skip_damaged=True)
+    assert (sorted({*range(400)} - {*rows}), len(notices)) == ([3, 4, 300], 3)
+    with pytest.raises(InputError, match="does not fit --time-format"):
+        read(cells, skip_damaged=True, time_format="%F %R")
+
+
 def test_day_first_and_month_first_in_one_file_are_refused(read):
     with pytest.raises(InputError, match='line 4: the stamp "01/14/2024"'):
         read(["01/02/2024", "13/01/2024", "01/14/2024"])
@@ -153,6 +176,56 @@ def test_summer_time_comes_and_goes(read, step, direction):
     stamps, rows, notices = read(cells, timezone=BERLIN)
     assert_array_equal(stamps, microseconds(times))
     assert (list(rows), notices) == (list(range(900))[::direction], [])
+
+
+def autumn(step, ends=False):
+    """Return times around Berlin's repeated hour, and their local times as the starts or the ends of intervals."""
+    times = pd.date_range("2024-10-26 20:00", periods=60, freq=step, tz="UTC")
+    back = pd.Timedelta(step if ends else 0)
+    return times, (times - back).tz_convert(BERLIN).tz_localize(None) + back
+
+
+@pytest.mark.parametrize("step", ["15min", "30min", "1h"])
+@pytest.mark.parametrize("ends", [False, True], ids=["starts", "ends"])
+@pytest.mark.parametrize("is_sorted", [False, True], ids=["as logged", "sorted"])
+@pytest.mark.parametrize("direction", [1, -1], ids=["oldest first", "newest first"])
+def test_the_repeated_hour_of_intervals_in_either_order(read, step, ends, is_sorted, direction):
+    times, local = autumn(step, ends)
+    order = (np.argsort(local, kind="stable") if is_sorted else np.arange(60))[::direction]
+    stamps, rows, _ = read(list(local[order].strftime("%F %R")), timezone=BERLIN)
+    assert_array_equal(stamps, microseconds(times))
+    assert_array_equal(order[rows], range(60))
+
+
+def test_sorted_pairs_are_a_guess_that_is_told_and_that_the_flag_overrides(read):
+    cells = sorted(autumn("15min")[1].strftime("%F %R"))
+    assert ["line 18: as clocks go back" in text for text in read(cells, timezone=BERLIN)[2]] == [True]
+    stamps, _, notices = read(cells, timezone=BERLIN, repeated_hour="first")
+    assert (len(set(stamps)), ["without that flag" in text for text in notices]) == (56, [True])
+    with pytest.raises(InputError, match="--repeated-hour"):  # Here all stamps come in pairs.
+        read(sorted([*set(cells)] * 2), timezone=BERLIN)
+
+
+@pytest.mark.parametrize("ends", [False, True], ids=["starts", "ends"])
+@pytest.mark.parametrize("size", [1, 7])
+def test_the_ends_of_intervals_as_they_arrive(ends, size):
+    (times, local), passes, zone = autumn("15min", ends), LivePasses(), Timing(timezone=BERLIN).zone()
+    chosen = [passes.choose(in_utc(microseconds(local[k : k + size]), zone)) for k in range(0, 60, size)]
+    assert_array_equal(np.concatenate(chosen), microseconds(times))
+
+
+@pytest.mark.parametrize("zone", [BERLIN, "Europe/London", "America/New_York", "Australia/Sydney"])
+@pytest.mark.parametrize("pattern", ["%F %T %Z", "%m/%d/%Y %I:%M %p %Z", "%a %b %d %T %Z %Y"])
+def test_abbreviations_of_the_zone_given(read, zone, pattern):
+    times = pd.date_range("2024-10-03", "2024-11-05", freq="1h", tz="UTC")
+    cells, time_format = list(times.tz_convert(zone).strftime(pattern)), pattern if "%a" in pattern else None
+    assert_array_equal(read(cells, timezone=zone, time_format=time_format)[0], microseconds(times))
+    with pytest.raises(InputError, match=r"line 2: .* no abbreviation of Asia/Tokyo; .*--timezone"):
+        read(cells, timezone="Asia/Tokyo", time_format=time_format)
+
+
+def test_a_logger_that_keeps_winter_time(read):
+    assert read(["2024-07-01 12:00 CET"], timezone=BERLIN)[0] == pd.Timestamp("2024-07-01 11:00").value // 1000
 
 
 @pytest.mark.parametrize("step", ["7min", "1h"])

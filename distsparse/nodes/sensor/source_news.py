@@ -68,6 +68,10 @@ class SourceNews:
     def _send_backlog(self, is_due: bool, has_moved: bool = False) -> float:
         live, now, told = self._source, self._clock.now(), self._backlog
         if not isinstance(live, JournalSource):
+            # Each process reads a file from its start, so its count covers the lines before a checkpoint too.
+            if (counted := LiveMetrics(malformed=live.malformed)) != (told or LiveMetrics()):
+                self._client.send(Backlog(counted, "", self._restored))
+                self._backlog = counted
             return math.inf
         waiting = self._batcher.waiting + live.unparsed
         backlog = LiveMetrics(

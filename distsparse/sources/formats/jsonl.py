@@ -284,7 +284,7 @@ def _object(where: str, number: int, line: str) -> dict[str, Any]:
         message = decode(line)
     except ValueError as error:
         cause = f"{error.msg} at character {error.pos + 1}" if isinstance(error, json.JSONDecodeError) else error
-        cure = f"; each needs a line of its own, as jq -c gives it; {CURE}" if is_line else ""
+        cure = f"; each needs a line of its own, and a whole document must be a file; {CURE}" if is_line else ""
         raise LineError(where, number, f"this is not one whole JSON object ({cause}){cure}") from None
     if not isinstance(message, dict):
         cure = "; give one object a line, as jq -c '.[]' does" if is_line else ""

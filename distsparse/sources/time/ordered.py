@@ -6,20 +6,20 @@ from datetime import UTC
 
 import numpy as np
 
-from distsparse.base.arrays import Indices
 from distsparse.base.errors import InputError, LineError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.live.tally import Tally
 from distsparse.sources.position import Bookmark
 from distsparse.sources.source import Source, SourceFilter
 from distsparse.sources.time.grid import grid_of
-from distsparse.sources.time.options import DAY, Timing, iso
+from distsparse.sources.time.options import Timing, iso
+from distsparse.sources.time.passes import RepeatedHours
 from distsparse.sources.time.patterns import Parsed
 from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Sorter, Spool, StampedRows, Stored
 from distsparse.sources.time.spans import within
 from distsparse.sources.time.stamps import StampReader
 from distsparse.sources.time.wild import FileJudge, LiveJudge, possible_times
-from distsparse.sources.time.zones import InUtc, LivePasses, in_utc, second_pass
+from distsparse.sources.time.zones import InUtc, LivePasses, in_utc
 
 _MOST_TOLD = 10  # At most this many wild stamps get a warning each.
 _STAMPS_THAT_SETTLE = 3  # This many good stamps settle how a live source writes them.
@@ -69,7 +69,7 @@ class StampedSource(SourceFilter):
             rows, is_local = rows.take(parsed.is_valid), is_local[parsed.is_valid]
         written = np.ascontiguousarray(rows.stamps)
         if self._zone is UTC or not is_local.any():
-            return rows, InUtc(written, written)
+            return rows, InUtc(written, written, written)
         times = InUtc(*(np.where(is_local, utc, written) for utc in in_utc(written, self._zone)))
         if (is_skipped := times.first > times.second).any():
             text = f"clocks in {self._zone} skip this time; if the logger keeps one offset, give that to --timezone"
@@ -141,28 +141,19 @@ class SortedFile(StampedSource):
 
     def see_other_rows(self, chunk: Chunk) -> None:
         if self._stamps.may_be_in_doubt:
-            self._stamps.read(chunk)
+            self._stamps.read_forgiving(chunk, lambda _: True)  # A bad stamp is for its own sensor to refuse.
 
     def _sort(self) -> Iterator[StampedRows]:
         sorter = Sorter(self._spool)
         judge = FileJudge(self._timing)
-        repeated: list[tuple[StampedRows, Indices]] = []  # rows of an hour that comes twice, and their second times
-        rises = 0
-        last = np.zeros(0, np.int64)
+        repeated = RepeatedHours(self._timing, self._place, self._notify)
         for chunk, parsed in self._settled_chunks():
-            rows, times = self._rows(chunk, parsed)
-            rises += int(np.sign(np.diff(np.concatenate([last, rows.stamps]))).sum())
-            last = rows.stamps[-1:]
-            if (is_repeated := times.first < times.second).any():
-                repeated.append((rows.take(is_repeated), times.second[is_repeated]))
-                rows = rows.take(~is_repeated)
+            rows = repeated.without(*self._rows(chunk, parsed))
             judge.see(rows.stamps)
             sorter.add(rows)
-        if repeated:
-            parts, seconds = zip(*repeated, strict=True)
-            rows = self._in_their_passes(StampedRows.joined(parts), np.concatenate(seconds), is_newest_first=rises < 0)
-            judge.see(rows.stamps)
-            sorter.add(rows)
+        if (held := repeated.rows()) is not None:
+            judge.see(held.stamps)
+            sorter.add(held)
         in_order = sorter.finish()
         if len(sorter.sample):
             self.last_stamp = judge.last
@@ -179,8 +170,9 @@ class SortedFile(StampedSource):
         waiting: list[tuple[str, list[Stored]]] = []
         while True:
             self._watch()
-            chunk = self._source.next_chunk(0)
-            parsed = None if chunk is None else self._stamps.read(chunk)
+            chunk, parsed = self._source.next_chunk(0), None
+            if chunk is not None:
+                chunk, parsed = self._stamps.read_forgiving(chunk, self.forgive)
             while waiting and self._stamps.is_settled:
                 where, stored = waiting.pop(0)
                 values, numbers, *texts = map(self._spool.read, stored)
@@ -196,33 +188,6 @@ class SortedFile(StampedSource):
                 yield chunk, parsed
         if waiting:
             raise self._stamps.doubt()
-
-    def _in_their_passes(self, rows: StampedRows, seconds: Indices, is_newest_first: bool) -> StampedRows:
-        order = np.arange(len(seconds))[:: -1 if is_newest_first else 1]
-        # Rows of one change are within hours of each other.
-        known = np.sort(seconds)
-        changes = np.searchsorted(known[1:][np.diff(known) > DAY], seconds, "right")
-        files = rows.keys[:, FILE]
-        is_second = np.zeros(len(seconds), bool)
-        for change in set(changes.tolist()):
-            # Each file of a folder may be another instrument's, with two passes. Or there is a file an hour.
-            rest = order[changes[order] == change]
-            for file in sorted(set(files[rest].tolist())):
-                own = rest[files[rest] == file]
-                if (passes := second_pass(rows.stamps[own])) is not None:
-                    is_second[own] = passes
-                    rest = rest[files[rest] != file]
-            if (passes := second_pass(rows.stamps[rest])) is not None:
-                is_second[rest] = passes
-            elif len(rest) and self._timing.repeated_hour is None:
-                raise InputError(
-                    f"{self._place(rows, rest.min())}: this time comes twice in {self._zone}, as clocks go back, "
-                    "and the order of the rows does not tell which is meant; pass --repeated-hour first or second"
-                )
-            else:
-                is_second[rest] = self._timing.repeated_hour == "second"
-        rows.keys[is_second, STAMP] = seconds[is_second]
-        return rows
 
 
 class LiveByStamp(StampedSource):
@@ -344,7 +309,7 @@ def stamped(
         if not source.live:
             raise InputError(f"{source.label}: --every needs --time for a file, to name the column with its stamps")
         return LiveByArrival(source, timing, notify)
-    stamps = StampReader(columns, timing.time_format, missing)
+    stamps = StampReader(columns, timing.time_format, missing, timing.zone())
     if source.live:
         return LiveByStamp(source, timing, notify, stamps)
     return SortedFile(source, timing, notify, stamps, watch)

@@ -31,10 +31,12 @@ _FIELDS = {
     **dict.fromkeys("bB", rf"(?P<b>{'|'.join(MONTHS)})[a-z]*"),
     **dict.fromkeys("aA", r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"),
     "p": r"(?P<p>[ap])\.? ?m\.?",
-    "z": r"(?P<z>z|utc|gmt|(?:utc|gmt)?(?P<sign>[-+])(?P<zH>00?)(?::?(?P<zM>00))?)",
-    "Z": r"(?P<z>utc|gmt)",
+    **dict.fromkeys(
+        "zZ", r"(?P<z>z|utc|gmt|(?:utc|gmt)?(?P<sign>[-+])(?P<zH>00?)(?::?(?P<zM>00))?|(?P<abbreviation>[a-z]{3,5}))"
+    ),
     "%": "%",
 }
+OTHER_SPACES = "\u00a0\u2009\u202f"  # Browsers put such a space before AM and PM. Each is read as a plain one.
 _ANY_YEAR = r"(?P<Y>0000|00)"
 _NAMED_MONTH_DATES = (r"%d[-./ ]*%b[-.,/ ]*" + _ANY_YEAR, r"%b[-. ]*%d,? %Y", r"%Y[-/ ]%b[-/ ]%d")
 _TIME = r"(?:(?:t|[_ ,]+)%H(?:[:. ]%M(?:[:. ]%S(?:[.,:]%f)?)?)?(?: *%p)?(?: *%z)?)?"
@@ -57,6 +59,8 @@ class Parsed(NamedTuple):
     is_local: NDArray[np.bool_]  # whether each stamp was written without an offset
     is_valid: NDArray[np.bool_]
     starts_with_year: bool = False  # If every cell starts with its year, the order of day and month is not in question.
+    # Each item is a zone's abbreviation in lower case, and the rows that have it. Their stamps are still local.
+    abbreviations: tuple[tuple[str, Any], ...] = ()
 
 
 class DatePatterns:
@@ -82,12 +86,15 @@ class DatePatterns:
     def __call__(self, texts: Texts) -> Parsed:
         parsed = _unread(len(texts))
         starts_with_year = True
+        abbreviations = []
         for shape, rows, digits in shapes_of(texts):
             starts_with_year &= shape.startswith("0000")
             if match := self.match(shape):
                 parsed.stamps[rows], parsed.is_valid[rows] = _date_and_time(match, digits)
                 parsed.is_local[rows] = not match.groupdict().get("z")
-        return parsed._replace(starts_with_year=starts_with_year)
+                if name := match.groupdict().get("abbreviation"):
+                    abbreviations.append((name, rows))
+        return parsed._replace(starts_with_year=starts_with_year, abbreviations=tuple(abbreviations))
 
 
 class ElapsedTime:
@@ -144,6 +151,7 @@ def parser_for(time_format: str) -> Parser:
     """Return the parser for a value of --time-format."""
     if time_format == "%s" or "%" not in time_format:
         return ElapsedTime(time_format.removeprefix("%"))
+    time_format = re.sub(f"[{OTHER_SPACES}]", " ", time_format)
     time_format = time_format.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     pieces = re.findall(r"%.?|\s+|.", time_format)
     # A digit in the pattern cannot be told from any other in a shape.

@@ -20,6 +20,9 @@ class InUtc(NamedTuple):
 
     first: Indices  # This uses the offset from before the change.
     second: Indices
+    # A logger that stamps the ends of its intervals writes 03:00 for the end of the first pass too. This has that
+    # meaning of such a time, and is ``first`` for any other.
+    as_end: Indices
 
 
 def in_utc(local: Indices, zone: tzinfo) -> InUtc:
@@ -27,16 +30,17 @@ def in_utc(local: Indices, zone: tzinfo) -> InUtc:
         return (zone.utcoffset((EPOCH + stamp * _MICROSECOND).replace(fold=fold)) or timedelta()) // _MICROSECOND
 
     if (fixed := zone.utcoffset(None)) is not None:
-        return InUtc(local - fixed // _MICROSECOND, local - fixed // _MICROSECOND)
+        return InUtc(*[local - fixed // _MICROSECOND] * 3)
     # Asking for each row would be slow, and is needed only on the days of a change.
     days, day_of_row = np.unique(local // DAY, return_inverse=True)
-    at_start = np.array([offset(day * DAY, 0) for day in days.tolist()], np.int64)
+    at_start = np.array([offset(day * DAY - 1, 0) for day in days.tolist()], np.int64)
     at_end = np.array([offset((day + 1) * DAY - 1, 1) for day in days.tolist()], np.int64)
     first = local - at_start[day_of_row]
-    second = first.copy()
+    second, as_end = first.copy(), first.copy()
     for row in np.flatnonzero((at_start != at_end)[day_of_row]):
         first[row], second[row] = (local[row] - offset(int(local[row]), fold) for fold in (0, 1))
-    return InUtc(first, second)
+        as_end[row] = min(first[row], local[row] - offset(int(local[row]) - 1, 0))
+    return InUtc(first, second, as_end)
 
 
 def in_zone(stamps: Indices, zone: tzinfo) -> Indices:
@@ -57,6 +61,22 @@ def in_zone(stamps: Indices, zone: tzinfo) -> Indices:
     return stamps + offset
 
 
+def offsets_named(abbreviation: str, local: Indices, zone: tzinfo) -> tuple[Indices, NDArray[np.bool_]]:
+    """Return the offset that an abbreviation such as "cest" means at each local time, and where the zone knows it.
+
+    A logger may keep its winter time all year, so the year's January and July are asked after the day itself.
+    """
+    days, day_of_row = np.unique(local // DAY, return_inverse=True)
+    offsets, is_known = np.zeros(len(days), np.int64), np.zeros(len(days), bool)
+    for k, day in enumerate(days.tolist()):
+        start = (EPOCH + timedelta(days=day)).replace(tzinfo=zone)
+        for moment in (start, start + timedelta(days=1), start.replace(month=1, day=1), start.replace(month=7, day=1)):
+            if (moment.tzname() or "").lower() == abbreviation:
+                offsets[k], is_known[k] = (moment.utcoffset() or timedelta()) // _MICROSECOND, True
+                break
+    return offsets[day_of_row], is_known[day_of_row]
+
+
 def second_pass(local: Indices) -> NDArray[np.bool_] | None:
     """Return which rows of a repeated hour, given oldest first, are from its second pass, or None if unclear."""
     steps = np.diff(local)
@@ -75,7 +95,10 @@ def _is_turn(back: int, usual: int) -> bool:
 
 
 class LivePasses:
-    """A judge of live rows in a repeated hour, which are from its first pass until the time goes back."""
+    """A judge of live rows in a repeated hour, which are from its first pass until the time goes back.
+
+    The hour's end belongs to the first pass if it is the next of that pass's even steps.
+    """
 
     def __init__(self, last: int | None = None) -> None:
         self._last = last  # the last row's stamp, in UTC
@@ -83,12 +106,15 @@ class LivePasses:
 
     def choose(self, times: InUtc) -> Indices:
         stamps = times.first.copy()
-        repeated = np.flatnonzero(times.first < times.second).tolist()
+        repeated = np.flatnonzero((times.first < times.second) | (times.as_end < times.first)).tolist()
         for row in repeated:
             last = stamps[row - 1] if row else self._last
             step = last - stamps[row - 2] if row > 1 else self._step
             back = -1 if last is None else int(last - stamps[row])
-            if _is_turn(back, step) if back > 0 else back == 0 and step >= HOUR:
+            if times.as_end[row] < times.first[row]:
+                if last is not None and 0 < times.as_end[row] - last == step < HOUR:
+                    stamps[row] = times.as_end[row]
+            elif _is_turn(back, step) if back > 0 else back == 0 and step >= HOUR:
                 stamps[row] = times.second[row]
         if len(stamps):
             before = stamps[-2] if len(stamps) > 1 else self._last

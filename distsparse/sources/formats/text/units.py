@@ -5,6 +5,7 @@ states. The design keeps the unit of each of its columns, and ``value_in`` conve
 it. So units are never mixed, whichever file, sensor or later command a cell comes from.
 """
 
+import itertools
 import math
 import re
 import unicodedata
@@ -35,11 +36,11 @@ _PREFIXED = re.compile(rf"([{''.join(_POWERS)}]?)((?:{_SYMBOLS})(?:/.+)?)")
 
 def unit_of(column: Sequence[str], cells: Cells) -> str:
     """Return the unit of a column that starts with these cells, or "" if they are plain numbers or plain text."""
-    words = [cell for cell in column if cells.kind(cell) is Kind.WORD]
     # Most columns of words are stamps or labels, which a few cells are enough to rule out.
-    some = list(dict.fromkeys(words))[: 4 * FEW_WORDS]
+    some = itertools.islice((cell for cell in dict.fromkeys(column) if cells.kind(cell) is Kind.WORD), 4 * FEW_WORDS)
     if not any(word.lower() in STATES or number_and_unit(word, cells) for word in some):
         return ""
+    words = [cell for cell in column if cells.kind(cell) is Kind.WORD]
     numbers = {normalised(cell) for cell in column if cells.kind(cell) is Kind.NUMBER}
     states = [word.lower() for word in words if word.lower() in STATES]
     written = [parts[1] for word in words if (parts := number_and_unit(word, cells))]

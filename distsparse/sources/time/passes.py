@@ -1,0 +1,117 @@
+"""Telling apart the two passes of a file's rows through the hour that comes twice when clocks go back."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsparse.base.arrays import Indices
+from distsparse.base.errors import InputError
+from distsparse.sources.time.options import DAY, Timing
+from distsparse.sources.time.sorting import FILE, STAMP, StampedRows
+from distsparse.sources.time.zones import InUtc, second_pass
+
+Flags = NDArray[np.bool_]
+
+
+class RepeatedHours:
+    """A store for the rows of repeated hours, which gives them their stamps once the whole file has been seen."""
+
+    def __init__(self, timing: Timing, place: Callable[[StampedRows, int], str], notify: Callable[[str], None]) -> None:
+        """Start with no rows. ``place`` names one of some rows in a message."""
+        self._timing, self._place, self._notify = timing, place, notify
+        # Each part has rows with their stamps in the first pass, those in the second, and which stamps end the hour.
+        self._held: list[tuple[StampedRows, Indices, Flags]] = []
+        self._last: Indices = np.zeros(0, np.int64)
+        self._steps = np.zeros(3, np.int64)  # how often the time has fallen, stayed and risen from one row to the next
+
+    def without(self, rows: StampedRows, times: InUtc) -> StampedRows:
+        """Keep the rows that could be from either pass, and return the others."""
+        if times.first is times.second:  # The stamps are in UTC.
+            return rows
+        self._steps += np.bincount(np.sign(np.diff(np.concatenate([self._last, rows.stamps]))) + 1, minlength=3)
+        self._last = rows.stamps[-1:]
+        is_held = (times.first < times.second) | (times.as_end < times.first)
+        if not is_held.any():
+            return rows
+        held = rows.take(is_held)
+        held.keys[:, STAMP] = times.as_end[is_held]
+        self._held.append((held, times.second[is_held], (times.as_end < times.first)[is_held]))
+        return rows.take(~is_held)
+
+    def rows(self) -> StampedRows | None:
+        """Return the rows that were kept, if any. Raise InputError if their passes cannot be told."""
+        if not self._held:
+            return None
+        parts, *others = zip(*self._held, strict=True)
+        rows, (seconds, is_end) = StampedRows.joined(parts), map(np.concatenate, others)
+        falls, _, rises = self._steps
+        order = np.arange(len(seconds))[:: -1 if falls > rises else 1]
+        # Rows of one change are within hours of each other.
+        known = np.sort(seconds)
+        changes = np.searchsorted(known[1:][np.diff(known) > DAY], seconds, "right")
+        files = rows.keys[:, FILE]
+        is_second = np.zeros(len(seconds), bool)
+        for change in set(changes.tolist()):
+            # Each file of a folder may be another instrument's, with two passes. Or there is a file an hour.
+            rest = order[changes[order] == change]
+            for file in sorted(set(files[rest].tolist())):
+                own = rest[files[rest] == file]
+                if (passes := self._by_order(rows.take(own), is_end[own])) is not None:
+                    is_second[own] = passes
+                    rest = rest[files[rest] != file]
+            passes = self._by_order(rows.take(rest), is_end[rest])
+            if passes is None:
+                passes = is_end[rest] | self._by_flag(rows.take(np.sort(rest)), is_end[np.sort(rest)])
+            is_second[rest] = passes
+        rows.keys[is_second, STAMP] = seconds[is_second]
+        return rows
+
+    def _by_order(self, rows: StampedRows, is_end: Flags) -> Flags | None:
+        """Return which of these rows, given oldest first, are from the second pass, or None if that is unclear.
+
+        A stamp that ends the hour, such as 03:00, is from the first pass only if the order shows that.
+        """
+        if is_end.all():
+            return is_end
+        if (passes := second_pass(rows.stamps)) is not None:
+            return passes
+        if (passes := second_pass(rows.stamps[~is_end])) is not None:
+            is_second = is_end.copy()
+            is_second[~is_end] = passes
+            return is_second
+        if self._timing.repeated_hour is None and (passes := self._pairs(rows.stamps, is_end)) is not None:
+            place = self._place(rows, int(np.argmax(passes)) - 1)
+            self._notify(f"{place}: as clocks go back, each time comes twice; the first row is taken for the earlier")
+            return passes
+        return None
+
+    def _by_flag(self, rows: StampedRows, is_end: Flags) -> bool:
+        """Return whether --repeated-hour puts these rows, given in the file's order, in the second pass."""
+        place, which = self._place(rows, int(np.argmin(is_end))), self._timing.repeated_hour
+        if which is None:
+            raise InputError(
+                f"{place}: this time comes twice in {self._timing.zone()}, as clocks go back, "
+                "and the order of the rows does not tell which is meant; pass --repeated-hour first or second"
+            )
+        order = np.argsort(rows.stamps, kind="stable")
+        if self._pairs(rows.stamps[order], is_end[order]) is not None:
+            self._notify(
+                f"{place}: as clocks go back, each time comes twice, and --repeated-hour {which} puts both rows in one "
+                "hour; without that flag, the first of two is taken for the earlier"
+            )
+        return which == "second"
+
+    def _pairs(self, stamps: Indices, is_end: Flags) -> Flags | None:
+        """Return which rows are the second of two with one stamp, if the hour's rows are sorted into such pairs."""
+        steps = np.diff(stamps)
+        counts = np.unique(stamps, return_counts=True)[1]
+        # Stamps at the intervals' ends have the hour's start once and its end twice, and other stamps the reverse.
+        counts = counts if not is_end.any() else counts[:-1] if counts[-1] == 1 else counts[int(counts[0] == 1) :]
+        # Where stamps come in pairs all year, as for two quantities, a pair may be from one pass.
+        is_usual = 4 * (self._steps[1] - np.count_nonzero(steps == 0)) > self._steps.sum() - len(steps)
+        if is_usual or (steps < 0).any() or (counts != 2).any():
+            return None
+        is_second = np.append(False, steps == 0)
+        is_second[-1] |= is_end[-1]
+        return is_second
