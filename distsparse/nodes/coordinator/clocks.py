@@ -82,15 +82,16 @@ class Clocks:
         readings = {member: read for member, read in self._readings.items() if member.stage is Stage.READY}
         self._readings = {}
         own, monotonic = _HostClock(self._machine, self._offset()), self._now()
-        trusted = self._elect([own, *(clock for _, clock in readings.values())])
-        yield from self._name_if_odd(None, own.offset - trusted)
-        for member, (_, clock) in readings.items():
-            yield from self._name_if_odd(member.name, clock.offset - trusted)
         witnesses = {
             member: Witness(reading.source, monotonic + clock.offset)
             for member, (reading, clock) in readings.items()
             if reading.source is not None
         }
+        stamped = [one.reached - monotonic for one in witnesses.values() if one.reached is not None]
+        trusted = self._elect([own, *(clock for _, clock in readings.values())], stamped)
+        yield from self._name_if_odd(None, own.offset - trusted)
+        for member, (_, clock) in readings.items():
+            yield from self._name_if_odd(member.name, clock.offset - trusted)
         for member, witness in witnesses.items():
             if (leap := witness.time.leap) is not None:
                 others = [other for other in witnesses.values() if other is not witness]
@@ -101,15 +102,20 @@ class Clocks:
         latest = [witness.time.latest for witness in witnesses.values() if witness.time.latest is not None]
         yield events.RecordClocks(seconds, max([monotonic + trusted, *latest]), self._tolerance)
 
-    def _elect(self, clocks: list[_HostClock]) -> int:
-        """Return the offset to trust. The first of the clocks is the coordinator's, and wins a tie."""
+    def _elect(self, clocks: list[_HostClock], stamped: list[int]) -> int:
+        """Return the offset to trust. ``stamped`` has the offsets of the stamps that have been believed so far.
+
+        Each machine has one vote. Ties go to the time that was trusted before, to that of most processes, to the one
+        nearest the stamps, and then to the first clock, which is the coordinator's.
+        """
 
         def agree(offset: int, other: int | None) -> bool:
             return other is not None and abs(offset - other) <= self._tolerance
 
-        def support(offset: int) -> tuple[int, bool, int]:
+        def support(offset: int) -> tuple[int, bool, int, int]:
             machines = [clock.machine for clock in clocks if agree(offset, clock.offset)]
-            return len(set(machines)), agree(offset, self._trusted), len(machines)
+            distance = min((abs(offset - other) for other in stamped), default=0)
+            return len(set(machines)), agree(offset, self._trusted), len(machines), -(distance // self._tolerance)
 
         winner = max((clock.offset for clock in clocks), key=support)
         if self._trusted is not None and not agree(winner, self._trusted):
@@ -133,6 +139,8 @@ class Clocks:
 
     def _judge_leap(self, member: Member, leap: Leap, own: Witness, others: list[Witness], now: int) -> Instructions:
         verdict = verdict_on(leap, own, others, now, self._wait)
+        if verdict is not None and verdict.action == "skip" and self._disputed_since is not None:
+            verdict = None  # The time that it was judged by may be about to lose the vote.
         if verdict is not None:
             yield from tell(member, LeapJudged(verdict))
         if verdict is None or verdict.action == "wait":
