@@ -160,3 +160,13 @@ def test_each_quantity_of_a_pivot_has_its_own_unit(tmp_path):
     got = read(path, selection, skip_damaged=True)
     assert [column[~np.isnan(column)].tolist() for column in got.rows.T] == [[21.5, 22], [1, 0], [7, 8], [665, 1200]]
     assert len(got.notices) == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Mast on the roof\nNO,10m,y\n1,2,3\n", "NO 10m y note\n1 2 3 on,off\n1 2 3 on,off\n"],
+    ids=["names", "commas in a note"],
+)
+def test_words_that_look_like_readings_do_not_change_the_layout(tmp_path, text):
+    got = read(saved(tmp_path / "north.csv", text), ColumnSelection("y"))
+    assert (got.names, got.rows[0].tolist()) == (["NO", "10m", "y"], [1, 2, 3])

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from distsparse.base.errors import InputError
@@ -142,10 +142,16 @@ def _delimiter_and_judge(lines: list[str], text: TextFormat, cells: Cells) -> tu
     """
     delimiter = text.delimiter or find_delimiter(lines, cells)
     lenient = CellsWithUnits(cells.decimal, text.missing)
-    if delimiter == WHITESPACE and not text.delimiter:
-        delimiter = find_delimiter(lines, lenient)
-    rows = (row_at(0, [line], delimiter, cells) for line in lines[len(lines) // 2 :])
-    return delimiter, cells if any(row.count(Kind.NUMBER) for row in rows) else lenient
+    later = lines[len(lines) // 2 :]
+
+    def numbers(mark: str, judge: Cells) -> Iterator[int]:
+        return (row_at(0, [line], mark, judge).count(Kind.NUMBER) for line in later)
+
+    # The spaces before units may have been taken for the delimiter.
+    other = find_delimiter(lines, lenient) if delimiter == WHITESPACE and not text.delimiter else delimiter
+    if other != delimiter and sum(numbers(other, lenient)) >= sum(numbers(delimiter, cells)):
+        delimiter = other
+    return delimiter, cells if any(numbers(delimiter, cells)) else lenient
 
 
 def _with_unit(column: Column, k: int, rows: list[Row], cells: Cells) -> Column:

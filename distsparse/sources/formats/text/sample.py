@@ -12,7 +12,6 @@ COMMENT_MARKS = ("#", "%", "//")
 # These limit the sample. Only lines that hold numbers count, and long lines may exceed the limit on characters.
 _MOST_LINES, _MOST_CHARACTERS, _FEWEST_LINES = 1000, 60_000, 24
 _MOST_WITHOUT_NUMBERS = 100_000
-_FEWEST_LIVE_WITH_UNITS = 2  # One such line may be a header with names such as 10m.
 # "#,a,b" and "%RH,T" are headers, and "#N/A" and "#DIV/0!" are a spreadsheet's cells.
 _NOT_A_COMMENT = re.compile(r"(#|%\w*)[,;\t]|#(N/A|NA|[A-Z/0]+[!?])([,;|\s]|$)")
 
@@ -40,7 +39,8 @@ def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -
     header_line = text.header or 0
     # The delimiter is not known yet, so a line is split at anything that could be one.
     token = re.compile(rf'[^\s,;|"{re.escape(text.delimiter or "")}]+')
-    content_lines = characters = other_characters = 0
+    last_kinds: list[Kind] = []
+    rows_with_units = content_lines = characters = other_characters = 0
     seen_row = False
     while len(with_numbers) < _MOST_LINES and (characters < _MOST_CHARACTERS or len(with_numbers) < _FEWEST_LINES):
         if live and seen_row and not lines.has_line:
@@ -59,9 +59,12 @@ def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -
             if live and not seen_row:  # a first line may be a title such as "Station 12"
                 seen_row = content_lines > 1 or _is_mostly_numbers(cells.kinds(token.findall(line)))
             continue
-        if is_content(line) and any(lenient.kind(match[0]) is Kind.NUMBER for match in token.finditer(line)):
+        if is_content(line) and Kind.NUMBER in (kinds := lenient.kinds(token.findall(line))):
             with_units.append(line)
-            if len(with_units) >= (_FEWEST_LIVE_WITH_UNITS if live else _MOST_LINES) and not (live and lines.has_line):
+            # A header may have names such as 10m or NO, but only rows have the same kinds of cells line after line.
+            rows_with_units += kinds == last_kinds
+            last_kinds = kinds
+            if rows_with_units >= _MOST_LINES or (live and rows_with_units and not lines.has_line):
                 break
         other_characters += len(line)
         other_lines = len(sample) - len(with_numbers) - header_line
@@ -71,7 +74,7 @@ def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -
             raise no_numbers_error(lines, len(sample))
     if 0 < len(sample) < header_line:
         raise InputError(f"{lines.label} has {len(sample)} lines, so --header {header_line} is past its end")
-    return sample, max(with_numbers, with_units, key=len)
+    return sample, with_units if rows_with_units > len(with_numbers) or not with_numbers else with_numbers
 
 
 def _is_mostly_numbers(kinds: list[Kind]) -> bool:

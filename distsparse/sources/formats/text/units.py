@@ -27,7 +27,9 @@ FEW_WORDS = 3
 
 # A unit starts with a letter or a sign, and has a digit only as an exponent, as in m3/h. It may have a second word.
 _WORD = r"(?:[^\W\d_]|[°℃℉%‰€$£/])(?:[^\W\d_]|[°%/·*()]|\^?[-⁻]?\d(?!\d)){0,15}"
-_WITH_UNIT = re.compile(rf"([-+\u2212]?[\d.,][\d.,'\u2019\s]*?(?:[eE][-+]?\d+)?)\s*((?![eE]-?\d){_WORD}(?: {_WORD})?)")
+_WITH_UNIT = re.compile(
+    rf"([-+\u2212]?[\d.,][\d.,'\u2019\s]{{0,40}}?(?:[eE][-+]?\d+)?)\s*+((?![eE]-?\d){_WORD}(?: {_WORD})?)"
+)
 _POWERS = {"p": -12, "n": -9, "μ": -6, "u": -6, "m": -3, "c": -2, "": 0, "h": 2, "k": 3, "M": 6, "G": 9, "T": 12}
 # Only these units are converted, since "min" is no thousandth of "in", and km² is not a thousand m².
 _SYMBOLS = r"Wh?|Wp|VA[rR]?h?|varh?|V|Ah?|Pa|bar|Hz|J|Nm?|g|m|s|[lL]|Ω|[oO]hm|S|lx|Sv|mol"
