@@ -1,7 +1,9 @@
 """The errors whose text is meant for the user, and helpers to write that text."""
 
+import errno
 from collections.abc import Sequence
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 COMPILING = "compiling for this machine; that happens once, and takes some seconds"
 
 
@@ -38,6 +40,11 @@ class WriteError(OSError):
 
     def __str__(self) -> str:
         return str(self.strerror)
+
+    @property
+    def lacks_room(self) -> bool:
+        """Whether a disk is full or a quota is used up, so that the same write may succeed later."""
+        return self.errno in NO_ROOM
 
 
 USER_ERRORS = (InputError, RunError, WriteError)  # These are shown as one line, without a traceback.

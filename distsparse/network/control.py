@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from distsparse.base.errors import RunError
+from distsparse.base.errors import InputError, RunError
 from distsparse.network.protocol import Network
 from distsparse.network.topology import LocalTopology
 
@@ -13,6 +13,10 @@ Peer = Hashable  # one connection to the coordinator
 
 class CoordinatorLostError(RunError):
     """The connection broke, or was never established."""
+
+
+class KeyRefusedError(InputError):
+    """The coordinator does not admit this sensor's key."""
 
 
 class LinkError(Exception):

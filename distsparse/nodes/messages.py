@@ -40,6 +40,7 @@ Ending = Literal["finished", "stopped"]
 ViewEnding = Literal["finished", "stopped", "paused"]
 # A dismissed sensor's exit status. The last is for one that reconnects: it should wait for the run to be resumed.
 BAD_INPUT, OTHER_FAILURE, STAND_BY = 2, 1, -1
+KEY_REMOVED = -2  # The sensor exits as for bad input, but its source is not at fault.
 
 
 class MalformedError(ValueError):
@@ -345,6 +346,18 @@ class Failed(Message, frozen=True):
     similar: str = ""
 
 
+class OutOfRoom(Message, frozen=True):
+    """The sensor cannot read its source for lack of room on a disk. It leaves the run, and joins again to try anew."""
+
+    text: str
+
+
+class DiskState(Message, frozen=True):
+    """The sensor's disk has begun or ceased to refuse its checkpoints or its journal. It stays in the run."""
+
+    trouble: str | None  # This follows the sensor's name in a sentence. It is None once the disk works again.
+
+
 class Saved(Message, frozen=True):
     """The sensor has written a checkpoint."""
 
@@ -480,6 +493,8 @@ FromSensor = (
     | ClockReading
     | Copy
     | Failed
+    | OutOfRoom
+    | DiskState
     | Saved
 )
 FromCoordinator = (

@@ -52,11 +52,12 @@ class LiveMetrics(msgspec.Struct, array_like=True, kw_only=True):
 
 
 class HostMetrics(msgspec.Struct, kw_only=True):
-    """The figures about a sensor's host, which the coordinator measures in a run with a live source."""
+    """The figures about a sensor's host, which the coordinator fills in. Only a run with a live source reads clocks."""
 
     clock_offset_seconds: Annotated[
         float | None, Series("gauge", "clock_offset_seconds", "Its host's clock less the coordinator's")
     ] = None
+    disk_up: Annotated[bool, Series("gauge", "disk_up", "0 while its disk refuses its writes")] = True
 
 
 _FIELDS = [field for kind in (Totals, LiveMetrics, HostMetrics) for field in msgspec.structs.fields(kind)]

@@ -7,7 +7,8 @@ run on these sockets, which keep the promises of ZeroMQ over TCP:
 - a connection delivers in order, and connections are independent of each other;
 - a cut link or a frozen process holds messages back, until the missing heartbeats break the connection;
 - between sensors heartbeats are rare, and a connection breaks sooner only if something that is sent does not arrive;
-- a killed process, or a socket closed without lingering, loses some of what it sent last.
+- a killed process, or a socket closed without lingering, loses some of what it sent last;
+- with keys, a connection is made only if each end has the one that the other expects, and is not checked again.
 """
 
 import heapq
@@ -15,6 +16,7 @@ import itertools
 import math
 import zlib
 from collections import deque
+from typing import NamedTuple
 
 import zmq
 from greenlet import GreenletExit, getcurrent, greenlet
@@ -23,6 +25,7 @@ from simulated_sources import START
 from distsparse.network.address import Address
 from distsparse.network.zmq.sockets import ANSWER_SHARE, HEARTBEAT_SHARE, LINK_HEARTBEAT_SHARE, SENDING_SHARE
 
+HUB = Address("hub", 5555)
 RETRY_SECONDS = 0.1  # between a socket's first two attempts to connect
 
 
@@ -33,6 +36,7 @@ class World:
         self.messages = 0  # sent so far, without pings
         self.digest = 0  # of when each message was delivered, and to whom
         self.processes, self.pipes, self.listeners, self.cuts = [], [], {}, set()
+        self.link_keys = []  # These are each inbox's process and keys, of all that there have been.
         self._agenda, self._order, self.ports = [], itertools.count(), itertools.count(10_000)
         self.scheduler, self.current_host = getcurrent(), None
 
@@ -159,7 +163,7 @@ class Pipe:
         self._pause, self._longest_pause = RETRY_SECONDS, max(longest_pause, RETRY_SECONDS)
         self._is_forgotten = False  # by a NAT on its way
         self.sockets = [client, None]
-        self.is_broken = False
+        self.is_broken, self.refusals = False, []
         self._queues = (deque(), deque())  # of (when due, frame), towards each end
         self._closed_end = self._silent_since = None
         self.world.pipes.append(self)
@@ -219,9 +223,15 @@ class Pipe:
         server = self.world.listeners.get(self._address)
         if self.is_broken:
             return
-        if server is None or not server.process.is_alive or self._is_silent(server):
+        client = self.sockets[0]
+        is_reached = server is not None and server.process.is_alive and not self._is_silent(server)
+        if not is_reached or (server.keys and client.keys.server != server.keys.public):
             self.world.after(self._pause, self._connect)
             self._pause = min(2 * self._pause, self._longest_pause)
+            return
+        if server.keys and client.keys.public not in server.keys.trusted:
+            self.refusals.append(zmq.EVENT_HANDSHAKE_FAILED_AUTH)
+            client.monitor.put(b"", b"refused")
             return
         self.sockets[1], self.identity = server, len(server.pipes).to_bytes(4, "big")
         server.pipes[self.identity] = self
@@ -256,13 +266,21 @@ class Pipe:
                     socket.monitor.put(b"", b"disconnected")
 
 
+class Frame(NamedTuple):
+    bytes: bytes
+    key: bytes
+
+    def get(self, name):
+        return {"User-Id": self.key.decode()}[name]
+
+
 class Socket:
     """As much of a ROUTER, DEALER, PUSH or PULL socket as the transport uses."""
 
     rcvtimeo, rcvmore, monitor = math.inf, False, None
 
-    def __init__(self, owner):
-        self.owner, self.process = owner, owner.clock
+    def __init__(self, owner, keys=None):
+        self.owner, self.process, self.keys = owner, owner.clock, keys
         self.arrived, self.pipes, self._unsent = deque(), {}, []
 
     def put(self, identity, frame):
@@ -284,8 +302,9 @@ class Socket:
             raise zmq.Again
         return self.arrived.popleft()[1]
 
-    def recv_multipart(self):
-        return self.arrived.popleft()
+    def recv_multipart(self, copy=True):
+        parts = self.arrived.popleft()
+        return parts if copy else [Frame(part, self.pipes[parts[0]].sockets[0].keys.public) for part in parts]
 
     def send(self, frame, flags):
         """Only a ROUTER's. The first frame names the peer."""
@@ -310,13 +329,12 @@ class Monitor(Socket):
 
 
 class Connection:
-    refusals = ()
-
     def __init__(self, socket, address, is_link, longest_pause):
         self.socket, self.close = socket, socket.close
         self.monitor = socket.monitor = Monitor(socket.owner)
         self._pipe = socket.pipes[b""] = Pipe(socket, address, is_link, longest_pause)
         self.established = self.broken = False
+        self.refusals = self._pipe.refusals
 
     def send(self, message):
         self._pipe.send(1, bytes(message))
@@ -336,11 +354,13 @@ class Sockets:
     def server(self, kind, address, keys, longest, on_unknown_key=None):
         world = self.clock.world
         bound = Address(address.host, address.port or next(world.ports))
-        world.listeners[bound] = socket = Socket(self)
+        world.listeners[bound] = socket = Socket(self, keys)
+        if kind == zmq.PULL and keys:
+            world.link_keys.append((self.clock, keys))
         return socket, bound
 
     def client(self, kind, address, keys, longest, longest_pause=0.0):
-        return Connection(Socket(self), address, kind == zmq.PUSH, longest_pause)
+        return Connection(Socket(self, keys), address, kind == zmq.PUSH, longest_pause)
 
     def disconnections(self, server):
         server.monitor = Monitor(self)

@@ -14,6 +14,10 @@ class Hang(AssertionError):
     pass
 
 
+class Intruder(AssertionError):
+    pass
+
+
 class Restless(AssertionError):
     pass
 
@@ -86,7 +90,9 @@ class Judge:
             if (kept_until := sensors[name].kept_until) is not None and not self.is_by_arrival:
                 due = np.count_nonzero(ages >= record.instants - kept_until)
             # A fusion centre gets a rejoiner's rows late, and a live row may come at any time.
-            if rows > due or (rows < due and not run.fusion and name not in self.live):
+            # A forget that has set the run's time back leaves the rows that it took out beyond the present instant.
+            counted = numbers.max(initial=-1) + 1 if any(one.rewinds for one in record.run.commands) else rows
+            if counted > due or (rows < due and not run.fusion and name not in self.live):
                 raise WrongRows(f"{name} counts {rows} rows at instant {record.instants}, and should count {due}")
             parts.append((X[numbers], y[numbers], run.settings.forgetting ** ages[numbers]))
         X, y, weights = map(np.concatenate, zip(*parts, strict=True))

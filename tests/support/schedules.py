@@ -24,7 +24,8 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from in_memory import Sockets, World
+from host_faults import HostFaults
+from in_memory import HUB, Sockets, World
 from judges import ALPHA, Hang, Judge, Restless, WrongResult
 from reference import sparse_data
 from simulated_sources import COLUMNS, START, ArraySource, Publisher, SimulatedFeed
@@ -56,7 +57,6 @@ PROMPT = 12  # After so many seconds of a silence its rows must be learned, even
 CALM = 35  # After so many seconds the run must have got over a fault.
 CHECKPOINTED = 35  # After so many more it must have written its checkpoint.
 MOST_OUTCOMES = 10_000  # Counting more ballots than this for a few hundred rows means that a run spins.
-HUB = Address("hub", 5555)
 FAULTS = [
     *("kill", "kill", "freeze", "terminate", "cut", "cut", "cut off", "firewall", "NAT"),
     *("kill coordinator", "freeze coordinator", "terminate coordinator"),
@@ -139,6 +139,7 @@ class Schedule:
         for _ in range(dice.choice([0, 1, 2, 3]) if self.live else 0):
             self._plan_silence()
         self._last_row_at = max((publisher.times[-1] for publisher in self.live.values()), default=0)
+        self.hosts, self.removals_judged = HostFaults(self, seed), 0
 
     def play(self):
         """Run with faults, and resume until it finishes. Returns how it ended."""
@@ -155,6 +156,8 @@ class Schedule:
                 self.judge.judge_result(status)
             if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "NAT"} and status != 0:
                 raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
+            if attempt == 0:
+                self.hosts.judge_ending(status)
             self._repair()
             self._command(chance=attempt == 0)
             if (status == 0 or (status == 3 and self.dice.random() < 0.5)) and not self._has_waiting_command():
@@ -167,6 +170,9 @@ class Schedule:
         return ("resumed" if attempt else "went on") + (" without some" if status else "")
 
     # The operator.
+
+    def disturb(self):
+        self._disturbed_at = self.world.time
 
     def _start_all(self, but):
         for host in self.dice.sample(["hub", *self.parts], len(self.parts) + 1):
@@ -198,7 +204,7 @@ class Schedule:
         _log.info("%s %s since %s", action, name, since)
         requests.submit(folder, manifest, Command(str(len(self.faults)), action, name, since))
         self.faults.append(action)
-        self._disturbed_at = self.world.time
+        self.disturb()
 
     def _has_waiting_command(self):
         folder = Folder(self.config.out)
@@ -207,7 +213,7 @@ class Schedule:
     def _start(self, host, delay=0):
         work = self._coordinate if host == "hub" else lambda process: self._sense(process, delay)
         self.running[host] = process = self.world.start(host, work)
-        self._disturbed_at = self.world.time
+        self.disturb()
         if host == "hub":
             self.judge.record = None
         process.interruption = Interruption(process)
@@ -215,14 +221,18 @@ class Schedule:
     def _coordinate(self, process):
         size = len(self.parts) - len(self._newcomers)
         coordinator = CoordinatorProcess(self.config, Terminal(quiet=True), size, clock=process)
-        with contextlib.closing(ZmqHub(Sockets(process, TIMEOUT), HUB, None, self.config.run.fusion, print)) as hub:
-            return coordinator.run(hub, process.interruption)
+        keys = self.hosts.key_folder(process)
+        with contextlib.closing(ZmqHub(Sockets(process, TIMEOUT), HUB, keys, self.config.run.fusion, print)) as hub:
+            return coordinator.run(hub, process.interruption, revocation=hub.revocation)
 
     def _sense(self, process, delay):
         name = process.host
         process.sleep(delay)
-        uplink = ZmqUplink(Sockets(process, TIMEOUT), HUB, None, START_TIMEOUT, bind=Address(name, 0))
-        source = lambda *_: ArraySource(name, *self.parts[name], self.seconds[name], self._readings)  # noqa: E731
+        uplink = ZmqUplink(
+            Sockets(process, TIMEOUT), HUB, self.hosts.keys_of(name), START_TIMEOUT, bind=Address(name, 0)
+        )
+        rows = *self.parts[name], self.seconds[name], self._readings
+        source = lambda *_: ArraySource(name, *rows, self.hosts.spool)  # noqa: E731
         feed = lambda _, journal, __, notices: SimulatedFeed(process, self.live[name], journal, notices)  # noqa: E731
         config = SensorConfig(f"mqtt://broker/{name}" if name in self.live else name, name)
         with contextlib.closing(uplink):
@@ -242,7 +252,8 @@ class Schedule:
 
     def _repair(self):
         """Mend everything. Sensors are left to exit, or sometimes to meet the next coordinator."""
-        self._disturbed_at = self.world.time
+        self.disturb()
+        self.hosts.repair()
         self.world.cuts.clear()
         self.world.check_pipes()
         for process in self.running.values():
@@ -313,6 +324,8 @@ class Schedule:
         self.world.run(self.world.delay())
 
     def _inflict(self):
+        if self.hosts.inflict():
+            return
         dice, world = self.dice, self.world
         fault, (victim, other), recovers = dice.choice(FAULTS), dice.sample(list(self.parts), 2), dice.random() < 0.6
         pause = dice.choice([0.02, 0.5, 1.5, 4]) * TIMEOUT * dice.random()
@@ -320,7 +333,7 @@ class Schedule:
         if not (self.running["hub"].is_alive and process.is_alive):
             return
         self.faults.append(fault)
-        self._disturbed_at = world.time
+        self.disturb()
         world.current_host = "operator"
         _log.info("%s: %s (%s), recovers: %s after %.3f s", fault, process.host, other, recovers, pause)
         if fault == "firewall":  # it can only call out, to the coordinator
@@ -342,9 +355,9 @@ class Schedule:
         else:
             process.kill() if "kill" in fault else process.interruption.request()
             if recovers and process.host != "hub":
-                world.after(pause, self._restart, process, self.running["hub"])
+                world.after(pause, self.restart, process, self.running["hub"])
 
-    def _restart(self, process, coordinator):
+    def restart(self, process, coordinator):
         if self.running[process.host] is process and not process.is_alive and coordinator.is_alive:
             self._start(process.host)
 
@@ -381,7 +394,6 @@ def schedule_of(seed):
         mock.patch.object(rounds, "_outcome", count_outcome),
         mock.patch.object(Trainer, "less_forgotten", note_forgotten),
         mock.patch("fcntl.flock"),  # a lock is held until the real process ends
-        mock.patch("os.fsync"),
         mock.patch("distsparse.nodes.sensor.client._LONGEST_SLEEP", math.inf),  # It would hide a lost wake-up.
         mock.patch.object(Journal, "now", simulated_now),
         mock.patch("distsparse.report.page.write_page"),
@@ -389,7 +401,8 @@ def schedule_of(seed):
     ):
         schedule = Schedule(seed, Path(folder))
         try:
-            yield schedule
+            with schedule.hosts.patched():
+                yield schedule
         finally:
             schedule.world.close()
 
@@ -399,11 +412,11 @@ def _play(seed, log_level=None):
         if log_level:
             _log_with_simulated_time(schedule, log_level)
         try:
-            return schedule.play(), schedule.faults, schedule.silences_judged
+            return schedule.play(), schedule.faults, schedule.silences_judged, schedule.removals_judged
         except Exception:
             config = replace(schedule.config, out=None)
             print(f"seed {seed} FAILED after {schedule.faults}\n{config}\n{traceback.format_exc()}", flush=True)
-            return "FAILED", schedule.faults, 0
+            return "FAILED", schedule.faults, 0, 0
 
 
 def _log_with_simulated_time(schedule, level):
@@ -423,14 +436,16 @@ def main():
     parser.add_argument("--log-level", choices=["info", "debug"])
     arguments = parser.parse_args()
     seeds, outcomes, faults = range(arguments.first_seed, arguments.first_seed + arguments.count), Counter(), Counter()
-    silences = 0
+    silences = removals = 0
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        for outcome, inflicted, judged in pool.map(_play, seeds, [arguments.log_level] * len(seeds), chunksize=20):
+        results = pool.map(_play, seeds, [arguments.log_level] * len(seeds), chunksize=20)
+        for outcome, inflicted, silences_judged, removals_judged in results:
             outcomes[outcome] += 1
             faults.update(inflicted)
-            silences += judged
+            silences += silences_judged
+            removals += removals_judged
     print(f"outcomes: {dict(outcomes)}\n{faults.total():,} faults: {dict(faults)}")
-    print(f"{silences:,} moments of silence judged")
+    print(f"{silences:,} moments of silence and {removals:,} after the removal of a key judged")
     return int("FAILED" in outcomes)
 
 

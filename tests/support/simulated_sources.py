@@ -20,8 +20,9 @@ START = 1_700_000_000  # seconds since 1970
 class ArraySource(Source):
     """A file's rows, in chunks of uneven length."""
 
-    def __init__(self, label, X, y, seconds, readings_a_row):
-        self.label, self.ended, self._length = label, False, len(y)
+    def __init__(self, label, X, y, seconds, readings_a_row, spool=lambda label: None):
+        """``spool`` is called before each chunk, and may raise as the temporary file of a sorted source does."""
+        self.label, self.ended, self._length, self._spool = label, False, len(y), spool
         stamps = (START + seconds).astype("S")
         rows = Chunk(np.column_stack([X, y]), np.arange(len(y)), label, (stamps,))
         rows = rows.take(np.arange(len(y)).repeat(readings_a_row))
@@ -34,6 +35,7 @@ class ArraySource(Source):
         assert (design.target, design.n_features) == ("y", COLUMNS)
 
     def next_chunk(self, timeout):
+        self._spool(self.label)
         chunk = next(self._chunks, None)
         self.ended = chunk is None
         return chunk
@@ -79,6 +81,7 @@ class SimulatedFeed(Feed):
         super().__init__(process.host, journal, notices)
         self._process, self._publisher, self.has_messages = process, publisher, publisher.is_broker
         self._deliveries, self._next, self._has_started = Deliveries(journal.tags), publisher.acknowledged, False
+        self._held = None  # These are additions that the journal has refused, and the number of the line after them.
         self._poll()
 
     def _poll(self):
@@ -87,8 +90,11 @@ class SimulatedFeed(Feed):
             return
         if not process.is_frozen and not self.journal.is_full:
             due = min(int(np.searchsorted(publisher.times, world.time, "right")), self._next + 20)
-            if additions := self._additions(range(self._next, due)):
-                self._append(additions)
+            additions, due = self._held or (self._additions(range(self._next, due)), due)
+            self._held = (additions, due) if additions and self._try_to_append(additions) else None
+            if self._held:
+                world.after(0.05, self._poll)
+                return
             self._next, publisher.taken = due, max(publisher.taken, due)
             if not publisher.is_broker or world.dice.random() < 0.3:  # acknowledgements are slow to arrive
                 publisher.acknowledged = due

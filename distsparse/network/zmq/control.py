@@ -11,7 +11,7 @@ import zmq
 from distsparse.base.errors import InputError
 from distsparse.base.machine import allow_open_files
 from distsparse.network.address import EVERYWHERE, Address
-from distsparse.network.control import CoordinatorLostError, Peer, Relay, Revocation, Secrets
+from distsparse.network.control import CoordinatorLostError, KeyRefusedError, Peer, Relay, Revocation, Secrets
 from distsparse.network.protocol import Network
 from distsparse.network.topology import LocalTopology
 from distsparse.network.tree import GraphNetwork
@@ -276,7 +276,9 @@ class ZmqUplink:
         if connection.established:
             return
         if zmq.EVENT_HANDSHAKE_FAILED_AUTH in connection.refusals:
-            raise InputError(f"{where} does not know this sensor's key; put its .key file in the coordinator's --keys")
+            raise KeyRefusedError(
+                f"{where} does not know this sensor's key; put its .key file in the coordinator's --keys"
+            )
         if (
             zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL in connection.refusals
             or len(connection.refusals) > _MOST_FAILED_HANDSHAKES

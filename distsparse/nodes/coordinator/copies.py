@@ -106,4 +106,6 @@ def _link(path: Path, second: Path) -> None:
     try:
         second.hardlink_to(path)
     except OSError:  # Some file systems have no links.
-        shutil.copy2(path, second)
+        with replacing(second) as stream, path.open("rb") as source:  # A full disk must not leave a part of it.
+            shutil.copyfileobj(source, stream)
+        shutil.copystat(path, second)

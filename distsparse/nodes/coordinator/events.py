@@ -310,6 +310,12 @@ class RecordClocks:
 
 
 @dataclass(frozen=True)
+class RecordDisk:
+    name: str
+    is_up: bool  # The sensor's disk takes its writes.
+
+
+@dataclass(frozen=True)
 class RecordCopy:
     name: str
     copy: Copy
@@ -333,6 +339,7 @@ Recording = (
     | RecordDoubts
     | RecordBacklog
     | RecordClocks
+    | RecordDisk
     | RecordCopy
     | RecordCheckpoint
 )

@@ -50,7 +50,7 @@ from distsparse.nodes.messages import (
 
 _SECONDS_BEFORE_NAMING = 3.0  # After this time, a resumed run names the sensors that it still waits for.
 _RETIRED = Dismiss(0, "this sensor has been retired; an --open run would take it under another --name")
-_REVOKED = Dismiss(BAD_INPUT, "this sensor's key has been removed from the coordinator's --keys")
+_REVOKED = Dismiss(messages.KEY_REMOVED, "this sensor's key has been removed from the coordinator's --keys")
 _log = logging.getLogger(__name__)
 
 
@@ -203,6 +203,12 @@ class Coordinator:
                 yield Warn(text) if is_warning else Inform(text)
             case Failed():
                 yield from self._take_failure(member, message)
+            case messages.OutOfRoom(text):
+                yield from self._take_lack_of_room(member, text)
+            case messages.DiskState(trouble) if run is not None and member.stage is Stage.READY:
+                near = f"near instant {run.driver.instant:,}, {member.name}"
+                yield Warn(f"{near} {trouble}") if trouble else Inform(f"{near} can write to its disk again")
+                yield events.RecordDisk(member.name, is_up=not trouble)
             case Description() if member.stage is Stage.PLANNED:
                 pass  # A live source's columns have come after the plan was sent.
             case Description() if member.is_joining:
@@ -217,6 +223,7 @@ class Coordinator:
                     yield from self._turn_away(member, str(error))
                 else:
                     member.stage, member.address = Stage.READY, address
+                    member.is_out_of_room = False
                     yield from self._rekey(member)
                     yield from run.arrived(member)
             case messages.Rekeyed(address) if run is not None and member.unanswered_rekeys:
@@ -254,6 +261,16 @@ class Coordinator:
             text = explain_missing(failed, member, self._roster.members, self._context.spans_hosts)
         yield from self._stop(InputError(text) if failed.bad_input else RunError(text))
 
+    def _take_lack_of_room(self, member: Member, text: str) -> Instructions:
+        """Go on without a member until its disk has room. Its further attempts are not announced."""
+        is_repeat, waiting_since = member.is_out_of_room, self._waiting_since
+        member.is_out_of_room = True
+        if self._run is not None and not member.is_new:
+            yield events.RecordDisk(member.name, is_up=False)
+        yield from self._lose(member, f"{text}; it rejoins by itself once there is room", is_quiet=is_repeat)
+        if self._run is None and is_repeat:  # Its attempts must not put off the start without it.
+            self._waiting_since = waiting_since
+
     def _take_description(self, member: Member, description: Description) -> Instructions:
         earlier = member.description
         member.description, member.stage = description, Stage.DESCRIBED
@@ -284,16 +301,16 @@ class Coordinator:
         if self._turned_away >= max(self._roster.size, 2) and not self._roster.at(Stage.JOINED, Stage.DESCRIBED):
             raise InputError(f"every sensor so far was turned away; the last because {reason}")
 
-    def _lose(self, member: Member, cause: str) -> Instructions:
+    def _lose(self, member: Member, cause: str, is_quiet: bool = False) -> Instructions:
         _log.info("lost %s: %s", member.name, cause)
         self._roster.disconnect(member)
         self._waiting_since = self._clock.now()
-        is_stopping = self._stop_deadline is not None
+        is_quiet = is_quiet or self._stop_deadline is not None
         if member.is_new:
             self._roster.withdraw(member)
         if self._run is not None and not member.is_new:
-            yield from self._run.left(member, None if is_stopping else cause)
-        elif not is_stopping:
+            yield from self._run.left(member, None if is_quiet else cause)
+        elif not is_quiet:
             yield Warn(f"lost {member.name}: {cause}")
 
     def _retire(self, names: Sequence[str]) -> Instructions:

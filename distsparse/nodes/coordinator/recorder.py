@@ -93,6 +93,8 @@ class Recorder:
             case events.RecordClocks():
                 if not self._clocks.take(self.record, instruction):
                     return
+            case events.RecordDisk(name, is_up):
+                self._sensors[name].disk_up = is_up
             case events.RecordCopy(name, copy):
                 write_copy(self._folder.checkpoints, name, self.record.run.id, copy)
             case events.RecordCheckpoint(instant):
@@ -231,6 +233,7 @@ class Recorder:
 
     def _record_arrival(self, name: str, join: Join) -> None:
         self._sensors[name].host, self._sensors[name].pid = join.host, join.pid
+        self._sensors[name].disk_up = True
         if (earlier := self._joins.get(name)) is None or earlier.incarnation != join.incarnation:
             self._doubts.restarted(self._sensors[name])
             if self._config.run.fusion:

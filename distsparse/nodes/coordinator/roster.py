@@ -37,6 +37,7 @@ class Member:
     address: str = ""  # Other sensors reach it here, once it is READY.
     secrets: Secrets | None = None  # It was last sent these, in its Job or in a Rekey.
     unanswered_rekeys: int = 0
+    is_out_of_room: bool = False  # It has left for a full disk, and has not been ready since.
     is_new: bool = False  # It has come to an open run, and is not yet one of its sensors.
 
     @property

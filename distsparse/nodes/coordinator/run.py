@@ -144,7 +144,7 @@ class Run:
         yield from self.driver.handle(events.Arrived(member))
 
     def left(self, member: Member, cause: str | None) -> Instructions:
-        """Note that a member is gone. Without a cause, it left because the run is stopping."""
+        """Note that a member is gone. Without a cause, that is known, or the run is stopping."""
         if self.driver.ending is not None:  # The member's part is done.
             return
         if cause is not None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
+from distsparse.base.errors import WriteError
 from distsparse.base.files import drafts_of, file_stem, writing
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.older import OlderFiles
@@ -23,6 +24,7 @@ from distsparse.sources.time.options import Timing
 
 CENTRE = "fusion centre"  # Its checkpoints have this in place of a sensor's name.
 _KEPT = 3
+_HEADERS_BYTES = 8 << 10  # A checkpoint takes about so many bytes beside its arrays.
 # A partial checkpoint counts each row once. But a fault made it skip some sweeps, or under fusion delayed some
 # rows, so it is not the state that an uninterrupted run would have had.
 _PARTIAL = "-partial"
@@ -53,6 +55,7 @@ class Checkpoints:
         self._prefix = f"{file_stem(name)}.{run}."
         self._older = OlderFiles(folder, self._prefix, ".npz")
         self._saved = (0, 0)  # These are the instant and the rows by then, since late rows start no new instant.
+        self._present: Path | None = None  # The model was last restored from this file, or saved to it.
         self.restored_partial = False
         self.restored_time = 0
         self._damaged: set[Path] = set()
@@ -83,12 +86,13 @@ class Checkpoints:
                 else:
                     _log.info("restored the checkpoint %s", path)
                     self._saved = (model.instants, model.own_rows)
+                    self._present = path
                     self.restored_partial = partial
                     return saved
         return None
 
     def has(self, model: Model) -> bool:
-        """Return whether the model is as it was when it was last restored or saved, or a save of it failed."""
+        """Return whether the model is as it was when it was last restored or saved."""
         return (model.instants, model.own_rows) == self._saved and not model.has_unsaved_change
 
     def stored(self, timing: Timing) -> Iterator[Stored]:
@@ -100,23 +104,53 @@ class Checkpoints:
     def save(
         self, model: Model, owner: Any, partial: bool, time: int, is_void: Callable[[Stored], bool] | None = None
     ) -> None:
-        """Write a checkpoint, and drop or set aside earlier ones. Those for which ``is_void`` holds are all dropped."""
-        self._saved = (model.instants, model.own_rows)
-        model.has_unsaved_change = False
+        """Write a checkpoint, and drop or set aside earlier ones. Those for which ``is_void`` holds are all dropped.
+
+        If this raises WriteError, the model counts as unsaved, and the checkpoint before is still there.
+        """
         with writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)
         # With the earlier ones gone, a second file has to stand in if the first is damaged. It counts as partial.
         written = [self._path(model.instants, flag) for flag in sorted({partial, partial or is_void is not None})]
+        header = {**msgspec.to_builtins(owner), "time": time}
         for path in written:
-            model.save(path, {**msgspec.to_builtins(owner), "time": time})
+            try:
+                model.save(path, header)
+            except WriteError as error:
+                if not (error.lacks_room and self._make_room(written)):
+                    raise
+                model.save(path, header)
             self._damaged.discard(path)
         _log.info("wrote the checkpoint %s", written[0])
         if is_void is not None:
             for stored in filter(is_void, list(self.stored(model.config.timing))):
                 with writing(stored.path):
                     stored.path.unlink()
+        self._saved = (model.instants, model.own_rows)
+        self._present = written[0]
+        model.has_unsaved_change = False
         self._tidy(model, written, time)
         self._on_saved(self.on_disk)
+
+    def room_for(self, model: Model) -> int:
+        """Return the bytes to keep for the next checkpoint: twice its size, since it may grow or be written twice."""
+        with contextlib.suppress(OSError):
+            if self._present is not None:
+                return 2 * self._present.stat().st_size
+        arrays = sum(array.size * array.dtype.itemsize for array in model.learner.snapshot().values())
+        return 2 * (_HEADERS_BYTES + arrays * (2 if model.regret else 1))
+
+    def _make_room(self, written: list[Path]) -> bool:
+        """Drop the checkpoints that only stand in for a damaged one, and return whether there were any."""
+        files = self._files()
+        whole = [path for instant, partial, path in files if instant <= self._saved[0] and not partial]
+        kept = {*written, *[path for path in whole if path not in self._damaged][:1]}
+        if self._present is not None:
+            kept.add(self._present)
+        if not self._drop_all_but(kept, files):
+            return False
+        self._on_saved(self.on_disk)
+        return True
 
     def _tidy(self, model: Model, written: list[Path], time: int) -> None:
         """Keep the last few, and the newest whole one. Any of a later instant are from before a resume went back."""
@@ -128,11 +162,17 @@ class Checkpoints:
             with contextlib.suppress(DamagedError, OSError):
                 path.replace(self._older.path_for(_stored(path, model.config.timing).time))
         self._older.thin(time)
-        drafts, self._abandoned = self._abandoned, []
-        for path in [*drafts, *(path for _, _, path in files if path not in kept)]:
+        self._drop_all_but(kept, files)
+
+    def _drop_all_but(self, kept: set[Path], files: list[tuple[int, bool, Path]]) -> bool:
+        """Remove the other ``files`` and the abandoned drafts, and return whether there were any."""
+        dropped = [*self._abandoned, *(path for _, _, path in files if path not in kept)]
+        self._abandoned = []
+        for path in dropped:
             with contextlib.suppress(OSError):
                 path.unlink()
         self.on_disk = [instant for instant, partial, path in files if path in kept - self._damaged and not partial]
+        return bool(dropped)
 
     def _path(self, instant: int, partial: bool) -> Path:
         return self._folder / f"{self._prefix}{instant:012d}{_PARTIAL if partial else ''}.npz"

@@ -209,7 +209,6 @@ class Trainer(Generic[_Progress]):
         if self.model.config.checkpoint_every is not None and (self.has_unsaved or is_needed):
             progress = replace(progress, forgotten=self.forgotten)
             is_void = self._has_forgotten_rows if self._has_forgotten_since_saving else None
-            self._has_forgotten_since_saving = False
             self._checkpoints.save(self.model, progress, self.is_partial or has_missed_rows, self.time, is_void)
             self._saved_before, self.saved = self.saved, progress
         self._has_forgotten_since_saving = False

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from distsparse.base.clock import Clock
-from distsparse.base.errors import InputError, MissingSourceError, RunError, printable
+from distsparse.base.errors import InputError, MissingSourceError, RunError, WriteError, printable
 from distsparse.network.control import CoordinatorLostError, Uplink
 from distsparse.network.protocol import Network
 from distsparse.nodes import codec
@@ -62,7 +62,7 @@ class LeavingError(RunError):
 class CoordinatorClient:
     def __init__(self, uplink: Uplink, interruption: Interruption, tell: Callable[[str], None], clock: Clock) -> None:
         """Start unadmitted. ``tell`` shows the sensor's operator what the coordinator cannot be told."""
-        self.uplink, self.tell = uplink, tell
+        self.uplink, self._tell = uplink, tell
         self._interruption, self._clock = interruption, clock
         interruption.on_request = uplink.wake
         self.is_admitted = False  # The coordinator has admitted it on the present connection.
@@ -96,6 +96,11 @@ class CoordinatorClient:
         checkpoint = self.wants_to_leave or self.wants_to_pause
         return Ballot(0, 0, 0, more_to_come, checkpoint=checkpoint, stop=self.wants_to_stop, pause=self.wants_to_pause)
 
+    def tell(self, text: str) -> None:
+        """Show the sensor's own operator a message."""
+        with contextlib.suppress(OSError):  # The log may be on the disk that is full.
+            self._tell(text)
+
     def send(self, message: Message) -> None:
         self._send_notices()
         self._send(message)
@@ -125,8 +130,14 @@ class CoordinatorClient:
         with contextlib.suppress(CoordinatorLostError):
             self._send_notices()
 
+    def can_wait_out(self, error: Exception) -> bool:
+        """Return whether this sensor should leave the run for an error, and rejoin when its cause has gone."""
+        return self.is_guest and isinstance(error, WriteError) and error.lacks_room
+
     def fail(self, error: Exception) -> None:
-        """Tell the coordinator, and vote to stop from now on."""
+        """Tell the coordinator, and vote to stop from now on. An error that can be waited out is raised instead."""
+        if self.can_wait_out(error):
+            raise error
         self.has_failed = True
         text = printable(str(error))
         if isinstance(error, MissingSourceError):

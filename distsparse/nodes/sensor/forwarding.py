@@ -24,6 +24,8 @@ class Forwarding(Role):
         self._seek(plan.position)
         self._batcher.check_start()
         self._delivered = plan.position.bookmark
+        if self._journal is not None and not self._client.is_guest:  # The centre's checkpoints are beside the journal.
+            self._journal.bytes_for_others = 16 * plan.design.n_features**2  # This is twice the Gram matrix.
         super().prepare(config, plan)
 
     def serve(self) -> None:

@@ -25,7 +25,7 @@ def open_journal(folder: Path, job: Job, config: RunConfig, notices: Notices) ->
                 found = [unused.rename(path_for_run(unused, job.run))]
             return Journal(found[0] if found else folder / _new_name(stem, job.run), config.journal_limit)
         except WriteError as error:
-            if found:
+            if found or error.lacks_room:
                 raise
             notices.warn(f"{error}, so {job.name} would lose rows in a restart; pass --checkpoint-dir")
     return Journal(Path(tempfile.gettempdir(), _new_name(stem, job.run)), config.journal_limit, durable=False)

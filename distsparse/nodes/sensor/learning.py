@@ -62,6 +62,7 @@ class Learning(Role):
         self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host, plan.history)
         self._trainer = Trainer(self._model, checkpoints, _SensorProgress(Position(), 0, 0), client.warn, clock)
         self._errors = RecentErrors(plan.design)
+        self._checkpoints = checkpoints
         self._network: Network = Alone()  # This is the present view's network, if the sensor is in one.
         self._rows_copied = 0  # The sensor had taken so many rows when it last sent a copy of its moments.
         if plan.number == 1:  # On a new machine this compiles the solver, while another sensor compiles the reader.
@@ -84,6 +85,7 @@ class Learning(Role):
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         super().prepare(config, plan)
         self._model.configure(config, plan.design, plan.history)
+        self._keep_room()
         self._rows_copied = 0
         if plan.sensors > 1 or config.open:
             self._model.make_shared()
@@ -116,7 +118,18 @@ class Learning(Role):
                     self._network = Alone()
 
     def checkpoint(self) -> None:
-        self._trainer.checkpoint(self._progress(), is_needed=self._is_short_of_room)
+        """Save what has been learned. A sensor that was started by itself goes on if its disk fails.
+
+        Its rows are safe meanwhile: a file can be read again, and a journal is never trimmed past the last checkpoint.
+        """
+        try:
+            self._save(is_needed=self._is_short_of_room or self._disk.lacks_checkpoint)
+        except WriteError as error:
+            if not self._client.is_guest:
+                raise
+            self._disk.checkpoint_failed(error)
+        else:
+            self._disk.checkpoint_written()
 
     def _take_part(self, view: View) -> None:
         """Learn in one view, and then wait for its end. This ends only by raising."""
@@ -273,12 +286,38 @@ class Learning(Role):
     # Checkpoints.
 
     def _checkpoint_due_at(self) -> float:
+        if self._disk.lacks_checkpoint:
+            return self._disk.retry_at
         return self._trainer.next_checkpoint_at if self._trainer.has_unsaved or self._owes_copy else math.inf
+
+    def _save(self, is_needed: bool) -> None:
+        trainer, progress = self._trainer, self._progress()
+
+        def save() -> None:
+            trainer.checkpoint(progress, is_needed)
+
+        if self._journal is None:
+            save()
+            return
+        try:
+            self._journal.using_reserve(save)
+        except WriteError as error:
+            if not error.lacks_room:
+                raise
+            trainer.give_up_older_checkpoint()
+            self._trim_to(trainer.saved.position)
+            self._journal.using_reserve(save)
+        self._keep_room()
+
+    def _keep_room(self) -> None:
+        if self._journal is not None and self._journal.durable:
+            self._journal.keep_room(self._checkpoints.room_for(self._model))
 
     def _checkpoint_or_fail(self) -> None:
         try:
             frees_journal = self._is_short_of_room or self._batcher.ended
             self.checkpoint()
+            self._disk.report()  # After the run's last checkpoint there is no further ballot to do this.
             if frees_journal:
                 self._trainer.give_up_older_checkpoint()
             self._trim_to(self._trainer.earliest_resumable(self._progress()).position)

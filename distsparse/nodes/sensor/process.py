@@ -1,5 +1,6 @@
 """A sensor process: it joins a run, opens its own source, and plays its role until it is dismissed."""
 
+import contextlib
 import importlib
 import logging
 import math
@@ -18,18 +19,20 @@ from distsparse.base.logs import log_to_stderr
 from distsparse.base.machine import folder_id, machine_id
 from distsparse.jit.compiler import call_before_compiling, compiling_notice
 from distsparse.jit.threads import BlasThreads
-from distsparse.network.control import CoordinatorLostError, Uplink
+from distsparse.network.control import CoordinatorLostError, KeyRefusedError, Uplink
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.launch.signals import Interruption
 from distsparse.nodes.learning.checkpoints import Checkpoints
 from distsparse.nodes.messages import (
     BAD_INPUT,
+    KEY_REMOVED,
     PROTOCOL,
     STAND_BY,
     Description,
     Job,
     Join,
     Notice,
+    OutOfRoom,
     Plan,
     Ready,
     Redial,
@@ -51,6 +54,7 @@ from distsparse.sources.source import Source
 SourceOpener = Callable[[Sequence[str], TextFormat, ColumnSelection, Callable[[str], None], bool], Source]
 
 _PAUSE_SECONDS = 0.1
+_LONGEST_WAIT_FOR_ROOM = 10.0  # After so many seconds at most, a sensor whose disk was full tries again.
 _SECONDS_AN_ATTEMPT = 30.0  # Each attempt looks the coordinator's name up anew.
 _log = logging.getLogger(__name__)
 
@@ -97,6 +101,7 @@ class Sensor:
         # The source and the role outlast a connection, unless the source has to be read again.
         self._source: Source | None = None
         self._role: Role | None = None
+        self._is_out_of_room = False  # It has left the run for a full disk, and has not been ready since.
         call_before_compiling(lambda: self._client.send(Notice(compiling_notice(), is_warning=False)))
 
     def run(self) -> None:
@@ -104,6 +109,8 @@ class Sensor:
         was_refused = False
         try:
             self._serve_coordinators()
+        except KeyRefusedError:
+            raise
         except InputError:
             was_refused = self._client.has_failed or not (self._role and self._role.has_begun)
             raise
@@ -124,6 +131,8 @@ class Sensor:
                 if status == 0:
                     client.tell(cause or self._last_words())
                     return
+                if status == KEY_REMOVED:
+                    raise KeyRefusedError(cause) from None
                 if status != STAND_BY or client.has_failed:
                     raise (InputError(cause) if status == BAD_INPUT else RunError(cause)) from None
             except LeavingError:
@@ -131,6 +140,12 @@ class Sensor:
                     self._role.checkpoint()
                     client.flush()
                 raise
+            except WriteError as error:
+                if not client.can_wait_out(error):
+                    raise
+                self._wait_for_room(error)
+                give_up_at = 0.0
+                continue
             except CoordinatorLostError as error:
                 cause = str(error)
                 if self._job is None and self._config.reconnect is None:
@@ -144,6 +159,32 @@ class Sensor:
             else:  # A coordinator that is just exiting still takes connections.
                 self._clock.sleep(_PAUSE_SECONDS)
             self._reconnect(give_up_at)
+
+    def _wait_for_room(self, error: WriteError) -> None:
+        """Leave the run for a while, and connect again. The sensor then goes on as after a restart."""
+        assert self._job is not None
+        client, timeout = self._client, self._job.config.timeout
+        if not self._is_out_of_room:
+            client.tell(printable(f"warning: {error}; this sensor is out of the run until there is room"))
+        self._is_out_of_room = True
+        if self._role is not None:
+            self._role.checkpoint()
+        self._close_source()
+        with contextlib.suppress(CoordinatorLostError):
+            client.send(OutOfRoom(printable(str(error))))
+        client.is_admitted = False
+        # A coordinator that has no other sensor waits for one timeout.
+        retry_at = self._clock.now() + min(timeout / 2, _LONGEST_WAIT_FOR_ROOM)
+        while self._clock.now() < retry_at:
+            if client.wants_to_leave:
+                raise LeavingError
+            self._clock.sleep(_PAUSE_SECONDS)
+        client.reconnect(timeout)
+
+    def _close_source(self) -> None:
+        if self._source is not None:
+            (self._role or self._source).close()
+        self._source = self._role = None
 
     def _last_words(self) -> str:
         estimate = self._role and self._role.estimate()
@@ -185,6 +226,9 @@ class Sensor:
             client.fail(error)
             client.expect()  # Only a dismissal can follow.
         else:
+            if self._is_out_of_room:
+                client.tell("there is room again")
+            self._is_out_of_room = False
             client.send(Ready(address))
             try:
                 role.serve()
@@ -212,20 +256,23 @@ class Sensor:
         if not job.is_guest:
             log_to_stderr(job.config.log_level, job.name)
         _log.info("admitted to run %s as %s", job.run, job.name)
-        if earlier is not None:
+        self._client.is_guest = job.is_guest
+        if earlier is not None and not self._is_out_of_room:
             self._client.tell("connected again")
         if earlier is not None and earlier.run != job.run and self._role is not None:
             raise RunError("the coordinator has started another run; start this sensor again to take part in it")
-        if earlier is not None and earlier.run != job.run and self._feed is not None:
-            self._feed.journal.rename(path_for_run(self._feed.journal.folder, job.run))
+        if (
+            self._feed is not None
+            and (path := path_for_run(self._feed.journal.folder, job.run)) != self._feed.journal.folder
+        ):
+            self._feed.journal.rename(path)
         # After a reconnection a source is read again from a checkpoint in two cases: under fusion, where rows that
         # were under way may be lost; and a file for a new coordinator, which chooses the checkpoint.
         is_new_coordinator = earlier is not None and job.secrets.token != earlier.secrets.token
         is_read_again = job.config.fusion or (is_new_coordinator and (self._feed is None or self._role is None))
-        if self._source is not None and is_read_again:
-            (self._role or self._source).close()
-            self._source = self._role = None
-        self._client.is_admitted, self._client.is_guest = True, job.is_guest
+        if is_read_again:
+            self._close_source()
+        self._client.is_admitted = True
 
     def _get_ready(self, job: Job) -> tuple[Role, str]:
         """Open the source and get the plan. Return the role, and the address at which other sensors reach this one."""
@@ -234,8 +281,7 @@ class Sensor:
         checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn, client.saved)
         plan = self._get_plan(self._source, checkpoints, config.wait)
         if self._role is not None and self._role.design.n_features != plan.design.n_features:
-            self._role.close()  # The run has dropped features, so it goes on from its checkpoint and its journal.
-            self._source = self._role = None
+            self._close_source()  # The run has dropped features, so it goes on from its checkpoint and its journal.
             self._source = self._open(job, config)
             self._source.columns(0)
         if self._role is None and config.fusion:

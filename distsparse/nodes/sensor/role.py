@@ -12,6 +12,7 @@ from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.messages import Asleep, Ballot, Counts, Estimate, Notice, Plan
 from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.nodes.sensor.clock_news import ClockNews
+from distsparse.nodes.sensor.disk import DiskWatch
 from distsparse.nodes.sensor.source_news import SourceNews
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.columns import Design
@@ -36,6 +37,7 @@ class Role(ABC):
         self._client, self._config, self._clock = client, config, clock
         self._source, self._name, self.design = source, name, plan.design
         self._journal = source.journal if isinstance(source, JournalSource) else None
+        self._disk = DiskWatch(client, self._journal, clock)
         self._inspection = Inspection(source.label, [*plan.design.inputs, plan.design.target], config.timing.average)
         self._guard: LeapGuard | None = None  # Only a live source under --every has one.
         self._timeline = self._new_timeline(plan.design, name)
@@ -50,6 +52,7 @@ class Role(ABC):
         """Get ready for a connection. After a reconnection the coordinator may be a new one, with other flags."""
         self._config = config
         self._batcher.wait = config.wait
+        self._disk.connected()
         if isinstance(self._batcher, IntervalBatcher):
             self._batcher.forgetting, self._batcher.history = config.settings.forgetting, plan.history
         if self._guard is not None:
@@ -118,6 +121,7 @@ class Role(ABC):
         """Take in what has come. Return the ballot, unless --wait holds it up, and when to look again unwoken."""
         client = self._client
         client.watch()
+        disk_changes_at = self._disk.report()
         ballot = None if client.wants_a_break else self._offer_or_fail()
         if client.wants_a_break:
             self._news.send(is_last=True)
@@ -128,7 +132,8 @@ class Role(ABC):
             ballot = replace(ballot, checkpoint=True)
         elif ballot is not None:
             changes_at = min(changes_at, checkpoint_at)
-        return ballot, min(changes_at, self._news.send(is_last=ballot is not None and ballot.checkpoint))
+        news_at = self._news.send(is_last=ballot is not None and ballot.checkpoint)
+        return ballot, min(changes_at, disk_changes_at, news_at)
 
     def _offer_or_fail(self) -> Ballot | None:
         client, position = self._client, self._batcher.position
@@ -155,15 +160,17 @@ class Role(ABC):
     def _is_short_of_room(self) -> bool:
         """Whether the journal is filling up, and a checkpoint would free a good part of it."""
         journal, bookmark = self._journal, self._checkpointable
-        if journal is None or bookmark is None or bookmark.journal != journal.id or 2 * journal.size < journal.limit:
+        if journal is None or bookmark is None or bookmark.journal != journal.id:
             return False
-        freed = journal.trimmable(bookmark.first)
-        return 8 * freed >= journal.limit or (freed > 0 and journal.is_full)
+        return self._clock.now() >= self._disk.retry_at and journal.is_worth_trimming(bookmark.first)
 
     def _trim(self, journal_id: str, first_needed: int) -> None:
         """Drop the journal's lines before this one, unless the line is one of an earlier journal that was lost."""
         if self._journal is not None and self._journal.id == journal_id:
-            self._journal.trim(first_needed)
+            try:
+                self._journal.trim(first_needed)
+            except WriteError:  # The lines only stay for longer.
+                self._disk.put_off()
 
     def _counts(self, bytes_sent: int, collectives: int) -> Counts:
         """Return this sensor's totals. ``bytes_sent`` are those that the uplink has not counted."""

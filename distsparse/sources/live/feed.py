@@ -62,21 +62,32 @@ class Feed:
 
     def _append(self, additions: Sequence[Addition]) -> None:
         """Wait for room in the journal, and append. Only the last rows before an exit may exceed its limit."""
-        journal, warn_at = self.journal, time.monotonic() + _SECONDS_BEFORE_WARNING
-        while True:
-            if not journal.is_full or self._stopping.is_set():
-                try:
-                    journal.append(additions)
-                    break
-                except WriteError as error:
-                    if self._stopping.is_set():
-                        raise
-                    cause = str(error)
-            else:
-                limit = f"{journal.limit / 1e6:g} MB"
-                cause = f"its journal has reached the --journal-limit of {limit} (raise it if this lasts)"
+        warn_at = time.monotonic() + _SECONDS_BEFORE_WARNING
+        while not self._stopping.is_set():
+            if (cause := self._try_to_append(additions)) is None:
+                return
             if time.monotonic() > warn_at:
                 warn_at = float("inf")
                 self.notices.warn(f"{self.label} is not being read: {cause}; meanwhile {self._meanwhile}")
             self._stopping.wait(_RETRY_SECONDS)
+        self._append_last(additions)
+
+    def _try_to_append(self, additions: Sequence[Addition]) -> str | None:
+        """Append if there is room. Otherwise return why there is none."""
+        journal, had_failed = self.journal, self.journal.failure is not None
+        if journal.is_full:
+            if journal.capacity < journal.limit:
+                return f"the disk of {journal.folder} is nearly full (make room there if this lasts)"
+            return f"its journal has reached the --journal-limit of {journal.limit / 1e6:g} MB (raise it if this lasts)"
+        try:
+            journal.append(additions)
+        except WriteError as error:
+            if not had_failed:  # The sensor may be able to make room.
+                self.notices.wake()
+            return str(error)
         self.notices.wake()
+        return None
+
+    def _append_last(self, additions: Sequence[Addition]) -> None:
+        """Append rows that have arrived when the sensor exits. If that fails, their broker sends them again."""
+        self.journal.append(additions)

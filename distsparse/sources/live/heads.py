@@ -1,5 +1,6 @@
 """Finding the columns of a live stream from its first lines in the journal."""
 
+import contextlib
 import io
 from collections import deque
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from distsparse.base.errors import InputError, LineError, listed
-from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design, folded
+from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, Design, folded
 from distsparse.sources.formats.jsonl import JsonReader, check_object, is_object
 from distsparse.sources.formats.opening import OpenedSource
 from distsparse.sources.formats.reader import Reader, reader_of_lines
@@ -22,6 +23,7 @@ from distsparse.sources.shapes.pivot import PivotReader, pivoted
 from distsparse.sources.shapes.request import Request
 
 _MESSAGES_TO_SHOW_A_ROW, _NUMBERS_TO_SHOW_A_ROW = 20, 3
+_USUAL_HEAD = 64 << 10  # A layout is found from fewer bytes than these.
 _MOST_EARLY = 1000
 _ROWS_TO_REFUSE = 5
 
@@ -110,6 +112,21 @@ class TableOpener:
         elif feed.has_messages:
             is_settled = self._shows_a_row(reader, head)
         return StreamReader(reader, lines, head, lines.number - 1) if is_whole or is_settled else None
+
+    def head_to_keep(self, table: StreamReader) -> bytes:
+        """Return the stream's first lines for the journal to keep. Of many, it keeps only enough to show the columns.
+
+        They are written beside the journal's own copy of them, which may already have taken all the room that it may.
+        """
+
+        def outline(of: StreamReader) -> tuple[int, list[Column]]:
+            return of.lines_above, [replace(column, readings=None) for column in of.reader.columns]
+
+        if shorter := table.head[: table.head.find(b"\n", _USUAL_HEAD) + 1]:
+            with contextlib.suppress(InputError):
+                if (again := self.open(shorter, is_whole=True)) is not None and outline(again) == outline(table):
+                    return shorter
+        return table.head
 
     def check_may_be_row(self, number: int, line: bytes) -> None:
         """Raise LineError for a message that can be no row, while the columns are not known."""

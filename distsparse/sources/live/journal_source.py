@@ -239,7 +239,7 @@ class JournalSource(Source):
 
     def _adopt(self, table: StreamReader, lines_before: int = 0) -> None:
         first = self._pending.first
-        head = Head(first, first + max(table.lines_above - lines_before, 0), table.head)
+        head = Head(first, first + max(table.lines_above - lines_before, 0), self._opener.head_to_keep(table))
         self.journal.keep_head(head)
         self._table = table
         self._pending.drop_before(head.first_row)
