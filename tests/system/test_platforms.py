@@ -14,6 +14,7 @@ from distsparse.base import files, machine
 from distsparse.base.errors import InputError, WriteError
 from distsparse.jit import threads
 from distsparse.report.folder import Folder
+from distsparse.sources.live.journal import Journal
 
 GIB = 2**30
 
@@ -103,11 +104,11 @@ def test_on_macos_a_sync_reaches_beyond_the_drives_cache(tmp_path, monkeypatch, 
     assert (made, (tmp_path / "file").exists()) == (calls, failure != errno.EIO)
 
 
-def test_the_name_of_each_new_folder_is_synced(tmp_path, monkeypatch):
+def test_the_name_of_each_new_folder_above_a_journal_is_synced(tmp_path, monkeypatch):
     synced = set()
     monkeypatch.setattr(files, "_sync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
-    files.make_folder(tmp_path / "a" / "b" / "c")
-    assert synced == {folder.stat().st_ino for folder in (tmp_path, tmp_path / "a", tmp_path / "a" / "b")}
+    Journal(tmp_path / "a" / "b" / "s.1.run.id.journal", limit=4000).close()
+    assert synced >= {folder.stat().st_ino for folder in (tmp_path, tmp_path / "a", tmp_path / "a" / "b")}
 
 
 def test_two_nfs_clients_cannot_share_a_folder(tmp_path, monkeypatch):

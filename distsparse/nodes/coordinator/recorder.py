@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.clock import Clock
-from distsparse.base.errors import COMPILING, InputError, RunError, WriteError, printable
+from distsparse.base.errors import InputError, RunError, WriteError, printable
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.backlogs import BacklogWatch
@@ -217,9 +217,9 @@ class Recorder:
         self._is_planned = True
 
         if run.fusion or self._config.truth is not None:  # only then does the coordinator run compiled code
-            from distsparse.jit.compiler import call_before_compiling
+            from distsparse.jit.compiler import call_before_compiling, compiling_notice
 
-            call_before_compiling(lambda: self._terminal.inform(COMPILING))
+            call_before_compiling(lambda: self._terminal.inform(compiling_notice()))
         if self._config.truth is not None:
             from distsparse.sources import truth
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from distsparse.base.errors import WriteError
-from distsparse.base.files import drafts_of, file_stem, writing
+from distsparse.base.files import drafts_of, file_stem, make_folder, writing
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.older import OlderFiles
 from distsparse.report.folder import OLDER
@@ -109,7 +109,7 @@ class Checkpoints:
         If this raises WriteError, the model counts as unsaved, and the checkpoint before is still there.
         """
         with writing(self._folder):
-            self._folder.mkdir(parents=True, exist_ok=True)
+            make_folder(self._folder)
         # With the earlier ones gone, a second file has to stand in if the first is damaged. It counts as partial.
         written = [self._path(model.instants, flag) for flag in sorted({partial, partial or is_void is not None})]
         header = {**msgspec.to_builtins(owner), "time": time}

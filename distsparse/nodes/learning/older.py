@@ -9,7 +9,7 @@ import math
 import re
 from pathlib import Path
 
-from distsparse.base.files import writing
+from distsparse.base.files import make_folder, writing
 from distsparse.report.folder import OLDER
 
 MOST_BYTES = 10**9  # Beyond this, the file that is missed least is dropped, and going back may lose more.
@@ -28,7 +28,7 @@ class OlderFiles:
 
     def path_for(self, time: int) -> Path:
         with writing(self._folder):
-            self._folder.mkdir(parents=True, exist_ok=True)
+            make_folder(self._folder)
         return self._folder / f"{self._prefix}{time}{self._suffix}"
 
     def thin(self, now: int) -> None:

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distsparse.base.errors import InputError, WriteError
-from distsparse.base.files import lock_folder, replacing, sync_file, sync_folder, writing
+from distsparse.base.files import lock_folder, make_folder, replacing, sync_file, sync_folder, writing
 from distsparse.sources.live import reserve
 from distsparse.sources.live.entries import (
     CUT,
@@ -81,8 +81,7 @@ class Journal:
         self._appending_since: int | None = None
         with writing(folder):
             self._made = [parent for parent in folder.absolute().parents if not parent.exists()]
-            folder.mkdir(mode=0o777 if durable else 0o700, parents=True, exist_ok=True)
-            sync_folder(folder.parent)
+            make_folder(folder, 0o777 if durable else 0o700)
             self._lock = self._take_lock()
             paths = sorted(path for path in folder.glob("*.log") if path.stem.isdecimal())
             self._segments = [_Segment(int(path.stem), path.stat().st_size) for path in paths]
@@ -210,6 +209,7 @@ class Journal:
     def rename(self, folder: Path) -> None:
         with self._appending, writing(folder):
             self.folder = self.folder.rename(folder)
+            sync_folder(folder.parent)
 
     def close(self, remove: bool = False) -> None:
         reserve.release(self._reserve)
