@@ -200,7 +200,12 @@ class Recorder:
             sensors=list(self._sensors.values()),
             missing=list(run.text.missing),
             reading=Reading(
-                run.text.delimiter, run.text.decimal, run.text.encoding, run.text.header, plan.selection.ignore
+                run.text.delimiter,
+                run.text.decimal,
+                run.text.encoding,
+                run.text.header,
+                plan.selection.ignore,
+                run.text.skip_damaged,
             ),
             run=plan.manifest,
         )

@@ -4,7 +4,7 @@ import logging
 
 import msgspec
 
-from distsparse.base.errors import printable
+from distsparse.base.errors import listed, printable
 from distsparse.network.topology import Graph
 from distsparse.nodes.coordinator import events, planning
 from distsparse.nodes.coordinator.clocks import Clocks
@@ -74,6 +74,8 @@ class Run:
         yield from map(Warn, self._changes)
         # Leaving out a column that --features asked for is more than a notice.
         yield from map(Inform if self._selection.features is None else Warn, self._columns.notices(design))
+        if units := [f"{name} ({unit})" for name, unit in design.units]:
+            yield Inform(f"units: {listed(units, 20)}")
         for text in self._columns.unmatched_gap_codes(self._missing):
             yield Warn(f"--missing {text} names no column, so it counts only where a whole cell is written so")
         if warning := self.manifest.timing.utc_days_warning():
