@@ -21,7 +21,6 @@ from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import commands
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.learning import rounds
-from distsparse.nodes.learning.checkpoints import Checkpoints
 from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
@@ -134,12 +133,13 @@ def drop_the_last_frame_before_a_sleep():
     for schedule in without_faults(is_fit, 3):
 
         def vote(network, ballot, schedule=schedule):
-            if network.rank == 0 and not (ballot.needs_round or schedule.faults) and schedule.judge.record:
-                schedule.faults.append("NAT")
+            outcome = _vote(network, ballot)
+            if network.rank == 0 and not (outcome.needs_round or schedule.faults):
                 for pipe in schedule.world.pipes:
-                    if pipe.is_link and pipe.sockets[0].process.host == "s0":
+                    if pipe.is_link and pipe.sockets[0].process.host == "s0" and pipe._queues[1]:
+                        schedule.faults.append("NAT")
                         pipe.forget()
-            return _vote(network, ballot)
+            return outcome
 
         with mock.patch.object(rounds, "vote", vote):
             assert schedule.play() == "went on"
@@ -190,11 +190,9 @@ def test_turning_complex_keeps_the_count_of_taken_instants(compiled, solver, ins
     assert model.taken == instants + 1
 
 
-def test_a_restart_takes_the_partial_checkpoint_that_has_an_instants_late_rows(compiled, monkeypatch):
+def test_a_restart_takes_the_partial_checkpoint_that_has_an_instants_late_rows(compiled):
+    """tests/protocol/test_checkpoints.py has this case by hand."""
     assert play(5443) == "resumed"
-    monkeypatch.setattr(Checkpoints, "_newest_first", Checkpoints._files)
-    with pytest.raises(WrongRows, match="counted"):  # So the schedule does meet that case.
-        play(5443)
 
 
 def test_a_seed_replays_exactly_in_another_process(compiled):
