@@ -31,6 +31,7 @@ def filtered(
     if not (design.time or timing.every):
         return source
     timed = stamped(source, design.time, timing, missing, notify, watch)
+    timed.keeps_early_rows = bool(design.carry)  # A value may have last changed long before the other readings.
     if own is not None:
         own.see_others = timed.see_other_rows
     if mixing is not None:

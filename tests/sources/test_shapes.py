@@ -133,7 +133,8 @@ def test_a_pivot_beside_a_sensor_column_and_a_column_of_the_table(tmp_path):
 def test_a_file_for_each_quantity(tmp_path):
     table = long_table(names=["pm2.5", "sensor.power", "wind speed"])
     for (name, part), ending in zip(table.groupby("name"), (".csv", ".CSV.gz", ""), strict=True):
-        data = part[["time", "value"]].to_csv(index=False, header=False).encode()
+        style = {} if ending else {"sep": ";", "decimal": ","}
+        data = part[["time", "value"]].to_csv(index=False, header=False, **style).encode()
         saved(tmp_path / f"{name}{ending}", gzip.compress(data) if "gz" in ending else data)
     assert_same_means(sensor_means(tmp_path, pivot=("@file", "2"), time=("1",)).frame, pandas_means(table))
     assert mixed(sensor_means(tmp_path, time=("1",), target_lags=1)) == ["@file"]
@@ -266,6 +267,13 @@ def test_the_last_reading_is_carried(tmp_path, carry):
     assert not means.doubts
     (text,) = sentences(sensor_means(path, pivot=PIVOT).doubts, ColumnSelection()).values()
     assert """--carry '"Flow, inlet"'""" in text
+
+
+def test_a_carried_reading_may_be_far_older_than_the_rest(tmp_path):
+    old = pd.DataFrame({"time": [pd.Timestamp("2024-12-01")], "name": "set point", "value": 21.0})
+    table = pd.concat([old, TABLE])
+    means = sensor_means(as_csv(tmp_path, table), pivot=PIVOT, carry=("set point",))
+    assert_same_means(means.frame, pandas_means(table, ["set point"]))
 
 
 def test_a_rare_key_that_is_carried_is_a_feature(tmp_path):

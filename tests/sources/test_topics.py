@@ -149,6 +149,16 @@ def test_restarts_change_no_pivot_and_no_carried_reading(sensor, is_pipe, seed):
     np.testing.assert_allclose(learned, pandas_means(table, ["a/set"]).dropna().to_numpy())
 
 
+def test_a_reading_that_is_too_late_for_its_mean_is_still_carried(sensor):
+    one = sensor("", pivot=("name", "value"), time=("t",), target="y", features=("set",), carry=("set",))
+    start = 1_700_000_400
+    one.write("t,name,value", f"{start},set,1", f"{start},y,10", f"{start + 600},y,11")
+    one.start(one.design())
+    assert one.learn() == [[1, 10]]
+    one.write(f"{start + 599},set,2", f"{start + 1200},y,12")
+    assert (one.learn(), one.batcher.position.late) == ([[2, 11]], 1)
+
+
 def test_the_columns_are_chosen_once_each_name_has_come_twice(sensor):
     one = sensor(pivot=TOPICS, target="y")
     for message in ("status online", 'state {"uptime": 3}', "y 1", "y 2", "1 3", "b 4", "1 5"):

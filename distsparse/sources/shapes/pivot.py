@@ -126,6 +126,7 @@ class PivotReader:
                 self._follow_names(names, indices, used)
             rows = np.flatnonzero(places[columns] >= 0)
             end, failure = len(cells), None
+            self._readings.go_to(chunk.where)
             try:
                 values = self._readings.values(cells[rows], columns[rows])
             except BadCellError as error:
@@ -183,6 +184,8 @@ class PivotReader:
                     )
                 if selection.names_all and wanted <= survey.with_numbers.keys():
                     return
+        if survey.nameless and not (survey.quantities or request.live):
+            raise InputError(f"{request.label}: no row has a value in column {selection.pivot[0]}, so it names nothing")
         if survey.nameless and not request.live:
             request.notify(
                 f"{request.label}: {survey.nameless:,} rows have no value in column {selection.pivot[0]}, and are "

@@ -31,11 +31,17 @@ class Readings:
     """A converter for the cells of columns with these ``names``. They mean what they would in a text file."""
 
     def __init__(self, text: TextFormat, names: Sequence[str]) -> None:
-        self._names, self._missing = names, text.missing
+        self._names, self._missing, self._given_decimal = names, text.missing, text.decimal
+        self._where = ""
         self._cells = Cells(text.decimal, text.missing)
         self._codes = GapCodes(text.missing, names)
         self.units: dict[int, str] = {}  # The columns with these indices are read in these units.
         self.with_numbers: set[int] = set()  # These columns are known to hold numbers, so on and off are no readings.
+
+    def go_to(self, where: str) -> None:
+        """Say which file the next cells are from, by its ``Chunk.where``. Each file has a decimal mark of its own."""
+        if where != self._where:
+            self._where, self._cells.decimal = where, self._given_decimal
 
     def values(self, cells: Texts, columns: Indices) -> Values:
         """Return each cell's number, or NaN if it is missing. ``columns`` has the index of each one's column."""

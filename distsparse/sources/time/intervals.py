@@ -350,6 +350,7 @@ class IntervalBatcher(Batcher):
                 "learned; such rows are left out, and counted as late"
             )
         late = groups.take(is_late)
+        self._past.carry_on(late)
         self.position = replace(_past(position, late), late=position.late + len(late.rows), last=position.last)
         return groups.take(~is_late)
 

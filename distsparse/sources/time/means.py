@@ -125,6 +125,10 @@ class Past:
         """Note that these groups have been taken, with these rows."""
         if self._history:
             self._intervals, self._values = (part[-self._history :] for part in self._with(groups.intervals, values))
+        self.carry_on(groups)
+
+    def carry_on(self, groups: RowGroups) -> None:
+        """Keep these groups' last readings in force. That also holds for rows that came too late for their mean."""
         if self._last is not None:
             self._last.add(groups.intervals, groups.last_readings)
 

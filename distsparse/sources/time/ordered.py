@@ -42,6 +42,7 @@ class StampedSource(SourceFilter):
         self.next_stamp: int | None = None  # A row with this stamp is held until the other sensors have got as far.
         self.skipped_to = 0  # This is the last line that was skipped for a wrong clock.
         self.see_rows: Callable[[Chunk], None] = lambda _: None  # This is called with each chunk that is given.
+        self.keeps_early_rows = False  # A file's row is not wild for lying far before the others.
 
     def passed(self) -> int | None:
         return None
@@ -145,7 +146,7 @@ class SortedFile(StampedSource):
 
     def _sort(self) -> Iterator[StampedRows]:
         sorter = Sorter(self._spool)
-        judge = FileJudge(self._timing)
+        judge = FileJudge(self._timing, self.keeps_early_rows)
         repeated = RepeatedHours(self._timing, self._place, self._notify)
         for chunk, parsed in self._settled_chunks():
             rows = repeated.without(*self._rows(chunk, parsed))

@@ -46,7 +46,9 @@ def possible_times(ahead: int = DAY) -> tuple[int, int]:
 class FileJudge:
     """A judge of a file's stamps. It sees them all in any order, and then filters the sorted rows."""
 
-    def __init__(self, timing: Timing) -> None:
+    def __init__(self, timing: Timing, keeps_early_rows: bool = False) -> None:
+        """Start with no stamp seen. With ``keeps_early_rows``, a row of a possible time may lie far before the rest."""
+        self._keeps_early_rows = keeps_early_rows
         self._every = timing.every
         self._half_life = timing.half_life
         self._bounds = possible_times(_YEAR)
@@ -90,6 +92,8 @@ class FileJudge:
                 continue
             groups = np.cumsum(np.diff(rows.stamps, prepend=confirmed) > apart)  # group 0 goes on from before
             is_sure = (groups == 0) | (np.bincount(groups)[groups] >= _ROWS_THAT_CONFIRM)
+            if self._keeps_early_rows:
+                is_sure |= (self._bounds[0] < rows.stamps) & (rows.stamps < sample[tail])
             is_held = ~is_sure & (groups == groups[-1])
             held = [rows.take(is_held)]
             set_aside(rows.take(~is_sure & ~is_held))
