@@ -120,10 +120,14 @@ class SourceColumns:
             notices.append(f"left out of --cycles, as constant, repeated or too short: {listed(waves, 12)}")
         return notices
 
-    def unmatched_gap_codes(self, missing: Sequence[str]) -> list[str]:
+    def unmatched_gap_codes(self, missing: Sequence[str], design: Design) -> list[str]:
         """Return the values of --missing that have the form COL=VALUE, where no source has such a column."""
+
+        def is_column(name: str) -> bool:
+            return bool(self.named(name)) or folded(name) in map(folded, design.pivot[1:])
+
         readings = {text: list(column_and_value(text)) for text in missing}
-        return [text for text, pairs in readings.items() if pairs and not any(self.named(name) for name, _ in pairs)]
+        return [text for text, pairs in readings.items() if pairs and not any(is_column(name) for name, _ in pairs)]
 
     def _content(self, name: str) -> Content:
         """Return what this column holds over all sources.

@@ -76,7 +76,7 @@ class Run:
         yield from map(Inform if self._selection.features is None else Warn, self._columns.notices(design))
         if units := [f"{name} ({unit})" for name, unit in design.units]:
             yield Inform(f"units: {listed(units, 20)}")
-        for text in self._columns.unmatched_gap_codes(self._missing):
+        for text in self._columns.unmatched_gap_codes(self._missing, design):
             yield Warn(f"--missing {text} names no column, so it counts only where a whole cell is written so")
         if warning := self.manifest.timing.utc_days_warning():
             yield Warn(warning)
