@@ -230,6 +230,18 @@ def test_a_mean_of_several_topics_is_doubted(sensor):
     assert [(doubt.kind, doubt.label) for doubt in one.inspection.doubts()] == [("mixed", "@topic")]
 
 
+def test_a_mean_of_many_topics_is_doubted_once_they_have_taken_turns(sensor):
+    one = sensor(target="value", target_lags=1, time=("t",))
+    messages = [f'{k % 20} {{"t": {1_700_000_000 + 20 * k}, "value": {k % 7}}}' for k in range(200)]
+    one.publish(*messages[:40])
+    one.start(one.design())
+    one.learn()
+    assert not one.inspection.mixed
+    one.publish(*messages[40:])
+    one.learn()
+    assert ([doubt.label for doubt in one.inspection.mixed], len(one.journal.heads)) == (["@topic"], 1)
+
+
 def test_a_stored_journal_with_topics_is_read(sensor, tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "formats" / "2-topics" / JOURNAL, tmp_path / JOURNAL)
     rows = sensor(pivot=TOPICS, target="power").rows()

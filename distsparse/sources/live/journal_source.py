@@ -85,7 +85,8 @@ class JournalSource(Source):
         request = self._opener.request.for_labels(self._design)
         source = JournalSource(self.feed, request.text, request.selection, request.notify)
         source._opener.request = request
-        source.resume(Bookmark(self.journal.id, first, 0))
+        # After the first head's start it has a reader at once, and so never adds a head to the journal.
+        source.resume(Bookmark(self.journal.id, max(first, self.journal.heads[0].start + 1), 0))
         return source
 
     def resume(self, bookmark: Bookmark) -> Bookmark:

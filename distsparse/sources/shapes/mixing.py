@@ -20,7 +20,7 @@ from distsparse.sources.long_table import OneSensor
 from distsparse.sources.shapes.advice import labels_among
 from distsparse.sources.source import Source
 
-_MOST_ROWS, _FEWEST_LIVE_ROWS = 2000, 30  # The first so many readings of the target are judged.
+_MOST_ROWS, _FEWEST_LIVE_ROWS = 8000, 30  # The first so many readings of the target are judged.
 _FEWEST_TURNS = 5
 # Two labels' rows that alternate have one turn for each row of either, and rows at random times have half as many.
 _REGULAR, _IRREGULAR = 0.7, 0.35
@@ -39,6 +39,7 @@ class MixingWatch:
         # These rows have the target last. Under --pivot no other column has a reading in them.
         self._columns = slice(len(design.inputs) if design.pivot else 0, len(design.inputs) + 1)
         self._rows: Reals = np.zeros((0, self._columns.stop - self._columns.start))
+        self._awaited = _FEWEST_LIVE_ROWS if source.live else _FEWEST_TURNS  # It takes so many rows to judge next.
         self._is_done = len(design.inputs) > _MOST_INPUTS and not design.pivot
 
     def see(self, chunk: Chunk) -> None:
@@ -55,16 +56,18 @@ class MixingWatch:
         kept = slice(-_MOST_ROWS, None) if is_newest_first else slice(_MOST_ROWS)
         self._numbers, self._stamps = self._numbers[kept].copy(), self._stamps[kept].copy()
         self._rows = self._rows[kept].copy()
-        if len(steps) < (_FEWEST_LIVE_ROWS if live else _FEWEST_TURNS):
+        if len(steps) < self._awaited:
             return
         if is_newest_first and self._numbers[-1] > _MOST_ROWS:
             return
-        self._is_done = True
         has_labels = labels_among(self._source.columns(0) or [], self._design.texts)
         # Rows that are in order already are not from files that cover the same time.
         if live or self._design.pivot or has_labels or not (is_newest_first or (steps > 0).all()):
             with contextlib.suppress(InputError):  # The rows that are learned meet the same fault.
                 self._judge()
+        # A live source's first rows may be too few for many quantities, so it is judged again as they grow.
+        self._awaited = 4 * len(steps)
+        self._is_done = not live or bool(self._doubts) or self._awaited >= _MOST_ROWS
 
     def _judge(self) -> None:
         design = self._design
