@@ -19,6 +19,7 @@ from distsparse.base.errors import WriteError
 from distsparse.network.zmq import admission
 from distsparse.network.zmq.admission import KeyFolder
 from distsparse.network.zmq.keys import make_keys, sensor_keys
+from distsparse.report.folder import REQUESTS
 from distsparse.sources.live import reserve
 
 SALT = "machines"  # With this, the seeds that tests/protocol/test_schedules.py names draw none of these faults.
@@ -116,6 +117,8 @@ class HostFaults:
 
     def _files(self, host):
         def owner(path):
+            if path.parent.name == REQUESTS:  # A command that could not be written would simply not have been given.
+                return "operator"
             name = path.parent.name if path.parent.suffix == ".journal" else path.name.lstrip(".")
             return name[:2] if name[:2] in self._schedule.parts and ".copy" not in name else "hub"
 
