@@ -21,6 +21,7 @@ def compiled():
     from distsparse.sources.formats.options import TextFormat
     from distsparse.sources.formats.reader import open_reader
     from distsparse.sources.inspection import Inspection
+    from distsparse.sources.symptoms import ColumnWatch
 
     for dtype in (float, complex):
         for solver in ("parallel", "dista"):
@@ -28,6 +29,7 @@ def compiled():
     table = open_reader(str(Path(__file__).parent / "formats" / "1" / "north.csv"), TextFormat())
     Inspection("", ["a"]).add(next(table.chunks([0])))
     table.close()
+    ColumnWatch(["a"]).add(np.zeros((1, 1)), np.zeros(1, np.int64))
 
 
 @pytest.fixture

@@ -16,6 +16,11 @@ text_flags = section(
         "A code for a missing cell, in all columns or in one. May be repeated.",
         {"multiple": True},
     ),
+    (
+        "--range ranges COL=LOW:HIGH",
+        "A cell outside is missing. Either bound may be left out. May be repeated.",
+        {"multiple": True},
+    ),
     ("--delimiter MARK", "Such as ; or tab or space.", {}),
     ("--decimal MARK", "A point or a comma.", {}),
     ("--encoding NAME", "A code page such as cp1250.", {}),

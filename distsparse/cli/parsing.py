@@ -14,6 +14,7 @@ from distsparse.cli.choices import Choices, given_values
 from distsparse.settings import Settings, Tuning
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.formats.options import TextFormat
+from distsparse.sources.ranges import Range
 from distsparse.sources.time.options import SECOND, Timing, parse_duration, parse_every
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 
 def text_format(given: dict[str, Any]) -> TextFormat:
+    for text in given["ranges"]:
+        Range.parse(text)
     return TextFormat(**_fields_of(TextFormat, given))
 
 

@@ -63,7 +63,9 @@ class StoredRun:
             if given.get(owner, values[owner]) != values[owner]:
                 del values[name]
         if (record := self._record) is not None:
-            values.update(missing=tuple(record.missing), ignore=_joined(record.reading.ignore))
+            values.update(
+                missing=tuple(record.missing), ranges=tuple(record.ranges), ignore=_joined(record.reading.ignore)
+            )
             values["skip_damaged"] = record.reading.skip_damaged
             style = {name: getattr(record.reading, name) for name in _STYLE}
             if _is_still_written(style, tuple(record.missing), sources, design):

@@ -26,6 +26,7 @@ from distsparse.sources.columns import Column, Design
 from distsparse.sources.doubts import Doubt
 from distsparse.sources.history import History
 from distsparse.sources.position import Position
+from distsparse.sources.symptoms import Symptom
 from distsparse.sources.time.leaps import SourceTime, Verdict
 from distsparse.sources.time.upcoming import NEVER
 
@@ -286,9 +287,13 @@ class Doubts(Message, frozen=True):
     """All that this process has found in its source. They replace those that it sent before."""
 
     doubts: Annotated[list[Doubt], Meta(max_length=1000)]
-    live: bool  # A live source's doubts leave out the rows that an earlier process of this sensor has read.
+    reader: Name  # This is empty for a file. A live source's doubts leave out most rows that an earlier reader had.
     # Each column's least and greatest value, now and then. Only beside the others' can a dead instrument be seen.
     ranges: list[tuple[Finite, Finite] | None] | None = None
+    has_rows: bool = False  # This reader has met a row.
+    symptoms: Annotated[list[Symptom], Meta(max_length=100)] = []
+    # This reader has seen no two different values in the columns with these indices. None stands for very many.
+    unvaried: list[Count] | None = None
 
 
 class Backlog(Message, frozen=True):

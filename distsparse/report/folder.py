@@ -25,9 +25,13 @@ _Content = TypeVar("_Content", Manifest, RunRecord)
 _CARRIED_OVER = (
     *("gap", "gap_is_bound", "pooled_sensors", "rows", "instants", "time", "start", "sweeps", "seconds"),
     *("coordinator_bytes", "prediction_error", "doubts", "notes", "changes", "tuned"),
+    *("first_checkpoint", "error_stretch"),
 )
 _SENSORS_CARRIED_OVER = (
     *METRICS,
+    "alarms",
+    "errors",
+    "last_row_time",
     "doubts",
     "forgotten_doubts",
     "had_data",
@@ -167,8 +171,8 @@ class Folder:
         }:
             raise InputError(f"{self.estimate} is damaged: its features and coefficients differ in number")
         record.upgrade()
-        if (written_at := self._written_at) is not None:  # An idle run writes nothing, but its waiting rows grow older.
-            record.age_waiting_rows(time.monotonic() - written_at)
+        if (written_at := self._written_at) is not None:  # An idle run writes nothing, but its ages grow.
+            record.add_to_ages(time.monotonic() - written_at)
         return record
 
     @property

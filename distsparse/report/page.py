@@ -22,6 +22,7 @@ from distsparse.settings import SELF_TUNED_PENALTIES
 
 _POINTS_A_CURVE = 400
 _COLOURED, _SHOWN, _FOLDED_AWAY = 8, 20, 500  # how many coefficients get a colour, a row, or a row behind a click
+_SENSORS_DRAWN = 50
 
 
 def write_page(folder: Folder) -> None:
@@ -62,6 +63,7 @@ def render_page(folder: Folder, live: bool) -> str:
         is_refit=record.lasso_coef is not UNSET,
         paths=paths,
         charts=further,
+        sensor_errors=None if record.solved else _sensor_errors(record),
         time_span=wording.time_span(record),
         coverage=None if record.solved else coverage(record),
         network=charts.network_drawing(record),
@@ -153,6 +155,24 @@ def _metric_charts(folder: Folder, record: RunRecord) -> list[charts.Chart]:
     calendar = CalendarAxis.of(record)
     drawn = (chart(title, caption, instants, [column[name]], calendar, log) for name, title, caption, log in wanted)
     return [one for one in drawn if one is not None]
+
+
+def _sensor_errors(record: RunRecord) -> tuple[charts.Chart, list[str]] | None:
+    """Return the chart of each sensor's error, and its curves' names. Among many, the worst come first."""
+    sensors = [sensor for sensor in record.sensors if sensor.errors]
+    if len(sensors) < 2:  # The chart of the pooled error is the same.
+        return None
+    length = max(len(sensor.errors) for sensor in sensors)
+    table = np.array([[*sensor.errors, *[None] * (length - len(sensor.errors))] for sensor in sensors], float)
+    order = np.arange(len(sensors))
+    caption = "Root mean square, of rows not yet learned."
+    if len(sensors) > _COLOURED:
+        recent = np.nan_to_num(table[:, length // 10 :]).max(axis=1)  # All start with large errors.
+        order = np.argsort(-recent, kind="stable")[:_SENSORS_DRAWN]
+        caption += f" The {_COLOURED} with the highest peaks are named."
+    instants = np.minimum(record.error_stretch * np.arange(1.0, length + 1), record.instants)
+    drawn = chart("Each sensor's error", caption, instants, list(table[order]), CalendarAxis.of(record), True, True)
+    return None if drawn is None else (drawn, [sensors[k].name for k in order])
 
 
 def _read(path: Path, columns: list[int]) -> Values:

@@ -26,6 +26,7 @@ from distsparse.sources.formats.reader import design_chunks, is_live, label_of
 from distsparse.sources.inspection import Inspection
 from distsparse.sources.lags import history_of, lagged, with_waves
 from distsparse.sources.long_table import sensors_in
+from distsparse.sources.ranges import Ranges, check_columns, replaced
 from distsparse.sources.source import Source
 from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.intervals import IntervalBatcher
@@ -87,6 +88,8 @@ class Predictor:
         self._text = self._text_format(
             text.over(TextFormat(missing=tuple(record.missing), skip_damaged=record.reading.skip_damaged))
         )
+        check_columns(text.ranges, design.columns)
+        self._ranges = Ranges(replaced(record.ranges, text.ranges), design.columns)
         self._intercepts = {one.name: one.own_intercept for one in record.sensors if record.has_sensor_intercepts}
         if sensor is not None and self._intercepts.get(sensor) is None:
             known = [name for name, intercept in self._intercepts.items() if intercept is not None]
@@ -181,6 +184,7 @@ class Predictor:
         values = self._values_for(name)
         used = np.flatnonzero(values[:-1])  # A missing cell in an unused column must not make the prediction NaN.
         inspection = Inspection(label_of(self._path), [*design.inputs, design.target])
+        inspection.limits = self._ranges
         source.start(design, needs_target=False)
         timing = (
             self._timing if self._timing.average else replace(self._timing, every=None, calendar=None, half_life=None)
@@ -217,6 +221,7 @@ class Predictor:
                 continue
             for start in range(0, len(chunk.values), step):
                 part = chunk.take(slice(start, start + step))
+                part = part._replace(values=self._ranges.applied(part.values))
                 window = np.concatenate([past, part.values])
                 past = window[len(window) - history :]
                 numbers = part.numbers if design.time else count + 1 + np.arange(len(part.values))
@@ -239,6 +244,7 @@ class Predictor:
         count = 0
         assert isinstance(source, StampedSource)
         batcher = IntervalBatcher(source, design, timing, forgetting=1, wait=0, notify=self._tell)
+        batcher.ranges = self._ranges
         grid, step = grid_of(timing), _CELLS_AT_ONCE // design.n_features + 1
         while not batcher.ended:
             if not batcher.offer(step):

@@ -6,9 +6,10 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from distsparse.report.alarms import KINDS
 from distsparse.report.record import RunRecord
 from distsparse.report.sensor_metrics import SERIES
-from distsparse.sources.time.options import seconds_of
+from distsparse.sources.time.options import SECOND, seconds_of
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _MOST_COEFFICIENTS = 200  # Each is a time series that Prometheus has to keep.
@@ -44,6 +45,7 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
             "The end of the last instant, since 1970",
             None if record.time is None else seconds_of(record.time),
         ),
+        "interval_seconds": ("The length of --every, or 0", (record.run.timing.every or 0) / SECOND),
         "nonzeros": ("Nonzero coefficients", len(nonzero)),
         "objective": ("The objective at the estimate", record.objective),
         "gap": ("Duality gap as a share of the objective at zero, or a gradient norm; see certified", record.gap),
@@ -78,6 +80,13 @@ def _of_the_sensors(record: RunRecord) -> Iterator[Metric]:
     for sensor in sensors:
         up.add_metric([sensor.name], sensor.status != "lost")
     yield up
+    alarms = GaugeMetricFamily(
+        "distsparse_sensor_alarm", "1 while its live source has a fault of this kind", labels=["sensor", "kind"]
+    )
+    for sensor in (sensor for sensor in sensors if sensor.journal):
+        for name in KINDS:
+            alarms.add_metric([sensor.name, name], any(alarm.kind == name for alarm in sensor.alarms))
+    yield alarms
     for field, series in SERIES.items():
         kind = CounterMetricFamily if series.kind == "counter" else GaugeMetricFamily
         family = kind(f"distsparse_sensor_{series.name}", series.meaning, labels=["sensor"])

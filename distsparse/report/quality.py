@@ -12,6 +12,7 @@ _FEWEST_ROWS = 20  # A sensor needs this many rows before its error is compared 
 # An error stands out at this many times the median of the others'. A pooled model takes up 1/N of one sensor's fault,
 # so the factor is lower for few sensors.
 _STANDS_OUT, _STANDS_OUT_OF_THREE = 2.0, 1.5
+_OTHER_SCALE = 1.7  # Degrees Fahrenheit vary 1.8 times as much as degrees Celsius.
 _FAR_OFFSET = 5.0  # An intercept stands out at this many times the others' usual distance from their median.
 
 
@@ -37,7 +38,12 @@ def comparison(record: RunRecord) -> PooledErrors | None:
 
 
 def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
-    """Return the sensors whose errors stand out, the worst first, each with the median of the others' errors."""
+    """Return the sensors whose errors stand out, the worst first, each with the median of the others' errors.
+
+    None does while a sensor is known to give wrong values. The model then follows those, at sound sensors' cost.
+    """
+    if is_spoiled(record):
+        return []
     sensors = [sensor for sensor in record.sensors if sensor.scored_rows >= _FEWEST_ROWS and sensor.status != "retired"]
     sensors.sort(key=lambda sensor: -(sensor.prediction_error or 0))
     errors = [sensor.prediction_error or 0 for sensor in sensors]
@@ -47,6 +53,22 @@ def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
         if errors[k] > max((_STANDS_OUT if len(sensors) > 3 else _STANDS_OUT_OF_THREE) * usual, _rounding(record)):
             found.append((sensor, usual))
     return found
+
+
+def is_spoiled(record: RunRecord) -> bool:
+    return any(alarm.spoils_model for sensor in record.sensors if not sensor.is_away for alarm in sensor.alarms)
+
+
+def other_scale(record: RunRecord, sensor: SensorRecord) -> float | None:
+    """Return how many times as much as the others' this sensor's target varies, if that is far from once.
+
+    An offset would not change that, so an intercept of its own would not help.
+    """
+    others = [one.mean_error for one in record.sensors if one is not sensor and one.mean_error and not one.is_away]
+    if not others or sensor.mean_error is None:
+        return None
+    ratio = sensor.mean_error / statistics.median(others)
+    return None if 1 / _OTHER_SCALE < ratio < _OTHER_SCALE else ratio
 
 
 def offsets(record: RunRecord) -> list[tuple[SensorRecord, complex]]:

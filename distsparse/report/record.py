@@ -8,6 +8,7 @@ from msgspec import UNSET, UnsetType
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import printable
+from distsparse.report.alarms import Alarm
 from distsparse.report.sensor_metrics import SensorMetrics
 from distsparse.sources.columns import Design
 from distsparse.sources.doubts import Doubt
@@ -118,6 +119,10 @@ class SensorRecord(SensorMetrics):
     status: Literal["running", "finished", "lost", "retired"] = "running"
     doubts: list[Doubt] = msgspec.field(default_factory=list)
     forgotten_doubts: list[Doubt] | UnsetType = UNSET  # These were about rows that have been forgotten since.
+    alarms: list[Alarm] = msgspec.field(default_factory=list)  # Its live source has these faults at present.
+    last_row_time: str | None = None  # A live source's last usable row came then, by the coordinator's clock.
+    # This is its prediction error in each ``error_stretch`` of the run, or None where it had no row.
+    errors: list[float | None] = msgspec.field(default_factory=list)
     kept_until: int | None = None  # the instant of the copy that stands in for it, under --keep-lost
     journal: str | UnsetType = UNSET  # the id of a live source's journal
     lost_with_journals: int = 0  # Only the coordinator knows of these among the ``lost_rows``.
@@ -191,12 +196,14 @@ class RunRecord(msgspec.Struct, kw_only=True):
     effective_rows: float | None = None
     instants: int = 0
     checkpoint_instant: int | None = None  # --resume would go on from here. It is 0 if there is no checkpoint.
+    first_checkpoint: str | None = None  # ``forget --since`` can go back to any time from this one on.
     time: str | None = None  # under --every, the end of the last instant
     start: str | None = None  # under --every, the start of the first instant
     sweeps: int = 0
     seconds: float = 0.0
     coordinator_bytes: int = 0
     sensors: list[SensorRecord]
+    error_stretch: int = 1  # Each of a sensor's ``errors`` is about so many instants.
     pooled_sensors: list[str] | None = None  # These sensors' rows are behind the estimate.
     cut_links: list[tuple[str, str]] = []
     relayed_links: list[tuple[str, str]] = []
@@ -204,6 +211,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     notes: list[Note] = []
     changes: list[Note] = []  # The user has changed the run in these ways. Unlike notes, none is ever dropped.
     missing: list[str] = []
+    ranges: list[str] = []  # the values of --range
     reading: Reading = msgspec.field(default_factory=Reading)
     run: Manifest
 
@@ -254,9 +262,11 @@ class RunRecord(msgspec.Struct, kw_only=True):
     def add_note(self, text: str) -> None:
         self.notes = [*self.notes[1 - MOST_NOTES :], Note(self.instants, printable(text))]
 
-    def age_waiting_rows(self, seconds: float) -> None:
-        """Note that this much time has passed without news of any sensor's waiting rows."""
+    def add_to_ages(self, seconds: float) -> None:
+        """Note that this much time has passed without news of any sensor's rows."""
         for sensor in self.sensors:
+            if sensor.last_row_age_seconds is not None:
+                sensor.last_row_age_seconds += seconds
             if sensor.waiting and sensor.seconds_behind is not None and not sensor.is_away:
                 sensor.seconds_behind += seconds
 

@@ -38,6 +38,9 @@ class Totals(msgspec.Struct, array_like=True, kw_only=True):
     last_value_error: Size | None = None
     mean_error: Size | None = None
     scored_rows: Count = 0
+    # These two are the model's errors in blocks of rows: a low one of the last 2,000 rows, and that of the last 50.
+    usual_error: Size | None = None
+    latest_error: Size | None = None
 
 
 class LiveMetrics(msgspec.Struct, array_like=True, kw_only=True):
@@ -48,6 +51,14 @@ class LiveMetrics(msgspec.Struct, array_like=True, kw_only=True):
     seconds_behind: Annotated[Size | None, Series("gauge", "behind_seconds", "The age of the oldest of them", 0)] = None
     lost_rows: Annotated[Count, Series("counter", "lost_rows", "Rows that are known to be lost")] = 0
     malformed: Count = 0  # These rows are also counted among those skipped.
+    source_up: Annotated[bool, Series("gauge", "source_up", "0 while its broker is away, or its pipe is closed")] = True
+    # A sensor sends None for these two until it knows them, and a file never has them.
+    last_row_age_seconds: Annotated[
+        Size | None, Series("gauge", "last_row_age_seconds", "The time since its last usable row", 0)
+    ] = None
+    usual_gap_seconds: Annotated[
+        Size | None, Series("gauge", "usual_gap_seconds", "The longest time between usable rows that is usual")
+    ] = None
     wrong_clock_rows: Annotated[Count, Series("counter", "wrong_clock_rows", "Rows skipped for a wrong clock")] = 0
 
 

@@ -9,6 +9,8 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
+import msgspec
+
 from distsparse.base.errors import InputError
 from distsparse.network.address import LOOPBACK, Address
 from distsparse.report import prometheus
@@ -22,7 +24,7 @@ _LINGER_SECONDS = 2.0  # The server then stays up this long after the run, so th
 
 @contextlib.contextmanager
 def serving(address: Address, folder: Folder) -> Iterator[str]:
-    """Serve the report and the Prometheus metrics from a background thread, and yield the page's URL."""
+    """Serve the report, the record and the Prometheus metrics from a background thread, and yield the page's URL."""
     try:
         server = _Server(address, folder)
     except OSError as error:
@@ -58,6 +60,10 @@ class _Server(socketserver.ThreadingTCPServer):
     def metrics(self) -> bytes:
         return prometheus.exposition(self._folder.read_record() if self._folder.is_open else None)
 
+    def estimate(self) -> bytes | None:
+        """Return the record with its ages as of now, or None until the run has begun."""
+        return msgspec.json.encode(self._folder.read_record()) + b"\n" if self._folder.is_open else None
+
 
 class _Handler(BaseHTTPRequestHandler):
     server: _Server
@@ -72,6 +78,11 @@ class _Handler(BaseHTTPRequestHandler):
         try:
             if path == "/metrics":
                 self._answer(self.server.metrics(), prometheus.CONTENT_TYPE)
+            elif path == "/estimate.json":
+                if (estimate := self.server.estimate()) is None:
+                    self.send_error(HTTPStatus.SERVICE_UNAVAILABLE, "The run has not begun")
+                else:
+                    self._answer(estimate, "application/json")
             elif path in ("/", "/report.html"):
                 self._answer(self.server.page(), "text/html; charset=utf-8")
             else:

@@ -121,6 +121,7 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
         points.append(("good", f"Forgotten on request: {forgotten} of {listed([sensor.name for sensor in losers])}."))
     if record.relayed_links:
         points.append(("good", f"Relayed through the coordinator: {counted(len(record.relayed_links), 'link')}."))
+    points += [("bad", f"Alarm: {alarm.text}") for sensor in record.sensors for alarm in sensor.alarms]
     unless = ", unless it is among the forgotten rows" if losers else ""
     points += [("doubtful", f"Doubtful{unless}: {text}") for text in record.doubts]
     if record.solver in SOLVERS and SOLVERS[record.solver].neighbours_only:
@@ -175,7 +176,10 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
     points: list[tuple[Trust, str]] = []
     options = record.run.options
     may_differ = options["fit-intercept"] and not (record.has_sensor_intercepts or options.get("tune"))
-    standing_out = quality.standing_out(record)
+    has_scales = any(quality.other_scale(record, sensor) for sensor in record.sensors)
+    standing_out, is_spoiled = quality.standing_out(record), quality.is_spoiled(record)
+    may_differ = may_differ and not (is_spoiled or has_scales)
+    anew = _in_a_new_run(record)
     whose = "its" if record.lasso_coef is UNSET else "that lasso's"
     if (errors := quality.comparison(record)) is not None:
         text = (
@@ -188,19 +192,28 @@ def _predictions(record: RunRecord) -> list[tuple[Trust, str]]:
         if record.tuned is not UNSET and record.tuned.outliers:
             text += " Any outliers count in all three."
         if may_differ and len(record.sensors) > 1 and errors.model > _WORSE_THAN_OWN_MEAN * errors.mean:
-            text += " If the sensors have offsets of their own, try --sensor-intercepts."
+            text += f" If the sensors have offsets of their own, try --sensor-intercepts{anew}."
         elif errors.last_value < min(errors.model, errors.mean) and not (record.run.design.target_lags or standing_out):
-            text += " To predict, try --target-lags 1."
+            text += "" if is_spoiled else f" To predict, try --target-lags 1{anew}."
         points.append(("good" if errors.model < min(errors.last_value, errors.mean) else "doubtful", text))
     if caveat := forecasts.caveat(record):
         points.append(("doubtful", caveat))
     for sensor, usual in standing_out[:_MOST_NAMED]:
         error = sensor.prediction_error
         text = f"{sensor.name} stands out: its prediction error is {error:.3g}, and the others' {usual:.3g}."
-        points.append(("doubtful", text + (" If it has an offset, try --sensor-intercepts." if may_differ else "")))
+        if (scale := quality.other_scale(record, sensor)) is not None:
+            text += f" Its {record.target} varies {scale:.3g} times as much as theirs, so check its units."
+        elif may_differ:
+            text += f" If it has an offset, try --sensor-intercepts{anew}."
+        points.append(("doubtful", text))
     for sensor, offset in quality.offsets(record)[:_MOST_NAMED]:
         points.append(("doubtful", f"{sensor.name} stands out: its intercept is {number(offset, 3)} from the others'."))
     return points
+
+
+def _in_a_new_run(record: RunRecord) -> str:
+    """Return the words for a flag that ``--resume`` would refuse. A run on files is simply repeated with it."""
+    return " in a new run" if record.backlog is not None else ""
 
 
 def _tuning(record: RunRecord) -> list[tuple[Trust, str]]:
@@ -304,4 +317,6 @@ def _fit(record: RunRecord, explained: float) -> tuple[Trust, str]:
         return "doubtful" if record.doubts else "good", f"It accounts for {explained:.1%} of {whole}."
     forgets = record.solved or options["forgetting"] != 1 or options.get("tune")
     cure = "" if forgets else " If the model changes with time, try --forgetting or --tune."
+    if cure and record.backlog is not None:
+        cure = " If the model changes with time, try --forgetting, or --tune in a new run."
     return "doubtful", f"It accounts for only {max(explained, 0):.1%} of {whole}.{cure}"

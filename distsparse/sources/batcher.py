@@ -17,6 +17,7 @@ from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, with_waves
 from distsparse.sources.position import Bookmark, Position
+from distsparse.sources.ranges import Ranges
 from distsparse.sources.source import Source
 from distsparse.sources.time.spacing import Spacing
 
@@ -37,6 +38,8 @@ class Batcher(ABC):
         self._notify = notify
         self.live, self.wait = source.live, wait
         self.position = Position()
+        self.ranges = Ranges()  # They apply to the rows that are handed over, and not to the checksum.
+        self.see_chunk: Callable[[Chunk], None] = lambda _: None  # This is called with each chunk that is read.
         self.were_complete = np.zeros(0, bool)  # This says of each row of the last peek whether it is in the batch.
         # Each row of the last peek has its stamp here, if the source has stamps. A mean has the start of its interval.
         self.peeked_stamps: Indices = np.zeros(0, np.int64)
@@ -128,6 +131,7 @@ class Batcher(ABC):
             return None
         if chunk is not None and len(chunk.numbers):
             self._last_line = int(chunk.numbers[-1])
+            self.see_chunk(chunk)
         return chunk
 
     def _bookmark(self) -> Bookmark:
@@ -256,7 +260,7 @@ class RowBatcher(Batcher):
 
     def peek(self, instants: int) -> Batch:
         count = min(instants * self._rows_per_instant, self._offered)
-        rows = self._rows[: self._history + count]
+        rows = self.ranges.applied(self._rows[: self._history + count])
         ends = np.minimum(np.arange(instants + 1) * min(self._rows_per_instant, count), count)
         self.peeked_stamps = self._stamps[:count]
         features = with_waves(lagged(rows, self._design), self._design, self.peeked_stamps)
@@ -264,7 +268,7 @@ class RowBatcher(Batcher):
         return batch
 
     def features_ahead(self) -> Values:
-        rows = self._rows[: self._history + len(self.were_complete)]
+        rows = self.ranges.applied(self._rows[: self._history + len(self.were_complete)])
         return with_waves(lagged(rows, self._design, ahead=True), self._design, self._stamps_ahead())
 
     def advance(self, instants: int) -> None:

@@ -28,6 +28,7 @@ _SINGLE, _REPEATED, _KNOWN = (3.0, 30.0), (0.5, 5.0), (0.0, 1.0)
 # Where the rest has too few different values to show a tail, the stretch is measured only in ranges.
 _SINGLE_WITHOUT_TAIL, _REPEATED_WITHOUT_TAIL, _CODE_WITHOUT_TAIL = 1e4, 15.0, 1.5
 _CODE = re.compile(r"-?[6-9]?99+(?:\.9+)?|-?8888+|-3276[78]|32767|65535|-2147483648")
+_REPEATS_OF_A_CODE = 3
 _ZEROS_THAT_ARE_A_STATE = 0.2  # a larger share of zeros is taken for "switched off"
 
 
@@ -49,6 +50,11 @@ class FarValue(NamedTuple):
     first_row: int
     is_ordinary_elsewhere: bool  # another column has it within its range, so it is no code there
     is_only_value: bool
+    rest: tuple[float, float] | None  # the range of the column's other values, if it has any
+
+    @property
+    def looks_like_code(self) -> bool:
+        return self.is_only_value or self.cells >= _REPEATS_OF_A_CODE or _is_code(self.value)
 
 
 class Extremes:
@@ -97,11 +103,17 @@ class Extremes:
                 cells,
                 first,
                 bool(((lows <= value) & (value <= highs)).any()),
-                bool(np.isinf(keys[_LOW, column, 1])),
+                is_only_value := bool(np.isinf(keys[_LOW, column, 1])),
+                None if is_only_value else (float(lows[column]), float(highs[column]) + 0.0),
             )
             for column, counts in sorted(far.items())
             for value, cells, first in self._entries(column, counts)
         ]
+
+    def cells_with(self, column: int, value: float) -> int:
+        """Return how many cells of a column have held this value. Only its most extreme values are counted."""
+        keys, counts = self._ends.keys[:, column], self._ends.counts[:, column]
+        return int(max(counts[end][keys[end] == sign * value].sum() for end, sign in enumerate(_SIGNS)))
 
     def _entries(self, column: int, counts: tuple[int, int]) -> Iterator[tuple[float, int, int]]:
         keys, cells, firsts = (part[:, column].tolist() for part in self._ends)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from distsparse.base.arrays import Reals, Values
+from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.base.errors import printable
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.doubts import Doubt
 from distsparse.sources.extremes import Extremes
+from distsparse.sources.ranges import Ranges
 from distsparse.sources.sequences import counters_among
 from distsparse.sources.source import Source, SourceFilter
 
@@ -52,6 +53,9 @@ class Inspection:
         self._label, self._names, self._averages = printable(label), names, averages
         self._extremes = Extremes(len(names))
         self._places: dict[int, tuple[str, int]] = {}  # the place in the source of each row that has an extreme value
+        self.limits = Ranges()  # A cell outside these is missing.
+        self._old_lines, self._old = 0, Extremes(0)  # The lines before this one have these extremes.
+        self._times: dict[int, int | None] = {}  # These are a live source's lines in ``_places``, with their times.
         self._first_rows: Reals = np.empty((0, len(names)))
         self._first_count = min(max(_FIRST_CELLS // len(names), _FEWEST_FIRST_ROWS), _MOST_FIRST_ROWS)
         self.empty_cells = EmptyCells(label, names, _FEWEST_MEANS if averages else _FEWEST_ROWS)
@@ -65,15 +69,30 @@ class Inspection:
     def ranges(self) -> list[tuple[float, float] | None]:
         return self._extremes.ranges
 
+    def follow_journal(self, end: int) -> None:
+        """Prepare for a live source. An earlier reader may have counted the lines before ``end``."""
+        self._old_lines, self._old = end, Extremes(len(self._names))
+
+    def note_times(self, lines: Indices, times: Indices) -> None:
+        """Note the times of a live source's lines, as ``forget --since`` counts them. Stamps are read only later."""
+        if wanted := [line for line, time in self._times.items() if time is None]:
+            is_wanted = np.isin(lines, wanted)
+            self._times.update(zip(lines[is_wanted].tolist(), times[is_wanted].tolist(), strict=True))
+
     def add(self, chunk: Chunk) -> None:
-        values = chunk.values.real[:, : len(self._names)]
+        values = self.limits.applied(chunk.values).real[:, : len(self._names)]
+        if len(values) and chunk.numbers[0] < self._old_lines:
+            self._old.add(values[chunk.numbers < self._old_lines])
         start = self.rows
         self._extremes.add(values)
         extreme = self._extremes.first_rows
         for row in set(extreme[extreme >= start].tolist()) if len(values) else ():
             self._places[row] = (chunk.where, int(chunk.numbers[row - start]))
+            if self._old_lines:
+                self._times[self._places[row][1]] = None
         if len(self._places) > 2 * extreme.size:
             self._places = {row: self._places[row] for row in extreme.ravel().tolist() if row in self._places}
+            self._times = {line: self._times[line] for _, line in self._places.values() if line in self._times}
         if (wanted := self._first_count - len(self._first_rows)) > 0:
             self._first_rows = np.concatenate([self._first_rows, values[:wanted]])
         if not self._averages:
@@ -97,9 +116,14 @@ class Inspection:
                 self._names[far.column],
                 printable("{} {}".format(*self._places[far.first_row])),
                 cells=far.cells,
+                rows=far.first_row,
                 value=far.value,
                 is_ordinary_elsewhere=far.is_ordinary_elsewhere,
                 is_only_value=far.is_only_value,
+                rest=far.rest,
+                looks_like_code=far.looks_like_code,
+                cells_again=self._old.cells_with(far.column, far.value) if self._old.rows else 0,
+                since=self._times.get(self._places[far.first_row][1]),
             )
             for far in self._extremes.far_values()[:MOST_DOUBTS]
         ]

@@ -231,7 +231,7 @@ def test_the_bytes_are_plain_msgpack(message):
         {"type": "Saved", "checkpoints": [msgpack.Timestamp(1)]},
         {"type": "Saved", "checkpoints": [], 1: 2},
         {"type": "Join", "protocol": messages.PROTOCOL, "name": "n" * 201, "host": "", "pid": 1, "incarnation": ""},
-        {"type": "Doubts", "doubts": [], "live": True, "ranges": [[0, float("nan")]]},
+        {"type": "Doubts", "doubts": [], "reader": "", "ranges": [[0, float("nan")]]},
         {"type": "Stop"},
         ["Saved", []],
     ],

@@ -52,7 +52,7 @@ SIGNATURES = {
     "lasso_path": "moments, alphas=100, *, l2=0.0, standardize=False, positive=False, penalty_factor=None, "
     "fit_intercept=True, tol=1e-08",
 }
-TEXT = "missing delimiter decimal encoding header"
+TEXT = "missing range skip-damaged no-skip-damaged delimiter decimal encoding header"
 TIME = "time time-format timezone repeated-hour every average no-average"
 SWITCHES = "regret quiet standardize positive adaptive intercept fit-intercept share-curvature polish fusion checkpoint"
 SWITCHES += " blocks relay open keep-lost tune robust refit sensor-intercepts"

@@ -73,6 +73,7 @@ def test_the_page_answers_first_and_keeps_names_as_text(processes, page):
             "Error against the truth",
             "Dynamic regret",
             "Nonzero coefficients",
+            "Each sensor's error",
             "Topology: complete",
         ]
     )
@@ -121,7 +122,7 @@ def test_the_live_view_follows_the_run_and_no_client_holds_it_up(processes, page
         "<script>": 1,
         "=cmd()": 1,
     }
-    for request, status in ((url[0] + "estimate.json", 404), (urllib.request.Request(url[0], b"x"), 501)):
+    for request, status in ((url[0] + "checkpoint/run.json", 404), (urllib.request.Request(url[0], b"x"), 501)):
         with pytest.raises(urllib.error.HTTPError) as refusal, DIRECT.open(request, timeout=5):
             pass
         with refusal.value:

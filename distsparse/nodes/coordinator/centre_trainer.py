@@ -14,7 +14,7 @@ from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.context import Context
 from distsparse.nodes.learning.checkpoints import CENTRE, Checkpoints
 from distsparse.nodes.learning.model import Model
-from distsparse.nodes.learning.recent_errors import RecentErrors
+from distsparse.nodes.learning.recent_errors import RecentErrors, samples_of
 from distsparse.nodes.learning.trainer import Progress, Trainer
 from distsparse.nodes.messages import Counts
 from distsparse.report.record import Manifest, Reach
@@ -111,6 +111,7 @@ class CentreTrainer:
         errors = Batch.unmerged(batches, learned.errors)
         for (name, delivery), batch, own_errors in zip(deliveries.items(), batches, errors, strict=True):
             self._errors[name].add(own_errors, batch, learned.numbers)
+            self._record(events.RecordReports([], {name: samples_of(own_errors, batch, learned.numbers)}))
             trainer.forgotten = trainer.forgotten.plus_rows(name, len(delivery.places) - len(batch.targets))
             self._positions[name] = delivery.position
             self._counts[name] = delivery.counts

@@ -9,6 +9,7 @@ from distsparse.base.errors import InputError, listed
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.copies import copy_path, forget_copies, read_copies
+from distsparse.nodes.coordinator.doubts import forget_doubts
 from distsparse.nodes.coordinator.frozen import is_ahead_of_clocks
 from distsparse.nodes.messages import Copy
 from distsparse.report import requests
@@ -97,9 +98,8 @@ def retiring(manifest: Manifest, waiting: list[Command]) -> list[str]:
 def _note_forgetting(sensor: SensorRecord, command: Command, copy: Copy | None, record: RunRecord) -> None:
     sensor.prediction_error = sensor.last_value_error = sensor.mean_error = record.prediction_error = None
     sensor.scored_rows = 0
-    # A file's doubts may be about rows that are read and not yet learned.
-    if command.since is None and (sensor.seconds_behind is not None or command.after_finish):
-        sensor.forgotten_doubts = [doubt for doubt in sensor.doubts if doubt.kind == "far value"]
+    sensor.usual_error = sensor.latest_error = None
+    forget_doubts(sensor, command, record)
     if sensor.is_away and not record.run.options["fusion"]:  # One that takes part sends its new counts itself.
         if copy is not None or command.since is None:
             left = 0 if copy is None else copy.rows

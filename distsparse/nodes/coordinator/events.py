@@ -11,6 +11,7 @@ from distsparse.network.control import Peer, Revocation
 from distsparse.network.topology import Graph
 from distsparse.nodes.coordinator.roster import Member
 from distsparse.nodes.messages import Backlog, Copy, Counts, Doubts, Ending, Estimate, FromSensor, Join, Message, Report
+from distsparse.report.error_history import ErrorSample
 from distsparse.report.record import Manifest
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.position import Position
@@ -288,6 +289,7 @@ class RecordReports:
     """Lines for the tables of results, in order. Each has the reports of one instant, at least one with an estimate."""
 
     lines: Sequence[Sequence[Report]]
+    errors: Mapping[str, Sequence[ErrorSample]] = field(default_factory=dict)  # each sensor's own, in order
 
 
 @dataclass(frozen=True)

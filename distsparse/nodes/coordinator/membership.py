@@ -38,6 +38,7 @@ from distsparse.nodes.messages import (
     View,
     Wake,
 )
+from distsparse.report.error_history import ErrorSample
 from distsparse.report.record import Command
 from distsparse.sources.position import Position
 
@@ -169,7 +170,7 @@ class Membership:
         are_returning = self._all_left_at is not None and now < self._all_left_at + self._config.timeout / 2
         if ready and not (are_returning and len(ready) < len(self._view)):
             self._next_view_at = self._all_left_at = None
-            yield from self._record_reports(status for same in self._statuses.values() for status in same.values())
+            yield from self._record_reports((one.name, same[one]) for same in self._statuses.values() for one in same)
             yield from self._change_view(ready)
 
     def _ready(self) -> list[int]:
@@ -212,7 +213,7 @@ class Membership:
         # The view may have gone back to an older checkpoint, and the last report may repeat an instant.
         # Their lines replace those that were written before.
         self._last_reported = min(self._last_reported, first.instant - (first.ending in ("finished", "stopped")))
-        yield from self._record_reports(statuses.values())
+        yield from self._record_reports(statuses.items())
 
     def _take_ballot(self, member: Member, asleep: Asleep) -> Instructions:
         """Wake the members once their next vote would find something to do."""
@@ -225,17 +226,19 @@ class Membership:
             for sleeper in self._view:
                 yield from tell(sleeper, Wake())
 
-    def _record_reports(self, statuses: Iterable[Status]) -> Instructions:
+    def _record_reports(self, statuses: Iterable[tuple[str, Status]]) -> Instructions:
         """Group the reports by instant. Around a fault, sensors have reports of different instants, or stale ones."""
         by_instant: dict[int, list[Report]] = defaultdict(list)
-        for status in statuses:
+        samples: dict[str, list[ErrorSample]] = defaultdict(list)
+        for name, status in statuses:
             for report in status.reports:
                 if report.instant > self._last_reported:
                     by_instant[report.instant].append(report)
+                    samples[name].append(ErrorSample(report.instant, report.squared_error, report.predicted))
         lines = [reports for _, reports in sorted(by_instant.items()) if any(report.estimate for report in reports)]
         if lines:
             self._last_reported = lines[-1][0].instant
-            yield events.RecordReports(lines)
+            yield events.RecordReports(lines, samples)
 
     # Links.
 

@@ -12,12 +12,15 @@ from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, RunError, WriteError, printable
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events
+from distsparse.nodes.coordinator.alarms import AlarmKeeper
 from distsparse.nodes.coordinator.backlogs import BacklogWatch
 from distsparse.nodes.coordinator.copies import write_copy
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
 from distsparse.nodes.coordinator.frozen import ClockRecords
 from distsparse.nodes.coordinator.intercepts import Intercepts
 from distsparse.nodes.messages import Backlog, Counts, Estimate, Join, Means, Report
+from distsparse.report.cures import Cures
+from distsparse.report.error_history import ErrorHistory
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, Note, Reading, RunRecord, SensorRecord, TunedRecord
 from distsparse.report.sensor_metrics import copy_metrics
@@ -86,8 +89,11 @@ class Recorder:
             case events.RecordProgress():
                 self._record_progress(instruction)
                 self._advise_on_traffic()
-            case events.RecordReports(lines):
-                self._record_lines([self._line(reports) for reports in lines])
+            case events.RecordReports(lines, errors):
+                if lines:
+                    self._record_lines([self._line(reports) for reports in lines])
+                for name, samples in errors.items():
+                    self._errors.add(self._sensors[name], samples)
             case events.RecordBacklog(name, backlog):
                 self._record_backlog(self._sensors[name], backlog)
             case events.RecordClocks():
@@ -98,9 +104,10 @@ class Recorder:
             case events.RecordCopy(name, copy):
                 write_copy(self._folder.checkpoints, name, self.record.run.id, copy)
             case events.RecordCheckpoint(instant):
-                self.record.checkpoint_instant = instant
+                self._record_checkpoint(instant)
             case events.RecordDoubts(name, doubts):
                 self._doubts.take(self._sensors[name], doubts)
+                self._alarms.take_symptoms(self._sensors[name], doubts)
         self._has_changed = True
 
     def connect(self) -> None:
@@ -128,6 +135,7 @@ class Recorder:
             alike = [other for other in record.run.commands if Note(other.instant, other.text) == change]
             if record.changes.count(change) < len(alike):
                 record.changes = [*record.changes, change]
+                self._alarms.take_forget(command)
                 self._terminal.announce(f"at instant {command.instant:,}, {command.text}")
         for name in record.run.retired:
             self._sensors[name].status = "retired"
@@ -140,9 +148,10 @@ class Recorder:
             self._publisher.flush()
         if not self._folder.is_open or self._clock.now() < self._next_write_at:
             return
-        if not (self._has_changed or self._doubts.has_warnings_waiting):
+        if not (self._has_changed or self._doubts.has_warnings_waiting or self._alarms.due_at <= self._clock.now()):
             return
         self._warn_of_doubts()
+        self._sound_alarms()
         self._age_backlogs()
         self._has_changed = False
         left = [count for count in self._instants_left.values() if count is not None]
@@ -163,6 +172,7 @@ class Recorder:
             raise failure or RunError("interrupted before the run began")
         record = self.record
         self._warn_of_doubts(is_last=True)
+        self._sound_alarms()
         self._age_backlogs()
         if finished and failure is None and not record.rows and record.run.commands:
             failure = InputError("no row is left after retire or forget; add rows to a source, and go on with --resume")
@@ -174,6 +184,7 @@ class Recorder:
         for sensor in record.sensors:
             if record.finished and sensor.status == "running":
                 sensor.status = "finished"
+                sensor.alarms = [alarm for alarm in sensor.alarms if alarm.columns]  # All sources end in the end.
         try:
             self._folder.write_record(record)
             from distsparse.report.page import write_page
@@ -199,6 +210,7 @@ class Recorder:
             features=design.features,
             sensors=list(self._sensors.values()),
             missing=list(run.text.missing),
+            ranges=list(run.text.ranges),
             reading=Reading(
                 run.text.delimiter,
                 run.text.decimal,
@@ -209,7 +221,10 @@ class Recorder:
             ),
             run=plan.manifest,
         )
-        self._doubts = DoubtKeeper(record, plan.selection, self._clock)
+        cures = Cures(plan.selection, record, self._folder.path)
+        self._doubts = DoubtKeeper(record, cures, self._clock)
+        self._alarms = AlarmKeeper(record, cures, run.timeout, self._clock)
+        self._errors = ErrorHistory(record)
         record.set_estimate(np.zeros(design.n_features + 1))
         if self._resumes:
             self._folder.carry_over(record)
@@ -239,10 +254,10 @@ class Recorder:
     def _record_arrival(self, name: str, join: Join) -> None:
         self._sensors[name].host, self._sensors[name].pid = join.host, join.pid
         self._sensors[name].disk_up = True
-        if (earlier := self._joins.get(name)) is None or earlier.incarnation != join.incarnation:
-            self._doubts.restarted(self._sensors[name])
-            if self._config.run.fusion:
-                self._restart_traffic(name)
+        self._alarms.arrived(self._sensors[name])
+        earlier = self._joins.get(name)
+        if self._config.run.fusion and (earlier is None or earlier.incarnation != join.incarnation):
+            self._restart_traffic(name)
         self._joins[name] = join
 
     def _restart_traffic(self, name: str) -> None:
@@ -286,9 +301,16 @@ class Recorder:
         sensor.journal = backlog.journal
         sensor.skipped += metrics.malformed - sensor.malformed
         copy_metrics(replace(metrics, lost_rows=metrics.lost_rows + sensor.lost_with_journals), sensor)
+        self._alarms.take_metrics(sensor, metrics)
         self._oldest_arrivals[sensor.name] = self._clock.now() - (metrics.seconds_behind or 0)
         if not backlog.awaits_verdict and (text := self._backlogs.warning(sensor.name, metrics)):
             self.carry_out(events.Warn(text))
+
+    def _record_checkpoint(self, instant: int) -> None:
+        record = self.record
+        record.checkpoint_instant = instant
+        if instant and record.first_checkpoint is None:
+            record.first_checkpoint = record.time if record.run.timing.every else iso(self._clock.stamp())
 
     def _age_backlogs(self) -> None:
         """Bring the ages of the waiting rows up to date, since a sensor tells them only after a change."""
@@ -354,6 +376,18 @@ class Recorder:
     def _warn_of_doubts(self, is_last: bool = False) -> None:
         for text in self._doubts.update(is_last):
             self.carry_out(events.Warn(text))
+
+    def _sound_alarms(self) -> None:
+        """Warn of the alarms that have begun, and withdraw the warnings of those that are over."""
+        for alarm, ending in self._alarms.update():
+            if ending is None:
+                self._terminal.announce(f"warning: {alarm.text}")
+                self.record.add_note(alarm.text)
+                continue
+            self.record.notes = [note for note in self.record.notes if note.text != alarm.text]
+            if ending:
+                self._terminal.announce(f"over: {ending}")
+                self.record.add_note(f"over: {ending}")
 
     def _advise_on_traffic(self) -> None:
         """Name a way that sends far less, once. Traffic costs nothing while all sensors are on one host."""

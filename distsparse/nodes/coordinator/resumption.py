@@ -121,7 +121,7 @@ class Resumption:
             self._refuse("no feature would be left")
         if design.n_features < was.n_features and self._config.run.settings.tuning is not None:
             self._refuse("--tune cannot drop features, since it has judged outliers and memories by all of them")
-        gone = earlier_features - features
+        gone = (earlier_features - features) | (set(was.inputs) - set(inputs))
         unpenalized = [name for name in selection.unpenalized if name not in gone]
         return replace(design, unpenalized=features_named(design, unpenalized))
 
@@ -139,6 +139,8 @@ class Resumption:
             yield f"dropped {listed(dropped)}; {rows}"
         if self._record is not None and set(self._record.missing) != set(missing := self._config.run.text.missing):
             yield f"{_change('missing', self._record.missing, list(missing))}; this applies from now on"
+        if self._record is not None and set(self._record.ranges) != set(ranges := self._config.run.text.ranges):
+            yield f"{_change('range', self._record.ranges, list(ranges))}; this applies from now on"
         was_free = [name for name in earlier.design.unpenalized if name not in dropped]
         if was_free != list(self.design.unpenalized):
             yield _change("unpenalized", was_free, list(self.design.unpenalized))

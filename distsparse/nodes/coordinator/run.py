@@ -17,6 +17,7 @@ from distsparse.nodes.messages import Plan, Saved
 from distsparse.report.forecasts import no_forecast_warning
 from distsparse.report.record import FORMAT, Manifest
 from distsparse.sources.lags import history_of
+from distsparse.sources.ranges import check_columns
 
 _LINKS_IN_A_TREE = 3  # Where all may talk to all, no sensor has more links than this in the tree.
 _log = logging.getLogger(__name__)
@@ -33,6 +34,9 @@ class Run:
         self._missing, self._selection = config.run.text.missing, self._columns.resolved(config.run.selection)
         resumption = context.resumption
         design = self._columns.design(self._selection) if resumption is None else resumption.design
+        earlier = [] if context.earlier is None else [context.earlier.design, *context.earlier.history.designs]
+        known = [name for one in (design, *earlier) for name in one.columns]
+        check_columns(config.run.text.ranges, known, lambda name: bool(self._columns.named(name)))
         self._graph, self._positions = context.graph_of(roster.names)
         edges = None if self._graph.is_complete else self._graph.edges
         options, topology = planning.defining_options(config), printable(config.topology)

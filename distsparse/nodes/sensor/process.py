@@ -280,8 +280,8 @@ class Sensor:
         self._source = self._source or self._open(job, config)
         checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn, client.saved)
         plan = self._get_plan(self._source, checkpoints, config.wait)
-        if self._role is not None and self._role.design.n_features != plan.design.n_features:
-            self._close_source()  # The run has dropped features, so it goes on from its checkpoint and its journal.
+        if self._role is not None and not self._role.can_go_on(config, plan):
+            self._close_source()  # A new role goes on from the checkpoint and the journal.
             self._source = self._open(job, config)
             self._source.columns(0)
         if self._role is None and config.fusion:

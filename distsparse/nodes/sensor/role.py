@@ -14,6 +14,7 @@ from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.nodes.sensor.clock_news import ClockNews
 from distsparse.nodes.sensor.disk import DiskWatch
 from distsparse.nodes.sensor.source_news import SourceNews
+from distsparse.nodes.sensor.source_watch import SourceWatch
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.columns import Design
 from distsparse.sources.filters import filtered
@@ -42,16 +43,24 @@ class Role(ABC):
         self._guard: LeapGuard | None = None  # Only a live source under --every has one.
         self._timeline = self._new_timeline(plan.design, name)
         self._batcher = self._timeline.batcher
+        self._watch = SourceWatch(source, self._inspection, self._batcher, plan.design, config, clock)
         self.has_begun = False  # The coordinator has let it take part, so its source was not refused.
         self._restored: int | None = None  # This process began with so many learned rows.
 
     def close(self) -> None:
         self._batcher.close()
 
+    def can_go_on(self, config: RunConfig, plan: Plan) -> bool:
+        """Return whether the source is still read as a new coordinator wants, with its features and its --missing."""
+        has_other_codes = set(config.text.missing) != set(self._config.text.missing)
+        has_checkpoint = self._config.checkpoint_every is not None  # Without one, the model is only in this role.
+        return self.design.n_features == plan.design.n_features and not (has_other_codes and has_checkpoint)
+
     def prepare(self, config: RunConfig, plan: Plan) -> None:
         """Get ready for a connection. After a reconnection the coordinator may be a new one, with other flags."""
         self._config = config
         self._batcher.wait = config.wait
+        self._watch.configure(config)
         self._disk.connected()
         if isinstance(self._batcher, IntervalBatcher):
             self._batcher.forgetting, self._batcher.history = config.settings.forgetting, plan.history
@@ -60,7 +69,7 @@ class Role(ABC):
         self._clock_news = ClockNews(self._client, self._guard, self._clock)
         if self._restored is None:
             self._restored = self._batcher.position.rows
-        parts = self._source, self._inspection, self._batcher
+        parts = self._source, self._inspection, self._batcher, self._watch
         self._news = SourceNews(self._client, config, plan, *parts, self._restored, self._clock)
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""What a sensor tells its coordinator about its source: the doubts, and a live source's backlog.
+"""What a sensor tells its coordinator about its source: the doubts, and a live source's backlog and symptoms.
 
 Each is sent only after a change, and then not too often, so a quiet source costs nothing.
 """
@@ -11,9 +11,10 @@ from distsparse.base.clock import Clock
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Backlog, Doubts, Plan
 from distsparse.nodes.sensor.client import CoordinatorClient
+from distsparse.nodes.sensor.source_watch import SourceWatch
 from distsparse.report.sensor_metrics import LiveMetrics
 from distsparse.sources.batcher import Batcher
-from distsparse.sources.doubts import Doubt, newest_first
+from distsparse.sources.doubts import newest_first
 from distsparse.sources.inspection import Inspection
 from distsparse.sources.lags import history_of
 from distsparse.sources.live.journal_source import JournalSource
@@ -21,6 +22,7 @@ from distsparse.sources.source import Source
 
 _SECONDS_BETWEEN_DOUBTS = 0.5  # Judging a wide source takes longer than a round, so it is not done for each.
 _SECONDS_BETWEEN_LOSSES = 0.5
+_MOST_UNVARIED = 1000
 _BACKLOGS_A_TIMEOUT = 10  # A long timeout is how a user asks for little traffic.
 
 
@@ -35,20 +37,23 @@ class SourceNews:
         source: Source,
         inspection: Inspection,
         batcher: Batcher,
+        watch: SourceWatch,
         restored: int,
         clock: Clock,
     ) -> None:
         """Start with nothing sent. This process began with ``restored`` rows taken."""
         self._client, self._clock = client, clock
         self._source, self._inspection, self._batcher = source, inspection, batcher
-        self._restored = restored
+        self._watch, self._restored = watch, restored
         self._has_peers = plan.sensors > 1
         design = plan.design
         self._order_matters = bool(history_of(design) or config.settings.forgetting < 1) and not design.time
         self._backlog_pause = config.timeout / _BACKLOGS_A_TIMEOUT
         self._backlog: LiveMetrics | None = None  # This was last sent, without its age.
         self._backlog_at = -math.inf
-        self._doubts: list[Doubt] | None = None  # These were last sent.
+        self._usable_at: float | None = None  # The last usable row that it has told of came then.
+        self._rows_at_stall: int | None = None  # If the last backlog had unread lines, so many rows had been read.
+        self._doubts: Doubts | None = None  # These were last sent, without their ranges.
         self._judged: tuple[int, int, bool] | None = None  # The source was this far when they were last looked for.
         self._next_doubts_at = -math.inf
         self._rows_in_ranges = 0  # The columns' ranges that were last sent cover so many rows.
@@ -77,8 +82,13 @@ class SourceNews:
         backlog = LiveMetrics(
             waiting=waiting, lost_rows=live.lost, malformed=live.malformed, wrong_clock_rows=self._batcher.wrong_clock
         )
+        backlog.source_up = not (live.feed.is_away or self._batcher.ended)
+        recent = self._watch.recent
+        assert recent is not None
         if backlog == told and not (has_moved and waiting):
-            return math.inf
+            if recent.usable_at == self._usable_at:
+                return math.inf
+            is_due = is_due and not has_moved  # The time of the last row is not worth a message in each round.
         # A run may stop at any time, and its result must not lack the rows that are gone.
         only_waits = told is not None and replace(told, waiting=waiting) == backlog
         due_at = self._backlog_at + min(self._backlog_pause, math.inf if only_waits else _SECONDS_BETWEEN_LOSSES)
@@ -86,6 +96,14 @@ class SourceNews:
             return due_at
         seconds = live.seconds_since(self._batcher.oldest_line)
         metrics = replace(backlog, seconds_behind=round(seconds, 2) if waiting else 0.0)
+        if recent.usable_at is not None:
+            metrics.last_row_age_seconds = round(now - recent.usable_at, 2)
+        # A source whose rows lie unread, because the run has yet to learn earlier ones, is not silent.
+        rows_at_stall = self._inspection.rows if live.unparsed and self._batcher.waiting else None
+        if rows_at_stall is not None and rows_at_stall == self._rows_at_stall:
+            metrics.last_row_age_seconds = 0.0
+        metrics.usual_gap_seconds = recent.usual_gap and round(recent.usual_gap, 2)
+        self._usable_at, self._rows_at_stall = recent.usable_at, rows_at_stall
         self._client.send(Backlog(metrics, live.journal.id, self._restored, self._batcher.awaits_verdict))
         self._backlog, self._backlog_at = backlog, now
         return math.inf
@@ -103,9 +121,20 @@ class SourceNews:
             doubts += newest_first(self._source.label, self._source.columns(0) or [])
         # The ranges are 2K numbers, so they are sent only as the rows double.
         has_ranges = self._has_peers and inspection.rows > (1 if batcher.ended else 2) * self._rows_in_ranges
-        if doubts != self._doubts or has_ranges:
-            self._client.send(Doubts(doubts, self._source.live, inspection.ranges if has_ranges else None))
-            self._doubts = doubts
+        news = Doubts(doubts, self._watch.reader)
+        if (recent := self._watch.recent) is not None:
+            symptoms = recent.columns.symptoms()
+            unvaried, filled = recent.columns.unvaried, recent.columns.well_filled if doubts else set()
+            news = replace(
+                news,
+                doubts=[doubt for doubt in doubts if doubt.kind != "mostly empty" or doubt.column not in filled],
+                has_rows=inspection.rows > 0,
+                symptoms=symptoms,
+                unvaried=unvaried if len(unvaried) <= _MOST_UNVARIED else None,
+            )
+        if news != self._doubts or has_ranges:
+            self._client.send(replace(news, ranges=inspection.ranges if has_ranges else None))
+            self._doubts = news
         if has_ranges:
             self._rows_in_ranges = inspection.rows
         return math.inf

@@ -83,7 +83,7 @@ def record_of(chosen: Chosen, solution: Solution, recipe: Recipe, penalty: Mappi
         run=Manifest(FORMAT, secrets.token_hex(6), names, design, options, "complete", None, timing),
     )
     if earlier := next((part.record for part in parts if part.record), None):
-        record.missing, record.reading = earlier.missing, earlier.reading
+        record.missing, record.ranges, record.reading = earlier.missing, earlier.ranges, earlier.reading
 
     regression = solution.lassos.regression
     record.set_estimate(_values(chosen, solution, fitted.lasso_coef))

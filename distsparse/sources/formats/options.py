@@ -23,6 +23,7 @@ class TextFormat:
     encoding: str | None = None
     header: int | None = None  # the header's line number, from 1; or 0 if there is no header
     missing: tuple[str, ...] = ()  # spellings of a missing cell besides the usual ones, or COL=VALUE
+    ranges: tuple[str, ...] = ()  # the values of --range, which sources/ranges.py reads
     skip_damaged: bool = False
 
     def __post_init__(self) -> None:
@@ -43,7 +44,8 @@ class TextFormat:
                 raise InputError(f"--encoding {self.encoding} is not known; try utf-8 or cp1250") from None
 
     def over(self, common: "TextFormat") -> "TextFormat":
-        """Return ``common``, overridden by the fields that this format gives. Spellings of a missing cell add up."""
+        """Return ``common``, overridden by the fields that this format gives. Missing cells and ranges add up."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         given.update(missing=common.missing + self.missing, skip_damaged=common.skip_damaged or self.skip_damaged)
+        given.update(ranges=common.ranges + self.ranges)
         return replace(common, **given)

@@ -29,6 +29,7 @@ class Feed:
     def __init__(self, label: str, journal: Journal, notices: Notices) -> None:
         self.label, self.journal, self.notices = label, journal, notices
         self.ended = False
+        self.is_away = False  # The other end cannot be reached at present. A notice follows each change.
         self.failure: Exception | None = None  # It says why the feed has ended before its stream did.
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None

@@ -57,7 +57,7 @@ class MqttFeed(Feed):
         self._client = self._clients[5]
         self._arrived: list[MQTTMessage] = []
         self._refusal: InputError | None = None
-        self._is_connected = self._has_been_connected = self._is_away = False
+        self._is_connected = self._has_been_connected = False
         self._is_subscribed = self._has_been_subscribed = False
         self._requests: set[int | None] = set()  # These are the packet ids of the unanswered requests for the topic.
         self._ask_again_at = math.inf
@@ -104,9 +104,9 @@ class MqttFeed(Feed):
             text = str(self._refusal or f"{self.label}: cannot reach the broker ({cause})")
             if not self._deliveries.has_had_session and time.monotonic() > give_up_at:
                 raise InputError(f"{text}; check its host and port")
-            is_news = not self._is_away or (self._refusal is not None and text != self._told_refusal)
+            is_news = not self.is_away or (self._refusal is not None and text != self._told_refusal)
             if is_news and not self._stopping.is_set():
-                self._is_away, self._told_refusal = True, text
+                self.is_away, self._told_refusal = True, text
                 self.notices.warn(f"{text}; trying again")
             self._stopping.wait(_RETRY_SECONDS)
 
@@ -227,8 +227,9 @@ class MqttFeed(Feed):
         self._announce()
 
     def _announce(self) -> None:
-        self.notices.inform(f"subscribed to {self.label}{' again' if self._is_away else ''}")
-        self._is_away, self._told_refusal = False, ""
+        was_away = self.is_away
+        self.is_away, self._told_refusal = False, ""
+        self.notices.inform(f"subscribed to {self.label}{' again' if was_away else ''}")
 
     def _end_session(self) -> None:
         """End the persistent session, since the broker would otherwise queue messages for it for ever."""

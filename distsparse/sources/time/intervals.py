@@ -305,7 +305,7 @@ class IntervalBatcher(Batcher):
         late = self.position.late
         if self.live and self._design.time:
             self._move_on(np.concatenate([chunk.stamps for chunk in chunks]))
-        groups = (RowGroups.of(chunk, self._grid, self._average, self._design) for chunk in chunks)
+        groups = (RowGroups.of(chunk, self._grid, self._average, self._design, self.ranges) for chunk in chunks)
         parts = list(map(self._without_late_rows, groups))
         self._waiting = RowGroups.merged([self._waiting, *parts], self._average)
         if self._buffered:

@@ -12,6 +12,7 @@ from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, lags_of
 from distsparse.sources.position import Bookmark
+from distsparse.sources.ranges import Ranges
 from distsparse.sources.time.carry import LastReadings, carried_columns, latest_of_each, stamps_of
 from distsparse.sources.time.grid import Grid
 
@@ -43,9 +44,9 @@ class RowGroups(NamedTuple):
     last_readings: Values
 
     @classmethod
-    def of(cls, chunk: Chunk, grid: Grid, average: bool, design: Design) -> "RowGroups":
+    def of(cls, chunk: Chunk, grid: Grid, average: bool, design: Design, ranges: Ranges | None = None) -> "RowGroups":
         """Return a group for each row of a chunk. They are not in order until they are merged."""
-        values = chunk.values
+        values = chunk.values if ranges is None else ranges.applied(chunk.values)
         count = len(chunk.values)
         common = grid.numbers(chunk.stamps), np.ones(count, np.int64), chunk.numbers, chunk.stamps, _checksums(chunk)
         if not average:
