@@ -128,7 +128,7 @@ def test_a_removed_key_is_not_heard_and_the_links_key_that_it_knows_is_refused(r
         assert connects(address, revocation.secrets.link_keys).established
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["links", "fusion"])
+@pytest.mark.parametrize("flags", [[], pytest.param(["--fusion"], marks=pytest.mark.slow)], ids=["links", "fusion"])
 def test_a_sensor_is_out_while_its_key_is_and_a_new_key_lets_it_in(processes, flags):
     keys = processes.folder / "keys"
     make_keys(keys, ["s1", "s2", "s3"])

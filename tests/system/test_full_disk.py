@@ -95,7 +95,7 @@ def test_a_sensor_on_a_file_finishes_without_room_for_any_checkpoint(processes, 
     assert cluster.sensors[2].err.count("No space left on device") == 1
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["links", "fusion"])
+@pytest.mark.parametrize("flags", [[], pytest.param(["--fusion"], marks=pytest.mark.slow)], ids=["links", "fusion"])
 def test_a_journal_that_has_filled_its_share_of_the_runs_disk_does_not_block_a_resume(processes, disk, flags):
     parts = distinct_parts(1, 12_000)  # These are 1.6 MB of text.
     processes.write_sources(parts)
@@ -131,6 +131,7 @@ def test_the_coordinators_full_disk_stops_the_run_names_the_cause_and_loses_noth
     assert_is_lasso(processes.estimate(results), parts, ALPHA)
 
 
+@pytest.mark.slow
 def test_under_mpi_a_checkpoint_without_room_stops_the_job_and_loses_nothing(processes, disk, mpi):
     """Only the checkpoints are on the small disk, so it is a sensor's write that fails."""
     parts = distinct_parts(2, 300)
@@ -147,6 +148,7 @@ def test_under_mpi_a_checkpoint_without_room_stops_the_job_and_loses_nothing(pro
     assert_is_lasso(processes.estimate(), parts, ALPHA)
 
 
+@pytest.mark.slow
 def test_a_sensor_restarts_on_its_full_disk_and_then_gets_each_queued_message_once(processes, disk):
     broker, cluster = Broker(processes, "max_queued_messages 10000").start(), Cluster(processes, sensors=1, rows=6000)
     messages = messages_of(*cluster.parts[1])
