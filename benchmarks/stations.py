@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -54,6 +55,12 @@ def lines():
             with tempfile.TemporaryDirectory() as empty:
                 return seconds_of(lambda: ours(NUMBA_CACHE_DIR=empty))
 
+        def processor_seconds(*flags):
+            before = resource.getrusage(resource.RUSAGE_CHILDREN)
+            ours(*flags)
+            after = resource.getrusage(resource.RUSAGE_CHILDREN)
+            return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
         assert np.allclose(ours()["coef"], json.loads(peer(POOLED_FIT)), rtol=0, atol=1e-6)
         cases = {
             "twelve stations": (lambda: seconds_of(ours), 3),
@@ -66,6 +73,9 @@ def lines():
         for (work, (_, target)), seconds in zip(cases.items(), times, strict=True):
             yield Line.within(work, seconds, "pandas and scikit-learn", pooled, target)
         yield Line.faster("twelve stations", times[0], "ondil, each instant", seconds_of(peer, ONDIL), 15)
+
+        plain, predicting = fastest([processor_seconds, lambda: processor_seconds("--predictions", "predicted")], 5)
+        yield Line.within("twelve stations with `--predictions`, in processor time", predicting, "without", plain, 1.15)
 
         for forgetting, most in (("1", 0.1), ("0.99", 0.25)):
             for reports in ((), ("--report-every", "1")):

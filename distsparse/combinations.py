@@ -29,7 +29,7 @@ CIRCUMSTANCES = {
     "over_mpi": "the sensors are MPI ranks",
     "one_host": "several sensors are known to share one host",
     "only_files": "all sources are known to be files or folders",
-    "uses_tls": "a source or --publish connects over TLS",
+    "uses_tls": "a source, --publish or --predictions connects over TLS",
     "prints_result": "the result goes to standard output",
 }
 

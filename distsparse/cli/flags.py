@@ -163,6 +163,12 @@ _result_flags = section(
     ("--report-every N", "Instants between lines of metrics.  [default: from 1 up to 100]", {"type": COUNT}),
     ("--serve [HOST:]PORT", "Show the run live, with Prometheus metrics at /metrics.", {}),
     ("--publish URL", "Send each report's estimate to mqtt://[USER@]HOST[:PORT]/TOPIC, as retained JSON.", {}),
+    (
+        "--predictions DIR|URL",
+        "Predict each row where it is learned, also one without a target: a line in DIR/NAME.csv, "
+        "or a message on mqtt://[USER@]HOST[:PORT]/TOPIC/NAME.",
+        {},
+    ),
     switch("quiet", "Print only warnings and errors."),
 )
 _fault_flags = section(

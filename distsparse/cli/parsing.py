@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import math
+import os
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ from distsparse.sources.ranges import Range
 from distsparse.sources.time.options import SECOND, Timing, parse_duration, parse_every
 
 if TYPE_CHECKING:
-    from distsparse.nodes.config import CoordinatorConfig
+    from distsparse.nodes.config import CoordinatorConfig, Destination
 
 
 def text_format(given: dict[str, Any]) -> TextFormat:
@@ -79,11 +80,13 @@ def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: b
     given["checkpoint_every"] = given["checkpoint_every"] if given["checkpoint"] else None
     given["serve"] = None if given["serve"] is None else Address.parse(given["serve"], "--serve")
     given["publish"] = None if given["publish"] is None else Topic.parse(given["publish"], wildcards=False)
+    given["predictions"] = _destination(given, sources)
     given["journal_limit"] = journal_limit(given) or JOURNAL_LIMIT
     given["reconnect"] = reconnect_seconds(given.get("reconnect"))
 
     facts = {**settings.derived_facts(), **source_facts(sources, are_local=bool(sources) and not over_mpi)}
-    facts["uses_tls"] |= given["publish"] is not None and given["publish"].uses_tls
+    places = given["publish"], given["predictions"] and given["predictions"].place
+    facts["uses_tls"] |= any(isinstance(place, Topic) and place.uses_tls for place in places)
     facts["one_host"] = len(sources) > 1 and not over_mpi and selection.sensor is None
     facts.update(named_topology=given["topology"] in NAMED, starts_sensors=bool(sources), over_mpi=over_mpi)
     choices.check(facts)
@@ -101,6 +104,21 @@ def source_facts(sources: Sequence[str], are_local: bool) -> dict[str, bool]:
         "only_files": are_local and not any(map(is_live, sources)),
         "uses_tls": any(remote.uses_tls for remote in map(remote_source, sources) if remote),
     }
+
+
+def _destination(given: dict[str, Any], sources: Sequence[str]) -> "Destination | None":
+    from distsparse.network.mqtt import Topic
+    from distsparse.nodes.config import Destination
+
+    if (text := given["predictions"]) is None:
+        return None
+    if re.match(r"\s*\w{2,}:/", text):  # A mistyped URL must not become a folder, whose name might show a password.
+        return Destination(Topic.parse(text, wildcards=False))
+    if not text:
+        raise InputError("--predictions names no folder")
+    if os.path.realpath(text) in map(os.path.realpath, sources):
+        raise InputError(f"--predictions {text} is also a source, so they would be read as rows; choose another folder")
+    return Destination(os.fsencode(text), given["overwrite"])
 
 
 def _selection(given: dict[str, Any]) -> ColumnSelection:

@@ -182,7 +182,8 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     from distsparse.sources.schemes import remote_source
 
     choices = Choices(click.get_current_context(), shared=("mqtt_ca", "journal_limit"))
-    choices.check(source_facts([source], are_local=True))
+    # The run may have --predictions over TLS, which only its coordinator knows.
+    choices.check({**source_facts([source], are_local=True), "uses_tls": True})
     name = checked_name(given["name"] or names_for([source])[0])
     log_to_stderr(given["log_level"], name)
     hub = Address.parse(connect, "--connect")

@@ -15,6 +15,14 @@ JOURNAL_LIMIT = 10**9
 
 
 @dataclass(frozen=True)
+class Destination:
+    """Where --predictions go."""
+
+    place: Topic | bytes  # A folder's path counts from the working directory of the process that writes there.
+    overwrites: bool = False  # Another run's predictions in that folder may be replaced.
+
+
+@dataclass(frozen=True)
 class RunConfig:
     settings: Settings
     selection: ColumnSelection
@@ -39,6 +47,7 @@ class RunConfig:
     mqtt_ca: str | None = None
     refit: bool = False
     sensor_intercepts: bool = False
+    predictions: Destination | None = None
 
     def learner_settings(self, design: Design) -> Settings:
         """Return the settings for a learner of these columns.

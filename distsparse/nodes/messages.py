@@ -268,6 +268,16 @@ class Offer(Message, frozen=True):
     intervals: list[Interval] = []  # the next ones in which it has rows, under --every
 
 
+class RowsToPredict(msgspec.Struct, frozen=True):
+    """What --predictions needs beside a round's complete rows. forwarded.py packs and unpacks it."""
+
+    labels: bytes
+    features: Numbers
+    targets: Numbers
+    ahead: Numbers
+    taken_before: Count
+
+
 class Rows(Message, frozen=True):
     features: Numbers
     targets: Numbers
@@ -276,6 +286,7 @@ class Rows(Message, frozen=True):
     counts: Counts
     weights: Numbers | None = None
     were_complete: bytes = b""  # If rows were skipped, this has a bit for each that was taken.
+    to_predict: RowsToPredict | None = None
 
 
 class Notice(Message, frozen=True):

@@ -18,6 +18,7 @@ from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, with_waves
 from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.ranges import Ranges
+from distsparse.sources.predictable import NO_STAMP, Predictable
 from distsparse.sources.source import Source
 from distsparse.sources.time.spacing import Spacing
 
@@ -43,6 +44,8 @@ class Batcher(ABC):
         self.were_complete = np.zeros(0, bool)  # This says of each row of the last peek whether it is in the batch.
         # Each row of the last peek has its stamp here, if the source has stamps. A mean has the start of its interval.
         self.peeked_stamps: Indices = np.zeros(0, np.int64)
+        # These are the features and targets of all rows of the last peek, and its instants' bounds among them.
+        self._peeked_rows: tuple[Values, Values, Indices] = (np.zeros((0, 0)), np.zeros(0), np.zeros(1, np.int64))
         self._spacing = Spacing(design.cycles.timezone)
         self._has_checked_waves = False
         self._failure: InputError | None = None
@@ -108,6 +111,23 @@ class Batcher(ABC):
         Without --average, the waves of --cycles assume that rows go on coming at their usual gap.
         """
 
+    def predictable(self, journal: str) -> Predictable:
+        """Return the rows of the last peek that have all their features. Call this before ``advance``.
+
+        ``journal`` is the id of a live source's journal.
+        """
+        features, targets, ends = self._peeked_rows
+        instants = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+        ahead = self.features_ahead() if self._design.horizon else features[:, :0]
+        arrays = *self._peeked_labels(), instants, features, targets, self.were_complete, ahead
+        has_features = self.were_complete.copy()
+        has_features[~self.were_complete] = ~np.isnan(features[~self.were_complete]).any(axis=1)
+        return Predictable(*arrays, self.position.taken, journal).take(np.flatnonzero(has_features))
+
+    @abstractmethod
+    def _peeked_labels(self) -> tuple[Indices, Indices]:
+        """Return the number and the stamp by which a prediction names each row of the last peek."""
+
     @abstractmethod
     def advance(self, instants: int) -> None:
         """Drop the first so many instants of the last peek, and move ``position`` past their rows."""
@@ -167,6 +187,7 @@ class Batcher(ABC):
         rest = rows[:, len(self._design.inputs) :]  # the target, and any weight
         usable = np.asarray(~(np.isnan(features).any(axis=1) | np.isnan(rest).any(axis=1)))
         self.were_complete = usable
+        self._peeked_rows = features, rest[:, 0], ends
         bounds = np.concatenate([[0], np.cumsum(usable)])[ends]
         return Batch(features[usable], rest[usable, 0], bounds, rest[usable, 1:].real.ravel()), usable
 
@@ -201,7 +222,7 @@ class RowBatcher(Batcher):
         self._rows_per_instant, self._history = rows_per_instant, history_of(design)
         # This holds the earlier rows that lags reach back to, and then the unlearned ones.
         self._rows: Values = np.full((self._history, len(design.columns)), np.nan)
-        self._lines: Indices = np.zeros(0, np.int64)  # the journal's lines of the unlearned rows
+        self._numbers: Indices = np.zeros(0, np.int64)  # the source's numbers for the unlearned rows
         self._stamps: Indices = np.zeros(0, np.int64)  # the stamps of the unlearned rows, if the source has any
         self._offered = 0  # the rows behind the last offer
         self._usable = np.zeros(0, bool)  # for each row of the last peek: whether it is complete
@@ -213,7 +234,7 @@ class RowBatcher(Batcher):
 
     @property
     def oldest_line(self) -> int | None:
-        return int(self._lines[0]) if len(self._lines) else None
+        return int(self._numbers[0]) if len(self._numbers) and self._source.is_journaled else None
 
     @property
     def instants_left(self) -> int | None:
@@ -271,6 +292,12 @@ class RowBatcher(Batcher):
         rows = self.ranges.applied(self._rows[: self._history + len(self.were_complete)])
         return with_waves(lagged(rows, self._design, ahead=True), self._design, self._stamps_ahead())
 
+    def _peeked_labels(self) -> tuple[Indices, Indices]:
+        count = len(self.were_complete)
+        is_sorted = self._design.time and not self.live  # Otherwise the source's numbers are lines, and not rows.
+        numbers = self._numbers[:count] if is_sorted else self.position.taken + 1 + np.arange(count)
+        return numbers, self.peeked_stamps if len(self.peeked_stamps) else np.full(count, NO_STAMP)
+
     def advance(self, instants: int) -> None:
         count = min(instants * self._rows_per_instant, len(self._usable))
         usable = int(self._usable[:count].sum())
@@ -309,19 +336,18 @@ class RowBatcher(Batcher):
     def _read(self, wanted: int) -> bool:
         """Read until this many rows are buffered, or no more are there. Return whether there were any."""
         chunks, count = [self._rows], self._buffered
-        stamps = [self._stamps]
+        numbers, stamps = [self._numbers], [self._stamps]
         while count < wanted and self._failure is None:
             if (chunk := self._next_chunk(0)) is None:
                 break
             if not count:
                 self._waiting_since = math.inf
             chunks.append(chunk.values)
+            numbers.append(chunk.numbers)
             stamps.append(chunk.stamps)
             count += len(chunk.values)
-            if self._source.is_journaled:
-                self._lines = np.concatenate([self._lines, chunk.numbers])
         if len(chunks) > 1:
-            self._rows, self._stamps = np.concatenate(chunks), np.concatenate(stamps)
+            self._rows, self._numbers, self._stamps = map(np.concatenate, (chunks, numbers, stamps))
         return len(chunks) > 1
 
     def _drop(self, count: int) -> int:
@@ -329,7 +355,7 @@ class RowBatcher(Batcher):
         gone = self._rows[self._history : self._history + count]
         missing = np.isnan(gone)
         self._ever_seen |= ~missing.all(axis=0)
-        self._rows, self._lines = self._rows[count:], self._lines[count:]
+        self._rows, self._numbers = self._rows[count:], self._numbers[count:]
         self._note_stamps(self._stamps[:count])
         self._stamps = self._stamps[count:]
         # A value must have the same bytes however it was read: always complex, missing as infinity, and no −0.

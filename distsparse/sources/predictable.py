@@ -24,6 +24,9 @@ class Predictable(NamedTuple):
     journal: str = ""  # This is the id of a live source's journal.
     owner: int = 0  # At a fusion centre, this is the sensor's number.
 
-    def take(self, rows: slice | NDArray[Any]) -> "Predictable":
-        arrays: dict[str, Any] = {name: part[rows] for name, part in self._asdict().items() if np.ndim(part)}
-        return self._replace(**arrays)
+    def take(self, rows: Indices) -> "Predictable":
+        """Return only the rows at these places, which must rise."""
+        if len(rows) == len(self.numbers):
+            return self
+        parts: list[Any] = [part.take(rows, axis=0) if isinstance(part, np.ndarray) else part for part in self]
+        return Predictable(*parts)

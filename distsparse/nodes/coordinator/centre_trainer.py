@@ -41,6 +41,7 @@ class CentreTrainer:
         self._model = Model(self._config, restore.manifest.design, history=restore.manifest.history)
         checkpoints = Checkpoints(context.checkpoint_folder, CENTRE, context.run_id, warn, on_saved)
         self._trainer = Trainer(self._model, checkpoints, _CentreProgress({}), warn, context.clock)
+        self._trainer.predictions.open(context.run_id, restore.manifest.sensors)
         # Rows that arrive late get other weights than they would have had. So a run on files goes back to the last
         # checkpoint from before any sensor missed a round. A live source's journal does not reach so far.
         last_whole = max(checkpoints.whole_instants(), default=0)
@@ -70,6 +71,7 @@ class CentreTrainer:
                 case events.Learn():
                     self._learn(instruction)
                     self._record_progress(instruction.names)
+                    trainer.predictions.flush()
                 case events.Checkpoint(frees_journals):
                     self._checkpoint(is_needed=frees_journals)
                     if frees_journals:
@@ -107,7 +109,8 @@ class CentreTrainer:
         for name, delivery in deliveries.items():
             numbers = self._positions.get(name, Position()).taken + delivery.places
             batches.append(trainer.forgotten.left_out_of(delivery.batch, name, numbers))
-        learned = self._trainer.step(Batch.merged(batches), Alone(), sensors=len(deliveries))
+        to_predict = {name: one.to_predict for name, one in deliveries.items() if one.to_predict is not None}
+        learned = self._trainer.step(Batch.merged(batches), to_predict, Alone(), sensors=len(deliveries))
         errors = Batch.unmerged(batches, learned.errors)
         for (name, delivery), batch, own_errors in zip(deliveries.items(), batches, errors, strict=True):
             self._errors[name].add(own_errors, batch, learned.numbers)

@@ -15,6 +15,7 @@ from distsparse.report.error_history import ErrorSample
 from distsparse.report.record import Manifest
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.position import Position
+from distsparse.sources.predictable import Predictable
 
 # Events for the Coordinator.
 
@@ -186,6 +187,7 @@ class Delivery(NamedTuple):
     places: Indices  # These are its rows' places among all that the sensor took in the round, skipped ones too.
     position: Position  # The source has been read so far after these rows.
     counts: Counts
+    to_predict: Predictable | None = None  # These are its rows for --predictions.
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import numpy as np
 from distsparse.base.arrays import Indices
 from distsparse.base.batch import Batch
 from distsparse.base.clock import Clock
+from distsparse.nodes import forwarded
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.events import Delivery, Instructions, Trained, Warn, tell
@@ -117,8 +118,7 @@ class FusionCentre:
                 _check_intervals(message, is_timed=self._config.timing.every is not None)
                 self._offers[member] = message
             case Rows() if self._phase is _Phase.TAKING and member in self._awaited:
-                batch = self._checked(message, owner=self._members.index(member))
-                self._deliveries[member] = Delivery(batch, _places_of(message), message.position, message.counts)
+                self._deliveries[member] = self._delivery(message, owner=self._members.index(member))
             case _:
                 raise MalformedError(f"{type(message).__name__} came out of turn")
         self._awaited.discard(member)
@@ -184,6 +184,15 @@ class FusionCentre:
         offered = (offer.intervals for offer in self._offers.values())
         intervals = timetable.merge(offered, outcome, self.trained.interval)[: self._timer.instants]
         return Take(len(intervals), intervals)
+
+    def _delivery(self, rows: Rows, owner: int) -> Delivery:
+        batch, to_predict = self._checked(rows, owner), None
+        if (rows.to_predict is None) != (self._config.predictions is None):
+            raise MalformedError("its rows do not follow --predictions")
+        if rows.to_predict is not None:
+            journal = rows.position.bookmark.journal if rows.position.bookmark else ""
+            to_predict = forwarded.unpacked(rows.to_predict, batch, self._n_features, journal, owner)
+        return Delivery(batch, _places_of(rows), rows.position, rows.counts, to_predict)
 
     def _checked(self, rows: Rows, owner: int) -> Batch:
         bounds = np.array(rows.bounds, np.int64)

@@ -63,7 +63,7 @@ class Model:
         config, design = self.config, self.design
         self.learner = new_learner(config.learner_settings(design), design.n_features, float, self._is_alone)
         self.regret = Regret(self.learner) if config.regret else None
-        self._means = SensorMeans.new(design.n_features) if config.sensor_intercepts else None
+        self.means = SensorMeans.new(design.n_features) if config.sensor_intercepts else None
 
     def go_back(self, checkpoint: Path | None, rewinds: bool = False) -> None:
         """Have only the rows of this checkpoint, or none. Unless it ``rewinds``, it stays at the present instant.
@@ -99,7 +99,7 @@ class Model:
         if self.origin is not None and self.instants:
             for learner in (self.learner, *self._followers):
                 learner.renumber(self.origin - interval)
-            self._means = self._means and self._means.renumbered(self.origin - interval)
+            self.means = self.means and self.means.renumbered(self.origin - interval)
         self.origin = interval
 
     @property
@@ -160,8 +160,8 @@ class Model:
 
     def new_round(self, batch: Batch) -> RoundResults:
         """Return room for what ``learn`` makes of this batch. Its stamps, if it has any, are intervals."""
-        learner, batch = self.learner, self._numbered(batch)
-        return RoundResults(batch, learner.results_for(batch), self.instants, learner.own_rows, learner.sweeps)
+        results = self.learner.results_for(batch, keep_estimates=self.config.predictions is not None)
+        return RoundResults(self._numbered(batch), results, self.instants, self.own_rows, self.learner.sweeps)
 
     def learn(self, learned: RoundResults, network: Network, blocks: Blocks) -> None:
         """Learn a new round, and fill in its results. If the network raises, they hold the finished instants."""
@@ -208,7 +208,7 @@ class Model:
 
     def _absorb(self, batch: Batch) -> None:
         if (centred := self._centred(batch, self.instants)) is not None:
-            batch, self._means = centred.batch, centred.means
+            batch, self.means = centred.batch, centred.means
         for learner in (self._networked, *self._followers):
             learner.absorb(batch)
 
@@ -227,7 +227,7 @@ class Model:
             put_into(moments, learner.engine.moments)
         if copy.means is not None:
             means = copy.means.unchecked().astype(self.learner.dtype)[np.newaxis]
-            self._means = SensorMeans(means, np.zeros_like(means), np.array([copy.weight]))
+            self.means = SensorMeans(means, np.zeros_like(means), np.array([copy.weight]))
 
     def instant_of(self, copy: Copy) -> int:
         """Return the copy's instant as this model numbers them."""
@@ -255,15 +255,15 @@ class Model:
 
     def means_of(self, sensor: int) -> Means | None:
         """Return a sensor's means under --sensor-intercepts. ``sensor`` is its number among the owners of the rows."""
-        found = None if self._means is None else self._means.of(sensor)
+        found = None if self.means is None else self.means.of(sensor)
         return found and Means(Numbers.of(found[0]), found[1])
 
     def save(self, path: Path, owner: dict[str, Any]) -> None:
         own = self._keeper.snapshot() if self._keeper else {}
         rows = self.learner.count_rows(Alone())
         more = {**own, **(self.regret.snapshot(own) if self.regret else {})}
-        if self._means is not None:
-            owner, more = {**owner, "sensor_intercepts": True}, {**more, **self._means.snapshot()}
+        if self.means is not None:
+            owner, more = {**owner, "sensor_intercepts": True}, {**more, **self.means.snapshot()}
         owner = owner if self.origin is None else {**owner, "origin": self.origin}
         write_archive(path, self.learner, self._rank_and_size, rows, self.design.features, owner, more)
 
@@ -276,12 +276,12 @@ class Model:
             design = self._history.design_with(archive.header.n_features) or self.design
             if archive.header.features != design.features:
                 raise DamagedError(f"{path} holds other columns than this run")
-            means = self._means and SensorMeans.restored(archive.arrays, design.n_features, archive.learner.dtype)
+            means = self.means and SensorMeans.restored(archive.arrays, design.n_features, archive.learner.dtype)
             if self.config.regret:
                 regret = Regret(archive.learner)
                 regret.restore(archive.arrays)
                 self.regret = regret
-        self.learner, self._means = archive.learner, means
+        self.learner, self.means = archive.learner, means
         self.origin = archive.header.owner.get("origin")
         self._keeper = None
         self._follow_settings(design)
@@ -301,7 +301,7 @@ class Model:
             optimum = converted(self.regret.optimum, exact_settings(settings), kept)
             assert isinstance(optimum, PooledLearner)
             self.regret.optimum = optimum
-        self._means = self._means and self._means.of_features(kept)
+        self.means = self.means and self.means.of_features(kept)
 
     def _times(self, instants: Indices) -> Indices:
         """Return these instants as the history counts time."""
@@ -360,7 +360,7 @@ class Model:
 
     def _centred(self, batch: Batch, before: int) -> Centred | None:
         settings = self.learner.settings
-        return self._means and self._means.centred(batch, before, settings.forgetting, settings.horizon)
+        return self.means and self.means.centred(batch, before, settings.forgetting, settings.horizon)
 
     def _follow_means(self, centred: Centred, learned: RoundResults, before: Estimates, taken: int) -> None:
         """Predict with each sensor's own intercept, and let the means take the instants that the learner took."""
@@ -373,7 +373,7 @@ class Model:
         results.prediction[: len(prediction)] = prediction
         if taken < learned.batch.instants:
             centred = self._centred(learned.batch.between(0, taken), learned.instants_before) or centred
-        self._means = centred.means
+        self.means = centred.means
 
     def _check_memory(self, item_size: int) -> None:
         config, alone = self.config, self._is_alone

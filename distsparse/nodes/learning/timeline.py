@@ -26,6 +26,7 @@ from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.messages import Ballot
 from distsparse.sources.batcher import Batcher, RowBatcher
 from distsparse.sources.columns import Design
+from distsparse.sources.predictable import Predictable
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.upcoming import NEVER
 
@@ -45,6 +46,10 @@ class Timeline(ABC):
         self.rows_an_instant = config.rows_per_instant  # Under --every this is an estimate of the most.
         # So many forgotten rows were left out of the last lent batch, before each of its instants.
         self.left_out: Indices = np.zeros(1, np.int64)
+        self.predicts = False  # The run has --predictions.
+        self.journal = ""  # This is the id of a live source's journal.
+        # If it predicts, this has the rows of the last batch that was handed over or lent, under the sensor's name.
+        self.to_predict: dict[str, Predictable] = {}
         self._agreed: Indices = np.zeros(0, np.int64)  # Under --every these are the intervals of the next instants.
 
     @abstractmethod
@@ -79,7 +84,7 @@ class Timeline(ABC):
 
     def take(self, instants: int, intervals: Sequence[int], last: int | None) -> Batch:
         """Hand over the rows of the instants that a fusion centre has settled."""
-        batch = self._peek(instants, np.array(intervals, np.int64), last)
+        batch = self._rows_of(instants, np.array(intervals, np.int64), last)
         self.batcher.advance(instants)
         return batch
 
@@ -88,7 +93,7 @@ class Timeline(ABC):
         """Lend the rows of the agreed instants. Exactly those that the model learns are dropped, even after a fault."""
         model = trainer.model
         before = model.taken
-        batch = self._peek(instants, self._agreed[:instants], model.interval)
+        batch = self._rows_of(instants, self._agreed[:instants], model.interval)
         numbers = self.batcher.position.taken + np.flatnonzero(self.batcher.were_complete)
         wanted = trainer.forgotten.left_out_of(batch, self._name, numbers)
         self.left_out = batch.bounds - wanted.bounds
@@ -107,12 +112,17 @@ class Timeline(ABC):
         while instants := self._plan_catching_up(trainer.model, instant):
             _log.info("catching up from instant %d to %d", trainer.model.instants, instant)
             if self.batcher.live:
-                trainer.absorb(Batch.without_rows(instants, self._n_features)._replace(stamps=self._agreed))
+                trainer.absorb(Batch.without_rows(instants, self._n_features)._replace(stamps=self._agreed), {})
                 self._agreed = self._agreed[instants:]
             else:
                 with self.taking(instants, trainer) as batch:
-                    trainer.absorb(batch)
+                    trainer.absorb(batch, self.to_predict)
             watch()
+
+    def _rows_of(self, instants: int, intervals: Indices, last: int | None) -> Batch:
+        batch = self._peek(instants, intervals, last)
+        self.to_predict = {self._name: self.batcher.predictable(self.journal)} if self.predicts else {}
+        return batch
 
     @abstractmethod
     def _plan_catching_up(self, model: Model, instant: int) -> int:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -19,6 +19,7 @@ from distsparse.nodes.learning.estimate import estimate_of
 from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.model_warnings import ModelWarnings
+from distsparse.nodes.learning.predicting import Predictions
 from distsparse.nodes.learning.reports import Reports
 from distsparse.nodes.learning.round_results import RoundResults
 from distsparse.nodes.messages import Counts, Ending, Estimate
@@ -27,6 +28,7 @@ from distsparse.solvers.archive import DamagedError
 from distsparse.solvers.learner import NO_BLOCKS, Blocks, Polishable
 from distsparse.solvers.refit import Refit
 from distsparse.sources.position import Position
+from distsparse.sources.predictable import Predictable
 from distsparse.sources.time.grid import end_of
 from distsparse.sources.time.options import iso
 
@@ -54,6 +56,7 @@ class Trainer(Generic[_Progress]):
         self._warn, self._clock = warn, clock
         self._warnings = ModelWarnings(model.design, warn)
         self.reports = Reports()
+        self.predictions = Predictions(model, warn)
         # The model has rows of an instant whose sweeps were skipped or cut short, so its gap is for other rows.
         self.is_partial = False
         self.saved = self._saved_before = start  # These are in the newest checkpoint, and in the one before.
@@ -73,13 +76,24 @@ class Trainer(Generic[_Progress]):
         self.is_partial = self._checkpoints.restored_partial
         return True
 
-    def step(self, batch: Batch, network: Network, sensors: int, blocks: Blocks = NO_BLOCKS) -> RoundResults:
-        """Learn a round, to which ``sensors`` gave rows. If the network raises, the finished instants are reported."""
+    def step(
+        self,
+        batch: Batch,
+        to_predict: Mapping[str, Predictable],
+        network: Network,
+        sensors: int,
+        blocks: Blocks = NO_BLOCKS,
+    ) -> RoundResults:
+        """Learn a round, to which ``sensors`` gave rows. If the network raises, the finished instants are reported.
+
+        ``to_predict`` has each sensor's rows for --predictions, and is empty without that.
+        """
         model = self.model
         self._begin(batch)
         learned = model.new_round(batch)
         try:
-            model.learn(learned, network, blocks)
+            with self.predictions.of_round(learned, to_predict):
+                model.learn(learned, network, blocks)
         finally:
             self.reports.add_round(model, learned, sensors)
         self.is_partial = False
@@ -87,10 +101,11 @@ class Trainer(Generic[_Progress]):
         self._warnings.check_for_leap(learned, model.config, model.origin)
         return learned
 
-    def absorb(self, batch: Batch) -> None:
+    def absorb(self, batch: Batch, to_predict: Mapping[str, Predictable]) -> None:
         """Take in the rows of instants that the other sensors have already solved."""
         self._begin(batch)
-        self.model.absorb(batch)
+        with self.predictions.of_missed_round(batch, to_predict):
+            self.model.absorb(batch)
 
     def realign(self, network: Network, donor: int, any_is_partial: bool) -> None:
         """Give the sensors of a new view the estimate of rank ``donor``, and a gap for their own rows."""
@@ -173,6 +188,7 @@ class Trainer(Generic[_Progress]):
                 self._polish(network)
         if config.refit and model.instants:
             self._refit = model.refit(network)
+        self.predictions.finish()
         self.report_last(sensors)
 
     def report_last(self, sensors: int) -> None:
@@ -206,6 +222,8 @@ class Trainer(Generic[_Progress]):
     def checkpoint(self, progress: _Progress, is_needed: bool = False, has_missed_rows: bool = False) -> None:
         """Write a checkpoint if the model has changed, or if ``is_needed`` because skipped rows moved the progress."""
         self._saved_at = self._clock.now()
+        if not self.predictions.sync():
+            return
         if self.model.config.checkpoint_every is not None and (self.has_unsaved or is_needed):
             progress = replace(progress, forgotten=self.forgotten)
             is_void = self._has_forgotten_rows if self._has_forgotten_since_saving else None

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from distsparse.base.errors import InputError
+from distsparse.nodes import forwarded
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Ask, Ballot, Estimate, Numbers, Offer, Plan, Rows, Sleep, Take
 from distsparse.nodes.sensor.client import Preempted
@@ -74,7 +75,9 @@ class Forwarding(Role):
         self._news.send_after_round()
         were_complete = b"" if batcher.were_complete.all() else np.packbits(batcher.were_complete).tobytes()
         counts = self._counts(0, self._collectives)
+        to_predict = forwarded.packed(self._timeline.to_predict[self._name]) if self._timeline.predicts else None
+        rows = Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights, were_complete, to_predict)
         try:
-            self._client.send(Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights, were_complete))
+            self._client.send(rows)
         except InputError as error:
             self._client.fail(error)

@@ -56,8 +56,10 @@ class Learning(Role):
         name: str,
         clock: Clock,
         checkpoints: Checkpoints,
+        run: str,
     ) -> None:
         super().__init__(client, config, plan, source, name, clock)
+        self._run = run  # This is the run's id.
         self._threads = config.settings.threads if plan.on_this_host == 1 else 1
         self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host, plan.history)
         self._trainer = Trainer(self._model, checkpoints, _SensorProgress(Position(), 0, 0), client.warn, clock)
@@ -86,6 +88,7 @@ class Learning(Role):
         super().prepare(config, plan)
         self._model.configure(config, plan.design, plan.history)
         self._keep_room()
+        self._trainer.predictions.open(self._run, [self._name])
         self._rows_copied = 0
         if plan.sensors > 1 or config.open:
             self._model.make_shared()
@@ -130,6 +133,9 @@ class Learning(Role):
             self._disk.checkpoint_failed(error)
         else:
             self._disk.checkpoint_written()
+
+    def end(self) -> None:
+        self._trainer.predictions.close()
 
     def _take_part(self, view: View) -> None:
         """Learn in one view, and then wait for its end. This ends only by raising."""
@@ -211,7 +217,11 @@ class Learning(Role):
         started, before = self._clock.now(), self._own_counts()
         with self._timeline.taking(instants, self._trainer) as batch:
             blocks = Blocks(self._longest_block, at_least=min(outcome.wanted, instants))
-            learned = self._trainer.step(batch, network, network.size, blocks)
+            learned = self._trainer.step(batch, self._timeline.to_predict, network, network.size, blocks)
+        try:
+            self._write_predictions()
+        except (InputError, WriteError) as error:
+            self._client.fail(error)
         self._errors.add(learned.errors, learned.batch, learned.numbers)
         if self._config.checkpoint_every is None:
             self._trim_to(self._batcher.position)
@@ -221,6 +231,16 @@ class Learning(Role):
             unshown.extend(paced(model, learned, self._timeline.left_out, step, before, after))
         unshown.append(Shown(model.instants, learned.finished - sum(s.steps for s in unshown), after, self.estimate()))
         self._show_next(started)
+
+    def _write_predictions(self) -> None:
+        """Write the lines that wait. A sensor that was started by itself goes on if its disk fails."""
+        if not self._client.is_guest:
+            self._trainer.predictions.flush()
+            return
+        try:
+            self._trainer.predictions.try_flush()
+        except WriteError as error:
+            self._disk.checkpoint_failed(error)  # The next checkpoint has to write them first.
 
     def _forget(self, commands: Sequence[Command]) -> bool:
         """Carry out the commands that are new to this sensor, and return whether there were any."""
@@ -253,9 +273,16 @@ class Learning(Role):
         )
         network.maximum(furthest)
         instant, reversed_rank = int(furthest[0]) // (2 * network.size), int(furthest[0]) % network.size
+        donor = network.size - 1 - reversed_rank
+        self._trainer.predictions.borrow(network, donor)
+
+        def watch() -> None:
+            self._write_predictions()
+            self._client.watch()
+
         try:
-            self._timeline.catch_up(self._trainer, instant, self._client.watch)
-        except InputError as error:
+            self._timeline.catch_up(self._trainer, instant, watch)
+        except (InputError, WriteError) as error:
             self._client.fail(error)
         is_complex = model.is_complex or any(copy.triangle.is_complex for copy in copies)
         # Each node has an estimate of its own, which would show the forgotten rows until enough new ones had come.
@@ -265,7 +292,7 @@ class Learning(Role):
         if failed or (is_complex and not self._make_complex()):
             return False
         model.add_copies(copies)
-        self._trainer.realign(network, donor=network.size - 1 - reversed_rank, any_is_partial=is_partial)
+        self._trainer.realign(network, donor, any_is_partial=is_partial)
         if is_stale:
             if self._config.settings.traits.neighbours_only and network.rank == 0 and model.instants:
                 self._client.inform(

@@ -115,6 +115,8 @@ class Sensor:
             was_refused = self._client.has_failed or not (self._role and self._role.has_begun)
             raise
         finally:
+            if self._role is not None:
+                self._role.end()
             if self._feed is not None:
                 # If nothing could be learned from it, the command will be mended and repeated, with its writer.
                 self._feed.close(remove=was_refused and not self._feed.journal.heads)
@@ -287,7 +289,7 @@ class Sensor:
         if self._role is None and config.fusion:
             self._role = Forwarding(client, config, plan, self._source, job.name, self._clock)
         elif self._role is None:
-            self._role = Learning(client, config, plan, self._source, job.name, self._clock, checkpoints)
+            self._role = Learning(client, config, plan, self._source, job.name, self._clock, checkpoints, job.run)
         self._role.prepare(config, plan)
         return self._role, "" if config.fusion else client.uplink.open_inbox(job.secrets, plan.most_links)
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from distsparse.base.clock import Clock
 from distsparse.base.errors import InputError, WriteError, listed, printable
+from distsparse.network.mqtt import Topic
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.messages import Asleep, Ballot, Counts, Estimate, Notice, Plan
@@ -15,6 +16,7 @@ from distsparse.nodes.sensor.clock_news import ClockNews
 from distsparse.nodes.sensor.disk import DiskWatch
 from distsparse.nodes.sensor.source_news import SourceNews
 from distsparse.nodes.sensor.source_watch import SourceWatch
+from distsparse.report.predictions.topics import check_not_read_back
 from distsparse.sources.batcher import RowBatcher
 from distsparse.sources.columns import Design
 from distsparse.sources.filters import filtered
@@ -48,6 +50,7 @@ class Role(ABC):
         self._restored: int | None = None  # This process began with so many learned rows.
 
     def close(self) -> None:
+        self.end()
         self._batcher.close()
 
     def can_go_on(self, config: RunConfig, plan: Plan) -> bool:
@@ -62,6 +65,10 @@ class Role(ABC):
         self._batcher.wait = config.wait
         self._watch.configure(config)
         self._disk.connected()
+        self._timeline.predicts = config.predictions is not None
+        self._timeline.journal = self._journal.id if self._journal else ""
+        if config.predictions and isinstance(topic := config.predictions.place, Topic):
+            check_not_read_back(topic, self._name, self._source.label)
         if isinstance(self._batcher, IntervalBatcher):
             self._batcher.forgetting, self._batcher.history = config.settings.forgetting, plan.history
         if self._guard is not None:
@@ -71,6 +78,9 @@ class Role(ABC):
             self._restored = self._batcher.position.rows
         parts = self._source, self._inspection, self._batcher, self._watch
         self._news = SourceNews(self._client, config, plan, *parts, self._restored, self._clock)
+
+    def end(self) -> None:  # noqa: B027 - Only a learning sensor has anything to do.
+        """Deliver what is still under way, since this role is over."""
 
     @abstractmethod
     def estimate(self) -> Estimate | None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from distsparse.report.predictions.written import ROW, STAMP, Written, line_star
 from distsparse.report.tables import header_line
 
 FORMAT = 1
+_BYTES_A_ROUND = 1000  # Python's objects for one round's lines take about so much, beside their numbers.
 _OURS = b"row,time,prediction,target,residual"  # Every run's header starts so.
 
 
@@ -48,7 +50,7 @@ class Files(Outlet):
     def __init__(self, folder: Path, run: RunFacts, warn: Callable[[str], None]) -> None:
         self._folder, self._run, self._warn = folder, run, warn
         self._files: dict[str, _File] = {}
-        self._added: list[tuple[str, Lines]] = []
+        self._added: deque[tuple[str, Lines]] = deque()
 
     def open(self, sensor: str) -> None:
         if sensor not in self._files:
@@ -56,18 +58,24 @@ class Files(Outlet):
 
     def add(self, sensor: str, lines: Lines) -> None:
         self._added.append((sensor, lines))
+        self.held_bytes += _size_of(lines)
 
     def flush(self) -> None:
         while self._added:
             sensor, lines = self._added[0]
             self.open(sensor)
             self._files[sensor].append(lines)
-            del self._added[0]
+            self._added.popleft()
+            self.held_bytes -= _size_of(lines)
 
     def sync(self) -> None:
         self.flush()
         for file in self._files.values():
             file.sync()
+
+
+def _size_of(lines: Lines) -> int:
+    return _BYTES_A_ROUND + lines.rows.nbytes + lines.stamps.nbytes + lines.values.nbytes
 
 
 class _File:

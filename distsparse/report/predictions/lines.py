@@ -29,17 +29,22 @@ class Lines(NamedTuple):
     taken_before: int = 0
     journal: str = ""
 
-    def take(self, rows: NDArray[Any]) -> "Lines":
-        return self._replace(rows=self.rows[rows], stamps=self.stamps[rows], values=self.values[rows])
+    def take(self, is_kept: NDArray[np.bool_]) -> "Lines":
+        if is_kept.all():
+            return self
+        return self._replace(rows=self.rows[is_kept], stamps=self.stamps[is_kept], values=self.values[is_kept])
 
     def as_csv(self) -> bytes:
         """Return the lines with every digit, and an empty cell for what is not known."""
-        lines = zip(self.rows.tolist(), _times(self.stamps), *self.values.T.tolist(), strict=True)
-        if self.values.dtype.kind == "c" or not len(self.rows):
-            return "".join(map(number_line, lines)).encode()
-        # msgspec writes the same shortest digits as ``repr`` in a tenth of the time, and null for NaN. No number or
+        columns = [self.rows.tolist(), _times(self.stamps), *self.values.T.tolist()]
+        if self.values.dtype.kind == "c":
+            return "".join(map(number_line, zip(*columns, strict=True))).encode()
+        cells = [";"] * (len(self.rows) * (len(columns) + 1))  # Each line has one cell more, which marks its end.
+        for place, column in enumerate(columns):
+            cells[place :: len(columns) + 1] = column
+        # msgspec writes the same shortest digits as ``repr`` several times as fast, and null for NaN. No number or
         # time has a letter of that word, so taking out those and the JSON's punctuation leaves CSV.
-        return msgspec.json.encode(list(lines)).replace(b"],", b"\n").translate(None, b'[]"nul') + b"\n"
+        return (msgspec.json.encode(cells) + b",").translate(None, b'[]"nul').replace(b",;,", b"\n") if cells else b""
 
     def as_json(self, names: Sequence[str]) -> Iterator[bytes]:
         """Yield an object for each line, without the keys whose values are not known."""
@@ -54,6 +59,8 @@ class Lines(NamedTuple):
 
 class Outlet(ABC):
     """The place that one process's lines go to."""
+
+    held_bytes = 0  # The lines that ``flush`` could not pass on take about so much memory.
 
     @abstractmethod
     def open(self, sensor: str) -> None:

@@ -123,8 +123,12 @@ class Topics(Outlet):
         self._left_out.clear()
 
 
-def check_not_read_back(topic: Topic, sensor: str, source: Topic) -> None:
-    """Raise InputError if this sensor's source would bring its own predictions back as rows."""
+def check_not_read_back(topic: Topic, sensor: str, label: str) -> None:
+    """Raise InputError if this sensor's source, which has this label, would bring its predictions back as rows."""
+    try:
+        source = Topic.parse(label)
+    except InputError:  # It is a file or a pipe.
+        return
     from paho.mqtt.client import topic_matches_sub
 
     is_same_broker = (source.host.lower(), source.port) == (topic.host.lower(), topic.port)

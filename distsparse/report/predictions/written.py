@@ -38,9 +38,9 @@ class Written:
         Lines rise with the key ``order``, and no two have the same ``identity``. With ``is_repeatable`` the rows always
         come in the same order. Without it, a row may have been overtaken by later ones, and have no line yet.
         """
-        keys = np.column_stack([lines.rows, lines.stamps])
         if not len(self._blocks[0]):
-            return np.zeros(len(keys), bool)
+            return np.zeros(len(lines.rows), bool)
+        keys = np.column_stack([lines.rows, lines.stamps])
         last, least = self._blocks[0][:, order].max(), keys[:, order].min()
         if least > last:
             return np.zeros(len(keys), bool)

@@ -55,6 +55,7 @@ class IntervalBatcher(Batcher):
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
         self._waiting = RowGroups.of(nothing, self._grid, self._average, design)
         self._past = Past(design, self._average)
+        self._given = 0  # A live source has given so many rows, in this process and before.
         self._newest = -NEVER  # the latest interval that a row has been read for
         # These are the latest interval that a live source has moved on to, and the interval of its last row.
         self._moved_to = self._last_interval = -NEVER
@@ -184,6 +185,12 @@ class IntervalBatcher(Batcher):
         stamps = self._grid.starts(groups.intervals + design.horizon) if self._average else self._stamps_ahead()
         return with_waves(self._past.lagged(groups.intervals, self._past.values(groups), ahead=True), design, stamps)
 
+    def _peeked_labels(self) -> tuple[Indices, Indices]:
+        groups = self._waiting.take(slice(len(self.were_complete)))
+        if self._average:
+            return self.position.taken + 1 + np.arange(len(groups.rows)), self._grid.starts(groups.intervals + 1)
+        return groups.arrivals if self.live else groups.numbers, groups.stamps
+
     def features_of_empty(self, intervals: Indices) -> Values:
         """Return the features of intervals that have no rows and lie after all that were taken. It needs --average."""
         nothing = np.full((len(intervals), len(self._design.columns)), np.nan)
@@ -225,7 +232,7 @@ class IntervalBatcher(Batcher):
         if not self.live:
             self.position = self._drop(len(self._waiting.intervals))
             position = self._checked(position, f"{position.read:,} rows in order of time")
-        self.position = position
+        self.position, self._given = position, position.taken
         if rest is not None:
             self._add([rest])
         if (bookmark := self._resume(position)) is not None:
@@ -237,9 +244,17 @@ class IntervalBatcher(Batcher):
         self._past.resume(bookmark)
         self._newest = -NEVER if self.position.last is None else self.position.last
         self._moved_to = self._last_interval = self._newest
+        places, read = [], 0  # These are the unlearned rows' places among all that are read, and the count of those.
         while self._last_line < bookmark.last and (chunk := self._next_chunk(0)) is not None:
             is_learned = (chunk.numbers <= bookmark.last) & within(bookmark.learned, self._grid.numbers(chunk.stamps))
+            places.append(read + np.flatnonzero(~is_learned))
+            read += len(is_learned)
             self._add([chunk.take(~is_learned)])
+        if not self._average and self._buffered:
+            # The rows that were left out have had numbers too, so those that wait get back the ones that they had.
+            first = self._given - read + 1
+            arrivals = first + np.concatenate(places)[self._waiting.arrivals - self.position.taken - 1]
+            self._waiting = self._waiting._replace(arrivals=arrivals)
 
     def _move_bookmark(self) -> None:
         bookmark = replace(self._past.noted_in(self._bookmark()), learned=self._learned)
@@ -305,8 +320,11 @@ class IntervalBatcher(Batcher):
         late = self.position.late
         if self.live and self._design.time:
             self._move_on(np.concatenate([chunk.stamps for chunk in chunks]))
-        groups = (RowGroups.of(chunk, self._grid, self._average, self._design, self.ranges) for chunk in chunks)
-        parts = list(map(self._without_late_rows, groups))
+        parts = []
+        for chunk in chunks:
+            groups = RowGroups.of(chunk, self._grid, self._average, self._design, self.ranges, self._given)
+            parts.append(self._without_late_rows(groups))
+            self._given += len(chunk.values)
         self._waiting = RowGroups.merged([self._waiting, *parts], self._average)
         if self._buffered:
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))

@@ -32,6 +32,7 @@ class RowGroups(NamedTuple):
     rows: Indices  # how many of the source's rows each group holds
     numbers: Indices  # the source's number for each group's first row
     stamps: Indices  # each group's earliest stamp
+    arrivals: Indices  # the number of each group's first row in the order in which the source gave them
     checksums: NDArray[np.uint64]  # Rows' checksums are summed, so it does not matter how they were grouped.
     sums: Values
     # Only under --average, these hold the total weight and the range of each column's readings. The mean of equal
@@ -44,11 +45,14 @@ class RowGroups(NamedTuple):
     last_readings: Values
 
     @classmethod
-    def of(cls, chunk: Chunk, grid: Grid, average: bool, design: Design, ranges: Ranges | None = None) -> "RowGroups":
-        """Return a group for each row of a chunk. They are not in order until they are merged."""
+    def of(
+        cls, chunk: Chunk, grid: Grid, average: bool, design: Design, ranges: Ranges | None = None, given: int = 0
+    ) -> "RowGroups":
+        """Return a group for each row of a chunk, which follows ``given`` rows. They are in order only once merged."""
         values = chunk.values if ranges is None else ranges.applied(chunk.values)
         count = len(chunk.values)
-        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), chunk.numbers, chunk.stamps, _checksums(chunk)
+        labels = chunk.numbers, chunk.stamps, given + 1 + np.arange(count)
+        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), *labels, _checksums(chunk)
         if not average:
             nothing = np.empty((count, 0))
             return cls(*common, values, nothing, nothing, nothing, np.empty((count, 0), np.int64), nothing)
@@ -68,7 +72,7 @@ class RowGroups(NamedTuple):
         if not (average and len(groups.intervals)):
             return groups
         starts = np.flatnonzero(np.append(True, np.diff(groups.intervals) != 0))
-        operations = (np.minimum, np.add, np.minimum, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
+        operations = (np.minimum, np.add, np.minimum, np.minimum, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
         reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=False)]
         reduced += latest_of_each(groups.last_stamps, groups.last_readings, starts)
         return cls(*reduced)
