@@ -17,8 +17,8 @@ from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, with_waves
 from distsparse.sources.position import Bookmark, Position
-from distsparse.sources.ranges import Ranges
 from distsparse.sources.predictable import NO_STAMP, Predictable
+from distsparse.sources.ranges import Ranges
 from distsparse.sources.source import Source
 from distsparse.sources.time.spacing import Spacing
 
