@@ -1,12 +1,12 @@
 """Giving a call's rows to the learner. A sparse X is made dense only a bounded part at a time."""
 
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
 from distsparse.base.batch import Batch
+from distsparse.estimator.instants import Instants
 from distsparse.estimator.validation import Data, Shape
 from distsparse.network.protocol import Network
 from distsparse.solvers.learner import NetworkLearner
@@ -35,11 +35,10 @@ def as_one_instant(
     finish(rows.batch(np.array([last, count]))._replace(stamps=number), network)
 
 
-def as_many_instants(track: Callable[[Batch], _Trace], rows: Data, shape: Shape, rows_per_instant: int) -> _Trace:
+def as_many_instants(track: Callable[[Batch], _Trace], rows: Data, shape: Shape, grouped: Instants) -> _Trace:
     """Pass the rows to ``track`` as consecutive instants, and join its results, which are dataclasses of arrays."""
-    instants = math.ceil(shape.most_rows / rows_per_instant)
-    bounds = np.minimum(np.arange(instants + 1) * rows_per_instant, len(rows.targets))
-    step = _DENSE_CELLS // (max(shape.n_features, 1) * rows_per_instant) + 1
+    bounds, instants = grouped.bounds, len(grouped.bounds) - 1
+    step = _DENSE_CELLS // (max(shape.n_features, 1) * grouped.most_rows) + 1
     if not shape.is_sparse or instants <= step:
         return track(rows.batch(bounds))
     traces = [track(rows.batch(bounds[first : first + step + 1])) for first in range(0, instants, step)]

@@ -20,6 +20,7 @@ from distsparse.base.errors import InputError
 from distsparse.estimator.base import StreamRegressor
 from distsparse.estimator.communicator import checked_topology, clone_with_comm
 from distsparse.estimator.feeding import as_many_instants, as_one_instant
+from distsparse.estimator.instants import Grouping, Instants
 from distsparse.estimator.validation import (
     NO_ROWS,
     Data,
@@ -182,30 +183,38 @@ class OnlineLasso(StreamRegressor):
 
         In every method, X may be a SciPy sparse matrix. ``sample_weight`` has each row's w, from 0 up.
         """
-        rows, _, network = self._accept("fit", X, y, sample_weight)
+        rows, _, _, network = self._accept("fit", X, y, sample_weight)
         self._learning(network, as_one_instant, self._learner, self._learner.solve, rows, network, ended=True)
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Learn these rows as one instant."""
-        rows, _, network = self._accept("partial_fit", X, y, sample_weight)
+        rows, _, _, network = self._accept("partial_fit", X, y, sample_weight)
         self._learning(network, as_one_instant, self._learner, self._learner.learn, rows, network)
         return self
 
     def track(
-        self, X: ArrayLike, y: ArrayLike, rows_per_instant: int = 1, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        rows_per_instant: int = 1,
+        sample_weight: ArrayLike | None = None,
+        *,
+        instants: ArrayLike | None = None,
     ) -> Trace:
         """Learn these rows as many instants, going on from the present state.
 
-        Returns ``coef``, ``intercept``, ``gap`` and ``sweeps`` with one entry an instant, and
-        ``prediction`` with one a row, from ``horizon`` instants earlier. With ``comm`` there are as many
-        instants as the longest rank's rows fill, and they share their sums in blocks.
+        An instant has ``rows_per_instant`` rows. Or ``instants`` gives each row a label, such as its time stamp, and
+        consecutive rows with equal labels are one instant.
+
+        Returns ``coef``, ``intercept``, ``gap`` and ``sweeps`` with one entry an instant, and ``prediction`` with one a
+        row, from ``horizon`` instants earlier. With ``comm`` there are as many instants as the longest rank's rows
+        fill, or one for each label that any rank has, and they share their sums in blocks.
         """
-        rows, shape, network = self._accept("track", X, y, sample_weight, rows_per_instant)
-        learner = self._learner
-        count = int(rows_per_instant)
-        track = functools.partial(learner.track, network=network, rows_per_instant=count)
-        return self._learning(network, lambda: as_many_instants(track, rows, shape, count))
+        rows, shape, grouped, network = self._accept("track", X, y, sample_weight, rows_per_instant, instants)
+        assert grouped is not None
+        track = functools.partial(self._learner.track, network=network, rows_per_instant=grouped.most_rows)
+        return self._learning(network, lambda: as_many_instants(track, rows, shape, grouped))
 
     def refit(self) -> tuple[Values, float | complex]:
         """Return the coefficients and intercept of least squares on the lasso's columns, less those without evidence.
@@ -274,11 +283,12 @@ class OnlineLasso(StreamRegressor):
             self.certified_ = self._learner.converged and self._learner.gap_is_bound
 
     def _accept(
-        self, method: str, X: Any, y: Any, weights: Any, rows_per_instant: int = 1
-    ) -> tuple[Data, Shape, Network]:
+        self, method: str, X: Any, y: Any, weights: Any, rows_per_instant: int = 1, instants: Any = None
+    ) -> tuple[Data, Shape, Instants | None, Network]:
         """Check a call on every rank, and only then make the learner ready for it.
 
-        Returns this rank's rows, the shape of all ranks' rows together, and the network to learn them on.
+        Returns this rank's rows, the shape of all ranks' rows together, the instants of a call to ``track``, and the
+        network to learn them on.
         """
         everyone = whole_network(self.comm)
         rank_and_size = (everyone.rank, everyone.size)
@@ -286,10 +296,11 @@ class OnlineLasso(StreamRegressor):
         try:
             settings = self._settings()
             topology = checked_topology(self.topology, everyone.size)
-            call = (method, settings, topology, checked_count("rows_per_instant", rows_per_instant))
+            call = (method, settings, topology, checked_count("rows_per_instant", rows_per_instant), instants is None)
             rows = checked_rows(
                 X, y, weights, self._time_units if continues else {}, may_be_empty=self.comm is not None
             )
+            grouping = Grouping.checked(len(rows.targets), rows_per_instant, instants) if method == "track" else None
             if everyone.size > 1:
                 settings.check_distributed()
             if continues:
@@ -302,6 +313,7 @@ class OnlineLasso(StreamRegressor):
             refuse_on_all_ranks(everyone, refusal)
         known_names = getattr(self, "feature_names_in_", None) if continues else None
         shape = agreed_shape(everyone, rows, (call, continues and self.n_instants_), known_names)
+        grouped = None if grouping is None else grouping.agreed(everyone, shape.most_rows)
 
         if shape.is_complex or (continues and self._learner.dtype.kind == "c"):
             settings.check_complex()
@@ -321,7 +333,7 @@ class OnlineLasso(StreamRegressor):
             self._learner = self._learner.as_complex()
         self._checked = (_parameters_of(self), settings)
         self._time_units = rows.time_units
-        return rows, shape, network_on(self.comm, topology)
+        return rows, shape, grouped, network_on(self.comm, topology)
 
     def _check_is_in_place(self, rank_and_size: tuple[int, int]) -> None:
         if rank_and_size != self._rank_and_size:

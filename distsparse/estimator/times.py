@@ -21,11 +21,11 @@ def as_counts(values: Any, name: str, units: TimeUnits) -> Any:
         timed = [k for k, dtype in enumerate(values.dtypes) if dtype.kind in "Mm"]
         values = values.copy(deep=False) if timed else values
         for k in timed:
-            values.isetitem(k, _counts(_as_array(values.iloc[:, k]), _key(name, k), units))
+            values.isetitem(k, _counts(as_array(values.iloc[:, k]), _key(name, k), units))
         return values
     if hasattr(values, "tocsr"):
         return values
-    array = _as_array(values)
+    array = as_array(values)
     if array.dtype == object and array.ndim == 2 and len(array):  # rows may have NumPy's times beside numbers
         timed = [k for k, cell in enumerate(array[0]) if isinstance(cell, np.datetime64 | np.timedelta64)]
         array = array.copy() if timed else values
@@ -46,7 +46,8 @@ def _key(name: str, column: int) -> str:
     return name if name == "y" else f"{name}[{column}]"
 
 
-def _as_array(values: Any) -> NDArray[Any]:
+def as_array(values: Any) -> NDArray[Any]:
+    """Return the values as an array, in which times with a zone are in UTC and masked times are NaT."""
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:  # pandas would give objects
         return np.asarray(values, values.dtype.base)
     if np.ma.is_masked(values) and values.dtype.kind in "Mm":

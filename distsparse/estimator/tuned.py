@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
@@ -14,10 +15,11 @@ from distsparse.base.arrays import Values, interval
 from distsparse.base.errors import InputError
 from distsparse.estimator.base import StreamRegressor
 from distsparse.estimator.feeding import as_many_instants
+from distsparse.estimator.instants import Grouping
 from distsparse.estimator.validation import Data, agreed_shape, checked_rows
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Alone
-from distsparse.settings import Settings, Tuning, checked_count
+from distsparse.settings import Settings, Tuning
 from distsparse.solvers.archive import open_archive, write_archive
 from distsparse.solvers.tuned.learner import TunedLearner, TunedTrace
 
@@ -35,9 +37,11 @@ class TunedLasso(StreamRegressor):
     Parameters
     ----------
     memories : sequence of float
-        The forgetting factors to choose among. Each costs a Gram matrix.
+        The forgetting factors to choose among. Each costs a Gram matrix. If the shortest keeps predicting best, a
+        warning advises a shorter one.
     robust : bool
         Give little weight to a row that is four scales off its prediction, unless it is the third such in a row.
+        Without this, the longest memory learns such a row, and the others do once that one predicts its like.
     coverage : float
         The share of rows that the prediction intervals aim to hold.
     fit_intercept : bool
@@ -84,27 +88,31 @@ class TunedLasso(StreamRegressor):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Start over with rows in no order. Outliers are reweighted, and the interval is from held-out rows."""
-        rows = self._accept(X, y, continues=False)
+        rows, _ = self._accept(X, y, continues=False)
         self._learning(self._learner.solve, rows.batch(np.array([0, len(rows.targets)])), Alone())
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn these rows as one instant."""
-        rows = self._accept(X, y, self.__sklearn_is_fitted__())
+        rows, _ = self._accept(X, y, self.__sklearn_is_fitted__())
         self._learning(self._learner.learn, rows.batch(np.array([0, len(rows.targets)])), Alone())
         return self
 
-    def track(self, X: ArrayLike, y: ArrayLike, rows_per_instant: int = 1) -> TunedTrace:
+    def track(
+        self, X: ArrayLike, y: ArrayLike, rows_per_instant: int = 1, *, instants: ArrayLike | None = None
+    ) -> TunedTrace:
         """Learn these rows as many instants, going on from the present state.
+
+        An instant has ``rows_per_instant`` rows. Or ``instants`` gives each row a label, such as its time stamp, and
+        consecutive rows with equal labels are one instant.
 
         Returns ``coef``, ``intercept`` and ``forgetting`` with one entry an instant; and ``prediction``, ``lower``,
         ``upper`` and ``outlier`` with one a row, from ``horizon`` instants earlier. For a stream's first 50 rows,
         the intervals are rough and ``outlier`` is false; those rows are judged together afterwards.
         """
-        count = checked_count("rows_per_instant", rows_per_instant)
-        rows = self._accept(X, y, self.__sklearn_is_fitted__())
-        shape = agreed_shape(Alone(), rows, None, None)
-        return self._learning(lambda: as_many_instants(self._learner.trace, rows, shape, count))
+        rows, grouping = self._accept(X, y, self.__sklearn_is_fitted__(), rows_per_instant, instants)
+        shape, grouped = agreed_shape(Alone(), rows, None, None), grouping.agreed(Alone(), len(rows.targets))
+        return self._learning(lambda: as_many_instants(self._learner.trace, rows, shape, grouped))
 
     def predict(self, X: ArrayLike) -> Values:
         """Predict with the mixture of all models."""
@@ -138,11 +146,14 @@ class TunedLasso(StreamRegressor):
         model._start_from(archive)
         return model
 
-    def _accept(self, X: Any, y: Any, continues: bool) -> Data:
+    def _accept(
+        self, X: Any, y: Any, continues: bool, rows_per_instant: int = 1, instants: Any = None
+    ) -> tuple[Data, Grouping]:
         """Check a call, and only then make the learner ready for it."""
         tuning = Tuning(cast(tuple[float, ...], self.memories), self.robust, self.coverage)
         settings = Settings(fit_intercept=self.fit_intercept, tuning=tuning, horizon=self.horizon)
         rows = checked_rows(X, y, None, self._time_units if continues else {}, may_be_empty=False)
+        grouping = Grouping.checked(len(rows.targets), rows_per_instant, instants)
         if continues:
             self._learner.check_can_continue(settings)
             self._check_names(X)
@@ -153,14 +164,18 @@ class TunedLasso(StreamRegressor):
             learner = TunedLearner(settings, rows.features.shape[1], complex if rows.is_complex else float, True)
             self._start(learner, rows.names, (0, 1))
         self._time_units = rows.time_units
-        return rows
+        return rows, grouping
 
     def _learning(self, call: Callable[..., _Result], *arguments: Any) -> _Result:
+        had_advice = self._learner.short_memory_warning(in_run=False)
         try:
             with BlasThreads(1):
-                return call(*arguments)
+                result = call(*arguments)
         finally:  # also after Ctrl-C
             self._publish()
+        if not had_advice and (advice := self._learner.short_memory_warning(in_run=False)):
+            warnings.warn(advice, stacklevel=3)
+        return result
 
     def _publish(self) -> None:
         learner = self._learner

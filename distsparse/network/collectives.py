@@ -54,16 +54,22 @@ def adopt(network: Network, donor: int, vectors: Sequence[NDArray[Any]]) -> None
         vector[:] = part if vector.dtype.kind == "c" else part.real
 
 
+def texts_of_all(network: Network, text: str) -> list[str]:
+    """Return, on every rank, each rank's text."""
+    own, lengths = np.frombuffer(text.encode(errors="replace"), np.uint8), np.zeros(network.size)
+    lengths[network.rank] = len(own)
+    network.sum(lengths)
+    letters = np.zeros(int(lengths.sum()))
+    parts = np.split(letters, np.cumsum(lengths[:-1]).astype(int))
+    parts[network.rank][:] = own
+    sum_in_pieces(network, letters)
+    return [part.astype(np.uint8).tobytes().decode() for part in parts]
+
+
 def first_error(network: Network, error: str | None) -> tuple[int, str]:
     """Return, on every rank, the lowest rank that has an error, and its text. Some rank must have an error."""
     # A network can only take maxima, so the rank is negated.
     lowest = np.array([-float(network.size if error is None else network.rank)])
     network.maximum(lowest)
     rank = int(-lowest[0])
-    text = (error or "").encode(errors="replace") if network.rank == rank else b""
-    length = np.array([float(len(text))])
-    network.sum(length)
-    letters = np.zeros(int(length[0]))
-    letters[: len(text)] = list(text)
-    network.sum(letters)
-    return rank, letters.astype(np.uint8).tobytes().decode()
+    return rank, texts_of_all(network, (error or "") if network.rank == rank else "")[rank]

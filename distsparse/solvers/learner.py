@@ -106,6 +106,13 @@ class Diagnostics:
         """Return a warning if alpha "auto" has too few rows to keep a column, and more rows will not change that."""
         return None
 
+    def short_memory_warning(self, in_run: bool) -> str | None:
+        """Return a warning if a tuned learner would probably gain from a shorter memory.
+
+        Its cure is in flags if ``in_run``, and otherwise in Python.
+        """
+        return None
+
     @property
     def stagnation_warning(self) -> str:
         return f"sweeps stopped making progress above tol={self.settings.tol:g}; raise tol or standardize"

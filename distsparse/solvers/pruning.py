@@ -32,7 +32,15 @@ class Pruning(NamedTuple):
 
 def new_pruning(most_columns: int, n_features: int, dtype: DTypeLike, positive: bool = False) -> Pruning:
     slots = most_columns + 1
-    state = new_scalars(size=np.int64, effective_rows=float, threshold=float, positive=np.bool_, unexplained=float)
+    state = new_scalars(
+        size=np.int64,
+        effective_rows=float,
+        threshold=float,
+        positive=np.bool_,
+        resolution=float,  # multiplies the ridge and the smallest residual, for a fit that is nearly exact
+        unexplained=float,
+    )
+    state["resolution"] = 1.0
     state["threshold"] = max(1.0, 2 * math.log(n_features))
     state["positive"] = positive
     matrix = aligned_zeros((slots, padded(slots)), dtype)
@@ -44,18 +52,19 @@ def new_pruning(most_columns: int, n_features: int, dtype: DTypeLike, positive: 
 def prune(pruning: Pruning) -> None:
     """Fit all columns, and drop the weakest until the rest have evidence. Every diagonal entry must be above zero."""
     state, matrix, unit = pruning.state[0], pruning.matrix, pruning.unit
+    ridge = _RIDGE * state.resolution
     for i in range(state.size):
         unit[i] = 1 / math.sqrt(matrix[i, i].real)
     for i in range(state.size):
         for j in range(state.size):
             matrix[i, j] = scaled(matrix[i, j], unit[i] * unit[j])
         set_all(matrix[i, state.size : state.size + 8], 0)  # the vector code works up to the end of a cache line
-        matrix[i, i] = 1 + _RIDGE if i else 1
+        matrix[i, i] = 1 + ridge if i else 1
     for slot in range(1, state.size):
-        _pivot(matrix, state.size, slot)
+        _pivot(matrix, state.size, slot, ridge)
     weakest = _slot_to_drop(pruning)
     while weakest:
-        _pivot(matrix, state.size, weakest)
+        _pivot(matrix, state.size, weakest, ridge)
         _move_last_to(pruning, weakest)
         weakest = _slot_to_drop(pruning)
     state.unexplained = max(matrix[0, 0].real, 0.0)
@@ -64,9 +73,9 @@ def prune(pruning: Pruning) -> None:
 
 
 @local_kernel
-def _pivot(matrix: Values, size: int, slot: int) -> None:
+def _pivot(matrix: Values, size: int, slot: int, ridge: float) -> None:
     row = matrix[slot]
-    reciprocal = 1 / max(row[slot].real, _RIDGE / 2)  # only rounding can take it below the ridge
+    reciprocal = 1 / max(row[slot].real, ridge / 2)  # only rounding can take it below the ridge
     row[slot] = 0
     for i in range(size):
         if i != slot:
@@ -91,7 +100,7 @@ def _slot_to_drop(pruning: Pruning) -> int:
             continue
         if gain < least:
             weakest, least = i, gain
-    residual = max(matrix[0, 0].real, SMALLEST_RESIDUAL)
+    residual = max(matrix[0, 0].real, SMALLEST_RESIDUAL * state.resolution)
     rows = state.effective_rows
     has_evidence = least * (rows - state.size) >= state.threshold * residual
     return 0 if has_evidence and 2 * (state.size - 1) < rows else weakest

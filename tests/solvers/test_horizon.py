@@ -3,10 +3,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import sparse_data
+from scipy.signal import lfilter
 from together import CutError, together
 
 from distsparse import OnlineLasso, TunedLasso
@@ -130,6 +132,66 @@ def test_the_horizon_counts_the_instants_numbers_and_estimates_predict_any_row(k
     assert_allclose(results.prediction, expected[batch.bounds[60] :], rtol=1e-9)
     current = by_the_path(batch, models[:, :-1], models[:, -1], 0)
     assert_allclose(estimates.predict(part.features, numbers), current[batch.bounds[60] :], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("horizon", "sensors"), [(6, 1), (24, 1), (12, 8)])
+def test_a_tuned_forecast_is_near_the_best_possible_and_has_honest_intervals(horizon, sensors):
+    """The sensors see one autoregression with noise, and 18 more that do not matter. The errors come in runs."""
+    random = np.random.default_rng(0)
+    series = lfilter([1], [1, -0.97], random.normal(size=(6000, 1, 19)), axis=0)
+    series = series + 0.1 * random.normal(size=(6000, sensors, 19))
+    X, y = series[:-horizon].reshape(-1, 19), series[horizon:, :, 0].reshape(-1)
+    trace, later = TunedLasso(horizon=horizon).track(X, y, sensors), slice(1000 * sensors, None)
+    best = np.std((0.97**horizon * X[:, 0] - y)[later])
+    assert np.std((trace.prediction - y)[later]) < 1.1 * best
+    assert ((trace.lower <= y) & (y <= trace.upper))[later].mean() == pytest.approx(0.9, abs=0.02)
+    assert np.mean((trace.upper - trace.lower)[later]) < 1.3 * 2 * 1.645 * best
+
+
+def test_a_run_of_errors_within_the_horizon_is_not_taken_for_a_change():
+    X, y = sparse_data(900, COLUMNS)
+    y[600:605] += 30
+    flagged = [TunedLasso(horizon=horizon).track(X, y).outlier[600:605].sum() for horizon in (1, 6)]
+    assert flagged == [2, 5]
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize(
+    "form",
+    [
+        np.asarray,
+        lambda numbers: [f"hour {number}" for number in numbers],
+        lambda numbers: pd.Series(pd.to_datetime(numbers, unit="h", utc=True), index=numbers[::-1]),
+        pd.Categorical,
+    ],
+    ids=["numbers", "text", "times", "categories"],
+)
+def test_consecutive_rows_with_equal_labels_are_one_instant(kind, form):
+    counts = np.random.default_rng(0).integers(1, 5, 40)
+    X, y = sparse_data(counts.sum(), COLUMNS)
+    trace = ESTIMATORS[kind](horizon=2).track(X, y, instants=form(np.repeat(np.arange(40) % 7, counts)))
+    model, parts = ESTIMATORS[kind](horizon=2), np.split(np.arange(len(y)), np.cumsum(counts)[:-1])
+    assert_array_equal(trace.coef, [model.partial_fit(X[rows], y[rows]).coef_ for rows in parts])
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"instants": [1, 2]}, "one label for each of 3 rows"),
+        ({"instants": 3}, "one label for each of 3 rows"),
+        ({"instants": [1, 1, 2], "rows_per_instant": 2}, "only one of them"),
+        ({"instants": [1, np.nan, 2]}, r"instants\[1\] is missing"),
+        ({"instants": ["a", None, "b"]}, r"instants\[1\] is missing"),
+        ({"instants": pd.array(["a", pd.NA, "b"])}, r"instants\[1\] is missing"),
+        ({"instants": pd.to_datetime(["2020", None, "2021"])}, r"instants\[1\] is missing"),
+        ({"instants": np.ma.masked_equal([1, 0, 2], 0)}, r"instants\[1\] is missing"),
+    ],
+)
+def test_bad_labels_are_refused_and_change_nothing(kind, options, words):
+    with pytest.raises(ValueError, match=words):
+        (model := ESTIMATORS[kind]()).track(*sparse_data(3, COLUMNS), **options)
+    assert not hasattr(model, "n_features_in_")
 
 
 def test_sensors_in_blocks_forecast_their_own_rows_also_up_to_a_fault():

@@ -147,6 +147,52 @@ def test_it_keeps_up_with_a_narrow_band_input_that_moves(seed):
     assert np.linalg.norm(errors[200:]) < 1.06 * np.linalg.norm(plain - y[200:])
 
 
+@pytest.mark.parametrize("seed", [0, 2, 5, 6])
+def test_lags_of_a_lightly_damped_system_are_fitted_as_well_as_by_least_squares(seed):
+    """The columns are collinear, and the residuals are under a thousandth of the target's deviation."""
+    random = np.random.default_rng(seed)
+    poles = 0.99 * np.exp(1j * random.uniform(0.1, 2.2, 5))
+    denominator, u = np.poly([*poles, *poles.conj()]).real, random.normal(size=1500)
+    y = lfilter([0, *random.normal(size=10)], denominator, u)
+    y += lfilter([1], denominator, 0.1 * random.normal(size=len(u)))
+    X, y = np.column_stack([np.roll(series, lag) for series in (u, y) for lag in range(1, 11)])[500:], y[500:]
+    A = np.column_stack([X / X.std(axis=0), np.ones(len(y))])
+    plain = np.array([A[t] @ np.linalg.lstsq(A[:t], y[:t])[0] - y[t] for t in range(200, len(y), 4)])
+    assert plain.std() < 1e-3 * y.std()
+    assert np.std((TunedLasso().track(X, y).prediction - y)[200::4]) < 1.1 * plain.std()
+    assert np.std((TunedLasso().fit(X[:600], y[:600]).predict(X) - y)[600::4]) < 1.1 * plain[100:].std()
+
+
+@pytest.mark.parametrize("odd", [1.0, 999.9])
+def test_one_odd_row_does_not_make_a_believing_model_wild(odd):
+    """The target is like a humidity, and its lags are the columns."""
+    series = 70 + lfilter([0.5], [1, -1.3, 0.31], np.random.default_rng(0).normal(size=2000))
+    series[[900, 1500]] = odd
+    X, y = np.lib.stride_tricks.sliding_window_view(series[:-1], 6), series[6:]
+    believing, robust = (TunedLasso(robust=robust).track(X, y) for robust in (False, True))
+    assert np.std((believing.prediction - y)[200:]) < 1.1 * np.std((robust.prediction - y)[200:])
+    assert not believing.outlier.any()
+
+
+def test_a_believing_model_learns_a_rare_event():
+    X, y, _ = stream(2000)
+    X[:, 0] = np.arange(2000) % 200 == 199
+    errors = TunedLasso(robust=False).track(X, y + 100 * X[:, 0]).prediction - y - 100 * X[:, 0]
+    assert np.median(np.abs(errors[599::200])) < 15
+
+
+def test_a_shorter_memory_is_advised_once_where_it_helps(tmp_path):
+    X, y, _ = stream(1200, 10)
+    y += np.random.default_rng(1).normal(size=len(y)).cumsum()
+    first = (model := TunedLasso()).track(X[:400], y[:400])
+    model.save(tmp_path / "model")
+    with pytest.warns(UserWarning, match=r"0\.9, keeps.*memories=\(1, 0\.995, 0\.97, 0\.9, 0\.5\)"):
+        second = (model := TunedLasso.load(tmp_path / "model")).track(X[400:], y[400:])
+    model.track(X[:5], y[:5])  # Any further warning would be an error.
+    advised = TunedLasso((1, 0.995, 0.97, 0.9, 0.5)).track(X, y)
+    assert np.std(advised.prediction - y) < 0.9 * np.std(np.append(first.prediction, second.prediction) - y)
+
+
 def test_hundreds_of_columns_may_matter():
     X, noise, _ = stream(1400, 330)
     truth = np.append(np.random.default_rng(1).choice([-1, 1], 300), np.zeros(30))

@@ -160,6 +160,16 @@ def test_a_tuned_run_with_one_long_memory_gives_a_model_to_last(processes):
     )
 
 
+def test_a_tuned_run_advises_a_shorter_memory_that_then_predicts_better(processes):
+    X, y = sparse_data(900, 5)
+    sources = processes.write_sources([(X, y + np.random.default_rng(0).normal(size=len(y)).cumsum())])
+    first = processes.run_sources(sources, "--tune")
+    (advice,) = (note["text"] for note in first["notes"] if "shortest memory" in note["text"])
+    second = processes.run_sources(sources, "--tune", *advice.split()[-2:], out="second")
+    assert second["sensors"][0]["prediction_error"] < 0.9 * first["sensors"][0]["prediction_error"]
+    assert not any("shortest memory" in note["text"] for note in second["notes"])
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

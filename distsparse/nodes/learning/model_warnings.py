@@ -24,6 +24,7 @@ class ModelWarnings:
     def check(self, learner: Learner, first: int, ended: bool) -> None:
         """Warn of what the learner shows. ``first`` is the instant before those just learned."""
         self._once("too few rows", learner.too_few_rows_warning(ended))
+        self._once("short memory", learner.short_memory_warning(in_run=True))
         if learner.divergences:
             self._once("diverged", learner.divergence_warning)
         if learner.stagnations:

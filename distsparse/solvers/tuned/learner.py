@@ -19,7 +19,9 @@ from distsparse.solvers.tuned.calibration import Sample, calibrate, settled_shar
 from distsparse.solvers.tuned.mixture import new_mixture
 from distsparse.solvers.tuned.past import new_past
 from distsparse.solvers.tuned.residuals import FIRST_ROWS, SIZE
-from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
+from distsparse.solvers.tuned.tuner import KEEPS_LEADING, Tuner, advance, new_tuner, results_for
+
+_SHORT_MEMORY = 0.5  # This one is advised where the shortest memory keeps winning.
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,23 @@ class TunedLearner(Learner, Polishable):
         used = np.flatnonzero(vector)
         residual = DenseGram.of(moments, 1.0).part(used, np.ones(len(used))).forms(vector[None, used])[0]
         return Fit(np.sqrt(moments.squares / moments.state["weight"][0]), float(1 - residual / moments.squares[-1]))
+
+    def short_memory_warning(self, in_run: bool) -> str | None:
+        memories = self._tuning.memories
+        if (
+            len(memories) < 2
+            or memories[-1] <= _SHORT_MEMORY
+            or self._tuner.state["shortest_leads"][0] <= KEEPS_LEADING
+        ):
+            return None
+        advised = [f"{forgetting:.15g}" for forgetting in (*memories, _SHORT_MEMORY)]
+        cure = f"start over with memories=({', '.join(advised)})"
+        if in_run:
+            cure = f"start a new run with --memories {','.join(advised)}"
+        return (
+            f"the shortest memory, {memories[-1]:g}, keeps predicting best, so a shorter one may predict better still; "
+            f"to try it, {cure}"
+        )
 
     def _new_tuner(self) -> Tuner:
         return new_tuner(self._tuning, self.n_features, self.dtype, self.settings.fit_intercept, self.settings.horizon)

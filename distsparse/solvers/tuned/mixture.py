@@ -13,7 +13,9 @@ LOSS_FACTOR = 0.98
 _RECENT_FACTOR = 0.9
 _LARGEST_LOSS = 10.0  # caps one row's loss, so that a spike cannot hand the mixture to whichever model was lucky
 _FAR_OFF = 1e4  # a model whose last squared error is this many times the best has no weight, whatever its loss
+_FAR_OFF_UNGUARDED = 100.0  # the same without ``robust``, where an odd row more often sends a model astray
 _NEARLY_BEST = 1.1
+NEARLY_EXACT = 1e-3  # a model is nearly exact if its squared errors are below this share of the target's variance
 
 
 class Mixture(NamedTuple):
@@ -54,10 +56,11 @@ def score(mixture: Mixture, target: Any, is_believed: bool) -> None:
 
 
 @local_kernel
-def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> None:
+def reweigh(mixture: Mixture, rows: int, usual: float, largest: float, stretch: float, robust: bool) -> None:
     """Update the models' losses and weights at the end of an instant.
 
-    ``slow_scale`` is the mixture's mean squared residual over a long time.
+    ``usual`` is the usual squared error. The losses are summed over ``stretch`` times as many instants as with a
+    horizon of 1.
 
     No squared error counts as more than ``largest`` in the recent means, which would take long to forget it.
     """
@@ -65,12 +68,12 @@ def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> N
     least = np.inf
     best = np.inf
     recent_factor = _RECENT_FACTOR if rows == 1 else _RECENT_FACTOR**steps
-    loss_factor = LOSS_FACTOR if rows == 1 else LOSS_FACTOR**steps
+    loss_factor = LOSS_FACTOR if steps == stretch else LOSS_FACTOR ** (steps / stretch)
     for j in range(len(mixture.errors)):
         mixture.errors[j] = mixture.errors[j] / rows + 1e-200  # so that models without error tie
         mixture.recent[j] = recent_factor * mixture.recent[j] + (1 - recent_factor) * min(mixture.errors[j], largest)
         least, best = min(least, mixture.recent[j]), min(best, mixture.errors[j])
-    scale = max(least, slow_scale)
+    scale = max(least, usual)
     least = np.inf
     for j in range(len(mixture.errors)):
         loss = min(max(mixture.errors[j] / scale, 1e-12), _LARGEST_LOSS)
@@ -78,7 +81,7 @@ def reweigh(mixture: Mixture, rows: int, slow_scale: float, largest: float) -> N
         least = min(least, mixture.losses[j])
     total = 0.0
     for j in range(len(mixture.errors)):
-        is_far_off = mixture.errors[j] > _FAR_OFF * max(best, slow_scale)
+        is_far_off = mixture.errors[j] > (_FAR_OFF if robust else _FAR_OFF_UNGUARDED) * max(best, usual)
         mixture.weights[j] = 0.0 if is_far_off else weight_of(least / mixture.losses[j])
         mixture.errors[j] = 0.0
         total += mixture.weights[j]

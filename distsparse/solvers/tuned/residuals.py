@@ -8,7 +8,8 @@ import numpy as np
 
 from distsparse.base.arrays import Indices, Reals
 from distsparse.core.penalty import NOISE_FLOOR
-from distsparse.jit.kernels import Scalars, local_kernel, modulus, new_scalars, short_local_kernel
+from distsparse.jit.kernels import Scalars, local_kernel, modulus, new_scalars, scaled, short_local_kernel
+from distsparse.solvers.tuned.overlap import add_residual, close_instant, new_overlap
 
 FIRST_ROWS = 50  # a row is judged only once this many have come before it
 OUTLIER = 4.0  # a residual of more than this many scales is an outlier
@@ -19,6 +20,8 @@ _FACTORS = (0.9, 0.995, 0.995, 0.95)
 _BELIEVED_FROM = 3  # from this many outliers in a row on, they are believed as a real change
 _WILD = 30.0  # a residual of this many of the target's deviations is seldom a real change
 _WILD_BELIEVED_FROM = 6  # so such residuals are believed only from this many in a row on
+_OVERLAP_FACTOR = 0.98
+_STEPS_TO_STRETCH = 100  # with each such number of steps, ``stretch`` grows by 1
 _MULTIPLE_STEP = 0.05
 _LARGEST_MULTIPLE = 30.0
 
@@ -29,13 +32,16 @@ class Residuals(NamedTuple):
     factors: Reals
     sums: Reals  # each mean's new terms, summed over the instant under way
     streaks: Indices  # for each sensor, how many of its last rows in a row were far off
+    overlap: Scalars  # it is measured only with a horizon above 1
     state: Scalars
 
 
-def new_residuals(coverage: float, robust: bool, longest_memory: float) -> Residuals:
+def new_residuals(coverage: float, robust: bool, longest_memory: float, horizon: int) -> Residuals:
     state = new_scalars(
         coverage=float,
         robust=np.bool_,
+        horizon=np.int64,
+        steps=float,  # counts the steps that the running means have moved
         multiple=float,  # the interval's half-width, as a multiple of the mean size
         rows=np.int64,
         outliers=np.int64,
@@ -46,13 +52,15 @@ def new_residuals(coverage: float, robust: bool, longest_memory: float) -> Resid
         # These hold the verdict on the last row.
         share=float,  # the row keeps this share of its weight
         longest_share=float,  # it keeps this share in the longest memory
+        passed_limit=float,  # without ``robust``, the limit by which the row would have been an outlier, or else 0
     )
     state["coverage"] = coverage
     state["robust"] = robust
+    state["horizon"] = horizon
     state["multiple"] = math.sqrt(math.pi / 2) * NormalDist().inv_cdf((1 + coverage) / 2)  # exact for Gaussian noise
     factors = np.array(_FACTORS)
     factors[LONGEST] = min(factors[LONGEST], longest_memory)
-    return Residuals(np.zeros(4), np.zeros(4), factors, np.zeros(4), np.zeros(1, np.int64), state)
+    return Residuals(np.zeros(4), np.zeros(4), factors, np.zeros(4), np.zeros(1, np.int64), new_overlap(), state)
 
 
 @short_local_kernel
@@ -76,16 +84,21 @@ def judge(
     state.new_rows += 1
     state.new_missed += size > width
     state.share = state.longest_share = 1.0
+    state.passed_limit = 0.0
     fast_error = slow_error = error
     if state.rows >= FIRST_ROWS and floor > 0:
         limit = _limit(max(means[FAST], means[SLOW]), floor)
         residuals.streaks[sensor] = residuals.streaks[sensor] + 1 if error > limit else 0
-        if residuals.streaks[sensor] < (_BELIEVED_FROM if error < _WILD * deviation else _WILD_BELIEVED_FROM):
+        # One event spoils all the forecasts that were made before it, so a horizon's run of errors counts as one.
+        streak = residuals.streaks[sensor] - (state.horizon - 1)
+        if streak < (_BELIEVED_FROM if error < _WILD * deviation else _WILD_BELIEVED_FROM):
             size = min(size, OUTLIER * max(means[SIZE], floor))
+            fast_error = min(error, limit)
             if error > limit and state.robust:
-                fast_error = limit
                 state.share = (limit / error) ** 2
                 state.outliers = state.outliers + 1
+            elif error > limit:
+                state.passed_limit = limit
         # A burst of glitches is believed like a real change. The shorter memories soon forget it, but the longest
         # never would, so that one follows only as fast as its own scale can grow. So does the slow scale.
         slow_error = min(error, _limit(means[SLOW], floor))
@@ -95,6 +108,8 @@ def judge(
         longest_error = min(longest_error, longest_limit)
         fast_error, size = min(fast_error, largest_error(deviation)), min(size, largest_error(deviation))
     state.longest_share = min(state.longest_share, state.share)
+    if state.horizon > 1 and error > 0:
+        add_residual(residuals.overlap, scaled(residual, slow_error / error))
     sums[FAST] += fast_error * fast_error
     sums[SLOW] += slow_error * slow_error
     sums[LONGEST] += longest_error * longest_error
@@ -124,12 +139,27 @@ def steps_of(rows: int) -> float:
     return math.sqrt(rows)
 
 
+@short_local_kernel
+def stretch(residuals: Residuals) -> float:
+    """Return how many times longer than usual the losses and the residuals' size are averaged.
+
+    A run of errors tells as much as one error, so this is the horizon. It grows to that only gradually, so that the
+    large errors of a stream's start are soon forgotten.
+    """
+    state = residuals.state[0]
+    return float(min(max(state.steps / _STEPS_TO_STRETCH, 1.0), state.horizon))
+
+
 @local_kernel
 def end_instant(residuals: Residuals) -> None:
     state = residuals.state[0]
     steps = steps_of(state.new_rows)
+    state.steps += steps
+    if state.horizon > 1:
+        close_instant(residuals.overlap, state.horizon, _OVERLAP_FACTOR ** (1 / stretch(residuals)))
     for k in range(len(residuals.means)):
-        factor = residuals.factors[k] if steps == 1 else residuals.factors[k] ** steps
+        power = steps / stretch(residuals) if k == SIZE else steps
+        factor = residuals.factors[k] if power == 1 else residuals.factors[k] ** power
         residuals.weights[k] = factor * residuals.weights[k] + (1 - factor)
         change = residuals.sums[k] / state.new_rows - residuals.means[k]
         mean = residuals.means[k] + change * (1 - factor) / residuals.weights[k]
@@ -137,7 +167,8 @@ def end_instant(residuals: Residuals) -> None:
         residuals.sums[k] = 0.0
     if state.rows >= FIRST_ROWS:
         excess = state.new_missed / state.new_rows - (1 - state.coverage)
-        multiple = state.multiple * (1 + min(_MULTIPLE_STEP * steps, 0.5) * excess)
+        # A wider interval shows its effect only a horizon later, so full steps would make the multiple swing.
+        multiple = state.multiple * (1 + min(_MULTIPLE_STEP * steps, 0.5) / math.sqrt(state.horizon) * excess)
         # While a target is stuck no row is missed, and the multiple must not shrink away.
         state.multiple = min(max(multiple, state.coverage / 2), _LARGEST_MULTIPLE)
         state.judged, state.missed = state.judged + state.new_rows, state.missed + state.new_missed

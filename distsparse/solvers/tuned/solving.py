@@ -31,6 +31,7 @@ from distsparse.jit.simd import add_scaled
 from distsparse.solvers.pruning import Pruning, prune
 from distsparse.solvers.tuned import working_set
 from distsparse.solvers.tuned.memory import Memory, effective_rows
+from distsparse.solvers.tuned.mixture import NEARLY_EXACT
 
 # A memory is solved again once the first share of its effective rows is new. It waits for the second share while it is
 # in reserve, which means that a longer memory does better.
@@ -49,15 +50,20 @@ _SWEEP_TOLERANCE = 1e-3
 _SWEEP_TOLERANCE_BEHIND = 1e-6
 _MORE_SWEEPS_BEHIND = 80
 _CLEARLY_BETTER = 0.7
+_FINEST_RESOLUTION = 1e-5  # with a finer one, the ridge would be lost in the moments' rounding
+_ALL_NEW = 0.9  # a memory's rows count as all new from this share on
+_DENSE_SHARE = 0.3
 _USUAL_COLUMNS = 256  # a working set holds more only if the refit keeps many, or many new rows share the cost
 _REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
 
 
 @local_kernel
-def solve_if_due(memory: Memory, longest: RunningMoments, pruning: Pruning, is_in_reserve: bool, error: float) -> None:
+def solve_if_due(
+    memory: Memory, longest: RunningMoments, pruning: Pruning, is_in_reserve: bool, error: float, overlap: float
+) -> None:
     """Solve the memory's lasso and refit again if enough of its rows are new.
 
-    ``error`` is the recent mean squared error of the better of its two models.
+    ``error`` is the recent mean squared error of the better of its two models. ``overlap`` rows share one error.
     """
     state = memory.state[0]
     moments = memory.moments
@@ -69,8 +75,8 @@ def solve_if_due(memory: Memory, longest: RunningMoments, pruning: Pruning, is_i
     working_set.take_waiting_rows(memory.working)
     _set_spread(memory, longest)
     if memory.spread[-1] > 0:
-        _solve_lasso(memory, rows, is_behind)
-        _refit(memory, pruning, rows)
+        _solve_lasso(memory, rows, rows / overlap, is_behind)
+        _refit(memory, pruning, rows, error)
         free_share = max(1 - memory.working.state[0].size / rows, 1 - _SUPPORT_SHARE)  # for the error on new rows
         state.expected_error = (_noise(memory) / free_share) ** 2 / moments.state[0].weight
     else:  # the target has not varied
@@ -100,10 +106,11 @@ def _set_spread(memory: Memory, longest: RunningMoments) -> None:
 
 
 @local_kernel
-def _solve_lasso(memory: Memory, rows: float, is_behind: bool) -> None:
+def _solve_lasso(memory: Memory, rows: float, independent: float, is_behind: bool) -> None:
     """Improve the lasso from its last estimate, with work in proportion to the share of new rows.
 
-    So one new row costs little, and the rows of ``fit``, which are all new, are solved fully.
+    So one new row costs little, and the rows of ``fit``, which are all new, are solved fully. The penalty is set for
+    ``independent`` rows, which is what the ``rows`` effective ones are worth.
     """
     state, moments = memory.state[0], memory.moments
     n_features = len(memory.lasso) - 1
@@ -111,9 +118,10 @@ def _solve_lasso(memory: Memory, rows: float, is_behind: bool) -> None:
     capacity = _capacity(memory)
     most_nonzeros = _SUPPORT_SHARE * min(rows, capacity if capacity < n_features else math.inf)
     sparsity = max(1 - state.kept / n_features, _SMALLEST_LEVEL)  # where most columns matter, shrinking gains little
+    crowding = min(max(n_features / (2 * independent), _SMALLEST_LEVEL), 1.0)
     has_settled = False
     for _ in range(1 + int(40 * new_share * new_share)):
-        level = state.boost * min(max(n_features / (2 * rows), _SMALLEST_LEVEL), 1.0) * sparsity / math.sqrt(rows)
+        level = state.boost * crowding * sparsity / math.sqrt(independent)
         refresh_gradient(moments, memory.lasso)
         if not _admit_violators(memory, level) and has_settled:
             break
@@ -223,23 +231,53 @@ def _release_zeros(memory: Memory) -> int:
 
 
 @local_kernel
-def _refit(memory: Memory, pruning: Pruning, rows: float) -> None:
+def _refit(memory: Memory, pruning: Pruning, rows: float, error: float) -> None:
+    """Compute the memory's refit, as finely as its errors call for.
+
+    Collinear columns have large coefficients, and a ridge that is harmless beside noise would then cause most of a
+    small residual. So the ridge shrinks with the recent mean squared ``error``. Where the rows are all new, as in
+    ``fit``, none has been predicted, and the ridge follows the residual of a rougher refit instead.
+    """
+    state, moments = pruning.state[0], memory.moments
+    are_new = memory.state[0].new_rows > _ALL_NEW * rows
+    state.resolution = _resolution_for(error * moments.state[0].weight / moments.squares[-1])
+    _refit_once(memory, pruning, rows, are_new or state.resolution < 1)
+    while are_new and _resolution_for(state.unexplained) < state.resolution / 2:
+        state.resolution = _resolution_for(state.unexplained)
+        _refit_once(memory, pruning, rows, True)
+
+
+@short_local_kernel
+def _resolution_for(unexplained: float) -> float:
+    return min(max(unexplained / NEARLY_EXACT, _FINEST_RESOLUTION), 1.0)
+
+
+@local_kernel
+def _refit_once(memory: Memory, pruning: Pruning, rows: float, is_thorough: bool) -> None:
     """Compute the memory's pruned least-squares refit.
 
     Pruning costs the cube of its columns, so it is given only those that it kept last time, and the lasso's strongest.
+    If ``is_thorough``, and the lasso uses many of the columns, it is given all of them.
     """
     state, working = memory.state[0], memory.working
+    width = len(memory.lasso)
+    affordable = (max(_REFIT_WORK, width * state.new_rows / rows) * state.new_rows * width) ** (1 / 3)
+    most = min(max(2 * state.needed + 8, affordable), _SUPPORT_SHARE * rows)
+    # Among collinear columns the lasso misses some that a nearly exact fit needs, since each adds very little alone.
+    is_dense = is_thorough and _DENSE_SHARE * width <= working.state[0].size
+    takes_all = is_dense and width - 1 <= min(min(most, rows / 2), len(working.columns) - 1)
+    for column in range(width - 1 if takes_all else 0):
+        if memory.spread[column] > 0 and not working.has_column[column]:
+            working_set.add_column(working, memory.moments, column)
     scores = memory.scores[: working.state[0].size]
     scores[0] = 0
     for slot in range(1, len(scores)):
         column = working.columns[slot]
         scores[slot] = modulus(memory.lasso[column]) * memory.spread[column]
         # A column that has all but stopped varying would get a wild coefficient.
-        if memory.refit[column] != 0 and 1e3 * memory.moments.squares[column] > memory.spread[column] ** 2:
+        varies = 1e3 * memory.moments.squares[column] > memory.spread[column] ** 2
+        if varies and (memory.refit[column] != 0 or (takes_all and memory.spread[column] > 0)):
             scores[slot] = math.inf
-    width = len(memory.lasso)
-    affordable = (max(_REFIT_WORK, width * state.new_rows / rows) * state.new_rows * width) ** (1 / 3)
-    most = min(max(2 * state.needed + 8, affordable), _SUPPORT_SHARE * rows)
     size = 1
     pruning.columns[0] = 0
     while size <= most:

@@ -6,6 +6,7 @@ from distsparse.base.arrays import Snapshot
 from distsparse.base.batch import Batch
 from distsparse.core.snapshot import Fields, MismatchError, checked, fill, moments_snapshot, restore_moments
 from distsparse.solvers.estimates import rising_numbers
+from distsparse.solvers.tuned import overlap
 from distsparse.solvers.tuned.memory import Memory
 from distsparse.solvers.tuned.tuner import Tuner
 
@@ -25,7 +26,7 @@ def snapshot(tuner: Tuner) -> Snapshot:
 
 
 def restore(tuner: Tuner, saved: Snapshot) -> None:
-    fill(_fields(tuner), saved)
+    fill(_fields(tuner), {"tuned.shortest_leads": np.zeros(1), **saved})  # earlier releases did not store that
     if not 0 <= tuner.state["chosen"][0] < len(tuner.memories) or (tuner.mixture.losses < 0).any():
         raise MismatchError("the mixture contradicts itself")
     if len(tuner.past.numbers):
@@ -96,8 +97,11 @@ def _prefix(memory: int) -> str:
 
 def _fields(tuner: Tuner) -> Fields:
     residuals, mixture = tuner.residuals, tuner.mixture
+    of_horizon = {f"overlap.{name}": residuals.overlap[name] for name in overlap.STORED}
+    of_horizon["residuals.steps"] = residuals.state["steps"]
     return {
-        **{f"tuned.{name}": tuner.state[name] for name in ("instants", "rows", "chosen")},
+        **(of_horizon if len(tuner.past.numbers) else {}),
+        **{f"tuned.{name}": tuner.state[name] for name in ("instants", "rows", "chosen", "shortest_leads")},
         "tuned.streaks": residuals.streaks,
         **{f"mixture.{name}": getattr(mixture, name) for name in ("recent", "losses", "weights")},
         **{f"residuals.{name}": getattr(residuals, name) for name in ("means", "weights")},

@@ -9,16 +9,29 @@ from numpy.typing import DTypeLike
 from distsparse.base.arrays import Values
 from distsparse.base.batch import Batch
 from distsparse.core.moments import NEGLIGIBLE_WEIGHT, RunningMoments, dot, number_of
+from distsparse.core.penalty import NOISE_FLOOR
 from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import Scalars, copy_into, kernel, local_kernel, modulus, new_scalars, scaled, set_all
 from distsparse.settings import Tuning
 from distsparse.solvers.pruning import Pruning, new_pruning
 from distsparse.solvers.results import Results
 from distsparse.solvers.tuned.memory import Memory, age, learn_row, leverage, most_columns, new_memory
-from distsparse.solvers.tuned.mixture import Mixture, chosen_memory, leading_memory, mixed, new_mixture, reweigh, score
+from distsparse.solvers.tuned.mixture import (
+    NEARLY_EXACT,
+    Mixture,
+    chosen_memory,
+    leading_memory,
+    mixed,
+    new_mixture,
+    reweigh,
+    score,
+)
+from distsparse.solvers.tuned.overlap import rows_per_error
 from distsparse.solvers.tuned.past import Past, add_entry, move_on_to, new_past
 from distsparse.solvers.tuned.residuals import (
+    FAST,
     FIRST_ROWS,
+    OUTLIER,
     SLOW,
     Residuals,
     end_instant,
@@ -26,9 +39,14 @@ from distsparse.solvers.tuned.residuals import (
     judge,
     largest_error,
     new_residuals,
+    stretch,
 )
 from distsparse.solvers.tuned.solving import solve_if_due
 
+# ``shortest_leads`` is the share of about the last 300 instants at which the shortest memory had the least loss. Once
+# it has passed KEEPS_LEADING it stays there, so that it does not matter when a caller looks.
+_LEAD_STEP, KEEPS_LEADING = 1 / 300, 0.85
+_STALE = 100.0  # beside a nearly exact model, the usual squared error is at most this many times its own
 _WORK_BETWEEN_PAUSES = 1 << 27  # in units of about K² a row; Python notices Ctrl-C at a pause
 
 
@@ -55,10 +73,10 @@ def new_tuner(tuning: Tuning, n_features: int, dtype: DTypeLike, centred: bool, 
     return Tuner(
         memories=tuple(new_memory(forgetting, n_features, dtype, centred) for forgetting in tuning.memories),
         mixture=new_mixture(2 * len(tuning.memories), dtype),
-        residuals=new_residuals(tuning.coverage, tuning.robust, tuning.memories[0]),
+        residuals=new_residuals(tuning.coverage, tuning.robust, tuning.memories[0], horizon),
         past=new_past(horizon, 2 * len(tuning.memories), n_features, dtype),
         pruning=new_pruning(most_columns(n_features), n_features, dtype),
-        state=new_scalars(instants=np.int64, taken=np.int64, rows=np.int64, chosen=np.int64),
+        state=new_scalars(instants=np.int64, taken=np.int64, rows=np.int64, chosen=np.int64, shortest_leads=float),
     )
 
 
@@ -109,11 +127,20 @@ def _advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
         if rows:
             end_instant(tuner.residuals)
             largest = largest_error(_deviation(tuner.memories[0].moments))
-            reweigh(tuner.mixture, rows, tuner.residuals.means[SLOW], largest * largest)
+            reweigh(
+                tuner.mixture,
+                rows,
+                _usual_error(tuner),
+                largest * largest,
+                stretch(tuner.residuals),
+                tuner.residuals.state[0].robust,
+            )
             leader = leading_memory(tuner.mixture)
+            overlap = rows_per_error(tuner.residuals.overlap)
+            _count_lead(tuner, leader)
             for m in range(_count(tuner)):
                 error = min(tuner.mixture.recent[2 * m], tuner.mixture.recent[2 * m + 1])
-                solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader, error)
+                solve_if_due(tuner.memories[m], tuner.memories[0].moments, tuner.pruning, m > leader, error, overlap)
             state.chosen = chosen_memory(tuner.mixture)
         state.instants = number
         state.taken = state.taken + 1
@@ -171,12 +198,43 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
     # A glitch in a column that no model uses leaves no residual, but would hide that column for long if it came to
     # matter. So one row may at most double a column's scatter.
     most = 1 / max(weight * leverage(longest, features), 1.0) if verdict.rows >= FIRST_ROWS else 1.0
+    is_foreseen = longest_error <= verdict.passed_limit
+    if verdict.passed_limit and is_foreseen and _is_rare(longest, target):
+        most = 1.0  # The longest memory has predicted this event, so its columns hold no glitch.
     for m in range(_count(tuner)):
-        batch.weights[row] = weight * min(
-            verdict.share if m else verdict.longest_share, max(most, 10 * NEGLIGIBLE_WEIGHT)
-        )
+        share = verdict.share if m else verdict.longest_share
+        if verdict.passed_limit and not is_foreseen and m == 0:
+            share = _bearable_share(memories[0], longest_error)
+        elif verdict.passed_limit and not is_foreseen:
+            # A short memory would bend to fit this one row, above all by a column that has hardly varied in it.
+            share = (verdict.passed_limit / modulus(target - prediction)) ** 2
+            share = min(share, 1 / max(weight * leverage(memories[m].moments, features), 1.0))
+        batch.weights[row] = weight * min(share, max(most, 10 * NEGLIGIBLE_WEIGHT))
         if batch.weights[row] >= NEGLIGIBLE_WEIGHT:
             learn_row(memories[m], batch, row)
+
+
+@local_kernel
+def _usual_error(tuner: Tuner) -> float:
+    """Return the mean squared error that the models' losses are measured by.
+
+    That is the mixture's own over a long time. But once a model is nearly exact, it still holds the errors from before,
+    and beside those no model's errors would count. A target that has merely stopped moving makes no model exact.
+    """
+    usual, least = tuner.residuals.means[SLOW], np.inf
+    for j in range(len(tuner.mixture.recent)):
+        least = min(least, tuner.mixture.recent[j])
+    deviation = min(_deviation(tuner.memories[0].moments), _deviation(tuner.memories[_count(tuner) - 1].moments))
+    is_exact = tuner.residuals.state[0].rows > FIRST_ROWS and least < NEARLY_EXACT * deviation * deviation
+    return float(min(usual, _STALE * least) if is_exact else usual)
+
+
+@local_kernel
+def _count_lead(tuner: Tuner, leader: int) -> None:
+    """Note whether the shortest memory leads. That says nothing while a target is stuck or predicted exactly."""
+    state, floor = tuner.state[0], NOISE_FLOOR * _deviation(tuner.memories[0].moments)
+    if state.shortest_leads <= KEEPS_LEADING and tuner.residuals.means[FAST] > floor * floor > 0:
+        state.shortest_leads += _LEAD_STEP * ((leader == _count(tuner) - 1) - state.shortest_leads)
 
 
 @local_kernel
@@ -206,6 +264,20 @@ def _write_mixture(tuner: Tuner, out: Values) -> None:
         for k in range(len(out) - 1):
             out[k] += scaled(memory.lasso[k], of_lasso) + scaled(memory.refit[k], of_refit)
         out[-1] += scaled(memory.intercepts[0], of_lasso) + scaled(memory.intercepts[1], of_refit)
+
+
+@kernel
+def _bearable_share(memory: Memory, error: float) -> float:
+    """Return the share of its weight with which a row of this error at most doubles the memory's squared residuals."""
+    own = memory.moments.state[0]
+    residuals = own.scale * own.weight * memory.state[0].expected_error
+    return float(residuals / (error * error)) if 0 < residuals < error * error else 1.0
+
+
+@kernel
+def _is_rare(moments: RunningMoments, target: Any) -> bool:
+    """Return whether a target lies far from the mean of those so far."""
+    return bool(modulus((target - moments.last_row[-1]) - moments.offset[-1]) > OUTLIER * _deviation(moments))
 
 
 @kernel

@@ -40,6 +40,20 @@ def test_one_sweep_gives_the_papers_iterates(complex_, topology):
     assert_same_on_all_ranks(trace.coef)
 
 
+def test_the_ranks_instants_are_matched_by_their_labels():
+    X, y = reference.sparse_data(300, 6)
+    hours = np.sort(np.random.default_rng(0).integers(0, 150, len(y))).astype("M8[h]")
+    options = {"alpha": 0.1, "forgetting": 0.9, "tol": 1e-12, "max_sweeps": 10_000, "horizon": 3}
+    pooled, model = OnlineLasso(**options).track(X, y, instants=hours), OnlineLasso(**options, comm=COMM)
+    trace = model.track(*mine(X, y), instants=hours[RANK::SIZE].astype("M8[ms]" if RANK else "M8[s]"))
+    assert_allclose(trace.coef[10:], pooled.coef[10:], atol=1e-4)
+    assert_allclose(trace.prediction[30:], pooled.prediction[RANK::SIZE][30:], atol=1e-3)
+    if SIZE > 1:
+        with pytest.raises(ValueError, match="in rising order on every rank"):
+            model.track(X[:2], y[:2], instants=[RANK + 1, RANK])
+        assert model.n_instants_ == len(pooled.coef)
+
+
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_an_instant_sends_three_or_four_vectors(fit_intercept):
     X, y = reference.sparse_data(100 * SIZE, 200)
