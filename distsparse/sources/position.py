@@ -61,6 +61,14 @@ class Position:
         return self.rows + self.skipped
 
     @property
+    def set_aside(self) -> int:
+        """The rows of a live source up to here that were left out for their stamps. A file's are not noted."""
+        if (bookmark := self.bookmark) is None:
+            return 0
+        later = sum(end - first for first, end in (*bookmark.wild, *bookmark.wrong_clock_lines))
+        return bookmark.set_aside + bookmark.wrong_clock + later
+
+    @property
     def first_needed(self) -> int:
         """Return the first line of the journal that going on from here would read."""
         return 1 if self.bookmark is None else self.bookmark.first

@@ -16,10 +16,10 @@ NOW, YEAR = 1_800_000_000 * SECOND, 365 * DAY
 OLD = -3 * YEAR  # A replay has such stamps. All times here are counted from NOW.
 
 
-def sensor(newest=0, leap=None, age=6, silence=0, lead=0, clock=0, returned=False, ended=False):
+def sensor(newest=0, leap=None, age=6, silence=0, lead=0, clock=0, returned=False, ended=False, step=False):
     if leap is not None:
         is_far = newest is not None and abs(leap - newest) > HOUR
-        leap = Leap(1, NOW + leap - age * SECOND, age * SECOND, False, returned, is_far)
+        leap = Leap(1, NOW + leap - age * SECOND, age * SECOND, False, returned, is_far, step)
     newest = None if newest is None else NOW + newest
     return Witness(SourceTime(newest, newest, silence * SECOND, lead, 10 * SECOND, ended, leap), NOW + clock)
 
@@ -37,7 +37,8 @@ CASES = {
     "two are wrong in different ways": ([sensor(leap=8 * HOUR), sensor(leap=YEAR), sensor()], "skip"),
     "two share a wrong host": ([*[sensor(leap=YEAR, clock=YEAR)] * 2, sensor()], "skip"),
     "a host is behind": ([sensor(leap=-YEAR, clock=-YEAR), sensor()], "skip"),
-    "the only host steps back": ([sensor(leap=-YEAR, clock=-YEAR)], "skip"),
+    "the only host steps back": ([sensor(leap=-YEAR, clock=-YEAR, step=True)], "skip"),
+    "a host was behind for a moment": ([sensor(leap=-YEAR, age=1, returned=True, step=True), sensor()], "skip"),
     "all leap": ([sensor(leap=8 * HOUR)] * 2, "believe"),
     "all but a dead one leap": ([*[sensor(leap=8 * HOUR)] * 2, sensor(silence=99)], "believe"),
     "the first back after an outage": ([sensor(-DAY, leap=0, age=0), sensor(-DAY)], "believe"),

@@ -36,6 +36,7 @@ class World:
         self.messages = 0  # sent so far, without pings
         self.digest = 0  # of when each message was delivered, and to whom
         self.processes, self.pipes, self.listeners, self.cuts = [], [], {}, set()
+        self.clock_errors = {}  # The clocks of these hosts are ahead by so many seconds.
         self.link_keys = []  # These are each inbox's process and keys, of all that there have been.
         self._agenda, self._order, self.ports = [], itertools.count(), itertools.count(10_000)
         self.scheduler, self.current_host = getcurrent(), None
@@ -97,7 +98,7 @@ class Process:
         return self.world.time
 
     def stamp(self):
-        return round((START + self.world.time) * 1e6)
+        return round((START + self.world.time + self.world.clock_errors.get(self.host, 0)) * 1e6)
 
     def sleep(self, seconds):
         self.wait(seconds, ())
@@ -114,6 +115,11 @@ class Process:
         if socket in self._listens_to:
             self._listens_to = ()
             self.world.after(0, self._resume, self._waits)
+
+    def interrupt_sleep(self):
+        """End a wait for sockets, as the limit on a real sensor's sleep would."""
+        for socket in self._listens_to[:1]:
+            self.wake(socket)
 
     def freeze(self):
         self.is_frozen = True

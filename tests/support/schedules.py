@@ -24,6 +24,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from clock_faults import ClockFaults
 from host_faults import HostFaults
 from in_memory import HUB, Sockets, World
 from judges import ALPHA, Hang, Judge, Restless, WrongResult
@@ -140,6 +141,8 @@ class Schedule:
             self._plan_silence()
         self._last_row_at = max((publisher.times[-1] for publisher in self.live.values()), default=0)
         self.hosts, self.removals_judged = HostFaults(self, seed), 0
+        self.wrong_clocks = []  # These are not among the faults, since no run may end the worse for them.
+        self.clocks = ClockFaults(self, seed)
 
     def play(self):
         """Run with faults, and resume until it finishes. Returns how it ended."""
@@ -154,6 +157,7 @@ class Schedule:
                 return "forgot all"
             if status in (0, 3):
                 self.judge.judge_result(status)
+                self.clocks.judge_result(Folder(self.config.out).read_record())
             if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "NAT"} and status != 0:
                 raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
             if attempt == 0:
@@ -233,7 +237,13 @@ class Schedule:
         )
         rows = *self.parts[name], self.seconds[name], self._readings
         source = lambda *_: ArraySource(name, *rows, self.hosts.spool)  # noqa: E731
-        feed = lambda _, journal, __, notices: SimulatedFeed(process, self.live[name], journal, notices)  # noqa: E731
+
+        def feed(_, journal, __, notices):
+            self.clocks.feeds[name] = SimulatedFeed(
+                process, self.live[name], journal, notices, self.judge.is_by_arrival
+            )
+            return self.clocks.feeds[name]
+
         config = SensorConfig(f"mqtt://broker/{name}" if name in self.live else name, name)
         with contextlib.closing(uplink):
             Sensor(uplink, config, process.interruption, process, source, feed).run()
@@ -254,6 +264,7 @@ class Schedule:
         """Mend everything. Sensors are left to exit, or sometimes to meet the next coordinator."""
         self.disturb()
         self.hosts.repair()
+        self.clocks.repair()
         self.world.cuts.clear()
         self.world.check_pipes()
         for process in self.running.values():
@@ -324,6 +335,7 @@ class Schedule:
         self.world.run(self.world.delay())
 
     def _inflict(self):
+        self.clocks.inflict()
         if self.hosts.inflict():
             return
         dice, world = self.dice, self.world
@@ -385,7 +397,7 @@ def schedule_of(seed):
         return outcome_of(largest)
 
     def simulated_now(journal):
-        error = schedule.clock_errors[journal.folder.name[:2]]
+        error = schedule.clock_errors[host := journal.folder.name[:2]] + schedule.world.clock_errors.get(host, 0)
         return round((START + schedule.world.time + error) * SECOND)
 
     with (
@@ -412,11 +424,17 @@ def _play(seed, log_level=None):
         if log_level:
             _log_with_simulated_time(schedule, log_level)
         try:
-            return schedule.play(), schedule.faults, schedule.silences_judged, schedule.removals_judged
+            return (
+                schedule.play(),
+                schedule.faults + schedule.wrong_clocks,
+                schedule.silences_judged,
+                schedule.removals_judged,
+            )
         except Exception:
             config = replace(schedule.config, out=None)
-            print(f"seed {seed} FAILED after {schedule.faults}\n{config}\n{traceback.format_exc()}", flush=True)
-            return "FAILED", schedule.faults, 0, 0
+            faults = schedule.faults + schedule.wrong_clocks
+            print(f"seed {seed} FAILED after {faults}\n{config}\n{traceback.format_exc()}", flush=True)
+            return "FAILED", faults, 0, 0
 
 
 def _log_with_simulated_time(schedule, level):

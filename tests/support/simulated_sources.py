@@ -66,29 +66,37 @@ class Publisher:
             now = (self.times or [0])[-1] + gap * dice.expovariate(1)
             self.times += [now] * (len(self.lines) - len(self.times))
             lines.append(len(self.lines) - 1)
-        self._last_lines = lines[readings_a_row - 1 :: readings_a_row]  # of each row
+        self.last_lines = lines[readings_a_row - 1 :: readings_a_row]  # of each row
 
     def fall_silent(self, start, seconds):
         self.times = [time + seconds if time > start else time for time in self.times]
 
     def rows_by(self, time):
         """Return how many rows have been published whole by then."""
-        return sum(self.times[line] <= time for line in self._last_lines)
+        return sum(self.times[line] <= time for line in self.last_lines)
 
 
 class SimulatedFeed(Feed):
-    def __init__(self, process, publisher, journal, notices):
+    def __init__(self, process, publisher, journal, notices, is_by_arrival):
         super().__init__(process.host, journal, notices)
+        self.is_by_arrival = is_by_arrival
         self._process, self._publisher, self.has_messages = process, publisher, publisher.is_broker
         self._deliveries, self._next, self._has_started = Deliveries(journal.tags), publisher.acknowledged, False
         self._held = None  # These are additions that the journal has refused, and the number of the line after them.
         self._poll()
 
+    def add_other_line(self, line):
+        """Journal a line that is not the publisher's, if the feed is at work and between two of its own appends."""
+        is_at_work = self._process.is_alive and not (self._process.is_frozen or self._stopping.is_set() or self.ended)
+        if is_at_work and (self._has_started or self.has_messages) and not (self._held or self.journal.is_full):
+            self._try_to_append([Addition(f"{line}\n".encode())])
+
     def _poll(self):
         process, publisher, world = self._process, self._publisher, self._process.world
         if not process.is_alive or self._stopping.is_set():
             return
-        if not process.is_frozen and not self.journal.is_full:
+        is_paused = self.is_by_arrival and process.host in world.clock_errors  # Its rows would rightly be skipped.
+        if not (process.is_frozen or self.journal.is_full or is_paused):
             due = min(int(np.searchsorted(publisher.times, world.time, "right")), self._next + 20)
             additions, due = self._held or (self._additions(range(self._next, due)), due)
             self._held = (additions, due) if additions and self._try_to_append(additions) else None

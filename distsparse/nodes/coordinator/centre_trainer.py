@@ -55,7 +55,7 @@ class CentreTrainer:
             name: Counts(
                 rows=position.rows,
                 taken_rows=position.taken,
-                skipped=position.skipped,
+                skipped=position.skipped + position.set_aside,
                 late=position.late,
                 spans=position.spans,
             )

@@ -4,6 +4,7 @@ The coordinator's own clock has one vote like any other. Only a run with a live 
 unless a sensor reports a step of its clock or holds rows after a leap.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from distsparse.sources.time.options import DAY, HOUR, SECOND, iso
 _LONGEST_PAUSE = HOUR  # Clocks that drift apart without a step are seen after so long.
 # While a leap is open, the pause between readings grows with its age within these bounds.
 _SHORTEST_PAUSE, _PAUSE_WHILE_SKIPPING = SECOND // 50, 10 * SECOND
+_log = logging.getLogger(__name__)
 
 
 class _HostClock(NamedTuple):
@@ -142,6 +144,7 @@ class Clocks:
         if verdict is not None and verdict.action == "skip" and self._disputed_since is not None:
             verdict = None  # The time that it was judged by may be about to lose the vote.
         if verdict is not None:
+            _log.info("the verdict on %s of %s is %s", leap, member.name, verdict.action)
             yield from tell(member, LeapJudged(verdict))
         if verdict is None or verdict.action == "wait":
             self._read_again_within(max(leap.age // 4, _SHORTEST_PAUSE))

@@ -49,7 +49,7 @@ def verdict_on(leap: Leap, own: Witness, others: Sequence[Witness], now: int, wa
     # Stamps that have always been ahead, as in local time without --timezone, are not wrong for staying so.
     ahead = leap.stamp - now - max(own.time.lead, own.lead(now))
     is_future = ahead > (DAY if is_fast else tolerance if leap.has_returned else max(tolerance, _NEAR_FUTURE))
-    if not others and (own.time.newest is None or (not is_future and leap.stamp > own.time.newest)):
+    if not others and (own.time.newest is None or not (is_future or leap.is_step)):
         return believe._replace(until=max(leap.stamp, now + tolerance))
     if is_future or follows_odd_clock:
         return _on_suspect_leap(leap, own, others, now, believe)
@@ -57,7 +57,7 @@ def verdict_on(leap: Leap, own: Witness, others: Sequence[Witness], now: int, wa
 
 
 def _follows_odd_clock(leap: Leap, own: Witness, now: int) -> bool:
-    return abs(leap.stamp + leap.age - own.clock) <= own.time.tolerance < abs(own.clock - now)
+    return leap.is_step or abs(leap.stamp + leap.age - own.clock) <= own.time.tolerance < abs(own.clock - now)
 
 
 def _on_suspect_leap(leap: Leap, own: Witness, others: Sequence[Witness], now: int, believe: Verdict) -> Verdict | None:

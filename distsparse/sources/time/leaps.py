@@ -44,6 +44,7 @@ class Leap(NamedTuple):
     is_skipped: bool
     has_returned: bool  # The stamps have come back to where they were.
     is_far: bool  # The leap is too long for rows that are merely out of order.
+    is_step: bool  # Stamps of arrival have gone back, at the leap or after it. Only a clock that is set does that.
 
 
 class SourceTime(NamedTuple):
@@ -118,7 +119,9 @@ class LeapGuard(StampedSource):
         leap = None
         if (stretch := self._stretch) is not None and stretch.action != "believe":
             age, is_far = self._since(stretch.read_at), self._is_far(stretch.stamp, self._newest or stretch.last)
-            leap = Leap(self._leaps, stretch.stamp, age, stretch.action == "skip", stretch.has_returned, is_far)
+            is_step = self._by_arrival and (stretch.has_returned or stretch.stamp < (self._newest or stretch.stamp))
+            is_skipped = stretch.action == "skip"
+            leap = Leap(self._leaps, stretch.stamp, age, is_skipped, stretch.has_returned, is_far, is_step)
         silence = self._since(self._newest_at)
         return SourceTime(self._newest, self._latest, silence, self._lead, self._step, self._source.ended, leap)
 
