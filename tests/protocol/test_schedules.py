@@ -18,7 +18,7 @@ from distsparse.base.batch import Batch
 from distsparse.network.control import LinkError
 from distsparse.network.zmq.links import ZmqLinks
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.coordinator import commands
+from distsparse.nodes.coordinator import clocks, commands
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.learning import rounds
 from distsparse.nodes.learning.forgetting import Forgotten
@@ -33,6 +33,7 @@ from distsparse.sources.columns import ColumnSelection, Design
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.live.deliveries import Deliveries
 from distsparse.sources.time.intervals import IntervalBatcher
+from distsparse.sources.time.leaps import Verdict
 
 
 def play(seed):
@@ -303,3 +304,16 @@ def test_a_planted_fault_of_sleeping_is_caught(compiled, monkeypatch, owner, nam
     with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
         for seed in range(200):
             play(seed)
+
+
+def _judged_always(action):
+    return lambda leap, *_: Verdict(leap.number, action if leap.number > 1 else "believe", leap.stamp)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("action", ["believe", "wait"])
+def test_a_planted_verdict_on_every_leap_is_caught(compiled, monkeypatch, action):
+    monkeypatch.setattr(clocks, "verdict_on", _judged_always(action))
+    with pytest.raises((WrongRows, WrongResult) if action == "believe" else (Hang, Restless)):  # noqa: PT012
+        for schedule in without_faults(lambda schedule, _: schedule.clocks.wrong_rows, 3):
+            schedule.play()

@@ -89,7 +89,9 @@ class SimulatedFeed(Feed):
         """Journal a line that is not the publisher's, if the feed is at work and between two of its own appends."""
         is_at_work = self._process.is_alive and not (self._process.is_frozen or self._stopping.is_set() or self.ended)
         if is_at_work and (self._has_started or self.has_messages) and not (self._held or self.journal.is_full):
-            self._try_to_append([Addition(f"{line}\n".encode())])
+            at_qos_0 = Delivery(b"t", line.encode(), 0, False, False)
+            addition = self._deliveries.addition_for(at_qos_0) if self.has_messages else Addition(f"{line}\n".encode())
+            self._try_to_append([addition])
 
     def _poll(self):
         process, publisher, world = self._process, self._publisher, self._process.world
