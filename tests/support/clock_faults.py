@@ -69,7 +69,8 @@ class ClockFaults:
     def judge_result(self, record):
         latest = max(self._world.time, *(seconds[-1] for seconds in self._schedule.seconds.values() if len(seconds)))
         if (
-            record.instants
+            record.time
+            and record.instants
             and not START - 2 <= seconds_of(record.start) < seconds_of(record.time) <= START + latest + 4
         ):
             raise WrongResult(f"the run's time goes from {record.start} to {record.time}")
