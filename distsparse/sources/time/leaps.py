@@ -146,7 +146,10 @@ class LeapGuard(StampedSource):
         return given
 
     def passed(self) -> int | None:
-        return self._passed
+        if self._stretch is None or self._stretch.action != "skip" or self._newest is None:
+            return self._passed
+        # The last good row's interval ends in time. Under --average it would else stay open, and fill the journal.
+        return self._newest + min(self._since(self._newest_at), self._timing.every or 0)
 
     def rewind(self) -> None:
         self._newest = self._latest
