@@ -5,7 +5,7 @@ The complete ones are in the round's batch already, so only the others travel wi
 
 import numpy as np
 
-from distsparse.base.arrays import LARGEST_VALUE, Values
+from distsparse.base.arrays import Values
 from distsparse.base.batch import Batch
 from distsparse.nodes.messages import MalformedError, Numbers, RowsToPredict
 from distsparse.sources.predictable import Predictable
@@ -38,18 +38,8 @@ def unpacked(message: RowsToPredict, batch: Batch, width: int, journal: str, own
         return values
 
     features = joined(batch.features, message.features.array(others * width).reshape(others, width))
-    targets = joined(batch.targets, _with_gaps(message.targets, others))
+    targets = joined(batch.targets, message.targets.with_gaps(others))
     width = width if message.ahead.data else 0
-    ahead = _with_gaps(message.ahead, count * width).reshape(count, width)
+    ahead = message.ahead.with_gaps(count * width).reshape(count, width)
     arrays = numbers, stamps, instants, features, targets, is_complete, ahead
     return Predictable(*arrays, message.taken_before, journal, owner)
-
-
-def _with_gaps(numbers: Numbers, count: int) -> Values:
-    """Return an array of this length, in which NaN is allowed."""
-    if (
-        len(numbers.data) != count * numbers.dtype.itemsize
-        or (np.abs(numbers.unchecked().view("<f8")) > LARGEST_VALUE).any()
-    ):
-        raise MalformedError("its rows to predict have the wrong size, or a number that is too large")
-    return numbers.unchecked()

@@ -78,6 +78,14 @@ class Numbers(msgspec.Struct, frozen=True, array_like=True):
             raise MalformedError("a number is not finite")
         return self.unchecked()
 
+    def with_gaps(self, count: int) -> Values:
+        """Return the array as ``array`` does, but allow NaN in it."""
+        if len(self.data) != count * self.dtype.itemsize:
+            raise MalformedError(f"{len(self.data)} bytes came for {count} numbers")
+        if (np.abs(np.frombuffer(self.data, "<f8")) > LARGEST_VALUE).any():
+            raise MalformedError("a number is too large")
+        return self.unchecked()
+
 
 class Refitted(msgspec.Struct, frozen=True):
     values: Numbers
@@ -287,6 +295,7 @@ class Rows(Message, frozen=True):
     weights: Numbers | None = None
     were_complete: bytes = b""  # If rows were skipped, this has a bit for each that was taken.
     to_predict: RowsToPredict | None = None
+    earlier_targets: Numbers | None = None  # Under --horizon, each row has the target of a horizon earlier, or NaN.
 
 
 class Notice(Message, frozen=True):

@@ -44,6 +44,8 @@ class Batcher(ABC):
         self.were_complete = np.zeros(0, bool)  # This says of each row of the last peek whether it is in the batch.
         # Each row of the last peek has its stamp here, if the source has stamps. A mean has the start of its interval.
         self.peeked_stamps: Indices = np.zeros(0, np.int64)
+        # Under --horizon, each row of the last batch has here the target of a horizon earlier, or NaN.
+        self.earlier_targets: Values = np.zeros(0)
         # These are the features and targets of all rows of the last peek, and its instants' bounds among them.
         self._peeked_rows: tuple[Values, Values, Indices] = (np.zeros((0, 0)), np.zeros(0), np.zeros(1, np.int64))
         self._spacing = Spacing(design.cycles.timezone)
@@ -286,6 +288,8 @@ class RowBatcher(Batcher):
         self.peeked_stamps = self._stamps[:count]
         features = with_waves(lagged(rows, self._design), self._design, self.peeked_stamps)
         batch, self._usable = self._batch(features, rows[self._history :], ends)
+        if horizon := self._design.horizon:
+            self.earlier_targets = rows[self._history - horizon : -horizon, len(self._design.inputs)][self._usable]
         return batch
 
     def features_ahead(self) -> Values:

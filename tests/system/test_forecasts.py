@@ -101,6 +101,17 @@ def test_the_errors_are_those_of_a_loop_that_gets_each_target_late(processes, re
         assert f"forecasts for {lead} ahead" in text
 
 
+@pytest.mark.parametrize("flags", ["", "--every 1h --average --fusion"])
+def test_the_baseline_repeats_the_target_of_a_row_that_was_skipped(processes, flags):
+    frame = FRAMES["north.csv"].copy()
+    frame.loc[TIMES[70], "y"] = np.nan
+    sources = write(processes, {"north.csv": frame})
+    (sensor,) = processes.run_sources(sources, *COLUMNS[:6], "--horizon", H, *flags.split())["sensors"]
+    is_learned = frame.u.shift(H).notna() & frame.u.shift(H + 1).notna() & frame.y.notna()
+    errors = (frame.y - frame.y.ffill().shift(H))[is_learned][-sensor["scored_rows"] :]
+    assert sensor["last_value_error"] == pytest.approx(np.sqrt(np.mean(errors**2)))
+
+
 def test_a_tuned_run_from_a_file_of_options_has_the_errors_of_the_estimator(processes):
     (processes.folder / "run.toml").write_text(f'horizon = {H}\ncycles = ["1d"]\ntune = true\n')
     frames = {name: frame.fillna(0) for name, frame in FRAMES.items()}

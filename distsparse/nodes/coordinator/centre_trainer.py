@@ -61,7 +61,7 @@ class CentreTrainer:
             )
             for name, position in self._positions.items()
         }
-        self._errors: dict[str, RecentErrors] = defaultdict(lambda: RecentErrors(self._model.design))
+        self._errors: dict[str, RecentErrors] = defaultdict(lambda: RecentErrors(self._model.design.horizon))
         self._estimate = self._trainer.estimate()
 
     def carry_out(self, instruction: events.Training) -> events.Trained:
@@ -113,7 +113,7 @@ class CentreTrainer:
         learned = self._trainer.step(Batch.merged(batches), to_predict, Alone(), sensors=len(deliveries))
         errors = Batch.unmerged(batches, learned.errors)
         for (name, delivery), batch, own_errors in zip(deliveries.items(), batches, errors, strict=True):
-            self._errors[name].add(own_errors, batch, learned.numbers)
+            self._errors[name].add(own_errors, batch, learned.numbers, delivery.earlier_targets)
             self._record(events.RecordReports([], {name: samples_of(own_errors, batch, learned.numbers)}))
             trainer.forgotten = trainer.forgotten.plus_rows(name, len(delivery.places) - len(batch.targets))
             self._positions[name] = delivery.position

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from distsparse.base.arrays import Indices, Reals
+from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.base.batch import Batch
 from distsparse.network.control import Peer, Revocation
 from distsparse.network.topology import Graph
@@ -188,6 +188,7 @@ class Delivery(NamedTuple):
     position: Position  # The source has been read so far after these rows.
     counts: Counts
     to_predict: Predictable | None = None  # These are its rows for --predictions.
+    earlier_targets: Values | None = None  # Under --horizon, each row has the target of a horizon earlier, or NaN.
 
 
 @dataclass(frozen=True)

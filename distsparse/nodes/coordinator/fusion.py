@@ -192,7 +192,8 @@ class FusionCentre:
         if rows.to_predict is not None:
             journal = rows.position.bookmark.journal if rows.position.bookmark else ""
             to_predict = forwarded.unpacked(rows.to_predict, batch, self._n_features, journal, owner)
-        return Delivery(batch, _places_of(rows), rows.position, rows.counts, to_predict)
+        earlier = None if rows.earlier_targets is None else rows.earlier_targets.with_gaps(len(batch.targets))
+        return Delivery(batch, _places_of(rows), rows.position, rows.counts, to_predict, earlier)
 
     def _checked(self, rows: Rows, owner: int) -> Batch:
         bounds = np.array(rows.bounds, np.int64)

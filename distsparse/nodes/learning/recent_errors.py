@@ -9,7 +9,6 @@ from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.base.batch import Batch
 from distsparse.nodes.messages import Counts
 from distsparse.report.error_history import ErrorSample
-from distsparse.sources.columns import Design
 
 _MOST_ROWS = 1000
 _BLOCK, _BLOCKS_KEPT, _FEWEST_BLOCKS = 25, 80, 5  # A sudden rise of the error is looked for in blocks of rows.
@@ -24,10 +23,9 @@ class RecentErrors:
     model does, which is the targets up to that many instants before the row.
     """
 
-    def __init__(self, design: Design) -> None:
-        self._horizon = design.horizon
-        # This feature is the target of a horizon earlier. It is there even if that row was skipped.
-        self._own_lag = len(design.inputs) * len(design.input_lags) if design.horizon and design.target_lags else None
+    def __init__(self, horizon: int) -> None:
+        """Start without rows. ``horizon`` is 0 for a run without --horizon."""
+        self._horizon = horizon
         self._errors: Reals = np.zeros((3, 0))
         self._blocks = _Blocks()
         self._rows = 0
@@ -37,8 +35,12 @@ class RecentErrors:
         self._times: Indices = np.array([_BEFORE_ALL])
         self._guesses: Values = np.zeros((2, 1))
 
-    def add(self, errors: Reals, batch: Batch, instants: Indices) -> None:
-        """Take in the errors of the batch's first rows. ``instants`` has the numbers of the instants that hold them."""
+    def add(self, errors: Reals, batch: Batch, instants: Indices, earlier_targets: Values | None) -> None:
+        """Take in the errors of the batch's first rows. ``instants`` has the numbers of the instants that hold them.
+
+        ``earlier_targets`` has each row's target of a horizon earlier, even if that row was skipped. The last learned
+        target by then stands in for a NaN, and for all of them if forgotten rows have been taken out of the batch.
+        """
         if not (count := len(errors)):
             return
         self._blocks.add(errors)
@@ -51,8 +53,8 @@ class RecentErrors:
         self._times, self._guesses = known[at[-1] :], guesses[:, at[-1] :]
 
         last_values, means = guesses[:, at]
-        if self._own_lag is not None:
-            last_values = batch.features[:count, self._own_lag]
+        if earlier_targets is not None and len(earlier_targets) == len(batch.targets):
+            last_values = np.where(np.isnan(earlier_targets[:count]), last_values, earlier_targets[:count])
         new = np.array([errors, np.abs(targets - last_values), np.abs(targets - means)])
         if self._horizon:  # After a restart the model would otherwise be compared with guesses that know nothing.
             new = new[:, known[at] != _BEFORE_ALL]

@@ -76,7 +76,9 @@ class Forwarding(Role):
         were_complete = b"" if batcher.were_complete.all() else np.packbits(batcher.were_complete).tobytes()
         counts = self._counts(0, self._collectives)
         to_predict = forwarded.packed(self._timeline.to_predict[self._name]) if self._timeline.predicts else None
-        rows = Rows(*numbers, batch.bounds.tolist(), batcher.position, counts, weights, were_complete, to_predict)
+        earlier = Numbers.of(batcher.earlier_targets) if self.design.horizon else None
+        bounds = batch.bounds.tolist()
+        rows = Rows(*numbers, bounds, batcher.position, counts, weights, were_complete, to_predict, earlier)
         try:
             self._client.send(rows)
         except InputError as error:

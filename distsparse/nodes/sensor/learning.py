@@ -63,7 +63,7 @@ class Learning(Role):
         self._threads = config.settings.threads if plan.on_this_host == 1 else 1
         self._model = Model(config, plan.design, (plan.number, plan.sensors), plan.on_this_host, plan.history)
         self._trainer = Trainer(self._model, checkpoints, _SensorProgress(Position(), 0, 0), client.warn, clock)
-        self._errors = RecentErrors(plan.design)
+        self._errors = RecentErrors(plan.design.horizon)
         self._checkpoints = checkpoints
         self._network: Network = Alone()  # This is the present view's network, if the sensor is in one.
         self._rows_copied = 0  # The sensor had taken so many rows when it last sent a copy of its moments.
@@ -222,7 +222,7 @@ class Learning(Role):
             self._write_predictions()
         except (InputError, WriteError) as error:
             self._client.fail(error)
-        self._errors.add(learned.errors, learned.batch, learned.numbers)
+        self._errors.add(learned.errors, learned.batch, learned.numbers, self._batcher.earlier_targets)
         if self._config.checkpoint_every is None:
             self._trim_to(self._batcher.position)
         self._timer.ran(learned.finished, started)
@@ -251,7 +251,7 @@ class Learning(Role):
             own.append(replace(command, reached={self._name: reach if reach.journal in ("", journal) else Reach(0)}))
         if not self._trainer.forget(own, self._progress()):
             return False
-        self._errors = RecentErrors(self.design)
+        self._errors = RecentErrors(self.design.horizon)
         self._rows_copied = 0
         return True
 

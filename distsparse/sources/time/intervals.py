@@ -172,6 +172,8 @@ class IntervalBatcher(Batcher):
         features, ages = self._features(groups.intervals, values, groups.stamps), instants[at] - groups.intervals
         self.peeked_stamps = self._stamps_of(groups.intervals, groups.stamps)
         batch, usable = self._batch(features, values, np.searchsorted(at, np.arange(len(instants) + 1)))
+        if self._design.horizon:
+            self.earlier_targets = self._past.earlier_targets(groups.intervals, values)[usable]
         if ages.any() and (self.forgetting < 1 or self.history.forgettings):
             aged = self.history.ageing(self.forgetting, groups.intervals[usable], instants[at][usable])
             batch = batch._replace(weights=aged * batch.weights if len(batch.weights) else aged)

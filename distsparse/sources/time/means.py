@@ -114,17 +114,15 @@ class Past:
         design = self._design
         if not (self._average and self._history):
             return lagged(np.concatenate([self._values, values]), design, ahead)
-        (known, rows) = self._with(intervals, values)
-        inputs = len(design.inputs)
-
-        def earlier(lags: range, columns: slice) -> Values:
-            wanted = intervals[:, np.newaxis] - np.array(lags, np.int64)
-            at = np.searchsorted(known, wanted)
-            found = np.where((known[at] == wanted)[:, :, np.newaxis], rows[:, columns][at], np.nan)
-            return found.transpose(0, 2, 1).reshape(len(intervals), len(lags) * (columns.stop - columns.start))
-
+        known, rows = self._with(intervals, values)
         lags, own = lags_of(design, ahead)
-        return np.hstack([earlier(lags, slice(0, inputs)), earlier(own, slice(inputs, inputs + 1))])
+        inputs, target = rows[:, : len(design.inputs)], rows[:, [len(design.inputs)]]
+        return np.hstack([_earlier(known, inputs, intervals, lags), _earlier(known, target, intervals, own)])
+
+    def earlier_targets(self, intervals: Indices, values: Values) -> Values:
+        """Return the target of a horizon before each of the means that come next, or NaN where there was none."""
+        known, rows = self._with(intervals, values)
+        return _earlier(known, rows[:, [len(self._design.inputs)]], intervals, [self._design.horizon])[:, 0]
 
     def add(self, groups: RowGroups, values: Values) -> None:
         """Note that these groups have been taken, with these rows."""
@@ -155,6 +153,14 @@ class Past:
             return intervals, values
         order = np.argsort(intervals, kind="stable")
         return intervals[order], values[order]
+
+
+def _earlier(known: Indices, rows: Values, intervals: Indices, lags: Sequence[int]) -> Values:
+    """Return for each interval every column at every lag, or NaN. ``rows`` has a row for each ``known`` interval."""
+    wanted = intervals[:, np.newaxis] - np.array(lags, np.int64)
+    at = np.searchsorted(known, wanted)
+    found = np.where((known[at] == wanted)[:, :, np.newaxis], rows[at], np.nan)
+    return found.transpose(0, 2, 1).reshape(len(intervals), len(lags) * rows.shape[1])
 
 
 def _checksums(chunk: Chunk) -> NDArray[np.uint64]:
