@@ -51,6 +51,7 @@ def fill_a_live_sensors_disk(fusion=False, number=errno.ENOSPC, kills=False):
         if kills:
             schedule.faults.append("kill")
             schedule.running[victim].kill()
+            schedule.world.run(0.5)  # Its name is free only once its connection has ended.
             schedule.restart(schedule.running[victim], schedule.running["hub"])
         status = schedule._wait_for("hub")
         schedule.hosts.judge_ending(status)

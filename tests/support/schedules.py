@@ -319,12 +319,22 @@ class Schedule:
             files = sorted(path for path in self.config.out.rglob("*") if path.is_file())
             return self.world.messages, [(path, path.stat().st_ino, path.stat().st_mtime_ns) for path in files]
 
-        def judge(before):
-            if self._is_calm(CALM + CHECKPOINTED + seconds) and (now := activity()) != before:
-                written = [path.name for path, *_ in set(now[1]) - set(before[1])]
+        def alarms():
+            return [sensor.alarms for sensor in folder.read_record().sensors] if folder.estimate.exists() else []
+
+        def judge(before, alarms_before):
+            if not self._is_calm(CALM + CHECKPOINTED + seconds):
+                return
+            now = activity()
+            changed = {path for path, *_ in set(now[1]) ^ set(before[1])}
+            if alarms() != alarms_before:  # A source with long gaps, as after a full disk, is found silent only now.
+                changed.discard(folder.estimate)
+            if changed or now[0] != before[0]:
+                written = sorted(path.name for path in changed)
                 raise Restless(f"in a silence it has sent {now[0] - before[0]} messages, and written {written}")
 
-        self.world.after(seconds, judge, activity())
+        folder = Folder(self.config.out)
+        self.world.after(seconds, judge, activity(), alarms())
 
     # The faults.
 
