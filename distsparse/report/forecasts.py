@@ -27,7 +27,7 @@ def caveat(record: RunRecord) -> str | None:
     """Return a sentence on why the run's errors may be lower than those of a forecast in use, or None."""
     if reason := _why_no_forecast(record.run):
         return f"Without --horizon, {reason}."
-    most_rows = max(sensor.taken_rows for sensor in record.sensors)
+    most_rows = max((sensor.taken_rows for sensor in record.sensors), default=0)
     is_by_arrival = record.backlog is not None and not record.run.timing.every and record.instants >= _FEWEST_INSTANTS
     if record.run.design.horizon and is_by_arrival and most_rows < _IN_STEP * record.instants:
         return (
