@@ -13,7 +13,7 @@ from distsparse.report.predictions.lines import Lines, value_names
 
 SAMPLE = ROOT / "tests" / "formats" / "1-predictions"
 NOTE = json.loads((SAMPLE / ".north.json").read_text())
-RUN = RunFacts(NOTE["run"], value_names(True, True), False, has_stamps=True, has_intervals=False, has_means=False)
+RUN = RunFacts(NOTE["run"], value_names(True, True), False, has_stamps=True, has_means=False)
 
 
 def test_the_run_goes_on_in_its_file(tmp_path):

@@ -24,8 +24,8 @@ from distsparse.sources.predictable import NO_STAMP
 from distsparse.sources.time.options import EARLIEST, LATEST, SECOND, iso
 
 NAMES = value_names(is_tuned=False, has_horizon=False)
-RUN = RunFacts("run", NAMES, overwrites=False, has_stamps=False, has_intervals=False, has_means=False)
-TIMED = replace(RUN, has_stamps=True, has_intervals=True)
+RUN = RunFacts("run", NAMES, overwrites=False, has_stamps=False, has_means=False)
+TIMED = replace(RUN, has_stamps=True)
 
 
 def lines(rows, seconds=None, value=1.0, **more):
@@ -132,6 +132,15 @@ def test_the_rows_of_a_new_journal_are_not_taken_for_those_of_a_lost_one(tmp_pat
     write(tmp_path, lines([3, 4], value=2.0, taken_before=2, journal="new"))
     write(tmp_path, lines([3, 4, 5], value=3.0, taken_before=2, journal="new"))
     assert (column(tmp_path), column(tmp_path, "prediction")) == ([1, 2, 3, 4, 5, 6, 7], [1, 1, 1, 1, 2, 2, 3])
+
+
+@pytest.mark.parametrize("run", [RUN, TIMED], ids=["by arrival", "by stamp"])
+def test_a_sensor_that_has_lost_its_count_loses_no_new_row(tmp_path, run):
+    write(tmp_path, lines(range(1, 31), range(1, 31), journal="j"), run=run)
+    for last in (32, 34):  # Its checkpoints are gone, and its journal starts with row 28.
+        rounds = lines([1, 2], [28, 29], journal="j"), lines(range(3, last - 26), range(30, last + 1), journal="j")
+        write(tmp_path, *rounds, run=run)
+        assert column(tmp_path) == list(range(1, last + 1))
 
 
 def test_only_predictions_are_replaced_and_only_if_that_is_asked_for(tmp_path):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import signal
 import subprocess
 
@@ -18,8 +19,16 @@ from stamped import FEATURES, readings
 
 from distsparse import OnlineLasso, TunedLasso
 from distsparse.base.batch import Batch
+from distsparse.base.errors import RunError, WriteError
+from distsparse.cli.parsing import run_options
+from distsparse.cli.runs import run as run_command
+from distsparse.network.protocol import Alone
 from distsparse.nodes import forwarded
+from distsparse.nodes.learning import predicting
+from distsparse.nodes.learning.model import Model
 from distsparse.nodes.messages import MalformedError, Numbers
+from distsparse.solvers.learner import NO_BLOCKS
+from distsparse.sources.columns import Design
 from distsparse.sources.predictable import Predictable
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -341,6 +350,23 @@ def test_a_sensor_that_was_started_by_itself_outlasts_a_failing_disk(processes):
     assert rows_of(lines_reach(processes, "stdin", 24)) == list(range(1, 25))
     sensor.popen.stdin.close()
     run.end(0)
+
+
+def test_lines_wait_for_a_disk_only_up_to_a_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(predicting, "_MOST_HELD_BYTES", 10_000)
+    context = run_command.make_context("run", ["s.csv", "--predictions", str(tmp_path / "out")])
+    model = Model(run_options(context, ["s.csv"]).run, Design("y", ("x",)))
+    predictions = predicting.Predictions(model, pytest.fail)
+    predictions.open("run", ["s"])
+    shutil.rmtree(tmp_path / "out")
+    X, y, numbers = np.ones((200, 1)), np.ones(200), np.arange(200)
+    rows = Predictable(numbers + 1, numbers, numbers * 0, X, y, y > 0, X[:, :0], 0)
+    for error in (WriteError, RunError):
+        learned = model.new_round(Batch.one_instant(X, y))
+        with predictions.of_round(learned, {"s": rows}):
+            model.learn(learned, Alone(), NO_BLOCKS)
+        with pytest.raises(error, match="cannot write"):
+            predictions.try_flush()
 
 
 def test_what_is_refused(processes):

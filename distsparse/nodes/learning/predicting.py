@@ -189,6 +189,5 @@ def _outlet_for(destination: Destination, model: Model, run: str, warn: Callable
     names = value_names(config.settings.tuning is not None, design.horizon > 0)
     if isinstance(place := destination.place, Topic):
         return Topics(place, config.mqtt_ca, names, warn)
-    timing = config.timing
-    facts = RunFacts(run, names, destination.overwrites, bool(design.time), bool(timing.every), timing.average)
+    facts = RunFacts(run, names, destination.overwrites, bool(design.time), config.timing.average)
     return Files(Path(os.fsdecode(place)), facts, warn)

@@ -30,7 +30,6 @@ class RunFacts:
     names: Sequence[str]  # These are the columns after ``row`` and ``time``.
     overwrites: bool  # Another run's predictions may be replaced.
     has_stamps: bool  # The run has --time.
-    has_intervals: bool  # It has --every.
     has_means: bool  # It has --average.
 
 
@@ -120,19 +119,32 @@ class _File:
             self._is_synced = True
 
     def _new_among(self, lines: Lines) -> Lines:
-        run, is_live = self._run, bool(lines.journal)
+        """Return the lines that the file lacks, with the numbers that they get there."""
         if lines.journal != self._note.journal:
-            offset = max(self._highest_row - lines.taken_before, 0) if is_live else 0
+            offset = max(self._highest_row - lines.taken_before, 0) if lines.journal else 0
             self._note = self._noted(msgspec.structs.replace(self._note, journal=lines.journal, offset=offset))
         lines = lines._replace(rows=lines.rows + self._note.offset)
-        is_sorted_by_time = run.has_means or (run.has_stamps and not is_live)
-        order, identity = STAMP if is_sorted_by_time else ROW, STAMP if run.has_means else ROW
-        lines = lines.take(~self._written.has(lines, order, identity, not (is_live and run.has_intervals)))
-        if is_live and run.has_means:
-            # Means are numbered as they are learned. After a fault a late one is learned in its place, and would get
-            # the number that the next mean has in the file.
-            lines = lines._replace(rows=np.maximum(lines.rows, self._highest_row + 1 + np.arange(len(lines.rows))))
-        return lines
+        if lines.journal:
+            return self._new_means(lines) if self._run.has_means else self._new_live_rows(lines)
+        order, identity = STAMP if self._run.has_stamps else ROW, STAMP if self._run.has_means else ROW
+        return lines.take(~self._written.has(lines, order, identity, is_repeatable=True))
+
+    def _new_means(self, lines: Lines) -> Lines:
+        lines = lines.take(~self._written.has(lines, STAMP, STAMP, is_repeatable=False))
+        # A live source's means are numbered as they are learned. After a fault a late one is learned in its place, and
+        # would get the number that the next mean has in the file.
+        return lines._replace(rows=np.maximum(lines.rows, self._highest_row + 1 + np.arange(len(lines.rows))))
+
+    def _new_live_rows(self, lines: Lines) -> Lines:
+        is_written = self._written.has(lines, ROW, ROW, is_repeatable=not self._run.has_stamps)
+        if is_written.any() and (is_later := is_written & (lines.stamps > self._written.latest_stamp)).any():
+            # These rows are new, and yet have used numbers. So the sensor counts too few: it has lost its checkpoints,
+            # or a part of its journal.
+            first = int(lines.rows[is_later].min())
+            shift = self._highest_row + 1 - first
+            self._note = self._noted(msgspec.structs.replace(self._note, offset=self._note.offset + shift))
+            return lines._replace(rows=lines.rows + shift).take(lines.rows >= first)
+        return lines.take(~is_written)
 
     def _claim(self) -> _Note:
         """Make the file this run's, or raise InputError if it holds anything that must not be replaced."""

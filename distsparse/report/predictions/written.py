@@ -32,6 +32,11 @@ class Written:
     def highest_row(self) -> int:
         return int(self._blocks[0][:, ROW].max(initial=0))
 
+    @property
+    def latest_stamp(self) -> int:
+        """The latest stamp among the lines that have been looked at, of which there must be one."""
+        return max(int(block[:, STAMP].max()) for block in self._blocks if len(block))
+
     def has(self, lines: Lines, order: int, identity: int, is_repeatable: bool) -> NDArray[np.bool_]:
         """Return whether the file has each of these lines' rows.
 
@@ -44,7 +49,9 @@ class Written:
         last, least = self._blocks[0][:, order].max(), keys[:, order].min()
         if least > last:
             return np.zeros(len(keys), bool)
-        while self._unread > self._start and self._blocks[-1][:, order].max() >= (last if is_repeatable else least):
+        while self._unread > self._start and self._blocks[-1][:, order].max(initial=least) >= (
+            last if is_repeatable else least
+        ):
             self._read_block()
         is_written = keys[:, order] < last if is_repeatable else np.zeros(len(keys), bool)
         for block in self._blocks:
