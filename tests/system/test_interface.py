@@ -60,7 +60,7 @@ RUN = f"""{TEXT} {SWITCHES} {" ".join(f"no-{name}" for name in SWITCHES.split())
     report-every serve target features ignore lags target-lags rows-per-instant wait pace alpha l2 decay forgetting
     solver tol max-sweeps time-budget step threads topology radius resume checkpoint-every timeout start-timeout
     {TIME} half-life weights sensor-column publish journal-limit mqtt-ca unpenalized memories
-    horizon cycles pivot carry"""
+    predictions horizon cycles pivot carry"""
 FLAGS = {
     "run": f"{RUN} transport abort-after",
     "coordinator": f"{RUN} bind sensors keys insecure reconnect",
