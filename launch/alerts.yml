@@ -85,7 +85,14 @@ groups:
         expr: increase(distsparse_sensor_wrong_clock_rows_total[15m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "Rows of {{ $labels.sensor }} are skipped, since their stamps are far ahead of the other sensors'."
+          summary: "Rows of {{ $labels.sensor }} are skipped, since the clock that stamps them is wrong."
+
+      - alert: DistsparseFrozen
+        expr: distsparse_frozen == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The run's time is in the future, so no instant can begin. Its warning has the cure."
 
       # Under --every, rows wait for their interval to end, and the last few for the source's next row.
       - alert: DistsparseFallingBehind

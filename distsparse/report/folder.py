@@ -25,7 +25,7 @@ _Content = TypeVar("_Content", Manifest, RunRecord)
 _CARRIED_OVER = (
     *("gap", "gap_is_bound", "pooled_sensors", "rows", "instants", "time", "start", "sweeps", "seconds"),
     *("coordinator_bytes", "prediction_error", "doubts", "notes", "changes", "tuned"),
-    *("first_checkpoint", "error_stretch"),
+    *("first_checkpoint", "error_stretch", "frozen"),
 )
 _SENSORS_CARRIED_OVER = (
     *METRICS,

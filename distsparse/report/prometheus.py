@@ -50,6 +50,7 @@ def _of_the_run(record: RunRecord) -> Iterator[Metric]:
         "objective": ("The objective at the estimate", record.objective),
         "gap": ("Duality gap as a share of the objective at zero, or a gradient norm; see certified", record.gap),
         "certified": ("1 if the gap is a true bound, and is within the tolerance", record.certified),
+        "frozen": ("1 if the run's time is ahead of all clocks, so that no instant can begin", record.frozen),
         "relayed_links": ("Links that go through the coordinator", len(record.relayed_links)),
         "doubts": ("Findings that make the rows doubtful, such as a gap code taken as data", len(record.doubts)),
         "explained": ("Share of the target's variance that the estimate accounts for", record.explained),

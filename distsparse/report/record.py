@@ -196,6 +196,7 @@ class RunRecord(msgspec.Struct, kw_only=True):
     effective_rows: float | None = None
     instants: int = 0
     checkpoint_instant: int | None = None  # --resume would go on from here. It is 0 if there is no checkpoint.
+    frozen: bool = False  # The run's time is ahead of the clocks and of all live rows, so no new instant can begin.
     first_checkpoint: str | None = None  # ``forget --since`` can go back to any time from this one on.
     time: str | None = None  # under --every, the end of the last instant
     start: str | None = None  # under --every, the start of the first instant

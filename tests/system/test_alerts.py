@@ -109,13 +109,13 @@ def test_each_fault_of_a_source_is_named_fires_its_alert_and_is_withdrawn(proces
     assert_alerts(processes.folder, (healthy, []), (faulty, alerts), (plant.get("metrics"), []))
 
 
-def exported(every=None, doubts=(), **fields):
+def exported(every=None, doubts=(), frozen=False, **fields):
     """Return the metrics of a run with a file and a live source, whose sensor has these figures."""
     design, names = Design("y", ("x",)), ["file", "live"]
     manifest = Manifest(1, "0" * 12, names, design, {}, "complete", None, Timing(every=every))
     sensors = [SensorRecord("file"), SensorRecord("live", journal="1", **{"seconds_behind": 0.0, **fields})]
     record = RunRecord(solver="", transport="", target="y", features=["x"], sensors=sensors, run=manifest, coef=[1.0])
-    record.doubts = list(doubts)
+    record.doubts, record.frozen = list(doubts), frozen
     return exposition(record).decode()
 
 
@@ -127,6 +127,7 @@ CASES = {
     "ahead": (exported, {"clock_offset_seconds": 28_800.0}, ("ClockOffset", "live")),
     "behind": (exported, {"clock_offset_seconds": -3600.0}, ("ClockOffset", "live")),
     "stamps": (exported, {"wrong_clock_rows": 20}, ("WrongStamps", "live")),
+    "frozen": (exported, {"frozen": True}, ("Frozen", None)),
     "lost": (exported, {"status": "lost", "source_up": False, "last_row_age_seconds": 1e4}, ("SensorLost", "live")),
     "disk": (exported, {"status": "lost", "disk_up": False}, ("DiskFull", "live")),
     "backlog": (exported, {"waiting": 5000, "seconds_behind": 2000.0}, ("FallingBehind", "live")),

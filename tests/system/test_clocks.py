@@ -166,6 +166,7 @@ def test_the_cure_for_a_frozen_run_works(plant, flags, restarts):
     if restarts:
         plant.start(*flags)
     kept = plant.processes.wait_for_estimate(lambda now: seconds_of(now["time"]) < time.time() + 1)
+    assert not kept["frozen"]
     assert kept["rows"] >= 39
     rows_of = dict(zip(NAMES, figures(kept, "rows"), strict=True))
     plant.counting = [row for k, row in enumerate(plant.counting) if k // 3 < rows_of[NAMES[k % 3]]]
@@ -174,3 +175,20 @@ def test_the_cure_for_a_frozen_run_works(plant, flags, restarts):
     instants = [int(line["instant"]) for line in plant.processes.table("metrics.csv")]
     assert instants == sorted(set(instants))
     assert instants[-1] < 300
+
+
+@pytest.mark.slow
+def test_lags_of_means_go_on_after_a_frozen_run_is_set_back(plant):
+    flags = ["--time", "t", "--every", "500ms", "--average", "--lags", "0:1", "--checkpoint-every", 0.5]
+    plant.start(*flags).run_for(1)
+    plant.run_until_it_learns()
+    plant.run_for(2, dict.fromkeys(NAMES, YEAR))
+    plant.processes.wait_for_estimate(lambda now: seconds_of(now["time"]) > time.time() + YEAR / 2)
+    plant.run_for(1)
+    plant.processes.wait_for_estimate(lambda now: now["frozen"])
+    plant.processes.start(*shlex.split(re.search(r"with: distsparse (.*)", plant.coordinator.err)[1])).end(0)
+    kept = plant.processes.wait_for_estimate(lambda now: not now["frozen"])
+    plant.run_for(3)
+    estimate = plant.finish()
+    assert min(np.subtract(figures(estimate, "rows"), figures(kept, "rows"))) >= 4
+    assert seconds_of(estimate["time"]) < time.time() + 1

@@ -350,7 +350,9 @@ class Recorder:
                 self._sensors[name].set_estimate(values)
 
         record.instants, record.sweeps = progress.instant, first.sweeps
+        earlier_time = record.time
         record.start, record.time = (self._end_of(first.origin, instant) for instant in (0, progress.instant))
+        record.frozen &= record.time == earlier_time
         record.gap, record.objective = (first.gap, first.objective) if progress.instant else (None, None)
         record.converged = first.converged and progress.instant > 0
         record.gap_is_bound, record.certified = first.gap_is_bound, record.converged and first.gap_is_bound
