@@ -69,9 +69,10 @@ def _far_value(doubts: Sequence[Doubt], cures: Cures, owners: Mapping[Doubt, Seq
     if any(doubt.rest is None for doubt in unfenced):
         return f"{text} To keep it out, {cures.to_pass(cures.missing(codes))}"
     text += f" To keep such values out, {cures.to_pass(cures.ranges(unfenced))}"
-    # A file whose learned rows held the code would no longer match its checksum.
-    is_in_no_file = all(doubt.reader for doubt in doubts)
-    return f"{text}, or for this one alone pass {cures.missing(codes)}" if is_code and is_in_no_file else text
+    # A file whose learned rows held the code would no longer match its checksum. A live sensor takes other codes by
+    # going on from its checkpoint.
+    takes_codes = all(doubt.reader for doubt in doubts) and cures.record.has_checkpoints
+    return f"{text}, or for this one alone pass {cures.missing(codes)}" if is_code and takes_codes else text
 
 
 def _mostly_empty(doubts: Sequence[Doubt], cures: Cures) -> str:

@@ -1,5 +1,7 @@
 """Each cure that a live run's warning offers is followed as it is written, and must have its effect."""
 
+import itertools
+import json
 import re
 import signal
 import subprocess
@@ -13,11 +15,15 @@ from processes import assert_is_lasso, assert_is_near_lasso, wait_for, write_csv
 FEATURES = ["--features", "wind,temperature"]
 
 
+def slow(*flags):
+    return pytest.param(list(flags), marks=pytest.mark.slow)
+
+
 def wild(seed, value=5000.5):
     return [{**readings(1, seed)[0], "wind": value}]
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--every", "100ms"]], ids=str)
+@pytest.mark.parametrize("flags", [[], slow("--fusion"), slow("--every", "100ms")], ids=str)
 def test_a_wild_reading_is_counted_once_taken_out_and_kept_out(processes, flags):
     plant = Plant(processes, ["north", "south"], *FEATURES, "--range", "power=-100:", *flags)
     north, south = readings(150, 0), readings(100, 1)
@@ -72,13 +78,13 @@ def test_a_gap_code_is_kept_out_by_a_sensor_that_was_not_restarted(processes):
 
 @pytest.mark.parametrize(
     "flags",
-    [FEATURES, [], [*FEATURES, "--fusion"], [*FEATURES, "--tune"], [*FEATURES, "--no-checkpoint"]],
+    [FEATURES, slow(), slow(*FEATURES, "--fusion"), [*FEATURES, "--tune"], slow(*FEATURES, "--no-checkpoint")],
     ids=str,
 )
 def test_a_column_that_is_gone_can_be_left_out(processes, flags):
     plant = Plant(processes, ["north"], *flags)
     rows = readings(280, 0)
-    plant.send("north", [one for row in rows[:60] for one in (row, *renamed([row, row]))])
+    plant.send("north", [one for row in rows[:60] for one in (row, *[{**row, "temperature": None}] * 2)])
     doubt = plant.warning("Most rows")
     plant.send("north", renamed(rows[60:200]))
     alarm = plant.warning("has had no temperature since")
@@ -113,6 +119,52 @@ def test_a_counter_and_uneven_units_are_cured_by_a_resume(processes):
     assert_is_lasso(processes.estimate(), [(X[:, 1:], y)], ALPHA, standardize=True)
 
 
+def test_too_few_rows_and_a_missing_certificate_are_cured_by_a_resume(processes):
+    def resumed(*flags, rows=()):
+        job = processes.start_sources(["-"], "--resume", "--target", "power", *flags, stdin=subprocess.PIPE)
+        job.popen.communicate("".join(f"{json.dumps(row)}\n" for row in rows).encode())
+        return job.end(0)
+
+    assert "give alpha a number, or raise forgetting" in resumed("--forgetting", 0.3, rows=readings(50, 0)).err
+    assert "too few" not in resumed("--forgetting", 0.99, rows=readings(200, 1)).err
+    ended = resumed("--alpha", 0)
+    assert ("too few" in ended.err, "A small --l2 would bound it" in ended.out) == (False, True)
+    assert "certified gap" in resumed("--l2", 1e-6).out
+
+
+@pytest.mark.slow
+def test_a_higher_journal_limit_reaches_a_sensor_that_was_not_restarted(processes):
+    plant = Plant(processes, ["north"], "--time", "t", "--every", "1h", "--average", "--journal-limit", 0.01)
+    rows = [{"t": 1.8e9 + k, **row} for k, row in enumerate(readings(500, 0))]
+    plant.send("north", rows[:400])
+    processes.wait_for_estimate(lambda now: now["sensors"][0]["waiting"] > 100)
+    plant.send("north", [*rows[400:], *({**row, "t": row["t"] + 3600} for row in rows[:3])])
+    assert "raise it" in plant.warning("--journal-limit of 0.01 MB")
+    plant.resume("--journal-limit", 1)
+    processes.wait_for_estimate(lambda now: now["rows"] == 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", [0, 1])
+def test_a_faster_source_keeps_up_in_a_new_run_with_either_flag(processes, choice):
+    def feed_until(plant, condition):
+        def step():
+            plant.send("fast", readings(10, next(seeds)))
+            plant.send("slow", readings(1, next(seeds)))
+            return condition()
+
+        wait_for(step, explain=lambda: plant.coordinator.err, pause=0.1)
+
+    seeds, plant = itertools.count(), Plant(processes, ["fast", "slow"], "--wait", 1)
+    feed_until(plant, lambda: "falling behind" in plant.coordinator.err)
+    flags = re.findall(r"(--\S+) (\w+)", plant.warning("fast is falling behind"))[choice]
+    for process in (plant.coordinator, *plant.sensors.values()):
+        process.kill_family()
+    plant = Plant(processes, ["fast", "slow"], "--wait", 1, "--out", "anew", *flags)
+    feed_until(plant, lambda: (now := processes.estimate("anew")) and now["rows"] > 800)
+    assert "falling behind" not in plant.coordinator.err
+
+
 def test_a_backlog_is_cured_by_leaving_out_the_pace(processes):
     job = processes.start_sources(["-"], "--pace", 2, "--wait", 0, "--timeout", 3, stdin=subprocess.PIPE)
     job.popen.stdin.write(b"x,y\n")
@@ -131,7 +183,7 @@ def test_a_backlog_is_cured_by_leaving_out_the_pace(processes):
     assert processes.run_sources(["-"], "--resume")["rows"] == len(written)
 
 
-@pytest.mark.parametrize("flags", [[], ["--time", "t", "--every", "2s", "--average"]], ids=["rows", "means"])
+@pytest.mark.parametrize("flags", [[], slow("--time", "t", "--every", "2s", "--average")], ids=["rows", "means"])
 def test_a_range_on_files_from_a_warning_to_predictions(processes, flags):
     X, y = as_part(readings(400, 0))
     X[[50, 301], 0] = 900.5

@@ -63,4 +63,6 @@ class BacklogWatch:
             )
         cures = "a longer --every" if config.timing.average else "a longer --every, --average"
         cause = "if its stamps go on, its rows come faster than they are learned"
+        if config.settings.tuning is not None or not (config.checkpoint_every is not None or config.fusion):
+            return f"{cause}: in a new run, try fewer columns, or {cures}"  # --resume would refuse to drop any.
         return f"{cause}: try fewer columns, or in a new run {cures}"

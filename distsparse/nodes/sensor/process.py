@@ -280,6 +280,8 @@ class Sensor:
         """Open the source and get the plan. Return the role, and the address at which other sensors reach this one."""
         config, client = self._own_config(job), self._client
         self._source = self._source or self._open(job, config)
+        if self._feed is not None:  # A new coordinator may have raised the limit.
+            self._feed.journal.limit = config.journal_limit
         checkpoints = Checkpoints(self._checkpoint_folder(job), job.name, job.run, client.warn, client.saved)
         plan = self._get_plan(self._source, checkpoints, config.wait)
         if self._role is not None and not self._role.can_go_on(config, plan):
