@@ -30,7 +30,7 @@ TARGETS = [
     "memory",
     "traffic",
 ]
-STUDIES = ["threads", "accuracy", "tuning", "solvers", "scale", "soak", "live"]
+STUDIES = ["threads", "accuracy", "tuning", "horizons", "solvers", "scale", "soak", "live"]
 
 
 def machine():

@@ -11,6 +11,7 @@ from scipy.io import wavfile
 from scipy.signal import lfilter, resample_poly
 
 SNR = 100  # 20 dB
+SERIES = ["PM2.5", "PM10", "SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM"]
 
 
 def _signal(random, size, nonzeros):
@@ -58,6 +59,45 @@ def measured():
     return streams | {"gas sensors, NO2": _gas(folder, "NO2(GT)")}
 
 
+def to_forecast():
+    """Return, by name, each sensor's table of evenly spaced rows and the target's column.
+
+    The rules for horizons were chosen on parts of the first stream and on other series. The rest check them.
+    """
+    folder = Path(os.environ["DISTSPARSE_DATA"])
+    stations = [pd.read_csv(path)[SERIES] for path in sorted(folder.glob("beijing/*.csv"))]
+    last_year = [table[-8760:] for table in stations]
+    return {
+        "twelve stations' PM2.5, four years": (stations, "PM2.5"),
+        "their NO2, the last year": (last_year, "NO2"),
+        "one's SO2": (last_year[7:8], "SO2"),
+        "another's wind speed": (last_year[10:11], "WSPM"),
+        "NO2 from gas sensors": ([_gas_table(folder, "NO2(GT)")], "NO2(GT)"),
+        "a citizen station's humidity": ([_climate(folder, 3939)], "humidity"),
+        "a hair dryer": ([pd.DataFrame(np.loadtxt(folder / "dryer/dryer.dat"))], 1),
+    }
+
+
+def shifted(tables, target, horizon):
+    """Return X, y and each row's instant. X has three lags of every column from the horizon on, the target's first."""
+    columns = [target, *tables[0].columns.drop(target)]
+    parts = (pd.concat([_lagged(one[columns], range(horizon, horizon + 3)), one[target]], axis=1) for one in tables)
+    rows = pd.concat(parts).dropna().sort_index(kind="stable")
+    values = rows.to_numpy(float)
+    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy(), rows.index.to_numpy()
+
+
+def damped(seed):
+    """Return ten lags of the input and the output of a system with five lightly damped modes, and the output."""
+    random = np.random.default_rng(seed)
+    poles = 0.99 * np.exp(1j * random.uniform(0.1, 2.2, 5))
+    denominator, inputs = np.poly([*poles, *poles.conj()]).real, random.normal(size=1500)
+    outputs = lfilter([0, *random.normal(size=10)], denominator, inputs)
+    outputs += lfilter([1], denominator, 0.01 * random.normal(size=1500))
+    table = pd.DataFrame({"input": inputs, "output": outputs})[490:]
+    return _complete([_lagged(table, range(1, 11))], table["output"])
+
+
 def _lagged(table, lags):
     return pd.concat([table.shift(lag) for lag in lags], axis=1)
 
@@ -68,16 +108,26 @@ def _complete(parts, target):
 
 
 def _stations(folder, number, target):
-    series = ["PM2.5", "PM10", "SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM"]
-    tables = [pd.read_csv(path, nrows=4200)[series].ffill() for path in sorted(folder.glob("beijing/*.csv"))]
+    tables = [pd.read_csv(path, nrows=4200)[SERIES].ffill() for path in sorted(folder.glob("beijing/*.csv"))]
     own = tables.pop(number)
     return _complete([_lagged(own, (1, 2, 3)), *(_lagged(table[target], (1, 2)) for table in tables)], own[target])
 
 
-def _gas(folder, target):
+def _gas_table(folder, target):
     table = pd.read_csv(folder / "air_quality/AirQualityUCI.csv", sep=";", decimal=",").select_dtypes("number")
-    table = table.mask(table == -200)
-    return _complete([_lagged(table[[*table.filter(like="PT"), "T", "RH", "AH"]], (0, 1, 2))], table[target])
+    return table.mask(table == -200)[[*table.filter(like="PT"), "T", "RH", "AH", target]]
+
+
+def _gas(folder, target):
+    table = _gas_table(folder, target)
+    return _complete([_lagged(table.drop(columns=target), (0, 1, 2))], table[target])
+
+
+def _climate(folder, station):
+    """Return a citizen station's temperature and humidity, as means over five minutes."""
+    table = pd.concat(pd.read_csv(path, sep=";") for path in sorted(folder.glob(f"aberdeen/{station}/*dht22*")))
+    means = table.set_index(pd.to_datetime(table["timestamp"]))[["temperature", "humidity"]].resample("5min").mean()
+    return means.reset_index(drop=True)
 
 
 def _dryer(folder):

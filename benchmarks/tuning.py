@@ -67,12 +67,12 @@ def ondil_coef(model, size):
     return model.predict(np.eye(size)) - model.predict(np.zeros((1, size)))
 
 
-def rls(X, y, forgettings=(1, 0.999, 0.995, 0.98)):
+def rls(X, y, forgettings=(1, 0.999, 0.995, 0.98), prior=10):
     mean, units = X.mean(axis=0), X.std(axis=0)
     rows = np.column_stack([(X - mean) / units, np.ones(len(y))])
     for forgetting in forgettings:
         coef, prediction = np.empty(rows.shape), np.empty(len(y))
-        now, inverse = np.zeros(rows.shape[1]), np.eye(rows.shape[1], order="F") * 10
+        now, inverse = np.zeros(rows.shape[1]), np.eye(rows.shape[1], order="F") * prior
         for t, x in enumerate(rows):
             gain, prediction[t] = dsymv(1.0, inverse, x), x @ now
             scale = 1 / (forgetting + x @ gain)
@@ -164,8 +164,19 @@ def measured_cases():
         print(row(name, *(f"{value / errors[2]:.2f}" for value in errors), f"{coverage:.1%}"), flush=True)
 
 
+def damped_cases():
+    heading(
+        "lightly damped system", "RLS's error, as a share of the deviation", "`TunedLasso`'s, as a multiple of that"
+    )
+    for seed in SEEDS:
+        X, y = streams.damped(seed)
+        runs = [next(tuned(X, y)), *(run for prior in (1e4, 1e8, 1e12) for run in rls(X, y, prior=prior))]
+        ours, *theirs = (np.sqrt(np.mean((prediction - y)[SETTLED:] ** 2)) for _, prediction in runs)
+        print(row(seed, f"{np.nanmin(theirs) / y.std():.0e}", f"{ours / np.nanmin(theirs):.2f}"), flush=True)
+
+
 def study():
     with warnings.catch_warnings(action="ignore"):  # the peers' settings include bad ones
-        for cases in (static_cases, changing_cases, measured_cases):
+        for cases in (static_cases, changing_cases, measured_cases, damped_cases):
             cases()
             print()
