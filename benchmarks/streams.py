@@ -93,7 +93,7 @@ def damped(seed):
     poles = 0.99 * np.exp(1j * random.uniform(0.1, 2.2, 5))
     denominator, inputs = np.poly([*poles, *poles.conj()]).real, random.normal(size=1500)
     outputs = lfilter([0, *random.normal(size=10)], denominator, inputs)
-    outputs += lfilter([1], denominator, 0.01 * random.normal(size=1500))
+    outputs += lfilter([1], denominator, 0.003 * random.normal(size=1500))
     table = pd.DataFrame({"input": inputs, "output": outputs})[490:]
     return _complete([_lagged(table, range(1, 11))], table["output"])
 

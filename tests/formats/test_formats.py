@@ -250,6 +250,30 @@ def test_a_tuned_model_learns_on(name, load):
     assert_allclose([*model.coef_, model.intercept_], pruned_refit(*stacked(PARTS), [0]), atol=0.02)
 
 
+@pytest.mark.parametrize("name", ["3/horizon.npz", "3/tuned-horizon.npz", "4/horizon.pickle", "4/tuned-horizon.pickle"])
+def test_a_stored_model_forecasts_with_the_estimates_that_it_kept(name):
+    """Each has tracked north.csv with a horizon of 3."""
+    new = TunedLasso(horizon=3) if "tuned" in name else OnlineLasso(0.1, horizon=3)
+    model = (type(new).load if name.endswith("npz") else unpickled)(SAMPLES.parent / name)
+    assert_allclose(model.track(*PARTS[1]).prediction, new.track(*stacked(PARTS)).prediction[40:], atol=0.01)
+
+
+def test_a_stored_run_with_a_horizon_and_sensors_intercepts_forecasts_on(processes):
+    """It has learned the first 25 rows of each file."""
+    shutil.copytree(SAMPLES.with_name("3") / "horizon", processes.folder / "results")
+    sources, first_line = [SAMPLES / "north.csv", SAMPLES / "south.csv"], processes.table("metrics.csv")[0]
+    processes.run_sources(sources, "--resume", "--report-every", 1)
+    resumed = processes.table("metrics.csv")
+    assert resumed[0] == first_line
+    flags = ["--alpha", 0.1, "--horizon", 3, "--sensor-intercepts", "--report-every", 1, "--overwrite"]
+    processes.run_sources(sources, *flags)
+    errors = (
+        [float(line["prediction_error"]) for line in table[25:30]]
+        for table in (resumed, processes.table("metrics.csv"))
+    )
+    assert_allclose(*errors, rtol=0.01)
+
+
 def test_a_run_with_sensors_intercepts_and_a_free_column_resumes(processes):
     shutil.copytree(SAMPLES.with_name("2") / "intercepts", processes.folder / "results")
     flags = ["--alpha", 0.1, "--sensor-intercepts", "--unpenalized", "x4", "--resume", "--log-level", "info"]
