@@ -18,6 +18,7 @@ from distsparse.sources.shapes.advice import absent_columns, pivot_advice
 from distsparse.sources.shapes.paths import FILE, cells_in_path, with_cells
 from distsparse.sources.shapes.pivot import PivotReader, pivoted
 from distsparse.sources.shapes.request import Request
+from distsparse.sources.shapes.unit_column import warn_of_mixed_units
 from distsparse.sources.side_files import side_files
 from distsparse.sources.source import Source
 
@@ -53,6 +54,9 @@ def open_source(
     ):
         reader.close()
         raise InputError(f"{request.label} is a sensor of its own, so --pivot {FILE} finds one name; {_AS_FOLDER}")
+    if isinstance(reader, PivotReader) and reader.has_unit_column:
+        with contextlib.closing(open_table(paths, quiet, joins)) as second:
+            warn_of_mixed_units(second, request)
     if absent_columns(columns, selection):
         with contextlib.closing(open_table(paths, replace(quiet, shows_labels=True), joins)) as second:
             advice = pivot_advice(second, request.label, selection, averages=joins)
@@ -87,7 +91,7 @@ def open_table(paths: Sequence[str], request: Request, joins: bool = False) -> R
         return path != STANDARD_INPUT and Path(path).is_dir()
 
     def beside_data(files: list[str]) -> set[str]:
-        return side_files(files, lambda path: open_file(path, False), request.in_header(()))
+        return side_files(files, lambda path: open_file(path, False), request)
 
     if len(paths) == 1 and not is_folder(paths[0]):
         return open_file(paths[0], True)

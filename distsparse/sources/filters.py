@@ -32,6 +32,7 @@ def filtered(
         return source
     timed = stamped(source, design.time, timing, missing, notify, watch)
     timed.keeps_early_rows = bool(design.carry)  # A value may have last changed long before the other readings.
+    timed.quantities = len(design.inputs) + 1 if design.pivot else 0
     if own is not None:
         own.see_others = timed.see_other_rows
     if mixing is not None:

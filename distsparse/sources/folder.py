@@ -93,9 +93,7 @@ class FolderReader:
             with contextlib.closing(self._open_file(file, True)) as reader:
                 may_lack = self._joins or isinstance(reader, JsonReader)
                 for k in (k for k in (*texts, *(() if may_lack else used)) if k not in own):
-                    cure = "" if k in texts else "; --time with --every and --average joins such files by interval"
-                    cure = self._by_position(file, reader.columns, k) or cure
-                    raise InputError(f'{file} has no column "{self.columns[k].name}", which other files have{cure}')
+                    raise InputError(self._why_lacking(file, reader.columns, k, could_join=k not in texts))
                 own_used, own_watched, own_texts = (
                     [own[k] for k in group if k in own] for group in (used, watched, texts)
                 )
@@ -118,11 +116,15 @@ class FolderReader:
     def close(self) -> None:
         """Do nothing, because a file is open only while its chunks are taken."""
 
-    def _by_position(self, file: str, columns: list[Column], absent: int) -> str:
-        """Return the advice for a file that lacks a column because its names have another serial number, or ""."""
+    def _why_lacking(self, file: str, columns: list[Column], absent: int, could_join: bool) -> str:
+        """Return the message for a file that lacks a column of another file."""
         other = next(other for other, own in self._files.items() if absent in own)
         with contextlib.closing(self._open_file(other, False)) as reader:
-            return by_position({file: columns, other: reader.columns}, self._selection)
+            cure = by_position({file: columns, other: reader.columns}, self._selection)
+        if not cure:
+            cure = "; --time with --every and --average joins such files by interval" if could_join else ""
+            cure += "; if either file is no data, move it out of the folder, or start its name with a dot"
+        return f'{file} has no column "{self.columns[absent].name}", which {other} has{cure}'
 
     def _merge(self, positions: dict[tuple[str, int], int], key: tuple[str, int], column: Column) -> int:
         if (position := positions.setdefault(key, len(self.columns))) == len(self.columns):

@@ -47,13 +47,13 @@ def test_a_single_message_is_one_row(tmp_path, indent):
     ("text", "message"),
     [
         (json.dumps({"old": ROWS[:2], "new rows": ROWS}, indent=1), r"several lists.*jq -c '\.\[\"new rows\"\]\[\]'"),
-        (json.dumps({"a": [1, 2], "y": [3, 4]}, indent=1), "without a list of objects"),
+        (json.dumps({"a": [1, 2], "y": [3]}, indent=1), "without a list of objects"),
         (json.dumps(ROWS, indent=1)[:-30], r"line 1\d\d: this is neither"),
         (json.dumps(ROWS[0], indent=1) * 2, r"jq -c \. "),
         (json.dumps([*ROWS[:5], {"a": 1, "y": "x"}]), 'row 6: "x" in y is not a number'),
         (json.dumps(ROWS * 40, indent=1), "a JSON document of more than"),
     ],
-    ids=["two lists", "columns", "cut", "indented objects", "bad cell", "large"],
+    ids=["two lists", "uneven columns", "cut", "indented objects", "bad cell", "large"],
 )
 def test_documents_that_are_refused(tmp_path, monkeypatch, text, message):
     monkeypatch.setattr(json_document, "LARGEST_DOCUMENT", 10_000)

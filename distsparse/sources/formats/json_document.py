@@ -1,9 +1,10 @@
-"""A JSON document that holds one list of rows, as a web service replies. It is turned into JSON Lines in memory."""
+"""A JSON document that holds one table, as a web service replies. It is turned into JSON Lines in memory."""
 
 import io
+import itertools
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from distsparse.base.errors import InputError, listed
@@ -36,6 +37,9 @@ def rows_as_lines(source: OpenedSource) -> Callable[[], LineReader] | None:
         document = _parsed(lines)
     lists = dict(_lists_of_objects(document))
     wanted = set(map(folded, source.wanted))
+    # A message may have lists of numbers too, such as spectra, so on one line they are a table only if a flag says so.
+    tables = _other_tables(document) if wanted or not (lists or len(filled) == 1) else ()
+    lists |= {path: rows for path, rows in tables if not wanted or _names_among(rows, wanted)}
     if len(filled) == 1 and isinstance(document, dict) and _is_message(document, lists, wanted):
         return None
     if isinstance(document, dict) and _names_among([document], wanted):
@@ -77,12 +81,42 @@ def _parsed(lines: LineReader) -> Any:
 
 
 def _lists_of_objects(value: Any, path: Path = ()) -> Iterator[tuple[Path, Rows]]:
-    """Yield each list of objects with its path. A list of one object may only wrap the rows, so it is searched too."""
-    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+    """Yield each list of objects with its path."""
+    if _is_list_of(dict, value):
         yield path, value
-    if isinstance(value, dict) or (isinstance(value, list) and len(value) == 1):
-        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _lists_of_objects(inner, (*path, key))
+    elif _is_list_of(list, value) and len(value) > 1 and _is_list_of(dict, rows := list(itertools.chain(*value))):
+        yield path, rows  # There is a list for each quantity, as Home Assistant replies.
+    for key, inner in _wrapped_in(value):
+        yield from _lists_of_objects(inner, (*path, key))
+
+
+def _other_tables(value: Any, path: Path = ()) -> Iterator[tuple[Path, Rows]]:
+    """Yield the rows of each object that has a list for each column, or a list of names beside a list of rows."""
+    if isinstance(value, dict):
+        lists = {key: inner for key, inner in value.items() if isinstance(inner, list) and inner}
+        columns = {key: inner for key, inner in lists.items() if not isinstance(inner[0], list | dict)}
+        tables = [inner for inner in lists.values() if _is_list_of(list, inner)]
+        names = lists.get("columns")
+        if names and _is_list_of(str, names) and len(tables) == 1 and set(map(len, tables[0])) == {len(names)}:
+            rows = [dict(zip(names, row, strict=True)) for row in tables[0]]
+            if len(index := columns.get("index", ())) == len(rows):  # pandas keeps its index apart.
+                rows = [{"index": cell, **row} for cell, row in zip(index, rows, strict=True)]
+            yield path, rows
+        elif len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
+            yield path, [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for key, inner in _wrapped_in(value):
+        yield from _other_tables(inner, (*path, key))
+
+
+def _wrapped_in(value: Any) -> Iterable[tuple[str | int, Any]]:
+    """Return the keys and values that may hold the rows. A list of one item may only wrap them."""
+    if isinstance(value, dict):
+        return value.items()
+    return enumerate(value) if isinstance(value, list) and len(value) == 1 else ()
+
+
+def _is_list_of(kind: type, value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, kind) for item in value)
 
 
 def _is_message(document: dict[str, Any], lists: dict[Path, Rows], wanted: set[str]) -> bool:

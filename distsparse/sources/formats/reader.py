@@ -26,7 +26,7 @@ from distsparse.sources.schemes import SCHEMES, is_remote, remote_source
 
 STANDARD_INPUT = "-"
 # This matches the start of an object, or of an array of them.
-_JSON = re.compile(r'\s*(\[\s*$|(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$))')
+_JSON = re.compile(r'\s*(\[\s*$|(\[\s*){0,2}\{\s*("(?:[^"\\]|\\.)*"\s*:|\}?\s*$))')
 _MOST_BLANK_LINES = 100
 
 

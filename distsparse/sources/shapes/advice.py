@@ -18,7 +18,11 @@ from distsparse.sources.shapes.paths import FILE
 
 _MOST_ROWS = 5_000_000  # A mistyped name is searched for no further than this.
 _MOST_NUMBER_COLUMNS = 20  # A table with more is taken to have a column for each quantity already.
-_VALUES = re.compile(r"(?i)(.*[\W_])?(value|val|state|reading|measurement|result|wert|valeur|valor)([\W_].*)?")
+_VALUES = re.compile(r"(?i)(.*value|.*wert|(.*[\W_])?(val|state|reading|measurement|result|valeur|valor))([\W_].*)?")
+# A column of numbers with such a name tells what was measured, as a historian's tag ids do.
+_IDS = re.compile(
+    r"(?i:(.*[\W_])?(id|(tag|point|sensor|channel|param(eter)?|variable)[\W_]?(id|index|code)?))|.*[a-z]I[dD]"
+)
 _KINDS = {FILE: "the name of a file", TOPIC: "a topic"}
 
 
@@ -41,15 +45,20 @@ def absent_columns(columns: Sequence[Column], selection: ColumnSelection) -> lis
 
 
 def labels_among(columns: Sequence[Column], reserved: Sequence[str]) -> list[int]:
-    """Return the indices of the columns of text that might tell what a row is a reading of."""
+    """Return the indices of the columns of text, and then of ids, that might tell what a row is a reading of."""
     index = ColumnIndex("", columns)
     taken = {k for name in reserved for k in index.matches(name)}
-    return [
+    texts = [
         k
         for k, column in enumerate(columns)
-        if k not in taken
-        and (column.name in _KINDS or (column.content is Content.TEXT and not is_stamp(column.example)))
+        if column.name in _KINDS or (column.content is Content.TEXT and not is_stamp(column.example))
     ]
+    ids = [k for k, column in enumerate(columns) if column.content is Content.NUMBERS and is_id(column.name)]
+    return [k for k in (*texts, *ids) if k not in taken]
+
+
+def is_id(name: str) -> bool:
+    return _IDS.fullmatch(name) is not None
 
 
 def pivot_advice(reader: Reader, label: str, selection: ColumnSelection, averages: bool) -> Advice | None:

@@ -17,7 +17,7 @@ from distsparse.sources.chunk import Chunk, Texts
 from distsparse.sources.columns import Design
 from distsparse.sources.doubts import Doubt
 from distsparse.sources.long_table import OneSensor
-from distsparse.sources.shapes.advice import labels_among
+from distsparse.sources.shapes.advice import is_id, labels_among
 from distsparse.sources.source import Source
 
 _MOST_ROWS, _FEWEST_LIVE_ROWS = 8000, 30  # The first so many readings of the target are judged.
@@ -79,20 +79,27 @@ class MixingWatch:
         # Values that lie apart and take turns make large steps, so a smooth target needs no second reading.
         if not is_only_reading and np.abs(np.diff(targets)).mean() <= np.abs(targets - np.median(targets)).mean() / 2:
             return
+        labels = self._labels()
+        if not design.pivot:  # An id that is taken for a feature is among the rows already.
+            labels |= {name: self._rows[:, k].astype("S") for k, name in enumerate(design.inputs) if is_id(name)}
+        for label, cells in labels.items():
+            if _look_different(cells[order], targets, is_only_reading):
+                self._doubts.append(Doubt("mixed", design.target, printable(self._source.label), label=label))
+                return
+
+    def _labels(self) -> dict[str, Texts]:
+        """Return the cells of each label that is not in the model, in the rows that are judged."""
+        design = self._design
         if (source := self._source.with_labels(int(self._numbers.min()))) is None:
-            return
+            return {}
         with contextlib.closing(source):
             columns = source.columns(0) or []
             labels = [columns[k].name for k in labels_among(columns, [*design.texts, *design.columns])]
             if not labels:
-                return
+                return {}
             source.start(replace(design, time=(*design.time, *labels), left_out=()), needs_target=False)
             own = source if design.sensor is None else OneSensor(source, self._sensor, lambda _: None)
-            cells = self._cells(own, len(labels))
-        for label, own_cells in zip(labels, cells, strict=True):
-            if _look_different(own_cells[order], targets, is_only_reading):
-                self._doubts.append(Doubt("mixed", design.target, printable(source.label), label=label))
-                return
+            return dict(zip(labels, self._cells(own, len(labels)), strict=True))
 
     def _cells(self, source: Source, count: int) -> list[Texts]:
         """Return each label's cells in the rows that are judged."""

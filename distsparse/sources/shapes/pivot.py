@@ -19,9 +19,11 @@ from distsparse.sources.formats.gap_codes import column_and_value
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import Reader
 from distsparse.sources.formats.text.units import SWITCH
+from distsparse.sources.shapes.advice import labels_among
 from distsparse.sources.shapes.names import MOST_NAMES, NameSurvey, distinct
 from distsparse.sources.shapes.readings import BadCellError, Readings
 from distsparse.sources.shapes.request import Request
+from distsparse.sources.shapes.unit_column import unit_column
 
 # A live source's names are taken as known once each has come twice, or else once one has come this often.
 _READINGS_TO_SHOW_THE_NAMES = 20
@@ -54,6 +56,7 @@ class PivotReader:
         self._table, self._request = table, request
         selection, index = request.selection, ColumnIndex(request.label, table.columns)
         self._pivot = index.indices(selection.pivot)
+        self.has_unit_column = unit_column(table.columns) is not None
         reserved = {k for name in selection.reserved for k in index.matches(name)}
         for k in reserved.intersection(self._pivot):
             raise InputError(
@@ -73,7 +76,7 @@ class PivotReader:
         named = {k for name in request.asked - names for k in index.matches(name)}
         named -= set(self._pivot).difference(*map(index.matches, selection.ignore))
         if request.shows_labels:
-            named |= {k for k, column in enumerate(table.columns) if column.content is Content.TEXT} - {*self._pivot}
+            named |= set(labels_among(table.columns, selection.pivot))
         self._own = sorted(reserved | named)  # These are the table's indices of the first columns.
         self.columns = [table.columns[k] for k in self._own]
         if clashes := [table.columns[k].name for k in reserved if folded(table.columns[k].name) in names]:

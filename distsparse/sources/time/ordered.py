@@ -43,6 +43,7 @@ class StampedSource(SourceFilter):
         self.skipped_to = 0  # This is the last line that was skipped for a wrong clock.
         self.see_rows: Callable[[Chunk], None] = lambda _: None  # This is called with each chunk that is given.
         self.keeps_early_rows = False  # A file's row is not wild for lying far before the others.
+        self.quantities = 0  # Under --pivot, each row has a reading of at most one of the first so many columns.
 
     def passed(self) -> int | None:
         return None
@@ -147,7 +148,7 @@ class SortedFile(StampedSource):
     def _sort(self) -> Iterator[StampedRows]:
         sorter = Sorter(self._spool)
         judge = FileJudge(self._timing, self.keeps_early_rows)
-        repeated = RepeatedHours(self._timing, self._place, self._notify)
+        repeated = RepeatedHours(self._timing, self._place, self._notify, self.quantities)
         for chunk, parsed in self._settled_chunks():
             rows = repeated.without(*self._rows(chunk, parsed))
             judge.see(rows.stamps)

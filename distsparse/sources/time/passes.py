@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from distsparse.base.arrays import Indices
 from distsparse.base.errors import InputError
 from distsparse.sources.time.options import DAY, Timing
-from distsparse.sources.time.sorting import FILE, STAMP, StampedRows
+from distsparse.sources.time.sorting import FILE, ROW, STAMP, StampedRows
 from distsparse.sources.time.zones import InUtc, second_pass
 
 Flags = NDArray[np.bool_]
@@ -17,9 +17,19 @@ Flags = NDArray[np.bool_]
 class RepeatedHours:
     """A store for the rows of repeated hours, which gives them their stamps once the whole file has been seen."""
 
-    def __init__(self, timing: Timing, place: Callable[[StampedRows, int], str], notify: Callable[[str], None]) -> None:
-        """Start with no rows. ``place`` names one of some rows in a message."""
-        self._timing, self._place, self._notify = timing, place, notify
+    def __init__(
+        self,
+        timing: Timing,
+        place: Callable[[StampedRows, int], str],
+        notify: Callable[[str], None],
+        quantities: int = 0,
+    ) -> None:
+        """Start with no rows. ``place`` names one of some rows in a message.
+
+        Under --pivot, a row has a reading of one of the first ``quantities`` columns, and each has its own two passes.
+        """
+        self._timing, self._place, self._notify, self._quantities = timing, place, notify, quantities
+        self._has_told_of_pairs = False
         # Each part has rows with their stamps in the first pass, those in the second, and which stamps end the hour.
         self._held: list[tuple[StampedRows, Indices, Flags]] = []
         self._last: Indices = np.zeros(0, np.int64)
@@ -55,19 +65,30 @@ class RepeatedHours:
         for change in set(changes.tolist()):
             # Each file of a folder may be another instrument's, with two passes. Or there is a file an hour.
             rest = order[changes[order] == change]
-            for file in sorted(set(files[rest].tolist())):
-                own = rest[files[rest] == file]
-                if (passes := self._by_order(rows.take(own), is_end[own])) is not None:
-                    is_second[own] = passes
-                    rest = rest[files[rest] != file]
-            passes = self._by_order(rows.take(rest), is_end[rest])
+            for own in _groups(rest, files):
+                if (
+                    self._is_one_series(rows, own)
+                    and (passes := self._by_order(rows.take(own), is_end[own])) is not None
+                ):
+                    is_second[own], rest = passes, rest[~np.isin(rest, own)]
+            if self._quantities:
+                has_reading = ~np.isnan(rows.values[:, : self._quantities])
+                for own in _groups(rest[has_reading[rest].any(axis=1)], has_reading.argmax(axis=1)):
+                    if (passes := self._by_order(rows.take(own), is_end[own], is_one_quantity=True)) is not None:
+                        is_second[own], rest = passes, rest[~np.isin(rest, own)]
+                rest = rest[has_reading[rest].any(axis=1)]  # The pass of a row without a reading does not matter.
+            passes = self._by_order(rows.take(rest), is_end[rest]) if self._is_one_series(rows, rest) else None
             if passes is None:
                 passes = is_end[rest] | self._by_flag(rows.take(np.sort(rest)), is_end[np.sort(rest)])
             is_second[rest] = passes
         rows.keys[is_second, STAMP] = seconds[is_second]
         return rows
 
-    def _by_order(self, rows: StampedRows, is_end: Flags) -> Flags | None:
+    def _is_one_series(self, rows: StampedRows, some: Indices) -> bool:
+        """Return whether a step back in time among these rows can only be the clocks', and not the next quantity's."""
+        return not self._quantities or bool((np.abs(np.diff(rows.keys[some, ROW])) == 1).all())
+
+    def _by_order(self, rows: StampedRows, is_end: Flags, is_one_quantity: bool = False) -> Flags | None:
         """Return which of these rows, given oldest first, are from the second pass, or None if that is unclear.
 
         A stamp that ends the hour, such as 03:00, is from the first pass only if the order shows that.
@@ -80,11 +101,12 @@ class RepeatedHours:
             is_second = is_end.copy()
             is_second[~is_end] = passes
             return is_second
-        if self._timing.repeated_hour is None and (passes := self._pairs(rows.stamps, is_end)) is not None:
+        passes = None if self._timing.repeated_hour else self._pairs(rows.stamps, is_end, is_one_quantity)
+        if passes is not None and not (is_one_quantity and self._has_told_of_pairs):
+            self._has_told_of_pairs = True
             place = self._place(rows, int(np.argmax(passes)) - 1)
             self._notify(f"{place}: as clocks go back, each time comes twice; the first row is taken for the earlier")
-            return passes
-        return None
+        return passes
 
     def _by_flag(self, rows: StampedRows, is_end: Flags) -> bool:
         """Return whether --repeated-hour puts these rows, given in the file's order, in the second pass."""
@@ -102,7 +124,7 @@ class RepeatedHours:
             )
         return which == "second"
 
-    def _pairs(self, stamps: Indices, is_end: Flags) -> Flags | None:
+    def _pairs(self, stamps: Indices, is_end: Flags, is_one_quantity: bool = False) -> Flags | None:
         """Return which rows are the second of two with one stamp, if the hour's rows are sorted into such pairs."""
         steps = np.diff(stamps)
         counts = np.unique(stamps, return_counts=True)[1]
@@ -110,8 +132,13 @@ class RepeatedHours:
         counts = counts if not is_end.any() else counts[:-1] if counts[-1] == 1 else counts[int(counts[0] == 1) :]
         # Where stamps come in pairs all year, as for two quantities, a pair may be from one pass.
         is_usual = 4 * (self._steps[1] - np.count_nonzero(steps == 0)) > self._steps.sum() - len(steps)
-        if is_usual or (steps < 0).any() or (counts != 2).any():
+        if (is_usual and not is_one_quantity) or (steps < 0).any() or (counts != 2).any():
             return None
         is_second = np.append(False, steps == 0)
         is_second[-1] |= is_end[-1]
         return is_second
+
+
+def _groups(rows: Indices, keys: Indices) -> list[Indices]:
+    """Split the indices of some rows into groups that have the same key, each in the order given."""
+    return [rows[keys[rows] == key] for key in np.unique(keys[rows]).tolist()]

@@ -22,6 +22,7 @@ from distsparse.sources.formats.text.header import (
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.rows import Row, cells_in, contents_of, row_at, rows_of
 from distsparse.sources.formats.text.sample import is_comment, no_numbers_error, read_sample
+from distsparse.sources.formats.text.tables import first_table_end
 from distsparse.sources.formats.text.totals import has_totals_labels
 from distsparse.sources.formats.text.units import FEW_WORDS, CellsWithUnits, number_and_unit, unit_of
 from distsparse.sources.sequences import are_stamps, falls, may_tell_time, stamps_fall
@@ -55,11 +56,19 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     user gave, which help to tell a header from a title.
     """
     sample, with_numbers = read_sample(lines, text, cells, live)
+    asked = {folded(name) for name in wanted if not name.isdecimal()}
+    if (
+        not live
+        and text.header is None
+        and (end := first_table_end(sample, asked, text.delimiter, cells)) < len(sample)
+    ):
+        lines.put_back(sample[end:])
+        sample, own = sample[:end], set(sample[:end])
+        with_numbers = [line for line in with_numbers if line in own]
     delimiter, judge = _delimiter_and_judge(with_numbers, text, cells)
     header = row_at(text.header - 1, sample, delimiter, judge) if text.header and sample else None
     rows = [row for row in rows_of(sample, header.end if header else 0, delimiter, judge) if row.filled]
     data = [row for row in rows if row.has_data]
-    asked = {folded(name) for name in wanted if not name.isdecimal()}
     # A table with one reading a row may start with a quantity whose readings are words. Only its names then show it.
     may_be_misread = text.header is None and (not data or (delimiter == WHITESPACE and not text.delimiter))
     if may_be_misread and (named := header_with(asked, sample[:_LINES_TO_NAME], text.delimiter, cells)):

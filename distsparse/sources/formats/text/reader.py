@@ -10,7 +10,7 @@ from distsparse.base.arrays import LARGEST_VALUE, Values, why_unusable
 from distsparse.base.errors import InputError, LineError
 from distsparse.jit.compiler import compiled
 from distsparse.sources.chunk import CHUNK_CELLS, Chunk, Texts, as_texts, texts_at
-from distsparse.sources.columns import Column, Content, example_of, names_argument
+from distsparse.sources.columns import Column, Content, example_of, folded, names_argument
 from distsparse.sources.formats.damage import CURE
 from distsparse.sources.formats.opening import OpenedSource
 from distsparse.sources.formats.options import LONGEST_LINE, MOST_LINES_IN_A_ROW, WHITESPACE
@@ -19,6 +19,7 @@ from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
 from distsparse.sources.formats.text.layout import find_layout, known_layout
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.sample import is_comment
+from distsparse.sources.formats.text.tables import ABSENT, line_with_cell, may_be_damaged, places_in
 from distsparse.sources.formats.text.totals import before_totals, skip_totals
 from distsparse.sources.formats.text.units import (
     STATES,
@@ -60,12 +61,17 @@ class TextReader:
         self._notify = source.notify
         # These are the buffer that was last scanned, and the offset in it at which the scanner must stop.
         self._scan_buffer, self._scan_end = b"", 0
+        self._name_at = -1  # The next line of that buffer that may be a header starts at this offset.
         self._has_reported_comment = False
         self._reported_columns: list[int] = []  # These columns were left out as text, and then found to hold a number.
         self._cells = Cells(source.text.decimal, source.text.missing)
         self._units: dict[int, str] = {}  # the unit of each used column that has one
         self._unit_table = np.empty((0, 1), np.uint8)  # the same, for the scanner
         self._continuation: list[str] = []  # the further lines of the last row, if a quoted cell spans them
+        # Below a later header that differs from the first, these are each column's place in a line, and that header's
+        # line number and width.
+        self._places: list[int] | None = None
+        self._later_header: tuple[int, int] = (0, 0)
         # Finding a layout takes longer than reading a day's rows, so the files of a folder share theirs.
         if (layout := known_layout(lines, source.layouts)) is None:
             layout = find_layout(lines, source.text, self._cells, source.wanted, source.live)
@@ -76,6 +82,8 @@ class TextReader:
         self._cells.decimal = layout.decimal
         self.columns = layout.columns
         self._header_rows = layout.header_rows
+        # A live source's journal is read again from its middle, where a later header would be out of sight.
+        self._follows_headers = bool(layout.header_line) and not source.live
         for notice in layout.notices:
             self._notify(f"{source.label}: {notice}")
 
@@ -100,6 +108,8 @@ class TextReader:
         slots[[*used, *texts]] = range(len(used) + len(texts))
         self._expect(units_by_column(self.columns, used, units))
         lines = self._lines
+        # The scanner stops at a header only if it reads numbers, so otherwise the last text's name is looked for.
+        name = self.columns[texts[-1]].name if texts and not used and self._follows_headers else ""
         while lines.fill():
             values: Values = np.empty((CHUNK_CELLS // max(len(used) + len(texts), 1) + 1, len(used)))
             numbers = np.empty(len(values), np.int64)
@@ -110,7 +120,7 @@ class TextReader:
                 if (
                     fast
                     and values.dtype.kind != "c"
-                    and (scanned := self._scan(slots, values[count:], words, bool(used)))
+                    and (scanned := self._scan(slots, values[count:], words, bool(used), name))
                 ):
                     numbers[count : count + scanned] = np.arange(lines.number - scanned, lines.number)
                     count += scanned
@@ -118,7 +128,7 @@ class TextReader:
                         break
                 numbers[count] = lines.number
                 try:
-                    cells = self._read_cells(slots)
+                    cells = self._read_cells(slots, used)
                     row = [self._value(int(numbers[count]), k, cells[k]) for k in used if cells]
                 except InputError as error:
                     if self._skips(error):
@@ -157,6 +167,7 @@ class TextReader:
             with_numbers = [unseen[k] for k in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()]
             # The scanner has stopped at a word, or at a line that it does not know.
             cells = self._next_whole_cells() if self._lines.has_line else []
+            cells = [] if self._follow_header(self._lines.number - 1, cells) else self._in_order(cells)
             for k in unsettled if tuple(filter(None, cells)) not in self._header_rows else ():
                 kind = Kind.MISSING if k >= len(cells) or codes.covers(k, cells[k]) else self._cells.kind(cells[k])
                 if kind is Kind.NUMBER:
@@ -217,46 +228,99 @@ class TextReader:
             if self._lines.number == number:
                 raise
             return []
-        return cells if self._has_width(cells) else []
+        return cells if self._has_width(cells) or places_in(cells, self.columns) else []
+
+    @property
+    def _widths(self) -> tuple[int, int]:
+        """The fewest and the most cells that a row may have, apart from empty ones at the right."""
+        later = self._later_header[1]
+        return (self._layout.required_width, len(self.columns)) if self._places is None else (later, later)
 
     def _has_width(self, cells: list[str]) -> bool:
-        return len(cells) >= self._layout.required_width and not any(cells[len(self.columns) :])
+        fewest, most = self._widths
+        return len(cells) >= fewest and not any(cells[most:])
+
+    def _in_order(self, cells: list[str]) -> list[str]:
+        """Return a line's cells in the order of the first header."""
+        if self._places is None:
+            return cells
+        return [cells[place] if ABSENT < place < len(cells) else "" for place in self._places]
+
+    def _follow_header(self, number: int, cells: list[str]) -> bool:
+        """Return whether this line is a header, and if so read the next lines by it."""
+        places = places_in(cells, self.columns) if self._follows_headers else None
+        if places is None:
+            return False
+        if may_be_damaged(cells, self.columns) and (line := self._lines.next()) is not None:
+            self._lines.put_back([line])
+            if line.strip() and len(split(line, self._layout.delimiter) or ()) != len(cells):
+                return False
+        self._places, self._later_header = places, (number, max(k + 1 for k, cell in enumerate(cells) if cell))
+        return True
 
     def _scan(
-        self, slots: Values, out: Values, words: Sequence[list[Texts]] = (), skips_empty_rows: bool = True
+        self,
+        slots: Values,
+        out: Values,
+        words: Sequence[list[Texts]] = (),
+        skips_empty_rows: bool = True,
+        name: str = "",
     ) -> int:
-        """Let the scanner read as many buffered lines as it can, into ``out`` and ``words``. Return their number."""
-        lines = self._lines
+        """Let the scanner read as many buffered lines as it can, into ``out`` and ``words``. Return their number.
+
+        It stops before a line that has this ``name`` in a cell.
+        """
+        lines, units = self._lines, self._unit_table
+        if self._places is not None:
+            places = np.array(self._places)
+            if (slots[places == ABSENT] >= 0).any():
+                return 0
+            columns = np.full(self._widths[1], ABSENT)  # This holds the column at each place of a line.
+            columns[places[places != ABSENT]] = np.flatnonzero(places != ABSENT)
+            slots = np.where(columns == ABSENT, scanner.UNUSED, slots[columns])
+            units = units[columns] if len(units) else units
         delimiter = self._layout.delimiter
         decimal = self._cells.decimal
         spellings = "".join(f"{spelling}\n" for spelling in self._cells.missing_spellings).encode()
         decimal_byte = 0 if decimal is None or decimal == delimiter else ord(decimal)
-        rules = np.array([ord(delimiter), decimal_byte, self._layout.required_width, skips_empty_rows], np.int64)
+        rules = np.array([ord(delimiter), decimal_byte, self._widths[0], skips_empty_rows], np.int64)
         grammar = scanner.Grammar(
-            slots, np.frombuffer(spellings, np.uint8), scanner.powers_of_ten(), rules, self._unit_table, _STATE_WORDS
+            slots, np.frombuffer(spellings, np.uint8), scanner.powers_of_ten(), rules, units, _STATE_WORDS
         )
         if self._scan_buffer is not lines.buffer:
             self._scan_buffer = lines.buffer
             self._scan_end = before_totals(lines.buffer) if self._layout.may_have_totals else len(lines.buffer)
+            self._name_at = -1
+        if name and self._name_at < lines.offset:
+            self._name_at = line_with_cell(lines.buffer, lines.offset, name)
+        end = min(self._scan_end, self._name_at) if name else self._scan_end
         cursor = np.array([lines.offset], np.int64)
         text = np.frombuffer(lines.buffer, np.uint8)
-        places = np.empty((len(out), len(words), 2), np.int64)
-        arguments = (text[: self._scan_end], cursor, grammar, out, places)
+        spans = np.empty((len(out), len(words), 2), np.int64)
+        arguments = (text[:end], cursor, grammar, out, spans)
         rows = compiled(scanner.scan, arguments)(*arguments)
         for k, parts in enumerate(words if rows else ()):
-            parts.append(texts_at(text, places[:rows, k, 0], places[:rows, k, 1]))
+            parts.append(texts_at(text, spans[:rows, k, 0], spans[:rows, k, 1]))
         lines.offset, lines.number = int(cursor[0]), lines.number + rows
         return rows
 
-    def _read_cells(self, slots: Values) -> list[str]:
-        """Return the next row's cells, or none for an empty line, a comment, totals or a repeated header."""
+    def _read_cells(self, slots: Values, used: Sequence[int]) -> list[str]:
+        """Return the next row's cells, or none for an empty line, a comment, totals or a header."""
         number = self._lines.number
         width = len(self.columns)
         cells = self._next_cells()
-        if not any(cells) or self._repeats_header(cells):
+        if not any(cells):
+            return []
+        if self._repeats_header(cells):
+            if self._places is not None and len(set(cells).intersection(c.name for c in self.columns)) > 1:
+                self._places = None
+            return []
+        if self._follow_header(number, cells):
+            self._check_header(number, slots, used)
             return []
         if not self._has_width(cells):
             raise self._lines.error(number, self._why_wrong_width(cells))
+        cells = self._in_order(cells)
         cells += [""] * (width - len(cells))
         for k in np.flatnonzero(slots == scanner.WATCHED):
             is_number = self._cells.kind(cells[k]) is Kind.NUMBER and any(map(str.isdigit, cells[k]))
@@ -265,6 +329,15 @@ class TextReader:
                 slots[k] = scanner.UNUSED  # report each column only once
                 self._reported_columns.append(int(k))
         return cells
+
+    def _check_header(self, number: int, slots: Values, used: Sequence[int]) -> None:
+        """Raise if the header on this line lacks a column that is read as numbers, or is read and named by a flag."""
+        named = set(map(folded, self._source.wanted))
+        for k, (column, place) in enumerate(zip(self.columns, self._places or (), strict=True)):
+            if place == ABSENT and (k in used or (slots[k] >= 0 and folded(column.name) in named)):
+                cause = f'another table starts here, which has no column "{column.name}"'
+                cure = "save each table in a file of its own, or leave the column out"
+                raise _LayoutError(self._lines.where, number, f"{cause}; {cure}")
 
     def _repeats_header(self, cells: list[str]) -> bool:
         """Return whether this row is the header again, as happens where files were joined or a logger restarted."""
@@ -350,6 +423,9 @@ class TextReader:
 
     def _why_wrong_width(self, cells: list[str]) -> str:
         layout = self._layout
+        if self._places is not None:
+            number, width = self._later_header
+            return f"the header on line {number} names {width} cells, but this row has {len(cells)}; {CURE}"
         width = len(self.columns)
         count = len(cells) if len(cells) < width else max(k + 1 for k, cell in enumerate(cells) if cell)
         expected = f"the header on line {layout.header_line} names" if layout.header_line else "the first rows have"
