@@ -56,7 +56,7 @@ def interval(centre: Values, half_width: Reals | float) -> tuple[Values, Values]
 
 def first_unusable(values: Values) -> tuple[int, ...] | None:
     """Return the index of the first entry that is NaN, infinite or above LARGEST_VALUE, if there is one."""
-    flat = values.reshape(-1)
+    flat = values.ravel("K")  # This follows the memory's order, so an array that is stored by columns is not copied.
     if np.vdot(flat, flat).real <= LARGEST_VALUE**2:  # Good data pass this in one read, with no temporary array.
         return None
     unusable = np.argwhere(~(np.abs(values) <= LARGEST_VALUE))

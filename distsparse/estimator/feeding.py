@@ -1,4 +1,4 @@
-"""Giving a call's rows to the learner. A sparse X is made dense only a bounded part at a time."""
+"""Giving a call's rows to the learner. A sparse X is summed as it is, or made dense a bounded part at a time."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,6 +10,11 @@ from distsparse.estimator.instants import Instants
 from distsparse.estimator.validation import Data, Shape
 from distsparse.network.protocol import Network
 from distsparse.solvers.learner import NetworkLearner
+from distsparse.solvers.offline.columns import Columns
+from distsparse.solvers.offline.costs import sparse_sum_pays
+from distsparse.solvers.offline.moments import add_into, of_rows
+from distsparse.solvers.offline.rows import CheckedRows, checked_weights
+from distsparse.solvers.pooled import PooledLearner
 
 _DENSE_CELLS = 1 << 19
 _Trace = TypeVar("_Trace")
@@ -29,6 +34,17 @@ def as_one_instant(
     count = len(rows.targets)
     step = _DENSE_CELLS // learner.n_features + 1
     number = np.array([learner.instants + 1])
+    if isinstance(learner, PooledLearner) and sparse_sum_pays(rows.features, learner.dtype.itemsize):
+        weights = checked_weights(rows.weights if len(rows.weights) else None, count)
+        moments = of_rows(
+            CheckedRows(rows.features, rows.targets[:, np.newaxis], weights, Columns.of(learner.n_features))
+        )
+        no_rows = Batch.without_rows(1, learner.n_features)._replace(stamps=number)
+        learner.absorb(no_rows)  # this begins the instant, and so ages the earlier rows
+        add_into(moments, learner.engine.moments)
+        del moments  # the solver may need its memory
+        finish(no_rows, network)
+        return
     *earlier, last = range(0, max(count, 1), step)
     for start in earlier:
         learner.absorb(rows.batch(np.array([start, start + step]))._replace(stamps=number))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
@@ -30,18 +31,23 @@ from distsparse.solvers.offline.fitting import Fitted, Recipe, fit_folds, too_fe
 from distsparse.solvers.offline.moments import Moments, agreed_columns, of_rows, summed
 from distsparse.solvers.offline.path import checked_alphas, stagnation_warning
 from distsparse.solvers.offline.regression import variances
-from distsparse.solvers.offline.rows import CheckedRows, checked_rows, names_of
+from distsparse.solvers.offline.row_fitting import fit_rows
+from distsparse.solvers.offline.rows import CheckedRows, checked_rows, for_summing, names_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+_Models = dict[str, Values]  # each field of ``Fitted``, with an entry for each target
+
 
 class PooledLasso(Regressor):
-    """A cross-validated lasso that needs one pass over the rows, or only their ``Moments``.
+    """A cross-validated lasso for rows that are all at hand, or for only their ``Moments``.
 
     It minimises what ``OnlineLasso`` does, for real or complex data, in one process or across MPI ranks. With the
-    defaults it gives what scikit-learn's ``LassoCV`` does. Several targets share one Gram matrix, and each has
-    its own model and penalty. Its memory grows with the square of the columns, times the folds.
+    defaults it gives what scikit-learn's ``LassoCV`` does. Each of several targets has its own model and penalty.
+
+    ``fit`` sums the whole Gram matrix in one pass over the rows, or, where that would be slower or would not fit in
+    memory, only that of a working set of columns. Both ways give the same model, and certify it for all columns.
 
     Parameters
     ----------
@@ -56,7 +62,8 @@ class PooledLasso(Regressor):
     refit : None, "prune" or "stepwise"
         Report least squares on a few columns in place of the lasso. "prune" takes the lasso's columns, less those
         without evidence, as ``OnlineLasso.refit`` does. "stepwise" adds and drops columns by a search of its own,
-        which ``alpha`` does not affect. It is for finding the exact terms among correlated ones.
+        which ``alpha`` does not affect. It is for finding the exact terms among correlated ones, and always
+        needs the whole Gram matrix.
     l2 : float
         The ridge term.
     standardize : bool
@@ -144,7 +151,7 @@ class PooledLasso(Regressor):
         network, time_units = whole_network(self.comm), TimeUnits()
         with failing_together(network):
             recipe, cv = self._recipe(), checked_cv(self.cv, is_alone=network.size == 1)
-            own = None if self._has_no_rows(X, y) else _checked(checked_features(X, time_units), X, y, sample_weight)
+            own = None if self._has_no_rows(X, y) else _checked(_features_of(X, time_units), X, y, sample_weight)
         _check_same_call(network, "fit", recipe, cv if isinstance(cv, int) else None)
         rows, time_units = _agreed_rows(own, network), _agreed_units(time_units, own is not None, network)
         parts: Sequence[Any] = [slice(None)]
@@ -152,9 +159,14 @@ class PooledLasso(Regressor):
             parts = consecutive_parts(len(rows.weights), cv, recipe.alphas is not None, network)
         elif recipe.uses_folds:
             parts = parts_of_splitter(cv, rows)
-        with failing_together(network), _threads_for(network):
-            folds = [of_rows(rows.part(part)) for part in parts]
-        return self._fit_folds(folds, recipe, time_units, network)
+        with _threads_for(network):
+            if (fits := fit_rows(rows, parts, recipe, network)) is not None:
+                models = {name: np.array([getattr(fit, name) for fit in fits]) for name in Fitted._fields}
+                return self._publish(models, rows.columns, recipe, time_units)
+            with failing_together(network):
+                rows = for_summing(rows)
+                folds = [of_rows(rows.part(part)) for part in parts]
+        return self._publish(*_fit_folds(folds, recipe, network), recipe, time_units)
 
     def fit_moments(self, moments: Moments | Iterable[Moments]) -> Self:
         """Fit the model without the rows.
@@ -171,7 +183,7 @@ class PooledLasso(Regressor):
             if not (folds and all(isinstance(fold, Moments) for fold in folds)):
                 raise InputError("fit_moments takes Moments, or a list of at least one; for rows, use fit")
         _check_same_call(network, "fit_moments", recipe, len(folds))
-        return self._fit_folds(folds, recipe, {}, network)
+        return self._publish(*_fit_folds(folds, recipe, network), recipe, {})
 
     def predict(self, X: ArrayLike) -> Values:
         """Return ``X @ coef_.T + intercept_``. It involves no other rank.
@@ -226,13 +238,7 @@ class PooledLasso(Regressor):
         """Return whether this is a rank without rows. Without ``comm``, empty data are an error."""
         return self.comm is not None and all(part is None or np.shape(part)[:1] == (0,) for part in (X, y))
 
-    def _fit_folds(self, own: list[Moments], recipe: Recipe, time_units: TimeUnits, network: Network) -> Self:
-        folds = [summed(fold, network) for fold in own]
-        columns = functools.reduce(Columns.matched, (fold._columns for fold in folds))
-        with failing_together(network):  # the ranks share out the targets
-            fits = fit_folds(folds, recipe, range(network.rank, len(columns.targets), network.size))
-        models = _of_all_ranks(fits, len(columns.targets), network)
-
+    def _publish(self, models: _Models, columns: Columns, recipe: Recipe, time_units: TimeUnits) -> Self:
         def published(values: Values) -> Any:
             return values if len(values) > 1 else values[0] if values.ndim > 1 else values.item()
 
@@ -246,9 +252,24 @@ class PooledLasso(Regressor):
         self._set_names(None if names is None else np.array(names, object))
         if text := stagnation_warning(models["largest_gap"].max(), recipe.settings):
             warnings.warn(text, ConvergenceWarning, stacklevel=3)
-        if text := too_few_rows_warning(folds, recipe, models["coef"]):
+        if text := too_few_rows_warning(models["effective_rows"][0], recipe, models["coef"]):
             warnings.warn(text, stacklevel=3)
         return self
+
+
+def _fit_folds(own: list[Moments], recipe: Recipe, network: Network) -> tuple[_Models, Columns]:
+    folds = [summed(fold, network) for fold in own]
+    columns = functools.reduce(Columns.matched, (fold._columns for fold in folds))
+    with failing_together(network):  # the ranks share out the targets
+        fits = fit_folds(folds, recipe, range(network.rank, len(columns.targets), network.size))
+    return _of_all_ranks(fits, len(columns.targets), network), columns
+
+
+def _features_of(X: Any, time_units: TimeUnits) -> Any:
+    """Return X as it is if a fit can read it in place. The fit's first pass then checks its values."""
+    is_plain = X.format in ("csr", "csc") if issparse(X) else type(X) is np.ndarray
+    is_ready = is_plain and X.dtype in (float, complex, np.float32) and X.ndim == 2 and all(X.shape)
+    return X if is_ready else checked_features(X, time_units)
 
 
 def _checked(features: Any, X: Any, y: Any, sample_weight: Any) -> CheckedRows:
@@ -286,7 +307,7 @@ def _agreed_units(own: TimeUnits, has_rows: bool, network: Network) -> TimeUnits
     return TimeUnits(json.loads(texts[0]))
 
 
-def _of_all_ranks(fits: list[Fitted], n_targets: int, network: Network) -> dict[str, Values]:
+def _of_all_ranks(fits: list[Fitted], n_targets: int, network: Network) -> _Models:
     """Return each field of all targets' models as one array. Rank r has fitted the targets r, r + size, and so on."""
     arrays = {}
     for name in Fitted._fields:

@@ -10,6 +10,8 @@ from distsparse.core.screening import SPARSE_RATIO
 from distsparse.settings import Settings
 from distsparse.solvers.blocks import longest_block
 
+OR_POOLED_LASSO = "; or, if all rows are at hand, use PooledLasso.fit, which needs no whole Gram matrix"
+
 _ALWAYS_FITS = 64 << 20  # below this many bytes it is not worth asking the system
 # Each of these counts vectors of K numbers.
 _VECTORS = 64  # hold the state, the message, and the padding of the matrices' rows
@@ -55,7 +57,7 @@ def check_memory(
         cure += ", or leave out --regret"
     if fits(sensors * peak_bytes(replace(settings, share_curvature=False), n_features, item_size, regret, alone)):
         cure += ", or turn share_curvature off"
-    raise InputError(f"{shortage(n_features, needed)}: {cause}; {cure}")
+    raise InputError(f"{shortage(n_features, needed)}: {cause}; {cure}{OR_POOLED_LASSO}")
 
 
 def fits(needed: int) -> bool:

@@ -22,7 +22,7 @@ def test_the_estimator_across_ranks(processes, name, size):
     suite += ["-o", f"tmp_path_retention_count={size}"]
     environment = {**mpi.environment, "PYTEST_DEBUG_TEMPROOT": str(processes.folder)}
     process = processes.start_command(
-        *mpi.command, "-n", size, *suite, ROOT / "tests/system/ranks" / "test_comm.py", environment=environment
+        *mpi.command, "-n", size, *suite, ROOT / "tests/system/ranks", environment=environment
     )
     assert process.end(0, limit=240).out.count(" passed") == size
 

@@ -96,7 +96,7 @@ def solve(parts: Sequence[Part], recipe: Recipe, sensor_intercepts: bool, warn: 
                 held_out = own[name] if settings.fit_intercept else about_zero(own[name])
                 errors[name] = float(split._replace(held_out=held_out).errors(coef, 0)[0])
 
-    few_rows = too_few_rows_warning(folds, recipe, fitted.lasso_coef[np.newaxis])
+    few_rows = too_few_rows_warning(fitted.effective_rows, recipe, fitted.lasso_coef[np.newaxis])
     for text in filter(None, (stagnation_warning(fitted.largest_gap, settings), few_rows)):
         warn(text)
     path_errors = tried.errors.mean(axis=1) if fold_errors else np.full(len(alphas), np.nan)

@@ -75,8 +75,7 @@ class Columns(NamedTuple):
 
 def all_named(names: Names) -> list[str] | None:
     """Return the names as a list, or None if some column has none."""
-    known = [name for name in names if name is not None]
-    return known if len(known) == len(names) else None
+    return None if None in names else [str(name) for name in names]
 
 
 def _matched(role: str, first: Names, second: Names) -> Names:

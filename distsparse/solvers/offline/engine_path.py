@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsparse.base.arrays import Reals
+from distsparse.base.arrays import Reals, Values
 from distsparse.network.protocol import Alone
 from distsparse.solvers.offline.columns import Columns
 from distsparse.solvers.offline.moments import Moments, put_into
@@ -23,10 +23,12 @@ class EnginePath:
     def __init__(self, regression: Regression) -> None:
         self._regression = regression
 
-    def solve(self, target: int, levels: Reals) -> Solutions:
-        """Solve at each level in turn, starting from zero. The target must vary."""
+    def solve(self, target: int, levels: Reals, start: Values) -> Solutions:
+        """Solve at each level in turn, starting from these coefficients. The target must vary."""
         settings = replace(self._regression.settings, fit_intercept=False)  # the regression is already centred
         learner, alone = PooledLearner(settings, self._regression.n_features, complex, alone=True), Alone()
+        if start.any():
+            learner.restore({**learner.snapshot(), "pooled.coef": np.append(start, -1)})
         put_into(self._moments_with(target), learner.engine.moments)
         aim, state = min(settings.tol, max(_SHARE_OF_TOL * settings.tol, _LEAST_AIM)), learner.engine.problem.state
         solutions = Solutions.zeros(len(levels), learner.n_features, complex)

@@ -17,6 +17,10 @@ from distsparse.solvers.offline.path import Alphas, Lassos
 from distsparse.solvers.offline.refitting import pruned_refit, stepwise_errors, stepwise_refit
 
 REFITS = (None, "prune", "stepwise")
+TOO_FEW_FOLDS = (
+    "cross-validation needs at least two folds that have rows with weight; "
+    "give a list of several parts' moments, or give alpha a number"
+)
 _HIGH_CORRELATION = 0.3
 
 
@@ -44,12 +48,13 @@ class Fitted(NamedTuple):
     intercept: float | complex
     lasso_coef: Values
     lasso_intercept: float | complex
-    alpha: float  # see ``Lassos.at_own_alpha``
+    alpha: float  # see ``equivalent_alpha``
     gap: float  # that of the lasso
     gap_is_bound: bool
     largest_gap: float  # of all the lassos that were solved, also the folds'
     alphas: Reals  # the grid; it is empty without cross-validation
     errors: Reals  # the held-out mean square for each of those and each fold; NaN for a fold without weight
+    effective_rows: float
 
 
 def fit_folds(folds: Sequence[Moments], recipe: Recipe, targets: Sequence[int] | None = None) -> list[Fitted]:
@@ -58,10 +63,7 @@ def fit_folds(folds: Sequence[Moments], recipe: Recipe, targets: Sequence[int] |
         lassos = Lassos(total(folds), recipe.settings)
         has_folds = sum(fold.weight > 0 for fold in folds) > 1
         if recipe.alphas is not None and not has_folds:
-            raise InputError(
-                "cross-validation needs at least two folds that have rows with weight; "
-                "give a list of several parts' moments, or give alpha a number"
-            )
+            raise InputError(TOO_FEW_FOLDS)
         numbers = range(len(lassos.regression.target_deviation)) if targets is None else targets
         trials = [_Trial(lassos, recipe, target, len(folds)) for target in numbers]
         if trials and has_folds and recipe.uses_folds:
@@ -71,11 +73,13 @@ def fit_folds(folds: Sequence[Moments], recipe: Recipe, targets: Sequence[int] |
         return [trial.result() for trial in trials]
 
 
-def too_few_rows_warning(folds: Sequence[Moments], recipe: Recipe, coef: Values) -> str | None:
-    """Return a warning if "auto" has kept no column because the rows are few. ``coef`` has a row for each target."""
+def too_few_rows_warning(rows: float, recipe: Recipe, coef: Values) -> str | None:
+    """Return a warning if "auto" has kept no column because the effective rows are few.
+
+    ``coef`` has a row for each target.
+    """
     if recipe.settings.alpha != "auto" or coef.any(axis=1).all():
         return None
-    rows = sum(fold.weight for fold in folds) ** 2 / sum(fold._squared_weight for fold in folds)
     if math.sqrt(2 * math.log(coef.shape[1]) / rows) < _HIGH_CORRELATION:  # this is what a column needs to enter
         return None
     return (
@@ -111,7 +115,7 @@ class _Trial:
             alpha, solution = self._lassos.at_own_alpha(target)
         coef = lasso = solution.coef[0]
         if self._refit == "prune":
-            coef = pruned_refit(regression, target, lasso)
+            coef = pruned_refit(regression, target, lasso, regression.n_features)
         elif self._refit == "stepwise":
             errors = np.mean(self._stepwise_errors, axis=0) if self._stepwise_errors else None
             coef = stepwise_refit(regression, target, errors)
@@ -126,4 +130,5 @@ class _Trial:
             largest_gap=float(max(self._largest_gap, solution.gap[0])),
             alphas=self._alphas,
             errors=self._errors,
+            effective_rows=regression.effective_rows,
         )

@@ -273,7 +273,7 @@ def of_learner(learner: Learner, columns: Columns) -> Moments:
 def put_into(moments: Moments, running: RunningMoments) -> None:
     """Replace whatever a learner's kernels hold by these moments."""
     gram, width, scatter = running.gram, len(running.squares), moments._scatter
-    gram.matrix[:, :width] = scatter.T
+    np.conjugate(scatter, out=gram.matrix[:, :width])  # this is its transpose, and is read in the memory's order
     gram.column_at[:] = gram.slot_of[:] = np.arange(width)
     gram.used[:] = False
     for name, value in {"waiting": 0, "transposed": 0, "front": 0, "folded": True, "pinned": False}.items():
@@ -284,6 +284,16 @@ def put_into(moments: Moments, running: RunningMoments) -> None:
     state["rows"], state["weight"], state["squared_weight"] = moments.n_samples, moments.weight, moments._squared_weight
     state["scale"], state["staleness"] = 1.0, 0.0
     state["moves_left"] = 0  # this has the gradient recomputed
+
+
+def add_into(moments: Moments, running: RunningMoments) -> None:
+    """Add these moments to what a learner's kernels hold, as if it had learned their rows."""
+    state = running.state[0]
+    moments = moments if state["centred"] else about_zero(moments)
+    if state["weight"]:
+        put_into(moments + of_running(running, moments._columns), running)
+    else:  # this saves two passes through the matrix
+        put_into(replace(moments, n_samples=moments.n_samples + int(state["rows"])), running)
 
 
 def read(path: Path, within_sensors: bool = False) -> Moments:
@@ -383,9 +393,15 @@ def summed(own: Moments, network: Network) -> Moments:
 
 def agreed_columns(own: Columns | None, network: Network) -> Columns:
     """Return the columns that all ranks have, with the names that any rank knows. A rank may know nothing of them."""
+    if network.size == 1 and own is not None:
+        return own
+    # Columns without any name travel as their count, since there may be millions.
+    own_text = (
+        None if own is None else json.dumps([len(names) if names == (None,) * len(names) else names for names in own])
+    )
     agreed = None
-    for rank, text in distinct_texts(network, None if own is None else json.dumps(own)):
-        columns = Columns(*map(tuple, json.loads(text)))
+    for rank, text in distinct_texts(network, own_text):
+        columns = Columns(*((None,) * names if isinstance(names, int) else tuple(names) for names in json.loads(text)))
         try:
             agreed = columns if agreed is None else agreed.matched(columns)
         except InputError as error:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsparse.base.arrays import Indices, Reals
+from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.core import cholesky, penalty
 from distsparse.core.problem import Problem, new_problem
 from distsparse.jit.compiler import compiled
@@ -55,11 +55,12 @@ class NewtonPath:
         deviations = regression.deviation, reciprocal(regression.deviation)
         self._path = _Path(newton, problem, progress, *deviations, np.zeros(n_features, np.int64))
 
-    def solve(self, target: int, levels: Reals) -> Solutions:
-        """Solve at each level in turn, starting from zero. The target must vary."""
+    def solve(self, target: int, levels: Reals, start: Values) -> Solutions:
+        """Solve at each level in turn, starting from these coefficients. The target must vary."""
         path, envelope, spread = self._path, self._path.newton.envelope, self._regression.target_deviation[target]
         envelope.rhs[:] = self._regression.target_correlation[target] * spread
-        envelope.point[:] = envelope.product[:] = 0
+        envelope.point[:] = start * path.deviation
+        envelope.product[:] = path.newton.gram @ envelope.point if start.any() else 0
         path.problem.variance[-1] = spread**2
         solutions = Solutions.zeros(len(levels), len(path.unit), float)
         arguments = (path, np.ascontiguousarray(levels, float), solutions, float(_SETTLED * spread))

@@ -18,7 +18,7 @@ from distsparse.solvers.offline.engine_path import EnginePath
 from distsparse.solvers.offline.moments import Moments
 from distsparse.solvers.offline.newton_path import NewtonPath
 from distsparse.solvers.offline.regression import Regression, reciprocal
-from distsparse.solvers.offline.solutions import Solutions
+from distsparse.solvers.offline.solutions import Solutions, Start
 
 Alphas = int | Reals  # how many penalties the default grid has, or the penalties themselves in descending order
 
@@ -37,40 +37,32 @@ class Lassos:
 
     def grid(self, target: int, alphas: Alphas) -> Reals:
         """Return the alphas themselves, or for a count scikit-learn's grid of that many."""
-        if not isinstance(alphas, int):
-            return alphas
-        largest = self._largest_level(target)
-        return np.geomspace(largest, _GRID_RANGE * largest, alphas) if largest else np.full(alphas, _FLAT_GRID)
+        return grid_below(self._largest_level(target), alphas) if isinstance(alphas, int) else alphas
 
-    def path(self, target: int, levels: Reals) -> Solutions:
-        """Solve at each of these descending levels. For a numeric alpha, the level is alpha."""
+    def path(self, target: int, levels: Reals, start: Start | None = None) -> Solutions:
+        """Solve at each of these descending levels, from ``start`` or zero. For a numeric alpha, the level is alpha."""
         regression = self.regression
         if not regression.target_deviation[target]:
             return Solutions.zeros(len(levels), regression.n_features, regression.correlation.dtype)
         # After a long step too many columns would enter at once, so the solver also stops at the rungs between.
         largest = self._largest_level(target)
         rungs = largest * self._solver.LEAST_RATIO ** np.arange(1, math.log(_LOWEST_RUNG, self._solver.LEAST_RATIO))
-        bounds = np.concatenate([[math.inf], levels, [0]])  # a rung lies between the bounds ``after`` − 1 and ``after``
+        above, coef = start or (math.inf, np.zeros(regression.n_features))
+        rungs = rungs[rungs < above]
+        bounds = np.concatenate([[above], levels, [0]])  # a rung lies between the bounds ``after`` − 1 and ``after``
         after = np.searchsorted(-bounds, -rungs)
         is_needed = (after <= len(levels)) & (bounds[after] < self._solver.LEAST_RATIO * bounds[after - 1])
         if not is_needed.any():
-            return self._solver.solve(target, levels)
+            return self._solver.solve(target, levels, coef)
         steps = np.sort(np.append(levels, rungs[is_needed]))[::-1]
-        return self._solver.solve(target, steps).at(np.searchsorted(-steps, -levels))
+        return self._solver.solve(target, steps, coef).at(np.searchsorted(-steps, -levels))
 
     def at_own_alpha(self, target: int) -> tuple[float, Solutions]:
-        """Solve at the settings' alpha, and return it as a number too.
-
-        For "auto" and "spice" that is the alpha which gives the same lasso on standardised columns.
-        """
-        regression = self.regression
-        problem = new_problem(regression.n_features + 1, float)
-        penalty.configure(problem, regression.settings)
-        level = float(problem.state["alpha"][0])
+        """Solve at the settings' alpha, and return its ``equivalent_alpha`` too."""
+        settings, rows = self.regression.settings, self.regression.effective_rows
+        level = own_level(settings, self.regression.n_features)
         solution = self.path(target, np.array([level]))
-        if regression.settings.self_tuned:
-            return level * float(solution.noise[0]) / math.sqrt(regression.effective_rows), solution
-        return level, solution
+        return equivalent_alpha(settings, level, float(solution.noise[0]), rows), solution
 
     def _largest_level(self, target: int) -> float:
         """Return the least level at which every penalised coefficient is zero."""
@@ -84,6 +76,25 @@ class Lassos:
             return float(levels.max() * math.sqrt(regression.effective_rows))
         levels *= regression.target_deviation[target] * (1 if settings.standardize else regression.deviation)
         return float(levels.max())
+
+
+def grid_below(largest: float, count: int) -> Reals:
+    """Return scikit-learn's grid of alphas, given the least one at which every penalised coefficient is zero."""
+    return np.geomspace(largest, _GRID_RANGE * largest, count) if largest else np.full(count, _FLAT_GRID)
+
+
+def own_level(settings: Settings, n_features: int) -> float:
+    """Return the level that the settings' alpha has among this many columns."""
+    if not isinstance(settings.alpha, str):
+        return settings.alpha
+    problem = new_problem(n_features + 1, float)
+    penalty.configure(problem, settings)
+    return float(problem.state["alpha"][0])
+
+
+def equivalent_alpha(settings: Settings, level: float, noise: float, effective_rows: float) -> float:
+    """Return a numeric alpha, or for "auto" and "spice" the one that gives the same lasso on standardised columns."""
+    return level * noise / math.sqrt(effective_rows) if settings.self_tuned else level
 
 
 def lasso_path(

@@ -12,15 +12,15 @@ from distsparse.solvers.pruning import SMALLEST_RESIDUAL
 from distsparse.solvers.refit import least_squares, pruned
 
 
-def pruned_refit(regression: Regression, target: int, lasso: Values) -> Values:
-    """Return the coefficients that ``OnlineLasso.refit`` gives for this lasso."""
+def pruned_refit(regression: Regression, target: int, lasso: Values, n_features: int) -> Values:
+    """Return the coefficients that ``OnlineLasso.refit`` gives for this lasso, chosen among ``n_features``."""
     if not regression.target_deviation[target]:
         return lasso
     is_free = regression.factors == 0
     columns = np.flatnonzero(((lasso != 0) | is_free) & (regression.deviation > 0))
     rhs = regression.target_correlation[target, columns]
     matrix = np.block([[1, rhs.conj()], [rhs[:, np.newaxis], regression.correlation[np.ix_(columns, columns)]]])
-    limits = regression.n_features, regression.effective_rows, regression.settings.positive
+    limits = n_features, regression.effective_rows, regression.settings.positive
     kept = pruned(matrix, np.append(False, is_free[columns]), *limits)
     return _fit_on(regression, target, columns[kept - 1].tolist())
 

@@ -12,6 +12,8 @@ from distsparse.jit.kernels import EPSILON
 from distsparse.settings import Settings
 from distsparse.solvers.offline.moments import Moments, about_zero
 
+NOTHING_TO_FIT = "there are no rows, or every sample weight is zero, so there is nothing to fit"
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -35,7 +37,7 @@ class Regression:
         if moments._shift.dtype.kind == "c":
             settings.check_complex()
         if not moments.weight:
-            raise InputError("there are no rows, or every sample weight is zero, so there is nothing to fit")
+            raise InputError(NOTHING_TO_FIT)
         if settings.fit_intercept:
             moments._check_has_mean()
         else:
@@ -78,9 +80,13 @@ class Regression:
 
 
 def variances(moments: Moments) -> Reals:
-    """Return each column's variance. As in the engine, one as small as the rounding of the mean counts as zero."""
-    variance = moments._scatter.diagonal().real / moments.weight
-    return np.where(variance > 16 * (EPSILON * np.abs(moments._shift)) ** 2 + SMALLEST_VARIANCE, variance, 0.0)
+    """Return each column's variance, ``without_rounding``."""
+    return without_rounding(moments._scatter.diagonal().real / moments.weight, moments._shift)
+
+
+def without_rounding(variance: Reals, mean: Values) -> Reals:
+    """Return these variances. As in the engine, one as small as the rounding of its mean counts as zero."""
+    return np.where(variance > 16 * (EPSILON * np.abs(mean)) ** 2 + SMALLEST_VARIANCE, variance, 0.0)
 
 
 def reciprocal(deviation: Reals) -> Reals:

@@ -8,6 +8,13 @@ from numpy.typing import DTypeLike, NDArray
 from distsparse.base.arrays import Reals, Values
 
 
+class Start(NamedTuple):
+    """A lasso that is already solved, from which a path goes on to lower levels."""
+
+    level: float
+    coef: Values
+
+
 class Solutions(NamedTuple):
     """One target's lassos. Each array has an entry, or a row, for each penalty."""
 

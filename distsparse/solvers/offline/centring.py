@@ -1,0 +1,117 @@
+"""All ranks' rows with one target, about their pooled mean: each column's variance, and the gradient at any point.
+
+Nothing here forms a Gram matrix, except for the few columns that ``moments_of`` is given.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from distsparse.base.arrays import LARGEST_VALUE, Indices, Reals, Values
+from distsparse.base.errors import InputError
+from distsparse.network.collectives import sum_in_pieces
+from distsparse.network.communicator import failing_together
+from distsparse.network.protocol import Network
+from distsparse.solvers.offline.columns import Columns
+from distsparse.solvers.offline.moments import Moments, of_rows, summed
+from distsparse.solvers.offline.regression import NOTHING_TO_FIT, without_rounding
+from distsparse.solvers.offline.rows import CheckedRows, check_usable
+from distsparse.solvers.offline.tables import table_of
+
+# A column is shifted if its mean square is this many times its variance. The others lose at most four bits.
+_LARGE_MEAN = 16
+
+
+class CentredRows:
+    """All ranks make each call together, and get the same bits. Without an intercept, the mean is taken as zero.
+
+    Parameters
+    ----------
+    features : array or sparse matrix
+        This rank's rows, in a form that ``table_of`` takes. They are refused here if a value is not usable.
+    targets, weights : array
+        Each has an entry for each of those rows. The targets are complex if any rank has complex data.
+    fit_intercept : bool
+        Whether to centre the rows.
+    network : Network
+        It joins the ranks.
+    """
+
+    def __init__(self, features: Any, targets: Values, weights: Reals, fit_intercept: bool, network: Network) -> None:
+        self._weights, self._network, self.dtype = weights, network, targets.dtype
+        self.n_features = features.shape[1]
+        self._weight, squared_weight = self.pooled(np.array([weights.sum(), weights @ weights])).tolist()
+        if not self._weight:
+            raise InputError(NOTHING_TO_FIT)
+        self.effective_rows = self._weight / squared_weight * self._weight
+
+        self._target_mean = 0.0
+        for _ in range(2 * fit_intercept):  # the second step removes what the first one's rounding has left
+            step = self._mean(np.array([weights @ targets]))[0]
+            targets, self._target_mean = targets - step, self._target_mean + step
+        self._targets = np.ascontiguousarray(targets)
+        self._weighted_targets = weights * targets
+        spread = self._mean(np.array([np.vdot(targets, self._weighted_targets).real]))
+        self.target_variance = float(without_rounding(spread, np.array([self._target_mean]))[0])
+
+        self._shift = np.zeros(self.n_features, self.dtype)
+        self._table = table_of(features, self._shift)
+        sums = self._table.column_sums(weights, self._weighted_targets)
+        with failing_together(network):
+            # The sums of squares vouch for the values, which saves a pass, unless small weights could hide one.
+            if not sums[1].real.max() < LARGEST_VALUE**2 * weights.min(initial=1):
+                check_usable(features, "X")
+        squares = self._take_sums(sums, fit_intercept)
+        if (is_large := squares > _LARGE_MEAN * self.variance).any():
+            self._shift = np.where(is_large, self._offset, 0)
+            self._table = table_of(features, self._shift)
+            self._take_sums(self._table.column_sums(weights, self._weighted_targets), fit_intercept)
+        self.variance: Reals = without_rounding(self.variance, self._shift)
+
+    def take(self, columns: Indices) -> Any:
+        """Return this rank's part of these ascending columns, for the two methods below. No other rank is involved."""
+        return self._table.take(columns)
+
+    def moments_of(self, taken: Any) -> Moments:
+        """Return the pooled moments of some columns and the target. Their mean is not that of the rows as given."""
+        with failing_together(self._network):
+            own = of_rows(CheckedRows(taken, self._targets[:, np.newaxis], self._weights, Columns.of(taken.shape[1])))
+        return summed(own, self._network)
+
+    def residuals(self, columns: Indices, taken: Any, coef: Values) -> Values:
+        """Return this rank's g·x + c − y, with a row for each row x of ``coef``, which has only these columns."""
+        residuals: Values = np.ascontiguousarray(coef @ taken.T)
+        residuals -= self._targets
+        residuals -= (coef @ self._offset[columns])[:, np.newaxis]
+        return residuals
+
+    def gradients(self, residuals: Values) -> tuple[Values, Values]:
+        """Return G x − b and bᴴx − κ for each row of ``residuals``. This is one pass through X."""
+        products = self._table.products(residuals * self._weights)
+        return self._mean(products), self._mean(residuals @ self._weighted_targets.conj())
+
+    def intercept(self, coef: Values) -> float | complex:
+        """Return the best intercept for coefficients of all the columns."""
+        used = np.flatnonzero(coef != 0)
+        intercept: float | complex = (self._target_mean - coef[used] @ (self._shift[used] + self._offset[used])).item()
+        return intercept
+
+    def pooled(self, own: Values) -> Values:
+        """Return the sum of an array over the ranks. It may be summed in place."""
+        if self._network.size > 1:
+            own = np.ascontiguousarray(own)
+            sum_in_pieces(self._network, own.reshape(-1).view(float))
+        return own
+
+    def _mean(self, own: Values) -> Values:
+        total = self.pooled(own)
+        total *= 1 / self._weight
+        return total
+
+    def _take_sums(self, own: Values, fit_intercept: bool) -> Reals:
+        """Set what follows from the table's ``column_sums``, and return each column's mean square about the shift."""
+        mean, squares, products = self._mean(own)
+        self._offset = mean if fit_intercept else np.zeros(self.n_features, self.dtype)  # the mean less the shift
+        self.variance = squares.real - (self._offset * self._offset.conj()).real
+        self.gradient_at_zero: Values = -products
+        return np.asarray(squares.real)

@@ -1,0 +1,212 @@
+"""Passes through all of X that copy no more than a few of its columns, and the Gram matrix of a sparse X.
+
+X may be dense or sparse, and stored by rows or by columns. Each table stands for X less a ``shift``, which is zero
+except in the columns whose mean would cost digits.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from distsparse.base.arrays import Indices, Reals, Values
+from distsparse.jit.compiler import compiled
+from distsparse.jit.kernels import inner, local_kernel, scaled
+
+_ENTRIES_AT_ONCE = 1 << 16  # a shifted copy of this many stays in the cache
+
+
+class Table(Protocol):
+    def column_sums(self, weights: Reals, vector: Values) -> Values:
+        """Return, as three rows, Σ w x, Σ w |x|² and Σ conj(x) · vector for each column x."""
+
+    def products(self, vectors: Values) -> Values:
+        """Return Σ conj(x) · v, with a row for each row v of ``vectors`` and a column for each column x."""
+
+    def take(self, columns: Indices) -> Any:
+        """Return a copy of these ascending columns, which is sparse if X is."""
+
+
+def table_of(features: Any, shift: Values) -> Table:
+    """Return the table of a contiguous array, or of a CSR or CSC matrix without duplicate entries."""
+    return _Dense(features, shift) if isinstance(features, np.ndarray) else _Sparse(features, shift)
+
+
+def dense_columns(matrix: Any, columns: Indices, shift: Values) -> Values:
+    """Return these columns of a sparse matrix as an array, less their part of ``shift``."""
+    if not len(columns):
+        return np.zeros((matrix.shape[0], 0), shift.dtype)
+    return np.asarray(matrix[:, columns].toarray() - shift[columns])
+
+
+def sparse_gram(by_columns: Any) -> Values:
+    """Return XᴴX as an array, for X in CSC. SciPy's product would first build it as a sparse matrix."""
+    gram = np.zeros((by_columns.shape[1],) * 2, by_columns.dtype)
+    columns, rows = _Compressed.of(by_columns), _Compressed.of(by_columns.tocsr())
+    compiled(_add_gram, (columns, rows, gram), (columns.kinds, rows.kinds))(columns, rows, gram)
+    return gram
+
+
+class _Dense:
+    def __init__(self, features: Values, shift: Values) -> None:
+        self._features, self._shift, self._is_shifted = features, shift, bool(shift.any())
+        self._by_rows = features.flags.c_contiguous
+
+    def column_sums(self, weights: Reals, vector: Values) -> Values:
+        sums = np.zeros((3, len(self._shift)), vector.dtype)
+        entry, lines = (_sum_by_rows, self._features) if self._by_rows else (_sum_by_columns, self._features.T)
+        arguments = (lines, self._shift, weights, vector, sums)
+        compiled(entry, arguments, (lines.dtype, vector.dtype))(*arguments)
+        return sums
+
+    def products(self, vectors: Values) -> Values:
+        features, shift, conjugates = self._features, self._shift, vectors.conj()
+        if features.dtype == vectors.dtype and not self._is_shifted:
+            return np.asarray(conjugates @ features).conj()
+        # Subtracting the shift also turns single precision into double, a part at a time.
+        (count, width), products = features.shape, np.zeros((len(vectors), len(shift)), vectors.dtype)
+        if self._by_rows:
+            step = max(_ENTRIES_AT_ONCE // width, len(vectors))
+            for rows in (slice(start, start + step) for start in range(0, count, step)):
+                products += conjugates[:, rows] @ (features[rows] - shift)
+        else:
+            step = max(_ENTRIES_AT_ONCE // count, len(vectors))
+            for columns in (slice(start, start + step) for start in range(0, width, step)):
+                products[:, columns] = conjugates @ (features[:, columns] - shift[columns])
+        return products.conj()
+
+    def take(self, columns: Indices) -> Values:
+        taken = self._features.take(columns, axis=1) if self._by_rows else self._features.T[columns].T
+        taken = taken.astype(self._shift.dtype, copy=False)
+        if self._is_shifted:
+            taken -= self._shift[columns]
+        return taken
+
+
+class _Compressed(NamedTuple):
+    """The arrays of a CSR or CSC matrix. The indices are viewed as unsigned, which Numba uses without a test."""
+
+    data: Values
+    indices: Values
+    indptr: Values
+
+    @classmethod
+    def of(cls, matrix: Any) -> "_Compressed":
+        data, *places = map(np.ascontiguousarray, (matrix.data, matrix.indices, matrix.indptr))
+        return cls(data, *(array.view(f"u{array.itemsize}") for array in places))
+
+    @property
+    def kinds(self) -> tuple[np.dtype[Any], ...]:
+        return tuple(array.dtype for array in self)
+
+
+class _Sparse:
+    """A shifted column has few zeros, so it is also kept dense, and its results come from that copy."""
+
+    def __init__(self, features: Any, shift: Values) -> None:
+        self._features, self._shifted = features, np.flatnonzero(shift != 0)
+        self._copy = dense_columns(features, self._shifted, shift)
+        self._dense = _Dense(self._copy, np.zeros(len(self._shifted), shift.dtype))
+
+    def column_sums(self, weights: Reals, vector: Values) -> Values:
+        features, matrix = self._features, _Compressed.of(self._features)
+        sums = np.zeros((features.shape[1], 3), vector.dtype)  # a column's three sums share a cache line
+        entry, arguments = _sum_csr if features.format == "csr" else _sum_csc, (matrix, weights, vector, sums)
+        compiled(entry, arguments, matrix.kinds)(*arguments)
+        if len(self._shifted):
+            sums[self._shifted] = self._dense.column_sums(weights, vector).T
+        return sums.T
+
+    def products(self, vectors: Values) -> Values:
+        products: Values = np.ascontiguousarray((self._features.T @ vectors.conj().T).T).conj()
+        if len(self._shifted):
+            products[:, self._shifted] = self._dense.products(vectors)
+        return products
+
+    def take(self, columns: Indices) -> Any:
+        from scipy import sparse
+
+        taken, is_shifted = self._features[:, columns], np.isin(columns, self._shifted)
+        if not is_shifted.any():
+            return taken
+        shifted = sparse.csc_array(self._copy[:, np.isin(self._shifted, columns)])
+        both = sparse.hstack([taken[:, ~is_shifted].tocsc(), shifted], format="csc")
+        return both[:, np.argsort(np.argsort(is_shifted, kind="stable"))]
+
+
+def _sum_by_rows(rows: Values, shift: Values, weights: Reals, vector: Values, sums: Values) -> None:
+    spare = len(rows) % 4
+    for i in range(spare):
+        _add_row(rows[i], shift, weights[i], vector[i], sums)
+    for i in range(spare, len(rows), 4):
+        _add_four_rows(rows[i : i + 4], shift, weights[i : i + 4], vector[i : i + 4], sums)
+
+
+@local_kernel
+def _add_row(row: Values, shift: Values, weight: float, value: Any, sums: Values) -> None:
+    for k in range(len(shift)):
+        x = row[k] - shift[k]
+        sums[0, k] += scaled(x, weight)
+        sums[1, k] += weight * inner(x, x)
+        sums[2, k] += x.conjugate() * value
+
+
+@local_kernel
+def _add_four_rows(rows: Values, shift: Values, weights: Reals, vector: Values, sums: Values) -> None:
+    """Do what ``_add_row`` does for each, with a quarter of the reads and writes of ``sums``."""
+    wa, wb, wc, wd = weights[0], weights[1], weights[2], weights[3]
+    va, vb, vc, vd = vector[0], vector[1], vector[2], vector[3]
+    for k in range(len(shift)):
+        a, b, c, d = rows[0, k] - shift[k], rows[1, k] - shift[k], rows[2, k] - shift[k], rows[3, k] - shift[k]
+        sums[0, k] += scaled(a, wa) + scaled(b, wb) + scaled(c, wc) + scaled(d, wd)
+        sums[1, k] += wa * inner(a, a) + wb * inner(b, b) + wc * inner(c, c) + wd * inner(d, d)
+        sums[2, k] += a.conjugate() * va + b.conjugate() * vb + c.conjugate() * vc + d.conjugate() * vd
+
+
+def _sum_by_columns(columns: Values, shift: Values, weights: Reals, vector: Values, sums: Values) -> None:
+    for k in range(len(columns)):
+        sums[0, k], sums[1, k], sums[2, k] = _sums_of_column(columns[k], shift[k], weights, vector)
+
+
+@local_kernel
+def _sums_of_column(column: Values, shift: Any, weights: Reals, vector: Values) -> tuple[Any, float, Any]:
+    total = product = vector.dtype.type(0)
+    squares = 0.0
+    for i in range(len(column)):
+        x = column[i] - shift
+        total += scaled(x, weights[i])
+        squares += weights[i] * inner(x, x)
+        product += x.conjugate() * vector[i]
+    return total, squares, product
+
+
+def _add_gram(columns: _Compressed, rows: _Compressed, gram: Values) -> None:
+    for k in range(len(gram)):  # the matrix is filled a row at a time, and that row stays in the cache
+        out = gram[k]
+        for entry in range(columns.indptr[k], columns.indptr[k + 1]):
+            i, factor = columns.indices[entry], columns.data[entry].conjugate()
+            for other in range(rows.indptr[i], rows.indptr[i + np.uint64(1)]):
+                out[rows.indices[other]] += factor * rows.data[other]
+
+
+def _sum_csr(matrix: _Compressed, weights: Reals, vector: Values, sums: Values) -> None:
+    data, indices, indptr = matrix.data, matrix.indices, matrix.indptr
+    for i in range(len(weights)):
+        weight, value = weights[i], vector[i]
+        for entry in range(indptr[i], indptr[i + 1]):
+            x, k = data[entry], indices[entry]
+            sums[k, 0] += scaled(x, weight)
+            sums[k, 1] += weight * inner(x, x)
+            sums[k, 2] += x.conjugate() * value
+
+
+def _sum_csc(matrix: _Compressed, weights: Reals, vector: Values, sums: Values) -> None:
+    data, indices, indptr = matrix.data, matrix.indices, matrix.indptr
+    for k in range(len(sums)):
+        total = product = vector.dtype.type(0)
+        squares = 0.0
+        for entry in range(indptr[k], indptr[k + 1]):
+            x, i = data[entry], indices[entry]
+            total += scaled(x, weights[i])
+            squares += weights[i] * inner(x, x)
+            product += x.conjugate() * vector[i]
+        sums[k, 0], sums[k, 1], sums[k, 2] = total, squares, product
