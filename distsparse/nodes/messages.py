@@ -453,6 +453,8 @@ class Rekey(Message, frozen=True):
 class ReadClock(Message, frozen=True):
     """The sensor should answer at once, whatever it is doing."""
 
+    present: int | None = None  # This is the time that most hosts keep, once that is known.
+
 
 class LeapJudged(Message, frozen=True):
     verdict: Verdict

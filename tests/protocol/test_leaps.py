@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from distsparse.nodes.coordinator import clocks, events
@@ -9,23 +10,44 @@ from distsparse.nodes.coordinator.leaps import Witness, verdict_on
 from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.messages import ClockReading, Join, ReadClock
 from distsparse.settings import Settings
-from distsparse.sources.time.leaps import Leap, SourceTime, tolerance_of
+from distsparse.sources.chunk import Chunk
+from distsparse.sources.position import Bookmark
+from distsparse.sources.time.leaps import Leap, LeapGuard, SourceTime, tolerance_of
 from distsparse.sources.time.options import DAY, HOUR, SECOND, Timing
 
 NOW, YEAR = 1_800_000_000 * SECOND, 365 * DAY
 OLD = -3 * YEAR  # A replay has such stamps. All times here are counted from NOW.
 
 
-def sensor(newest=0, leap=None, age=6, silence=0, lead=0, clock=0, returned=False, ended=False, step=False):
+def sensor(newest=0, leap=None, age=6, silence=0, lead=0, clock=0, returned=False, step=False, in_vain=None, **more):
     if leap is not None:
         is_far = newest is not None and abs(leap - newest) > HOUR
         leap = Leap(1, NOW + leap - age * SECOND, age * SECOND, False, returned, is_far, step)
     newest = None if newest is None else NOW + newest
-    return Witness(SourceTime(newest, newest, silence * SECOND, lead, 10 * SECOND, ended, leap), NOW + clock)
+    tolerance, ended, racing = more.get("tolerance", 10 * SECOND), more.get("ended", False), more.get("racing", False)
+    time = SourceTime(newest, newest, silence * SECOND, lead, tolerance, ended, leap, racing)
+    return Witness(time, NOW + clock, in_vain and NOW + in_vain)
 
 
 LOCAL = {"newest": 8 * HOUR, "lead": 8 * HOUR}  # These stamps are in local time, without --timezone.
+SLOW = {"newest": -300 * SECOND, "silence": 300, "tolerance": 2400 * SECOND}  # It gives a row every ten minutes.
 CASES = {
+    "summer time at the only sensor": ([sensor(leap=9 * HOUR, **LOCAL)], "believe"),
+    "an hour ahead of another sensor": ([sensor(leap=HOUR), sensor()], "skip"),
+    "an hour ahead, and back": ([sensor(leap=HOUR, returned=True)], "skip"),
+    "slow sensors may still follow": ([sensor(leap=HOUR, age=200), sensor(**SLOW), sensor(**SLOW)], "wait"),
+    "slow sensors have not followed": ([sensor(leap=HOUR, age=400), sensor(**SLOW), sensor(**SLOW)], "skip"),
+    "one slow sensor is no majority": ([sensor(leap=HOUR), sensor(**SLOW), sensor(), sensor()], "skip"),
+    "the first to start in local time": ([sensor(None, leap=8 * HOUR, age=99), sensor(None, silence=99)], "wait"),
+    "the other never starts": ([sensor(None, leap=8 * HOUR, age=3601), sensor(None, silence=3601)], "believe"),
+    "the other has no rows": ([sensor(None, leap=YEAR, age=0), sensor(None, ended=True)], "believe"),
+    "the earlier of two simulations": ([sensor(None, leap=YEAR), sensor(None, leap=YEAR + DAY)], "believe"),
+    "the later of two simulations": ([sensor(None, leap=YEAR + DAY), sensor(None, leap=YEAR)], "wait"),
+    "the later one follows": ([sensor(None, leap=YEAR + DAY), sensor(YEAR, lead=YEAR, ended=True)], "believe"),
+    "a week's gap in a simulation": ([sensor(YEAR, leap=YEAR + 7 * DAY, lead=YEAR, age=0)], "believe"),
+    "a host is a minute behind": ([sensor(None, leap=-60 * SECOND, clock=-60 * SECOND), sensor()], "believe"),
+    "the others never catch up": ([sensor(OLD + DAY, leap=OLD + 2 * DAY, in_vain=OLD + DAY), sensor(OLD)], "believe"),
+    "newest first in a backlog": ([sensor(-DAY, leap=-HOUR, returned=True), sensor(-DAY, racing=True)], "wait"),
     "one of three is ahead": ([sensor(leap=8 * HOUR), sensor(), sensor()], "skip"),
     "the others may still follow": ([sensor(leap=8 * HOUR, age=1), sensor(), sensor()], None),
     "it has come back": ([sensor(leap=8 * HOUR, age=1, returned=True), sensor()], "skip"),
@@ -64,6 +86,82 @@ def test_the_verdict(sensors, action):
     for order in (others, others[::-1]):
         verdict = verdict_on(own.time.leap, own, order, NOW, SECOND)
         assert (verdict and verdict.action) == action
+
+
+def test_a_gap_in_a_backlog_leaves_the_lead_of_local_stamps():
+    own = sensor(-DAY, leap=-HOUR, lead=8 * HOUR)
+    assert verdict_on(own.time.leap, own, [], NOW, SECOND).lead == 8 * HOUR
+
+
+class Guarded:
+    """A run's only sensor: a LeapGuard whose leaps are judged at once, on a clock that the test moves."""
+
+    label, live, is_journaled, ended, held, set_aside, usual_gap = "pipe", True, True, False, 0, 0, 0
+
+    def __init__(self, bookmark=None):
+        self.seconds, self.warnings, self._lines, self._chunk = 0, [], 0, None
+        self.guard = LeapGuard(self, Timing(every=SECOND), False, self.warnings.append, self)
+        if bookmark is not None:
+            self.guard.resume(bookmark)
+
+    def now(self):
+        return self.seconds
+
+    def passed(self):
+        return None
+
+    def resume(self, bookmark):
+        return bookmark
+
+    def next_chunk(self, timeout):
+        chunk, self._chunk = self._chunk, None
+        return chunk
+
+    def give(self, errors, pause=10):
+        """Give a row for each of these errors of the clock, so many seconds apart."""
+        for error in errors:
+            self.seconds, self._lines = self.seconds + pause, self._lines + 1
+            now = NOW + self.seconds * SECOND
+            self._chunk = Chunk(np.zeros((1, 1)), np.array([self._lines]), "", (), np.array([now + error]))
+            for _ in range(3):
+                self.guard.next_chunk(0)
+                self.guard.measure_lead(now)
+                own = Witness(self.guard.time(), now)
+                if own.time.leap and (verdict := verdict_on(own.time.leap, own, [], now, SECOND)):
+                    self.guard.take(verdict)
+        return self.guard.wrong_clock
+
+
+@pytest.mark.parametrize("history", ["a drift", "an earlier release", "a frozen time", "a cure before any right row"])
+def test_a_wrong_clock_is_still_skipped_after(history):
+    source = Guarded(Bookmark("", 1, 0, stamp=NOW) if history == "an earlier release" else None)
+    if history == "a frozen time":
+        source.give([YEAR, YEAR, 0])
+        source.guard.rewind()
+    elif history == "a cure before any right row":
+        source.give([YEAR, YEAR])
+        source.guard.rewind()
+        source.give([0])
+    else:
+        assert source.give([k * SECOND for k in range(60)], pause=3600) == 0
+    assert source.give([8 * HOUR] * 5) == 5
+
+
+def test_a_clock_that_keeps_going_wrong_gets_few_warnings():
+    source = Guarded()
+    assert source.give([0, 8 * HOUR] * 30 + [0]) == 30
+    assert ["only counted" in text for text in source.warnings] == [False] * 9 + [True]
+    source.give([0], pause=86_400)
+    source.give([8 * HOUR, 0])
+    assert len(source.warnings) == 11
+
+
+def test_rows_that_are_out_of_order_seldom_have_the_clocks_read():
+    source, states = Guarded(), set()
+    for error in [0, -2 * HOUR] * 30:
+        source.give([error], pause=1)
+        states.add(source.guard.state)
+    assert len(states) == 2
 
 
 def test_a_short_half_life_tolerates_less():

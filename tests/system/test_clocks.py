@@ -135,12 +135,13 @@ def test_a_true_gap_costs_no_row_although_the_coordinators_clock_is_wrong(plant,
     assert "the coordinator's clock is 365 days" in plant.ended.err
 
 
-def test_a_fast_replay_with_each_sensors_own_gaps_costs_no_row(plant):
+@pytest.mark.parametrize("epoch", [1_400_000_000, 3_000_000_000], ids=["past", "future"])
+def test_a_fast_replay_with_each_sensors_own_gaps_costs_no_row(plant, epoch):
     plant.start(*STAMPED)
     dice = np.random.default_rng(0)
     for name, start in zip(NAMES, [0, 2 * HOUR, 600], strict=True):
-        steps = dice.choice([1, 900, 2 * HOUR], 300, p=[0.97, 0.02, 0.01])
-        plant.send(name, (1_400_000_000 + start + np.cumsum(steps)).tolist())
+        steps = dice.choice([1, 900, 2 * HOUR, 30 * HOUR], 300, p=[0.965, 0.02, 0.01, 0.005])
+        plant.send(name, (epoch + start + np.cumsum(steps)).tolist())
     plant.assert_is_exact(estimate := plant.finish())
     assert figures(estimate, "skipped") == [0, 0, 0]
 

@@ -8,7 +8,7 @@ from distsparse.sources.time.options import SECOND
 
 
 class ClockNews:
-    """The news for one connection. A coordinator reads the clock of a sensor that arrives without being told to."""
+    """The news for one connection. It starts with nothing to tell, since the coordinator asks each new arrival."""
 
     def __init__(self, client: CoordinatorClient, guard: LeapGuard | None, clock: Clock) -> None:
         self._client, self._guard, self._clock = client, guard, clock
@@ -24,6 +24,8 @@ class ClockNews:
     def _take(self, message: ReadClock | LeapJudged) -> None:
         guard = self._guard
         if isinstance(message, ReadClock):
+            if guard is not None and message.present is not None:
+                guard.measure_lead(message.present)
             self._note_as_told()
             self._client.send(ClockReading(self._clock.stamp(), guard.time() if guard else None))
         elif guard is not None:
@@ -33,4 +35,5 @@ class ClockNews:
         self._told_offset, self._told_state = self._offset(), self._guard and self._guard.state
 
     def _offset(self) -> float:
+        """Return the time of day less the monotonic time. That changes only when the clock is set."""
         return self._clock.stamp() - self._clock.now() * SECOND

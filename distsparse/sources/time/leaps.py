@@ -5,6 +5,7 @@ knows their hosts' clocks; nodes/coordinator/leaps.py has its rules. A step is n
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
@@ -27,6 +28,11 @@ Action = Literal["believe", "wait", "skip"]
 _USUAL_GAPS = 4  # A step of up to so many of the source's usual gaps is no leap.
 _MOST_HELD_CELLS = 16 * CHUNK_CELLS  # Further rows stay in the journal, unread.
 _NO_LINE = 0  # A row with this number stands for a reading of the clock that stamps rows on arrival.
+_DRIFT = 0.01  # Stamps that gain more than this share on real time are those of a backlog, a replay or a simulation.
+_RACING_SECONDS = 5.0  # They count as racing for so long after that.
+_STEADY_SECONDS = 600.0  # After so long without racing, they show how far the clock that stamps them is ahead.
+_SECONDS_BETWEEN_FALLS = 60.0  # Rows that are often out of order have the clocks read no more often than this.
+_MOST_TOLD_A_DAY = 10  # A clock that keeps going wrong gets no more warnings than this.
 
 
 def tolerance_of(every: int | None, forgetting: float) -> int:
@@ -41,7 +47,7 @@ class Leap(NamedTuple):
     number: int  # The process counts its leaps, so that a verdict cannot be taken for that of a later one.
     stamp: int  # This is the first stamp that is held, or else the last that was skipped.
     age: int  # That stamp was read so many microseconds ago.
-    is_skipped: bool
+    is_skipped: bool  # The last verdict was "skip".
     has_returned: bool  # The stamps have come back to where they were.
     is_far: bool  # The leap is too long for rows that are merely out of order.
     is_step: bool  # Stamps of arrival have gone back, at the leap or after it. Only a clock that is set does that.
@@ -50,22 +56,23 @@ class Leap(NamedTuple):
 class SourceTime(NamedTuple):
     """Where a live source's stamps stand. All times are microseconds."""
 
-    newest: int | None  # the greatest stamp that has been believed
-    latest: int | None  # the stamp of the last row that has been believed
+    newest: int | None  # This is the greatest stamp that has been believed.
+    latest: int | None  # This is the stamp of the last row that has been believed.
     silence: int  # The newest stamp was read so long ago.
-    lead: int  # The stamps were this far ahead of the hosts' clocks, when a leap was last believed.
+    lead: int  # The stamps are usually this far ahead of the hosts' clocks, as local times may be.
     tolerance: int  # A step of up to this is no leap.
     has_ended: bool
     leap: Leap | None
+    is_racing: bool = False  # The stamps have just gone faster than real time, as when a backlog is read.
 
 
 class Verdict(NamedTuple):
     """What becomes of the rows of a leap. After "wait", they are still held, but hold up no other sensor."""
 
-    number: int  # the leap's
+    number: int  # This is the leap's number.
     action: Action
     until: int = 0  # No later leap up to this stamp needs a verdict.
-    lead: int = 0  # as in a SourceTime
+    lead: int = 0  # After "believe", this becomes the source's ``SourceTime.lead``.
 
 
 @dataclass
@@ -77,12 +84,33 @@ class _Stretch:
     last: int  # This is the stamp of its last row, which was read at ``last_read_at``.
     last_read_at: float
     held: list[Chunk] = field(default_factory=list)
-    cells: int = 0  # of the held rows
+    cells: int = 0  # The held rows have so many cells.
     action: Action | None = None
     is_over: bool = False  # A further leap has ended it.
     has_returned: bool = False
     skipped: int = 0
     first_skipped: str = ""  # This is the line and the stamp of the first skipped row, for the message.
+
+
+class _Pace:
+    """A watch on whether a source's newest stamp goes faster than real time. Moments are monotonic seconds."""
+
+    def __init__(self) -> None:
+        self.raced_at = -math.inf
+        self.steady_seconds = 0.0  # The stamps have come for so long since they last raced.
+        self._steady_since = math.inf
+        self._mark: tuple[int, float] | None = None  # Any gain is counted from this stamp and its moment.
+
+    def add(self, before: int, newest: int, now: float, tolerance: int) -> None:
+        """Note that the newest stamp has gone on from ``before``."""
+        stamp, moment = self._mark = self._mark or (before, now)
+        gain = newest - stamp - (now - moment) * (1 + _DRIFT) * SECOND
+        if gain > tolerance:
+            self.raced_at = self._steady_since = now
+        if not 0 < gain <= tolerance:
+            self._mark = newest, now
+        self._steady_since = min(self._steady_since, now)
+        self.steady_seconds = now - self._steady_since
 
 
 class LeapGuard(StampedSource):
@@ -93,12 +121,13 @@ class LeapGuard(StampedSource):
     def __init__(
         self, source: StampedSource, timing: Timing, by_arrival: bool, notify: Callable[[str], None], clock: Clock
     ) -> None:
+        """Guard a journaled source. ``by_arrival`` says that this host's clock stamps its rows."""
         super().__init__(source, timing, notify)
         self._by_arrival, self._clock = by_arrival, clock
         self.tolerance = tolerance_of(timing.every, 1.0)
         self._newest: int | None = None  # The next five are those of ``SourceTime`` and ``Verdict``.
         self._latest: int | None = None
-        self._newest_at = clock.now()
+        self._newest_at = self._latest_at = clock.now()
         self._lead = 0
         self._until: int | None = None
         self._leaps = 0
@@ -107,23 +136,36 @@ class LeapGuard(StampedSource):
         self._passed: int | None = None  # Rows that are stamped on arrival have all been given up to this stamp.
         self._skipped = Tally()
         self._resumed_at = Bookmark("", 1, 0)
+        self._pace = _Pace()
+        # The stamps last fell far behind the newest one, which was this, at this moment.
+        self._last_fall: tuple[int | None, float] = None, -math.inf
+        self._told_at: deque[float] = deque(maxlen=_MOST_TOLD_A_DAY)  # The last warnings were given at these moments.
 
     @property
     def state(self) -> tuple[object, ...]:
         """A value that changes whenever the coordinator should look at ``time`` again."""
         stretch = self._stretch
-        has_gone_back = self._newest is not None and self._is_far(self._newest, self._latest)
-        return self._leaps, stretch and (stretch.is_over, self._source.ended), has_gone_back
+        return self._leaps, stretch and (stretch.is_over, self._source.ended), self._last_fall
 
     def time(self) -> SourceTime:
+        """Return what the coordinator needs to know in order to judge this source's leaps, and those of others."""
         leap = None
         if (stretch := self._stretch) is not None and stretch.action != "believe":
             age, is_far = self._since(stretch.read_at), self._is_far(stretch.stamp, self._newest or stretch.last)
             is_step = self._by_arrival and (stretch.has_returned or stretch.stamp < (self._newest or stretch.stamp))
             is_skipped = stretch.action == "skip"
             leap = Leap(self._leaps, stretch.stamp, age, is_skipped, stretch.has_returned, is_far, is_step)
-        silence = self._since(self._newest_at)
-        return SourceTime(self._newest, self._latest, silence, self._lead, self._step, self._source.ended, leap)
+        silence, has_ended = self._since(self._newest_at), self._source.ended
+        is_racing = self._clock.now() < self._pace.raced_at + _RACING_SECONDS
+        return SourceTime(self._newest, self._latest, silence, self._lead, self._step, has_ended, leap, is_racing)
+
+    def measure_lead(self, present: int) -> None:
+        """Note how far the stamps are ahead of the time that most hosts keep, if they go at the pace of real time.
+
+        A clock that has drifted would otherwise pass for a fast simulation, whose leaps are judged more leniently.
+        """
+        if self._newest is not None and self._pace.steady_seconds >= _STEADY_SECONDS:
+            self._lead = max(self._newest + self._since(self._newest_at) - present, 0)
 
     def take(self, verdict: Verdict) -> None:
         """Note a verdict, which the next call of ``next_chunk`` carries out."""
@@ -142,7 +184,7 @@ class LeapGuard(StampedSource):
             if chunk.numbers[-1] == _NO_LINE and self._unjudged is None:  # The source has no further row for now.
                 given = self._carry_out_verdict()
                 break
-        self._take_stock()
+        self._update_counts()
         return given
 
     def passed(self) -> int | None:
@@ -152,8 +194,10 @@ class LeapGuard(StampedSource):
         return self._newest + min(self._since(self._newest_at), self._timing.every or 0)
 
     def rewind(self) -> None:
-        self._newest = self._latest
-        self._until = None
+        # If no right row has come yet, the next one is judged as a first stamp is.
+        self._newest = self._latest = self._latest if self._has_fallen else None
+        self._newest_at = self._latest_at
+        self._until, self._lead, self._pace = None, 0, _Pace()
 
     def bookmark(self, first: int, last: int) -> Bookmark:
         before = self._skipped.before(first)
@@ -166,12 +210,18 @@ class LeapGuard(StampedSource):
         self._skipped = Tally(bookmark.wrong_clock)
         self._newest = self._latest = bookmark.stamp
         self._lead = DAY if bookmark.lead is None else bookmark.lead  # Earlier releases believed up to a day ahead.
-        self._take_stock()
+        self._update_counts()
         return bookmark
 
     @property
     def _step(self) -> int:
+        """The longest step that is no leap, beyond the time that has passed."""
         return max(self.tolerance, _USUAL_GAPS * self._source.usual_gap)
+
+    @property
+    def _has_fallen(self) -> bool:
+        """Whether the last row's stamp is well before the newest one."""
+        return self._newest is not None and self._latest is not None and self._latest < self._newest - self._step
 
     def _since(self, moment: float) -> int:
         return round((self._clock.now() - moment) * SECOND)
@@ -179,7 +229,8 @@ class LeapGuard(StampedSource):
     def _is_far(self, stamp: int, other: int | None) -> bool:
         return other is not None and abs(stamp - other) > far(np.array([self.usual_gap]), 0, self._timing.every)
 
-    def _take_stock(self) -> None:
+    def _update_counts(self) -> None:
+        """Bring the attributes that the batcher reads up to date."""
         stretch, source = self._stretch, self._source
         unsettled = [*(stretch.held if stretch else ()), *([] if self._unjudged is None else [self._unjudged])]
         self.held = source.held + sum(int(np.count_nonzero(chunk.numbers)) for chunk in unsettled)
@@ -193,6 +244,7 @@ class LeapGuard(StampedSource):
             self._end_stretch(stretch)
 
     def _next_unjudged(self) -> Chunk | None:
+        """Return the next rows, or else a reading of the clock that stamps them. None may also mean "not yet"."""
         if (stretch := self._stretch) is not None and (stretch.is_over or stretch.cells > _MOST_HELD_CELLS):
             return None
         chunk, self._unjudged = self._unjudged, None
@@ -222,6 +274,7 @@ class LeapGuard(StampedSource):
         return self._believe([chunk.take(slice(count))]) if count else None
 
     def _as_judged_before(self, chunk: Chunk) -> Chunk | None:
+        """Return those of the rows that were not skipped when they were read before the checkpoint."""
         is_wrong = within(self._resumed_at.wrong_clock_lines, chunk.numbers)
         self._count_skipped(chunk.numbers[is_wrong])
         return None if is_wrong.all() else chunk.take(~is_wrong)
@@ -246,6 +299,7 @@ class LeapGuard(StampedSource):
                 stretch.has_returned = abs(stamp - newest) < abs(stamp - stretch.stamp)
 
     def _carry_out_verdict(self) -> Chunk | None:
+        """Return the held rows if they are believed, and drop them if they are skipped."""
         if (stretch := self._stretch) is None or stretch.action not in ("believe", "skip"):
             return None
         held, stretch.held, stretch.cells = stretch.held, [], 0
@@ -268,8 +322,14 @@ class LeapGuard(StampedSource):
     def _believe(self, chunks: list[Chunk]) -> Chunk | None:
         """Note how far these chunks go, and return their rows."""
         newest, self._latest = max(int(chunk.stamps.max()) for chunk in chunks), int(chunks[-1].stamps[-1])
+        now = self._latest_at = self._clock.now()
         if self._newest is None or newest > self._newest:
-            self._newest, self._newest_at = newest, self._clock.now()
+            self._pace.add(self._newest or newest, newest, now, self._step)
+            self._newest, self._newest_at = newest, now
+        # If all sensors' stamps have fallen back, the run is frozen. Only the coordinator can tell.
+        fell_from, fell_at = self._last_fall
+        if self._has_fallen and self._newest != fell_from and now >= fell_at + _SECONDS_BETWEEN_FALLS:
+            self._last_fall = self._newest, now
         if chunks[-1].numbers[0] == _NO_LINE:
             self._passed = self._latest
         if len(chunks := [chunk for chunk in chunks if chunk.numbers[0] != _NO_LINE]) < 2:
@@ -284,9 +344,16 @@ class LeapGuard(StampedSource):
 
     def _end_stretch(self, stretch: _Stretch) -> None:
         self._stretch = None
-        if stretch.skipped:
-            rows = "1 row was" if stretch.skipped == 1 else f"{stretch.skipped:,} rows were"
-            self._notify(f"{self.label}: {rows} skipped for a wrong clock, from {stretch.first_skipped}")
+        if not stretch.skipped or self._has_told_enough:
+            return
+        self._told_at.append(self._clock.now())
+        rows = "1 row was" if stretch.skipped == 1 else f"{stretch.skipped:,} rows were"
+        further = "; for up to a day, further such rows are only counted" if self._has_told_enough else ""
+        self._notify(f"{self.label}: {rows} skipped for a wrong clock, from {stretch.first_skipped}{further}")
+
+    @property
+    def _has_told_enough(self) -> bool:
+        return len(self._told_at) == _MOST_TOLD_A_DAY and self._since(self._told_at[0]) < DAY
 
 
 def _first(flags: NDArray[np.bool_]) -> int:
