@@ -7,6 +7,7 @@ from distsparse.sources.inspection import Inspected, Inspection
 from distsparse.sources.long_table import OneSensor
 from distsparse.sources.shapes.mixing import MixingWatch
 from distsparse.sources.source import Source
+from distsparse.sources.time.carry import carried_columns
 from distsparse.sources.time.options import Timing
 from distsparse.sources.time.ordered import stamped
 
@@ -31,7 +32,7 @@ def filtered(
     if not (design.time or timing.every):
         return source
     timed = stamped(source, design.time, timing, missing, notify, watch)
-    timed.keeps_early_rows = bool(design.carry)  # A value may have last changed long before the other readings.
+    timed.carried = carried_columns(design)
     timed.quantities = len(design.inputs) + 1 if design.pivot else 0
     if own is not None:
         own.see_others = timed.see_other_rows

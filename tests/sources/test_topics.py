@@ -159,6 +159,43 @@ def test_a_reading_that_is_too_late_for_its_mean_is_still_carried(sensor):
     assert (one.learn(), one.batcher.position.late) == ([[2, 11]], 1)
 
 
+@pytest.mark.parametrize("place", [0, 2])
+def test_a_reading_from_long_ago_is_carried(sensor, place):
+    one = sensor("", pivot=("name", "value"), time=("t",), target="y", features=("set",), carry=("set",))
+    start = 1_700_000_400
+    lines = [f"{start + 600 * k},y,{k}" for k in range(4)]
+    lines[place:place] = [f"{start - 9_000_000},set,21", "5,set,99"]
+    one.write("t,name,value", *lines)
+    one.start(one.design())
+    assert one.learn() == [[21, 0], [21, 1], [21, 2]]
+    (warning,) = one.said
+    assert "1970-01-01T00:00:05Z is far from the other stamps" in warning
+
+
+@pytest.mark.parametrize("pivot", [(), ("name", "value")])
+@pytest.mark.parametrize("lines_at_once", [1, 4, 1000])
+def test_a_pipe_may_go_on_with_another_header(sensor, pivot, lines_at_once):
+    table = long_table(0, 12, ["a", "y"]).assign(time=lambda table: table.index, tag="x")
+    headers = [["time", "name", "value"], ["value", "name", "time"], ["tag", "time", "value", "name"]]
+    parts = (table[8 * k :][:8][names].to_csv(index=False) for k, names in enumerate(headers))
+    lines = "".join(parts).splitlines()
+    flags = {"pivot": pivot, "target": "y", "features": ("a",)} if pivot else {"target": "value", "features": ("time",)}
+    expected = (table.pivot(columns="name", values="value") if pivot else table[["time", "value"]]).to_numpy()
+    one = sensor("", **flags)
+    one.write(*lines[:3])
+    found = [one.rows()]
+    for start in range(3, len(lines), lines_at_once):
+        one.write(*lines[start : start + lines_at_once])
+        found += [chunk.values for chunk in iter(lambda: one.source.next_chunk(0), None)]
+    np.testing.assert_array_equal(np.concatenate(found), expected)
+
+    for first, rows in ((2, 0), (10, 8), (12, 9)):  # A sensor may start again before, at or after a header.
+        one.source.resume(one.source.bookmark(first, first - 1))
+        found = [chunk.values for chunk in iter(lambda: one.source.next_chunk(0), None)]
+        np.testing.assert_array_equal(np.concatenate(found), expected[rows:])
+    assert (one.source.malformed, one.said, len(one.journal.heads)) == (0, [], 3)
+
+
 def test_the_columns_are_chosen_once_each_name_has_come_twice(sensor):
     one = sensor(pivot=TOPICS, target="y")
     for message in ("status online", 'state {"uptime": 3}', "y 1", "y 2", "1 3", "b 4", "1 5"):

@@ -1,7 +1,7 @@
 """A journal as a source. Rows are only ever learned from there, so going on after a restart is the usual path.
 
 Each process that has read a pipe has left a *stream* in the journal. A later one may have a header of its own, or may
-go on without one.
+go on without one. A header with other columns starts a stream too.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ from distsparse.sources.columns import Column, ColumnSelection, Design
 from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks
+from distsparse.sources.formats.text.tables import LaterHeaderError
 from distsparse.sources.live.feed import Feed
 from distsparse.sources.live.heads import StreamReader, TableOpener
 from distsparse.sources.live.journal import Head
@@ -38,6 +39,7 @@ class JournalSource(Source):
         self._chunks: Iterator[Chunk] | None = None  # of the pending lines
         self._preamble = b""  # streams that ended before their first row; they may hold the only header
         self._is_unfit = False  # the stream has other columns, and is passed over
+        self._later_header = 0  # This line was last tried as the start of a stream, for being another header.
         self._parsed = 1  # the first line that no chunk has held or passed
 
     @property
@@ -95,6 +97,7 @@ class JournalSource(Source):
             bookmark = bookmark.at_start_of(self.journal.id)
         self._pending, self._malformed = Pending(self.journal, bookmark.first, bookmark.lost), Tally(bookmark.malformed)
         self._parsed, self._chunks, self._preamble = bookmark.first, None, b""
+        self._later_header = 0
         earlier = [head for head in self.journal.heads if head.start < bookmark.first]
         self._table = self._reopen(earlier[-1]) if earlier else None
         return bookmark
@@ -131,7 +134,7 @@ class JournalSource(Source):
                 first = pending.first
                 if (chunk := self._next_of_pending()) is not None:
                     return chunk
-                is_stuck = pending.first == first
+                is_stuck = pending.first == first and not pending.starts_stream
                 continue
             had_ended = self.feed.ended
             if not pending.fetch() and (is_stuck or not pending.text):
@@ -156,6 +159,9 @@ class JournalSource(Source):
         except LineError as error:
             if self._table.lines.ran_out and not pending.is_whole:
                 done = error.number  # a quoted cell goes on in lines that are yet to come
+            elif isinstance(error, LaterHeaderError) and error.number != self._later_header:
+                done = self._later_header = error.number
+                pending.starts_stream, pending.may_start_mid_line = True, False
             elif self.forgive(error):
                 done = error.number + 1
             else:

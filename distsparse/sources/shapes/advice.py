@@ -19,9 +19,9 @@ from distsparse.sources.shapes.paths import FILE
 _MOST_ROWS = 5_000_000  # A mistyped name is searched for no further than this.
 _MOST_NUMBER_COLUMNS = 20  # A table with more is taken to have a column for each quantity already.
 _VALUES = re.compile(r"(?i)(.*value|.*wert|(.*[\W_])?(val|state|reading|measurement|result|valeur|valor))([\W_].*)?")
-# A column of numbers with such a name tells what was measured, as a historian's tag ids do.
+# A column of numbers with such a name tells what was measured or where, as a historian's tag ids do.
 _IDS = re.compile(
-    r"(?i:(.*[\W_])?(id|(tag|point|sensor|channel|param(eter)?|variable)[\W_]?(id|index|code)?))|.*[a-z]I[dD]"
+    r"(?i:(.*[\W_])?(id|(tag|point|sensor|channel|param(eter)?|variable|site|station|device|node)[\W_]?(id|index|code)?))|.*[a-z]I[dD]"
 )
 _KINDS = {FILE: "the name of a file", TOPIC: "a topic"}
 

@@ -55,6 +55,7 @@ class IntervalBatcher(Batcher):
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
         self._waiting = RowGroups.of(nothing, self._grid, self._average, design)
         self._past = Past(design, self._average)
+        source.carry_early_rows(self._carry_on)
         self._given = 0  # A live source has given so many rows, in this process and before.
         self._newest = -NEVER  # the latest interval that a row has been read for
         # These are the latest interval that a live source has moved on to, and the interval of its last row.
@@ -332,6 +333,10 @@ class IntervalBatcher(Batcher):
             self._newest = max(self._newest, int(self._waiting.intervals[-1]))
         if self.position.late > late and self._source.is_journaled:
             self._move_bookmark()
+
+    def _carry_on(self, chunk: Chunk) -> None:
+        """Keep the carried readings of these rows in force, though the rows give no mean."""
+        self._past.carry_on(RowGroups.of(chunk, self._grid, self._average, self._design, self.ranges))
 
     def _move_on(self, stamps: Indices) -> None:
         """Note how far a live source has come.

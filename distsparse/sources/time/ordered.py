@@ -42,7 +42,8 @@ class StampedSource(SourceFilter):
         self.next_stamp: int | None = None  # A row with this stamp is held until the other sensors have got as far.
         self.skipped_to = 0  # This is the last line that was skipped for a wrong clock.
         self.see_rows: Callable[[Chunk], None] = lambda _: None  # This is called with each chunk that is given.
-        self.keeps_early_rows = False  # A file's row is not wild for lying far before the others.
+        self.carried: list[int] = []  # These columns may have last changed long before the other readings.
+        self._carry: Callable[[Chunk], None] = lambda _: None
         self.quantities = 0  # Under --pivot, each row has a reading of at most one of the first so many columns.
 
     def passed(self) -> int | None:
@@ -50,6 +51,12 @@ class StampedSource(SourceFilter):
 
     def rewind(self) -> None:
         """Note that the run's time has been set back."""
+
+    def carry_early_rows(self, carry: Callable[[Chunk], None]) -> None:
+        """Have ``carry`` called with a live source's rows that lie far before the others and have a carried reading."""
+        self._carry = carry
+        if isinstance(self._source, StampedSource):
+            self._source.carry_early_rows(carry)
 
     def see_other_rows(self, chunk: Chunk) -> None:
         """Look at the rows of a long table's other sensors, which may show how its stamps are written."""
@@ -147,7 +154,7 @@ class SortedFile(StampedSource):
 
     def _sort(self) -> Iterator[StampedRows]:
         sorter = Sorter(self._spool)
-        judge = FileJudge(self._timing, self.keeps_early_rows)
+        judge = FileJudge(self._timing, keeps_early_rows=bool(self.carried))
         repeated = RepeatedHours(self._timing, self._place, self._notify, self.quantities)
         for chunk, parsed in self._settled_chunks():
             rows = repeated.without(*self._rows(chunk, parsed))
@@ -263,6 +270,16 @@ class LiveByStamp(StampedSource):
             self._good_stamps += int((parsed.is_valid & (parsed.stamps > possible_times()[0])).sum())
             yield part, parsed
             chunk = chunk.take(slice(len(part.numbers), None))
+
+    def _set_aside(self, rows: StampedRows) -> None:
+        """Leave out wild rows. An early one with a carried reading gets no warning, since that is still in force."""
+        is_early = (possible_times()[0] < rows.stamps) & (rows.stamps < (self._judge.state[0] or 0))
+        is_carried = is_early & ~np.isnan(rows.values[:, self.carried]).all(axis=1)
+        if is_carried.any():
+            early = rows.take(is_carried).in_order()
+            self._carry(Chunk(early.values, early.keys[:, LINE], self.label, (), early.stamps))
+            self._leave_out(rows.take(is_carried))
+        super()._set_aside(rows.take(~is_carried))
 
     def _as_judged_before(self, rows: StampedRows) -> list[StampedRows]:
         if not len(rows.keys):

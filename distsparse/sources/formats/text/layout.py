@@ -57,11 +57,7 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     """
     sample, with_numbers = read_sample(lines, text, cells, live)
     asked = {folded(name) for name in wanted if not name.isdecimal()}
-    if (
-        not live
-        and text.header is None
-        and (end := first_table_end(sample, asked, text.delimiter, cells)) < len(sample)
-    ):
+    if text.header is None and (end := first_table_end(sample, asked, text.delimiter, cells)) < len(sample):
         lines.put_back(sample[end:])
         sample, own = sample[:end], set(sample[:end])
         with_numbers = [line for line in with_numbers if line in own]

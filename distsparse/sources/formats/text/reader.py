@@ -19,7 +19,7 @@ from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
 from distsparse.sources.formats.text.layout import find_layout, known_layout
 from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.sample import is_comment
-from distsparse.sources.formats.text.tables import ABSENT, line_with_cell, may_be_damaged, places_in
+from distsparse.sources.formats.text.tables import ABSENT, LaterHeaderError, line_with_cell, may_be_damaged, places_in
 from distsparse.sources.formats.text.totals import before_totals, skip_totals
 from distsparse.sources.formats.text.units import (
     STATES,
@@ -82,8 +82,6 @@ class TextReader:
         self._cells.decimal = layout.decimal
         self.columns = layout.columns
         self._header_rows = layout.header_rows
-        # A live source's journal is read again from its middle, where a later header would be out of sight.
-        self._follows_headers = bool(layout.header_line) and not source.live
         for notice in layout.notices:
             self._notify(f"{source.label}: {notice}")
 
@@ -109,7 +107,8 @@ class TextReader:
         self._expect(units_by_column(self.columns, used, units))
         lines = self._lines
         # The scanner stops at a header only if it reads numbers, so otherwise the last text's name is looked for.
-        name = self.columns[texts[-1]].name if texts and not used and self._follows_headers else ""
+        name = self.columns[texts[-1]].name if texts and not used and self._layout.header_line else ""
+        self._name_at = -1
         while lines.fill():
             values: Values = np.empty((CHUNK_CELLS // max(len(used) + len(texts), 1) + 1, len(used)))
             numbers = np.empty(len(values), np.int64)
@@ -210,7 +209,7 @@ class TextReader:
         """Skip the line of this error if the user has allowed that, and return whether it was skipped."""
         if self._source.skip is None or not isinstance(error, LineError) or error.number >= self._lines.number:
             return False
-        if isinstance(error, _LayoutError):
+        if isinstance(error, _LayoutError | LaterHeaderError):
             return False
         self._source.skip(error)
         if self._continuation:  # A quote that was cut open has taken good lines with it.
@@ -248,9 +247,15 @@ class TextReader:
 
     def _follow_header(self, number: int, cells: list[str]) -> bool:
         """Return whether this line is a header, and if so read the next lines by it."""
-        places = places_in(cells, self.columns) if self._follows_headers else None
+        places = places_in(cells, self.columns) if self._layout.header_line else None
         if places is None:
             return False
+        if self._source.live:
+            # A journal is read again from its middle, so it must keep the header. The next line cannot be waited for.
+            if may_be_damaged(cells, self.columns):
+                return False
+            cause = "another header starts here; give each table as a source of its own"
+            raise LaterHeaderError(self._lines.where, number, cause)
         if may_be_damaged(cells, self.columns) and (line := self._lines.next()) is not None:
             self._lines.put_back([line])
             if line.strip() and len(split(line, self._layout.delimiter) or ()) != len(cells):

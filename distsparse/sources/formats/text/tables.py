@@ -6,6 +6,7 @@ The first header names the file's columns. A later one may have them in another 
 import re
 from collections.abc import Collection, Sequence
 
+from distsparse.base.errors import LineError
 from distsparse.sources.columns import Column, folded
 from distsparse.sources.formats.options import WHITESPACE
 from distsparse.sources.formats.text.cells import Cells
@@ -14,6 +15,10 @@ from distsparse.sources.formats.text.sample import is_content
 
 ABSENT = -1
 _FEWEST_ROWS = 3  # A line with the names but fewer rows below it may be among the settings above the header.
+
+
+class LaterHeaderError(LineError):
+    """A live source has sent another header. A reader that starts at this line can go on from there."""
 
 
 def first_table_end(sample: list[str], asked: Collection[str], delimiter: str | None, cells: Cells) -> int:
