@@ -253,9 +253,17 @@ def test_a_tuned_model_learns_on(name, load):
 @pytest.mark.parametrize("name", ["3/horizon.npz", "3/tuned-horizon.npz", "4/horizon.pickle", "4/tuned-horizon.pickle"])
 def test_a_stored_model_forecasts_with_the_estimates_that_it_kept(name):
     """Each has tracked north.csv with a horizon of 3."""
-    new = TunedLasso(horizon=3) if "tuned" in name else OnlineLasso(0.1, horizon=3)
-    model = (type(new).load if name.endswith("npz") else unpickled)(SAMPLES.parent / name)
-    assert_allclose(model.track(*PARTS[1]).prediction, new.track(*stacked(PARTS)).prediction[40:], atol=0.01)
+    path, (X, y) = SAMPLES.parent / name, PARTS[1]
+    model = (TunedLasso if "tuned" in name else OnlineLasso).load(path) if path.suffix == ".npz" else unpickled(path)
+    with np.load(SAMPLES.with_name("3") / f"{path.stem}.npz") as stored:
+        kept = np.isin(stored["past.numbers"], (38, 39))
+        if "tuned" in name:
+            models = np.einsum("ij,ijk->ik", stored["past.weights"], stored["past.models"])[kept]
+        else:
+            models = np.column_stack([stored["past.coef"], stored["past.intercept"]])[kept]
+    expected = [*((X[:2] * models[:, :-1]).sum(axis=1) + models[:, -1]), *model.predict(X[2:3])]
+    assert_allclose(model.track(X, y).prediction[:3], expected, rtol=1e-12)
+    assert (model.horizon, model.n_samples_seen_) == (3, 80)
 
 
 def test_a_stored_run_with_a_horizon_and_sensors_intercepts_forecasts_on(processes):

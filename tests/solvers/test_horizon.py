@@ -148,6 +148,19 @@ def test_a_tuned_forecast_is_near_the_best_possible_and_has_honest_intervals(hor
     assert np.mean((trace.upper - trace.lower)[later]) < 1.3 * 2 * 1.645 * best
 
 
+def test_rows_that_no_model_could_forecast_are_no_outliers():
+    X, y = sparse_data(1200, COLUMNS)
+    trace = TunedLasso(horizon=6).track(X, y + 50, 60)
+    assert not trace.prediction[:360].any()
+    assert trace.outlier.sum() < 3
+    assert (trace.upper - trace.lower)[360:].max() < 5 * np.std((trace.prediction - y)[360:])
+
+
+def test_a_tuned_fit_does_not_depend_on_the_horizon():
+    X, y = sparse_data(200, COLUMNS)
+    assert_array_equal(*(TunedLasso(horizon=horizon).fit(X, y + 50).predict_interval(X) for horizon in (1, 6)))
+
+
 def test_a_run_of_errors_within_the_horizon_is_not_taken_for_a_change():
     X, y = sparse_data(900, COLUMNS)
     y[600:605] += 30

@@ -32,7 +32,7 @@ def add_residual(overlap: Scalars, residual: Any) -> None:
 def close_instant(overlap: Scalars, horizon: int, factor: float) -> None:
     """Add the instant's ratio to those before it, which keep ``factor`` of their weight."""
     state = overlap[0]
-    if state.squares < 1e-200:  # the target is stuck
+    if state.squares < 1e-200:  # there are no residuals yet, or the target is stuck
         state.total, state.squares = 0j, 0.0
         return
     state.ratios = factor * state.ratios + inner(state.total, state.total) / state.squares

@@ -108,7 +108,7 @@ def judge(
         longest_error = min(longest_error, longest_limit)
         fast_error, size = min(fast_error, largest_error(deviation)), min(size, largest_error(deviation))
     state.longest_share = min(state.longest_share, state.share)
-    if state.horizon > 1 and error > 0:
+    if state.horizon > 1 and error > 0 and width > 0:  # The first rows have no model, and all share its error.
         add_residual(residuals.overlap, scaled(residual, slow_error / error))
     sums[FAST] += fast_error * fast_error
     sums[SLOW] += slow_error * slow_error

@@ -170,13 +170,17 @@ def _take_row(tuner: Tuner, batch: Batch, results: Results, row: int, is_new_ins
     if len(past.numbers):
         for j in range(len(mixture.predictions)):
             mixture.predictions[j] = dot(features, past.models[oldest, j]) + past.models[oldest, j, len(features)]
-        prediction, width = mixed(mixture, past.weights[oldest]), past.half_widths[oldest]
-    else:
+        results.prediction[row] = prediction = mixed(mixture, past.weights[oldest])
+        results.half_width[row] = width = past.half_widths[oldest]
+    # A forecast without an interval was made before any row was known. It says nothing about this row or the models, so
+    # the present ones judge the row.
+    if not len(past.numbers) or past.half_widths[oldest] == 0:
         for m in range(_count(tuner)):
             mixture.predictions[2 * m] = dot(features, memories[m].lasso) + memories[m].intercepts[0]
             mixture.predictions[2 * m + 1] = dot(features, memories[m].refit) + memories[m].intercepts[1]
         prediction, width = mixed(mixture, mixture.weights), half_width(tuner.residuals)
-    results.prediction[row], results.half_width[row] = prediction, width
+    if not len(past.numbers):
+        results.prediction[row], results.half_width[row] = prediction, width
     if weight < NEGLIGIBLE_WEIGHT:
         return
     if is_new_instant and not verdict.new_rows:
