@@ -14,6 +14,7 @@ from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
 from distsparse.estimator.times import TimeUnits
 from distsparse.estimator.validation import checked_features, checked_targets
+from distsparse.settings import Settings
 from distsparse.solvers.archive import Archive
 from distsparse.solvers.factory import from_state, state_of
 from distsparse.solvers.learner import Learner
@@ -82,6 +83,9 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
 class StreamRegressor(Regressor):
     """An estimator that keeps a learner, so that it can go on with further rows."""
+
+    # This keeps the last call's parameters and their Settings. Checking them again would take longer than an instant.
+    _checked: tuple[tuple[Any, ...], Settings] | None = None
 
     def predict(self, X: ArrayLike) -> Values:
         raise NotImplementedError

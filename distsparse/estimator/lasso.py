@@ -132,9 +132,6 @@ class OnlineLasso(StreamRegressor):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
     __metadata_request__partial_fit = __metadata_request__fit
 
-    # This keeps the last call's parameters and their Settings. Checking them again would take longer than an instant.
-    _checked: tuple[tuple[Any, ...], Settings] | None = None
-
     def __init__(
         self,
         alpha: float | str = "auto",

@@ -1,6 +1,7 @@
 """``TunedLasso``: the estimator that needs no settings."""
 
 import dataclasses
+import operator
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -150,8 +151,7 @@ class TunedLasso(StreamRegressor):
         self, X: Any, y: Any, continues: bool, rows_per_instant: int = 1, instants: Any = None
     ) -> tuple[Data, Grouping]:
         """Check a call, and only then make the learner ready for it."""
-        tuning = Tuning(cast(tuple[float, ...], self.memories), self.robust, self.coverage)
-        settings = Settings(fit_intercept=self.fit_intercept, tuning=tuning, horizon=self.horizon)
+        settings = self._settings()
         rows = checked_rows(X, y, None, self._time_units if continues else {}, may_be_empty=False)
         grouping = Grouping.checked(len(rows.targets), rows_per_instant, instants)
         if continues:
@@ -165,6 +165,16 @@ class TunedLasso(StreamRegressor):
             self._start(learner, rows.names, (0, 1))
         self._time_units = rows.time_units
         return rows, grouping
+
+    def _settings(self) -> Settings:
+        parameters = (self.memories, self.robust, self.coverage, self.fit_intercept, self.horizon)
+        # A list of memories may have been changed in place, but a tuple cannot have been.
+        if self._checked and type(self.memories) is tuple and all(map(operator.is_, parameters, self._checked[0])):
+            return self._checked[1]
+        tuning = Tuning(cast(tuple[float, ...], self.memories), self.robust, self.coverage)
+        settings = Settings(fit_intercept=self.fit_intercept, tuning=tuning, horizon=self.horizon)
+        self._checked = (parameters, settings)
+        return settings
 
     def _learning(self, call: Callable[..., _Result], *arguments: Any) -> _Result:
         had_advice = self._learner.short_memory_warning(in_run=False)
