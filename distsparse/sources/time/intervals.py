@@ -123,15 +123,19 @@ class IntervalBatcher(Batcher):
         return Upcoming(offered.tolist(), unread, max(self._open, held) if self.live else NEVER, self._passed[0][1])
 
     def follow(self, last: int | None) -> None:
-        """Note the run's last interval. If it has gone back behind rows that were taken, forget how far they went."""
+        """Note the run's last interval. If it and the stamps are back behind rows that were taken, forget those."""
         reached, last = self.position.last, -NEVER if last is None else last
         if not self.live or reached is None or reached <= last:
+            return
+        passed = self._source.passed()
+        latest = self._last_interval if self._design.time else NEVER if passed is None else self._grid.number(passed)
+        if latest >= reached:  # This source's stamps have gone on, so the rows that wait here are as right as ever.
             return
         self._source.rewind()
         is_wrong = self._waiting.intervals >= reached
         skipped = self.position.skipped + int(is_wrong.sum())
         self._waiting, self._past = self._waiting.take(~is_wrong), Past(self._design, self._average)
-        self._newest = self._moved_to = self._last_interval = last
+        self._newest = self._moved_to = max(last, latest)
         self._passed = deque([(-np.inf, -NEVER)])
         self._learned = up_to(self._learned, last + 1) if self._average else self._learned
         spans = up_to(self.position.spans, last + 1)
