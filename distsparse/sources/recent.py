@@ -26,6 +26,10 @@ class RecentRows:
         # A mean can do without weights, and without a reading of a column that is carried.
         optional = {*design.carry, design.weights or ""} if averages else set()
         self._needed = np.flatnonzero([name not in optional for name in design.columns])
+        # A row without a target can be predicted, unless the target's past is among the features.
+        only_learned = "" if design.target_lags else design.target
+        self._to_predict = np.array([design.columns[k] != only_learned for k in self._needed], bool)
+        self.predicts = False  # The run has --predictions, so a row that can only be predicted is usable too.
         self._read_at = np.full(len(self._needed), -math.inf)  # Each needed column had its last reading then.
         self.columns = ColumnWatch(design.columns, optional)
         self.usable_at: float | None = None  # The last usable row was read then, by ``clock.now``.
@@ -39,11 +43,12 @@ class RecentRows:
         if not (new and len(self._needed)):
             return
         is_missing, now = np.isnan(values[-new:, self._needed]), self._clock.now()
+        counts = self._to_predict if self.predicts and self._to_predict.any() else slice(None)
         if self._averages:
             self._read_at[~is_missing.all(axis=0)] = now
-            if (oldest := float(self._read_at.min())) > -math.inf:
+            if (oldest := float(self._read_at[counts].min())) > -math.inf:
                 self._note_usable(oldest)
-        elif not is_missing.any(axis=1).all():
+        elif not is_missing[:, counts].any(axis=1).all():
             self._note_usable(now)
 
     def _note_usable(self, at: float) -> None:

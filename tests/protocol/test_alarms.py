@@ -70,6 +70,19 @@ class Watched:
         self.said += [alarm.kind if ending is None else "over" for alarm, ending in self.keeper.update()]
 
 
+@pytest.mark.parametrize("averages", [False, True])
+@pytest.mark.parametrize("predicts", [False, True])
+def test_a_soft_sensor_is_not_silent_between_its_references(averages, predicts):
+    watched = Watched(averages)
+    watched.recent.predicts = predicts
+    for target in [3.0] * 10 + [np.nan] * 40:
+        watched.row_after(10, (1.0, 2.0, target))
+    assert watched.said == ([] if predicts else ["silent"])
+    for _ in range(20):
+        watched.row_after(10, (1.0, np.nan, np.nan))
+    assert watched.said == ["silent"]
+
+
 @pytest.mark.parametrize(
     "gaps",
     [[3600] * 50, [0.01] * 200 + [900] + ([0.01] * 200 + [900]) * 3, np.random.default_rng(0).exponential(60, 2000)],

@@ -28,17 +28,19 @@ class SourceWatch:
         self._goes_by_stamps = config.timing.every is not None
         self.reader = ""  # For a live source, this tells its findings from those of earlier passes over the journal.
         self.recent: RecentRows | None = None
-        self.configure(config)
         if isinstance(source, JournalSource):
             self.reader, self._first_new_line = secrets.token_hex(4), source.journal.end_at_opening
             gap = min(config.timeout / _GAPS_A_TIMEOUT, _SHORTEST_GAP)
             self.recent = RecentRows(design, config.timing.average, gap, clock)
             inspection.follow_journal(source.journal.end)
             batcher.see_chunk = self._see
+        self.configure(config)
 
     def configure(self, config: RunConfig) -> None:
-        """Take the present coordinator's --range."""
+        """Take the present coordinator's --range and --predictions."""
         self._batcher.ranges = self._inspection.limits = Ranges(config.text.ranges, self._design.columns)
+        if self.recent is not None:
+            self.recent.predicts = config.predictions is not None
 
     def _see(self, chunk: Chunk) -> None:
         assert self.recent is not None
