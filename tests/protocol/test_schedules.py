@@ -23,10 +23,12 @@ from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.learning import rounds
 from distsparse.nodes.learning.forgetting import Forgotten
 from distsparse.nodes.learning.model import Model
+from distsparse.nodes.learning.predicting import Predictions
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.sensor.client import CoordinatorClient
 from distsparse.report import requests
+from distsparse.report.predictions.written import Written
 from distsparse.settings import Settings
 from distsparse.solvers.pooled import PooledLearner
 from distsparse.sources.columns import ColumnSelection, Design
@@ -235,6 +237,10 @@ def _takes_repeats_for_rows(self, delivery):
     return _addition_for(self, delivery._replace(is_duplicate=False))
 
 
+def _finds_no_line(self, lines, *_, **__):
+    return np.zeros(len(lines.rows), bool)
+
+
 _addition_for = Deliveries.addition_for
 _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.peek_at
 
@@ -250,6 +256,8 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
         (Forgotten, "left_out_of", lambda _, batch, *__: batch, (WrongRows, WrongResult)),
         (commands, "forget_copies", lambda *_: None, WrongRows),
         (Deliveries, "addition_for", _takes_repeats_for_rows, (WrongRows, WrongResult)),
+        (Written, "has", _finds_no_line, WrongRows),
+        (Predictions, "borrow", lambda *_: None, WrongRows),
     ],
     ids=[
         "rows learned twice",
@@ -259,6 +267,8 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
         "forgotten rows read again",
         "forgotten rows in a copy",
         "repeats",
+        "rows predicted twice",
+        "missed rows not predicted",
     ],
 )
 def test_a_planted_fault_is_caught(compiled, monkeypatch, owner, name, fault, verdict):

@@ -14,6 +14,7 @@ from unittest import mock
 
 from in_memory import HUB
 from judges import Hang, Intruder, WrongResult
+from prediction_files import FOLDER
 
 from distsparse.base.errors import WriteError
 from distsparse.network.zmq import admission
@@ -119,6 +120,8 @@ class HostFaults:
         def owner(path):
             if path.parent.name == REQUESTS:  # A command that could not be written would simply not have been given.
                 return "operator"
+            if path.parent.name == FOLDER and self._schedule.config.run.fusion:
+                return "hub"
             name = path.parent.name if path.parent.suffix == ".journal" else path.name.lstrip(".")
             return name[:2] if name[:2] in self._schedule.parts and ".copy" not in name else "hub"
 

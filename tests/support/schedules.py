@@ -28,6 +28,7 @@ from clock_faults import ClockFaults
 from host_faults import HostFaults
 from in_memory import HUB, Sockets, World
 from judges import ALPHA, Hang, Judge, Restless, WrongResult
+from prediction_files import judge_files, perhaps_predicting
 from reference import sparse_data
 from simulated_sources import COLUMNS, START, ArraySource, Publisher, SimulatedFeed
 
@@ -109,7 +110,7 @@ class Schedule:
         self.dice = dice = random.Random(seed)
         has_live = dice.random() < 0.4
         by_arrival = has_live and seed % 20 != 1 and dice.random() < 0.15  # Every source is then live and real.
-        self.config = random_config(dice, folder, has_live, by_arrival)
+        self.config = perhaps_predicting(random_config(dice, folder, has_live, by_arrival), seed)
         self.world = World(dice, latency=dice.choice([1e-4, 1e-3, 4e-3]))
         # Each sensor's rows follow a model of their own, so that counting any twice, or not at all, shows.
         longest, self.parts = 20 if self.config.run.regret else 70, {}
@@ -157,7 +158,8 @@ class Schedule:
                 return "forgot all"
             if status in (0, 3):
                 self.judge.judge_result(status)
-                self.clocks.judge_result(Folder(self.config.out).read_record())
+                self.clocks.judge_result(record := Folder(self.config.out).read_record())
+                judge_files(self.config, self.parts, record)
             if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "NAT"} and status != 0:
                 raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
             if attempt == 0:
