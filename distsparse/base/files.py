@@ -165,9 +165,9 @@ class NewerFormatError(InputError):
 
 
 def check_format(path: Path, json: bytes | str, known: int) -> None:
-    """Refuse a JSON text whose ``format`` is not ``known``. Raise msgspec's errors if it has no such field."""
+    """Refuse a JSON text whose ``format`` is not from 1 to ``known``. Raise msgspec's errors if it has none."""
     version = msgspec.json.decode(json, type=_Versioned)["format"]
-    if version != known:
+    if not 1 <= version <= known:
         raise NewerFormatError(f"{path} has format {version}, and this distsparse reads format {known}; upgrade it")
 
 

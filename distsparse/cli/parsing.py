@@ -110,7 +110,7 @@ def _destination(given: dict[str, Any], sources: Sequence[str]) -> "Destination 
     from distsparse.network.mqtt import Topic
     from distsparse.nodes.config import Destination
 
-    if (text := given["predictions"]) is None:
+    if (text := given["predictions"]) is None or (not text and given["resume"]):  # An empty value ends a stored one.
         return None
     if re.match(r"\s*\w{2,}:/", text):  # A mistyped URL must not become a folder, whose name might show a password.
         return Destination(Topic.parse(text, wildcards=False))

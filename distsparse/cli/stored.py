@@ -9,7 +9,7 @@ from typing import Any
 
 from distsparse.base.errors import InputError
 from distsparse.network.topology import NAMED
-from distsparse.nodes.config import StoredGraph
+from distsparse.nodes.config import Destination, StoredGraph
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, RunRecord
 from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design
@@ -56,6 +56,7 @@ class StoredRun:
             carry=_joined(design.carry),
             topology=manifest.topology,
             radius=manifest.radius,
+            predictions=manifest.predictions and Destination.flag_from(manifest.predictions),
         )
         if manifest.timing.half_life is not None:
             del values["forgetting"]

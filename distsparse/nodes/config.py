@@ -1,7 +1,9 @@
 """A run's configuration: the part that every sensor is sent, and the part that only the coordinator needs."""
 
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 from distsparse.network.address import Address
 from distsparse.network.mqtt import Topic
@@ -20,6 +22,20 @@ class Destination:
 
     place: Topic | bytes  # A folder's path counts from the working directory of the process that writes there.
     overwrites: bool = False  # Another run's predictions in that folder may be replaced.
+
+    @property
+    def text(self) -> str:
+        """The flag's value as JSON can hold it: ``%`` and bytes that are not UTF-8 are written as in a URL.
+
+        It holds no password, since ``Topic.parse`` refuses an address with one.
+        """
+        value = self.place.url if isinstance(self.place, Topic) else self.place.decode(errors="surrogateescape")
+        return re.sub("[%\udc80-\udcff]", lambda match: quote(match[0], errors="surrogateescape"), value)
+
+    @staticmethod
+    def flag_from(text: str) -> str:
+        """Return the flag's value that has this ``text``."""
+        return unquote(text, errors="surrogateescape")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The content of estimate.json. docs/formats.md describes it; fields may be added, but never change."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import msgspec
@@ -15,8 +16,17 @@ from distsparse.sources.doubts import Doubt
 from distsparse.sources.history import History
 from distsparse.sources.time.options import Timing
 
-FORMAT = 1
+FORMAT = 2  # This is the newest. ``format_for`` says which one a run is written in.
 MOST_NOTES = 100
+
+
+def format_for(designs: Sequence[Design], timing: Timing, ranges: Sequence[str]) -> int:
+    """Return the oldest format for a run that has had these designs, and has this timing and these values of --range.
+
+    A release that knows only format 1 passes over the fields that it lacks, and so would make other rows of the data.
+    """
+    has_later_columns = any(one.horizon or one.cycles.periods or one.pivot or one.carry or one.units for one in designs)
+    return 2 if has_later_columns or timing.calendar or ranges else 1
 
 
 class Note(msgspec.Struct):
@@ -60,6 +70,7 @@ class Manifest(msgspec.Struct):
     history: History = msgspec.field(default_factory=History)
     changes: list[Note] = []  # ``--resume`` has made these. The record has them too, unless a kill came between.
     commands: list[Command] = []  # These have taken effect, in this order.
+    predictions: str | None = None  # This is ``Destination.text`` for the run's latest --predictions.
 
     @property
     def retired(self) -> list[str]:
@@ -157,7 +168,7 @@ class SensorRecord(SensorMetrics):
 
 
 class RunRecord(msgspec.Struct, kw_only=True):
-    format: int = FORMAT
+    format: int = 1  # It is the same as that of ``run``.
     finished: bool = False
     converged: bool = False
     certified: bool = False

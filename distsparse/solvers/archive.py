@@ -101,8 +101,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
         try:
             archive = zipfile.ZipFile(stream)
             text = archive.read(_HEADER)
-            if msgspec.json.decode(text).get("format") not in range(1, FORMAT):
-                check_format(path, text, FORMAT)
+            check_format(path, text, FORMAT)
             header = msgspec.json.decode(text, type=ArchiveHeader)
             members = (name for name in archive.namelist() if name != _HEADER)
             arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in members}

@@ -114,17 +114,19 @@ class Batcher(ABC):
         """
 
     def predictable(self, journal: str) -> Predictable:
-        """Return the rows of the last peek that have all their features. Call this before ``advance``.
+        """Return the rows of the last peek that have all their features, or all of those for a forecast.
 
-        ``journal`` is the id of a live source's journal.
+        Call this before ``advance``. ``journal`` is the id of a live source's journal.
         """
         features, targets, ends = self._peeked_rows
         instants = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
         ahead = self.features_ahead() if self._design.horizon else features[:, :0]
         arrays = *self._peeked_labels(), instants, features, targets, self.were_complete, ahead
-        has_features = self.were_complete.copy()
-        has_features[~self.were_complete] = ~np.isnan(features[~self.were_complete]).any(axis=1)
-        return Predictable(*arrays, self.position.taken, journal).take(np.flatnonzero(has_features))
+        is_wanted, others = self.were_complete.copy(), ~self.were_complete
+        is_wanted[others] = ~np.isnan(features[others]).any(axis=1)
+        if self._design.horizon:
+            is_wanted[others] |= ~np.isnan(ahead[others]).any(axis=1)
+        return Predictable(*arrays, self.position.taken, journal).take(np.flatnonzero(is_wanted))
 
     @abstractmethod
     def _peeked_labels(self) -> tuple[Indices, Indices]:

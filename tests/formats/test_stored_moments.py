@@ -7,8 +7,10 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from stamped import waves_by_hand
 
 from distsparse import Moments
 from distsparse.solvers.offline.moments import read
@@ -43,6 +45,10 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
     elif "1-every" in path.parts:  # a row came every 30 or 90 seconds, and the half-life was 20 minutes
         minutes = {"north": 30, "south": 90}[owner] * np.arange(20) // 60
         assert_are_of(moments, ROWS[owner][:20], 2 ** (minutes / 20))
+    elif path.relative_to(SAMPLES).parts[0].endswith("-forecast"):
+        frame = pd.read_csv(SAMPLES / "1-forecast" / "north.csv", index_col="time", parse_dates=True)
+        rows = np.column_stack([frame.shift(3), waves_by_hand(frame.index, "Europe/Berlin", "1d"), frame.y])
+        assert_are_of(moments, rows[3:30])
     elif "1-commands" in path.parts:  # North's first 10 rows were forgotten.
         first = 10 * (owner == "north")
         if moments.n_samples:  # One is from just after that.

@@ -76,9 +76,9 @@ def assert_has_errors(processes, errors, instants):
 @pytest.mark.parametrize(
     ("flags", "over_mpi"),
     [
-        (f"--horizon {H}", False),
+        pytest.param(f"--horizon {H}", False, marks=pytest.mark.slow),
         (f"--horizon {H}", True),
-        (f"--horizon {H} --no-blocks", False),
+        pytest.param(f"--horizon {H} --no-blocks", False, marks=pytest.mark.slow),
         (f"--horizon {H}h --every 1h --average", False),
         (f"--horizon {H} --every 1h --average --fusion", False),
     ],
@@ -101,7 +101,7 @@ def test_the_errors_are_those_of_a_loop_that_gets_each_target_late(processes, re
         assert f"forecasts for {lead} ahead" in text
 
 
-@pytest.mark.parametrize("flags", ["", "--every 1h --average --fusion"])
+@pytest.mark.parametrize("flags", ["", pytest.param("--every 1h --average --fusion", marks=pytest.mark.slow)])
 def test_the_baseline_repeats_the_target_of_a_row_that_was_skipped(processes, flags):
     frame = FRAMES["north.csv"].copy()
     frame.loc[TIMES[70], "y"] = np.nan
@@ -120,6 +120,7 @@ def test_a_tuned_run_from_a_file_of_options_has_the_errors_of_the_estimator(proc
     assert_has_errors(processes, TunedLasso(horizon=H).track(X, y, rows_per_instant=2).prediction - y, instants)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_horizon_and_its_earlier_estimates(processes, late_errors):
     processes.run_sources(write(processes, rows=60), *COLUMNS, *EXACT, "--horizon", H)
     sources = write(processes)
@@ -132,6 +133,7 @@ def test_a_resumed_run_keeps_its_horizon_and_its_earlier_estimates(processes, la
     assert_allclose(values_of(estimate), np.append(*pooled_lasso(X.to_numpy()[:, :3], y.to_numpy(), ALPHA)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_live_sensor_goes_on_from_its_journal_with_lags_and_cycles(processes):
     frame = FRAMES["north.csv"]
     header, *lines = frame.tz_convert(ZONE).tz_localize(None).to_csv().encode().splitlines(keepends=True)
@@ -161,11 +163,17 @@ def assert_predicts(processes, folder, frame, *flags, later=0):
     assert list(table.row) == list(range(1, ROWS + H + 1))
 
 
-def test_predict_goes_past_the_end_also_after_solve(processes):
+def test_predict_goes_past_the_end(processes):
     processes.run_sources(write(processes), *COLUMNS, *EXACT, "--horizon", H)
     frame = FRAMES["north.csv"]
     assert_predicts(processes, "results", frame, "north.csv")
     assert_predicts(processes, "results", frame, "north.csv", "--every", "1h", "--average", later=1)
+
+
+@pytest.mark.slow
+def test_predict_goes_past_the_end_in_another_zone_and_after_solve(processes):
+    processes.run_sources(write(processes), *COLUMNS, *EXACT, "--horizon", H)
+    frame = FRAMES["north.csv"]
     frame.tz_localize(None).to_csv(processes.folder / "utc.csv")
     assert_predicts(processes, "results", frame, "utc.csv", "--timezone", "UTC")  # The cycles stay in the run's zone.
     frame.to_csv(processes.folder / "bare.csv", index=False)
@@ -175,12 +183,14 @@ def test_predict_goes_past_the_end_also_after_solve(processes):
     X, y, _ = complete_rows(FRAMES.values())
     X = X.drop(columns=["u[-5]", "sin(1d/2)"])
     solved = processes.estimate("solved")
-    assert solved["features"] == list(X)
+    assert (solved["features"], solved["format"]) == (list(X), 2)
     assert_allclose(values_of(solved), np.append(*pooled_lasso(X.to_numpy(), y.to_numpy(), 0.01)), atol=1e-5)
     assert_predicts(processes, "solved", frame, "north.csv")
 
 
-@pytest.mark.parametrize("flags", ["", "--every 1h", "--rows-per-instant 2"])
+@pytest.mark.parametrize(
+    "flags", ["", *(pytest.param(flags, marks=pytest.mark.slow) for flags in ("--every 1h", "--rows-per-instant 2"))]
+)
 def test_distant_lags_without_a_horizon_get_a_cure_that_keeps_the_columns(processes, flags):
     command = [*write(processes), "--time", "time", "--lags", "3:5", *flags.split()]
     ended = processes.start("run", *command).end(0)
@@ -192,6 +202,7 @@ def test_distant_lags_without_a_horizon_get_a_cure_that_keeps_the_columns(proces
     assert "no forecast's" not in ended.out + ended.err
 
 
+@pytest.mark.slow
 def test_live_rows_that_make_instants_of_their_own_are_no_honest_forecast(processes):
     address = f"tcp://127.0.0.1:{free_port()}"
     coordinator = processes.start("coordinator", "--bind", address, "--sensors", 2, "--horizon", 1, "--wait", 0.05)

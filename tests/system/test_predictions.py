@@ -2,10 +2,12 @@
 
 import csv
 import json
+import os
 import shutil
 import signal
 import subprocess
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,13 +15,13 @@ from broker import Broker, messages_of
 from cluster import distinct_parts
 from msgspec.structs import replace
 from numpy.testing import assert_allclose, assert_array_equal
-from processes import free_port, wait_for
+from processes import ROOT, free_port, wait_for
 from reference import pooled_lasso
 from stamped import FEATURES, readings
 
 from distsparse import OnlineLasso, TunedLasso
 from distsparse.base.batch import Batch
-from distsparse.base.errors import RunError, WriteError
+from distsparse.base.errors import InputError, RunError, WriteError
 from distsparse.cli.parsing import run_options
 from distsparse.cli.runs import run as run_command
 from distsparse.network.protocol import Alone
@@ -27,6 +29,7 @@ from distsparse.nodes import forwarded
 from distsparse.nodes.learning import predicting
 from distsparse.nodes.learning.model import Model
 from distsparse.nodes.messages import MalformedError, Numbers
+from distsparse.report.folder import Folder
 from distsparse.solvers.learner import NO_BLOCKS
 from distsparse.sources.columns import Design
 from distsparse.sources.predictable import Predictable
@@ -36,7 +39,9 @@ ALPHA = 0.05
 EXACT = ["--alpha", ALPHA, "--tol", 1e-13, "--max-sweeps", 10_000]
 TO_FILES = ["--predictions", "out"]
 COLUMNS = [f"x{k}" for k in range(1, 7)]
-WHEREVER_LEARNED = pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+WHEREVER_LEARNED = pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--fusion"], marks=pytest.mark.slow)], ids=["network", "fusion"]
+)  # The quick tests still meet a fusion centre under --tune, and in the schedules.
 
 
 def frames_with_gaps(rows=150, complex_=False):
@@ -121,7 +126,11 @@ def test_each_row_with_its_features_is_predicted_before_it_is_learned(processes,
     assert list(written(processes, "s1")[0])[2:] == ["prediction", "target", "residual"]
 
 
-@pytest.mark.parametrize("flags", [["--forgetting", 0.9, "--no-blocks"], ["--tune"]], ids=["network", "tune"])
+@pytest.mark.parametrize(
+    "flags",
+    [["--forgetting", 0.9, "--no-blocks"], pytest.param(["--tune"], marks=pytest.mark.slow)],
+    ids=["network", "tune"],
+)
 def test_the_flag_changes_nothing_that_is_learned(processes, flags):
     files = saved(processes, frames_with_gaps())
     for out, more in (("with", TO_FILES), ("without", [])):
@@ -133,6 +142,7 @@ def test_the_flag_changes_nothing_that_is_learned(processes, flags):
     assert_allclose(errors, [float(reported[row]) for row in errors.index], rtol=1e-6)
 
 
+@pytest.mark.slow
 @WHEREVER_LEARNED
 def test_complex_rows(processes, flags):
     frames = frames_with_gaps(110, complex_=True)
@@ -206,10 +216,14 @@ def test_a_forecast_is_the_prediction_that_its_row_will_get(processes, flags):
         later = lines["prediction"].reindex(lines.index + 4)
         assert_allclose(lines["forecast"][:-4], later[:-4], rtol=1e-9, atol=1e-9)
         assert lines["forecast"][-4:].notna().all()
+        # After a gap too, each row was forecast, unless nothing had been learned by then.
+        assert set(lines["prediction"].dropna().index[4:] - 4) <= set(lines["forecast"].dropna().index)
+        assert lines.index[0] == 5
     if flags == EXACT:
         shifted = {name: one[COLUMNS].shift(4).assign(y=one["y"]) for name, one in frames.items()}
         expected = by_a_plain_loop(pooled(shifted, lambda one: one.index), exact_lasso(), horizon=4)
-        assert_all_have(processes, expected, settled=14)
+        for name, own in expected.groupby("sensor"):
+            assert_has([line for line in written(processes, name) if line["prediction"]], own, settled=14)
 
 
 # Faults.
@@ -231,11 +245,14 @@ def test_a_killed_run_is_resumed_with_each_row_once(processes, flags):
     assert len(before) < 390
     with (processes.folder / "out" / "s1.csv").open("a") as stream:
         stream.write(f"{rows_of(before)[-1] + 1},,0.")
-    assert "cut short" in processes.start_sources(*command).end(0).err
+    ended = processes.start_sources(command[0], "--resume").end(0)  # The run has kept its flags.
+    assert "cut short" in ended.err
+    assert "predictions go to out" in ended.err
     assert written(processes, "s1")[: len(before)] == before
     assert_all_have(processes, by_a_plain_loop(pooled(frames, lambda one: one.index), exact_lasso()))
 
 
+@pytest.mark.slow
 def test_a_sensor_that_rejoins_and_forgets_has_a_line_for_each_row_that_it_missed(processes):
     frames = {
         name: pd.DataFrame(X, columns=COLUMNS).assign(y=X[:, 0] + 7)
@@ -268,7 +285,9 @@ def feed(job, text):
     job.popen.stdin.flush()
 
 
-@pytest.mark.parametrize("flags", [[], ["--no-checkpoint"]], ids=["journal kept", "journal lost"])
+@pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--no-checkpoint"], marks=pytest.mark.slow)], ids=["journal kept", "journal lost"]
+)
 def test_a_live_row_gets_its_line_at_once_and_only_once(processes, flags):
     frame = frames_with_gaps()["s1"].loc[[*range(25), *range(26, 64), 100, 101]].reset_index(drop=True)
     header, *rows = frame.to_csv(index=False).splitlines(keepends=True)
@@ -288,6 +307,7 @@ def test_a_live_row_gets_its_line_at_once_and_only_once(processes, flags):
     assert_all_have(processes, expected, columns=() if "--no-checkpoint" in flags else ("prediction",))
 
 
+@pytest.mark.slow
 @WHEREVER_LEARNED
 def test_a_late_row_is_predicted_before_it_is_learned_and_keeps_its_number(processes, flags):
     frame = readings(0, 60)
@@ -334,6 +354,7 @@ def test_no_checkpoint_passes_lines_that_could_not_be_written(processes, flags):
     assert_all_have(processes, by_a_plain_loop(pooled(frames, lambda one: one.index), exact_lasso()))
 
 
+@pytest.mark.slow
 def test_a_sensor_that_was_started_by_itself_outlasts_a_failing_disk(processes):
     frame = frames_with_gaps()["s1"][:24]
     header, *rows = frame.to_csv(index=False).splitlines(keepends=True)
@@ -354,8 +375,7 @@ def test_a_sensor_that_was_started_by_itself_outlasts_a_failing_disk(processes):
 
 def test_lines_wait_for_a_disk_only_up_to_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(predicting, "_MOST_HELD_BYTES", 10_000)
-    context = run_command.make_context("run", ["s.csv", "--predictions", str(tmp_path / "out")])
-    model = Model(run_options(context, ["s.csv"]).run, Design("y", ("x",)))
+    model = Model(config_for("--predictions", tmp_path / "out"), Design("y", ("x",)))
     predictions = predicting.Predictions(model, pytest.fail)
     predictions.open("run", ["s"])
     shutil.rmtree(tmp_path / "out")
@@ -369,17 +389,43 @@ def test_lines_wait_for_a_disk_only_up_to_a_limit(tmp_path, monkeypatch):
             predictions.try_flush()
 
 
-def test_what_is_refused(processes):
+@WHEREVER_LEARNED
+def test_a_source_is_never_replaced(processes, flags):
     files = saved(processes, frames_with_gaps())
     source = (processes.folder / "s1.csv").read_bytes()
-    for flags in ([], ["--fusion"]):
-        processes.start_sources(files, "--predictions", ".", "--overwrite", *flags).end().refused("no predictions")
+    processes.start_sources(files, "--predictions", ".", "--overwrite", *flags).end().refused("no predictions")
     assert (processes.folder / "s1.csv").read_bytes() == source
+
+
+@pytest.mark.slow
+def test_the_predictions_of_another_run_are_refused(processes):
+    files = saved(processes, frames_with_gaps())
     processes.run_sources(files, *TO_FILES, out="first")
     processes.start_sources(files, *TO_FILES, "--out", "second").end().refused("another run's predictions")
     processes.run_sources(files, "--predictions", "other", out="second")
-    for url in ("mqtt://me:hunter2@127.0.0.1/a", "mqt://me:hunter2@127.0.0.1/a", "mqtt:/me:hunter2@127.0.0.1/a"):
-        assert "hunter2" not in processes.start_sources(files, "--predictions", url).end().refused("MQTT address").err
+
+
+def config_for(*flags):
+    return run_options(run_command.make_context("run", ["s.csv", *map(str, flags)]), ["s.csv"]).run
+
+
+@pytest.mark.parametrize("start", ["mqtt://", "mqt://", "mqtt:/"])
+def test_an_address_with_a_password_is_refused_without_showing_it(start):
+    with pytest.raises(InputError, match="MQTT address") as refusal:
+        config_for("--predictions", f"{start}me:hunter2@127.0.0.1/a")
+    assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("place", ["100%41 süß", os.fsdecode(b"caf\xe9"), "mqtt://m%40e@127.0.0.1/soft"])
+def test_resume_keeps_the_place_unless_another_or_none_is_given(tmp_path, place):
+    folder = Folder(shutil.copytree(ROOT / "tests" / "formats" / "1-forecast" / "results", tmp_path / "results"))
+    resume, destination = ["--resume", "--out", folder.path], config_for("--predictions", place).predictions
+    assert config_for(*resume).predictions is None
+    manifest = replace(folder.read_manifest(), predictions=destination.text)
+    (folder.checkpoints / "run.json").write_bytes(msgspec.json.encode(manifest))
+    assert config_for(*resume).predictions == destination
+    assert config_for(*resume, "--predictions", "other").predictions.place == b"other"
+    assert config_for(*resume, "--predictions", "").predictions is None
 
 
 def test_a_centre_refuses_rows_to_predict_that_do_not_fit_their_batch():
@@ -388,7 +434,7 @@ def test_a_centre_refuses_rows_to_predict_that_do_not_fit_their_batch():
     batch, message = Batch(X[::2], y[::2], np.arange(3)), forwarded.packed(rows)
     np.testing.assert_equal(forwarded.unpacked(message, batch, 2, "journal", 2), rows)
     changes = [{"instants": np.array([0, 1, 0])}, {"instants": labels}, {"numbers": -labels}, {"ahead": X[1:]}]
-    changes += [{"is_complete": y > 1}, {"features": X * np.nan}, {"targets": X[:, 1] * np.inf}]
+    changes += [{"is_complete": y > 1}, {"features": X + np.inf}, {"targets": X[:, 1] * np.inf}]
     wrong = [forwarded.packed(rows._replace(**change)) for change in changes]
     for one in (*wrong, replace(message, labels=message.labels[1:]), replace(message, targets=Numbers(b"1", False))):
         with pytest.raises(MalformedError):

@@ -203,6 +203,7 @@ class Recorder:
         run, design = self._config.run, plan.manifest.design
         self._add_sensors(plan.manifest, plan.positions)
         self.record = record = RunRecord(
+            format=plan.manifest.format,
             has_checkpoints=run.checkpoint_every is not None,
             solver=run.settings.solver if run.settings.tuning is None else "tuned",
             transport=self._transport,

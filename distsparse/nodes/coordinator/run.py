@@ -15,7 +15,7 @@ from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.coordinator.roster import Member, Roster, Stage
 from distsparse.nodes.messages import Plan, Saved
 from distsparse.report.forecasts import no_forecast_warning
-from distsparse.report.record import FORMAT, Manifest
+from distsparse.report.record import Manifest, format_for
 from distsparse.sources.lags import history_of
 from distsparse.sources.ranges import check_columns
 
@@ -40,9 +40,12 @@ class Run:
         self._graph, self._positions = context.graph_of(roster.names)
         edges = None if self._graph.is_complete else self._graph.edges
         options, topology = planning.defining_options(config), printable(config.topology)
+        version = format_for([design, *earlier], config.run.timing, config.run.text.ranges)
         self.manifest = Manifest(
-            FORMAT, context.run_id, roster.names, design, options, topology, edges, config.run.timing, config.radius
+            version, context.run_id, roster.names, design, options, topology, edges, config.run.timing, config.radius
         )
+        if config.run.predictions is not None:
+            self.manifest.predictions = config.run.predictions.text
         if context.earlier is not None:
             self.manifest.commands = context.earlier.commands
         self._changes: list[str] = []
@@ -82,6 +85,8 @@ class Run:
             yield Inform(f"units: {listed(units, 20)}")
         for text in self._columns.unmatched_gap_codes(self._missing, design):
             yield Warn(f"--missing {text} names no column, so it counts only where a whole cell is written so")
+        if self._context.earlier is not None and self.manifest.predictions:  # The flag may have been kept.
+            yield Inform(f"predictions go to {self.manifest.predictions}")
         if warning := self.manifest.timing.utc_days_warning():
             yield Warn(warning)
         if warning := no_forecast_warning(self.manifest):

@@ -17,7 +17,7 @@ from distsparse.nodes.solving.solution import Solution
 from distsparse.report.doubts import sentences
 from distsparse.report.folder import Folder
 from distsparse.report.page import write_page
-from distsparse.report.record import FORMAT, Manifest, RunRecord, SensorRecord, SolvedRecord
+from distsparse.report.record import Manifest, RunRecord, SensorRecord, SolvedRecord, format_for
 from distsparse.report.tables import PATH_COLUMNS, header_line, number_line
 from distsparse.solvers.offline.fitting import Recipe
 from distsparse.solvers.offline.folds import Split
@@ -52,7 +52,10 @@ def record_of(chosen: Chosen, solution: Solution, recipe: Recipe, penalty: Mappi
     ends = [end_of(part.run.timing, part.origin, part.instant or 0) for part in parts if part.run]
     doubts = [doubt for sensor in sensors for doubt in sensor.doubts]
     converged = fitted.gap <= settings.tol
+    earlier = next((part.record for part in parts if part.record), None)
+    version = format_for([design], timing, earlier.ranges if earlier else ())
     record = RunRecord(
+        format=version,
         finished=True,
         state="finished",
         converged=converged,
@@ -80,9 +83,9 @@ def record_of(chosen: Chosen, solution: Solution, recipe: Recipe, penalty: Mappi
         sensors=sensors,
         pooled_sensors=names,
         doubts=list(sentences(doubts, ColumnSelection()).values()),
-        run=Manifest(FORMAT, secrets.token_hex(6), names, design, options, "complete", None, timing),
+        run=Manifest(version, secrets.token_hex(6), names, design, options, "complete", None, timing),
     )
-    if earlier := next((part.record for part in parts if part.record), None):
+    if earlier:
         record.missing, record.ranges, record.reading = earlier.missing, earlier.ranges, earlier.reading
 
     regression = solution.lassos.regression
