@@ -2,7 +2,7 @@
 
     python lasso_peers.py PEER FOLDER
 
-The folder holds X, y and the alphas. For each line "TOLERANCE LIMIT" that it reads, the process fits once, saves the
+The folder holds X, y and the alphas. For each line "TOLERANCE LIMIT" that it reads, the process fits, saves the
 result in the folder, and prints the processor's seconds. It ends if those reach the limit. One alpha gives the
 coefficients and the intercept, and several give their mean held-out errors.
 
@@ -20,6 +20,7 @@ from scipy import sparse
 from sklearn.model_selection import KFold
 
 FOLDS = 5
+WARM_SECONDS = 0.15  # a short fit is repeated for this long, so that it is not judged on cold caches
 
 
 def by_columns(X):
@@ -92,15 +93,17 @@ def serve(name, folder):
     PEERS[name](few_X, few_y, few_alphas[: len(alphas)], 1e-8)  # skglm compiles on its first call
     for line in sys.stdin:
         tol, limit = map(float, line.split())
-        # scikit-learn's Lasso is allowed to centre X in place, which saves it time.
-        given = X.copy("F") if name == "scikit-learn" and len(alphas) == 1 and not sparse.issparse(X) else X
-        signal.setitimer(signal.ITIMER_PROF, limit)
-        started = time.process_time()
-        result = PEERS[name](given, y, alphas, tol)
-        seconds = time.process_time() - started
-        signal.setitimer(signal.ITIMER_PROF, 0)
+        times = []
+        while sum(times) < WARM_SECONDS:
+            # scikit-learn's Lasso is allowed to centre X in place, which saves it time.
+            given = X.copy("F") if name == "scikit-learn" and len(alphas) == 1 and not sparse.issparse(X) else X
+            signal.setitimer(signal.ITIMER_PROF, limit)
+            started = time.process_time()
+            result = PEERS[name](given, y, alphas, tol)
+            times.append(time.process_time() - started)
+            signal.setitimer(signal.ITIMER_PROF, 0)
         np.save(folder / f"{name}.npy", result)
-        print(seconds, flush=True)
+        print(min(times), flush=True)
 
 
 if __name__ == "__main__":

@@ -27,15 +27,15 @@ TOLERANCES = {
 PATIENCE = 3  # a peer is stopped once it has taken this many times as long as the fastest so far, plus a second
 
 
-def processor_seconds(function, *arguments):
-    started = time.process_time()
-    function(*arguments)
-    return time.process_time() - started
-
-
 def fit_seconds(model, X, y):
-    """Time a whole fit. A sparse matrix remembers that its indices were checked, so each fit gets a new one."""
-    return processor_seconds(model.fit, type(X)((X.data, X.indices, X.indptr), X.shape) if sparse.issparse(X) else X, y)
+    """Time a whole fit as the peers do. A sparse matrix remembers that it was checked, so each fit gets a new one."""
+    times = []
+    while sum(times) < lasso_peers.WARM_SECONDS:
+        given = type(X)((X.data, X.indices, X.indptr), X.shape) if sparse.issparse(X) else X
+        started = time.process_time()
+        model.fit(given, y)
+        times.append(time.process_time() - started)
+    return min(times)
 
 
 class Peer:

@@ -14,7 +14,7 @@ from working_sets import ATTRIBUTES, count_rounds, force_working_sets, wide_data
 
 from distsparse import Moments, OnlineLasso, PooledLasso
 from distsparse.solvers import memory
-from distsparse.solvers.offline import costs, tables
+from distsparse.solvers.offline import costs, tables, working_set
 
 
 def with_duplicates(X):
@@ -150,7 +150,9 @@ def test_the_gap_is_that_of_all_columns(rounds):
         assert not PooledLasso(1e-18).fit(X[:, :20], y).certified_
 
 
-def test_equal_columns_do_not_stop_the_rounds(rounds):
+@pytest.mark.parametrize("rounds_that_drop", [0, 20])
+def test_equal_columns_do_not_stop_the_rounds(rounds_that_drop, rounds, monkeypatch):
+    monkeypatch.setattr(working_set, "_ROUNDS_THAT_DROP", rounds_that_drop)
     X, y = wide_data(columns=10)
     X = np.tile(X, 12)
     assert gap_of_rows(X, y, PooledLasso(0.01).fit(X, y).coef_, 0.01) < 1e-8
@@ -212,7 +214,7 @@ def test_memory_is_the_rows_and_a_few_vectors(kind):
 
 def test_what_does_not_fit_in_memory_is_refused_with_a_cure_that_works(monkeypatch):
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(memory, "available_memory", lambda: costs._MATRICES * 8 * 150**2)
+    monkeypatch.setattr(memory, "available_memory", lambda: costs._MATRICES * 8 * 200**2)
     X = np.random.default_rng(0).normal(size=(300, 2000))
     y = X[:, 3] + np.random.default_rng(1).normal(size=300)
     for call, words in [

@@ -9,14 +9,14 @@ import numpy as np
 
 from distsparse.base.arrays import LARGEST_VALUE, Indices, Reals, Values
 from distsparse.base.errors import InputError
-from distsparse.network.collectives import sum_in_pieces
+from distsparse.network.collectives import sum_hermitian, sum_in_pieces
 from distsparse.network.communicator import failing_together
 from distsparse.network.protocol import Network
 from distsparse.solvers.offline.columns import Columns
-from distsparse.solvers.offline.moments import Moments, of_rows, summed
+from distsparse.solvers.offline.moments import Moments
 from distsparse.solvers.offline.regression import NOTHING_TO_FIT, without_rounding
-from distsparse.solvers.offline.rows import CheckedRows, check_usable
-from distsparse.solvers.offline.tables import table_of
+from distsparse.solvers.offline.rows import check_usable
+from distsparse.solvers.offline.tables import table_of, weighted_gram
 
 # A column is shifted if its mean square is this many times its variance. The others lose at most four bits.
 _LARGE_MEAN = 16
@@ -72,11 +72,19 @@ class CentredRows:
         """Return this rank's part of these ascending columns, for the two methods below. No other rank is involved."""
         return self._table.take(columns)
 
-    def moments_of(self, taken: Any) -> Moments:
-        """Return the pooled moments of some columns and the target. Their mean is not that of the rows as given."""
+    def moments_of(self, columns: Indices, taken: Any) -> Moments:
+        """Return the pooled moments of these columns and the target, as if each had the mean zero."""
+        scatter, offset = np.empty((len(columns) + 1,) * 2, self.dtype), self._offset[columns]
         with failing_together(self._network):
-            own = of_rows(CheckedRows(taken, self._targets[:, np.newaxis], self._weights, Columns.of(taken.shape[1])))
-        return summed(own, self._network)
+            gram = weighted_gram(taken, self._weights)
+        if self._network.size > 1:
+            sum_hermitian(self._network, gram)
+        np.multiply.outer(-self._weight * offset.conj(), offset, out=scatter[:-1, :-1])
+        scatter[:-1, :-1] += gram
+        scatter[:, -1] = self._weight * np.append(-self.gradient_at_zero[columns], self.target_variance)
+        scatter[-1] = scatter[:, -1].conj()
+        zero, squared_weight = np.zeros(len(scatter), self.dtype), self._weight / self.effective_rows * self._weight
+        return Moments(0, self._weight, squared_weight, zero, zero, scatter, Columns.of(len(columns)))
 
     def residuals(self, columns: Indices, taken: Any, coef: Values) -> Values:
         """Return this rank's g·x + c − y, with a row for each row x of ``coef``, which has only these columns."""

@@ -28,7 +28,8 @@ _ADDING = 1000  # for each entry of a Gram matrix, to add it to a learner's
 _ROUND = 1e8  # for Python's part of a round
 
 _MOST_LEVELS_AT_ONCE = 10
-_MATRICES = 10  # a fit holds about this many Gram matrices, beside one for each fold
+# A fit holds about this many Gram matrices: of a working set, of all columns, or with folds this many beside their own.
+_MATRICES, _WHOLE_MATRICES, _MATRICES_BESIDE_FOLDS = 7, 5, 10
 _SHARE_OF_WHOLE = 0.7  # working sets are given up before they take this share of the whole Gram matrix's time
 
 
@@ -59,7 +60,8 @@ class Budget:
         # Each level has a residual and a gradient. Together they stay smaller than the rows.
         self.levels_at_once = int(np.clip(self._entries / (4 * (count + self._width)), 1, _MOST_LEVELS_AT_ONCE))
 
-        self.whole_bytes = (_MATRICES + n_folds) * (self._width + n_targets) ** 2 * self.dtype.itemsize
+        matrices = n_folds + _MATRICES_BESIDE_FOLDS if n_folds > 1 else _WHOLE_MATRICES
+        self.whole_bytes = matrices * (self._width + n_targets) ** 2 * self.dtype.itemsize
         self.whole_fits = not any_of(network, not fits(self.whole_bytes))[0]
         self._left = _SHARE_OF_WHOLE * self._gram_time(self._width, n_folds) if self.whole_fits else math.inf
         levels = 0 if recipe.alphas is None else recipe.alphas if isinstance(recipe.alphas, int) else len(recipe.alphas)
@@ -76,7 +78,8 @@ class Budget:
         if self._left < 0:
             raise OverBudgetError
         with failing_together(self._network):
-            if not fits(needed := _MATRICES * columns**2 * self.dtype.itemsize):
+            copies = 2 * self._entries * columns / self._width  # of the set's columns, as they are and weighted
+            if not fits(needed := int(_MATRICES * columns**2 + copies) * self.dtype.itemsize):
                 raise InputError(
                     f"this penalty keeps too many of the {self._width:,} columns: the working set's "
                     f"{shortage(columns, needed)}; raise alpha, or give alphas as a list without the smallest"

@@ -122,10 +122,7 @@ def _sum_dense(rows: CheckedRows, shift: Values) -> tuple[Values, Values]:
     width, n_features, count = len(shift), rows.features.shape[1], len(rows.weights)
     height = min(max(_ROWS_AT_ONCE, _ENTRIES_AT_ONCE // width), count)
     # A last column of ones makes the same product give the columns' sums.
-    total = np.zeros((width + 1, width + 1), shift.dtype, "F")
-    # The copy has the features' own layout, since turning it would take longer than the product of a few columns.
-    by_columns = not _is_sparse(rows.features) and rows.features.strides[0] < rows.features.strides[1]
-    buffer = np.empty((height, width + 1), shift.dtype, "F" if by_columns else "C")
+    total, buffer = np.zeros((width + 1, width + 1), shift.dtype, "F"), np.empty((height, width + 1), shift.dtype)
     for start in range(0, count, height):
         features, targets, weights, _ = rows.part(slice(start, start + height))
         block = buffer[: len(weights)]
@@ -134,14 +131,9 @@ def _sum_dense(rows: CheckedRows, shift: Values) -> tuple[Values, Values]:
         block[:, width] = 1
         if (weights != 1).any():
             block *= np.sqrt(weights)[:, np.newaxis]
-        if by_columns:  # this sums ū uᵀ, and the other u uᴴ, which is its transpose
-            total = add_products(1.0, block, beta=1.0, c=total, trans=2, lower=True, overwrite_c=True)
-        else:
-            total = add_products(1.0, block.T, beta=1.0, c=total, lower=True, overwrite_c=True)
-    upper = total.T.conj() if by_columns else total.T
-    scatter = upper[:width, :width] + upper[:width, :width].conj().T  # the other triangle is still zero
-    np.fill_diagonal(scatter, upper.diagonal()[:width])
-    return upper[:width, width].conj(), scatter
+        total = add_products(1.0, block.T, beta=1.0, c=total, lower=True, overwrite_c=True)
+    upper = total.T[:width, :width]  # BLAS has summed u uᴴ, which is the transpose of ū uᵀ
+    return total[width, :width].conj(), upper + np.triu(upper, 1).conj().T
 
 
 def _sum_sparse(rows: CheckedRows, mean: Values) -> tuple[Values, Values, Values]:

@@ -1,4 +1,4 @@
-"""Passes through all of X that copy no more than a few of its columns, and the Gram matrix of a sparse X.
+"""Passes through all of X that copy no more than a few of its columns, and the Gram matrix of such a copy.
 
 X may be dense or sparse, and stored by rows or by columns. Each table stands for X less a ``shift``, which is zero
 except in the columns whose mean would cost digits.
@@ -7,8 +7,9 @@ except in the columns whose mean would cost digits.
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from distsparse.base.arrays import Indices, Reals, Values
+from distsparse.base.arrays import Indices, Reals, UnsignedIndices, Values
 from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import inner, local_kernel, scaled
 
@@ -23,7 +24,7 @@ class Table(Protocol):
         """Return Σ conj(x) · v, with a row for each row v of ``vectors`` and a column for each column x."""
 
     def take(self, columns: Indices) -> Any:
-        """Return a copy of these ascending columns, which is sparse if X is."""
+        """Return a copy of these ascending columns, which is CSC if X is sparse."""
 
 
 def table_of(features: Any, shift: Values) -> Table:
@@ -36,6 +37,20 @@ def dense_columns(matrix: Any, columns: Indices, shift: Values) -> Values:
     if not len(columns):
         return np.zeros((matrix.shape[0], 0), shift.dtype)
     return np.asarray(matrix[:, columns].toarray() - shift[columns])
+
+
+def weighted_gram(taken: Any, weights: Reals) -> Values:
+    """Return Σ w x̄ xᵀ over the rows x of an array or a CSC matrix."""
+    has_weights = (weights != 1).any()
+    if isinstance(taken, np.ndarray):
+        if has_weights:
+            taken = taken[weights > 0]
+            taken *= np.sqrt(weights[weights > 0])[:, np.newaxis]
+        return np.asarray(taken.conj().T @ taken)
+    if has_weights:
+        taken = taken.copy()
+        taken.data *= np.sqrt(weights[taken.indices])
+    return sparse_gram(taken)
 
 
 def sparse_gram(by_columns: Any) -> Values:
@@ -75,8 +90,12 @@ class _Dense:
         return products.conj()
 
     def take(self, columns: Indices) -> Values:
-        taken = self._features.take(columns, axis=1) if self._by_rows else self._features.T[columns].T
-        taken = taken.astype(self._shift.dtype, copy=False)
+        if self._by_rows:
+            taken = np.empty((len(self._features), len(columns)), self._shift.dtype)
+            arguments = (self._features, columns.astype(np.uint64), self._shift[columns], taken)
+            compiled(_take_from_rows, arguments, (self._features.dtype, taken.dtype))(*arguments)
+            return taken
+        taken = self._features.T[columns].T.astype(self._shift.dtype, copy=False)
         if self._is_shifted:
             taken -= self._shift[columns]
         return taken
@@ -125,12 +144,59 @@ class _Sparse:
     def take(self, columns: Indices) -> Any:
         from scipy import sparse
 
-        taken, is_shifted = self._features[:, columns], np.isin(columns, self._shifted)
+        taken, is_shifted = _sparse_columns(self._features, columns), np.isin(columns, self._shifted)
         if not is_shifted.any():
             return taken
         shifted = sparse.csc_array(self._copy[:, np.isin(self._shifted, columns)])
-        both = sparse.hstack([taken[:, ~is_shifted].tocsc(), shifted], format="csc")
+        both = sparse.hstack([taken[:, ~is_shifted], shifted], format="csc")
         return both[:, np.argsort(np.argsort(is_shifted, kind="stable"))]
+
+
+class _Found(NamedTuple):
+    """The entries of some columns of a CSR matrix, in the order in which it stores them."""
+
+    is_wanted: NDArray[np.bool_]  # it has an entry for each column; a byte each keeps millions in the cache
+    entries: Indices  # their places in the matrix's data
+    rows: Indices
+
+
+def _sparse_columns(features: Any, columns: Indices) -> Any:
+    """Return these ascending columns as CSC. For CSR this takes one quick pass, where SciPy's indexing takes two."""
+    from scipy import sparse
+
+    if features.format == "csc":
+        return features[:, columns]
+    matrix, is_wanted = _Compressed.of(features), np.zeros(features.shape[1], np.bool_)
+    is_wanted[columns] = True
+    room, count = -1, 2 * features.nnz * len(columns) // features.shape[1]
+    while count > room:  # the first count is a guess
+        room = count
+        found = _Found(is_wanted, np.empty(room, np.int64), np.empty(room, np.int64))
+        count = compiled(_find_entries, (matrix, found), matrix.kinds)(matrix, found)
+    entries = found.entries[:count]
+    places = found.rows[:count], np.searchsorted(columns, features.indices[entries])
+    return sparse.coo_array((features.data[entries], places), (features.shape[0], len(columns))).tocsc()
+
+
+def _find_entries(matrix: _Compressed, found: _Found) -> int:
+    """Fill ``found`` as far as it has room, and return how many such entries there are."""
+    indices, indptr, is_wanted = matrix.indices, matrix.indptr, found.is_wanted
+    count = row = 0
+    for entry in range(indptr[len(indptr) - 1]):
+        if is_wanted[indices[entry]]:
+            while indptr[row + 1] <= entry:
+                row += 1
+            if count < len(found.rows):
+                found.entries[count], found.rows[count] = entry, row
+            count += 1
+    return count
+
+
+def _take_from_rows(rows: Values, columns: UnsignedIndices, shift: Values, taken: Values) -> None:
+    for i in range(len(rows)):
+        row, out = rows[i], taken[i]
+        for j in range(len(columns)):
+            out[j] = row[columns[j]] - shift[j]
 
 
 def _sum_by_rows(rows: Values, shift: Values, weights: Reals, vector: Values, sums: Values) -> None:

@@ -26,7 +26,7 @@ from distsparse.solvers.offline.whole_problem import Verdict, WholeProblem
 _LEAST_SCORE = 0.6  # a column whose |q_k| / μ_k is below this is unlikely to enter
 _GROWTH = 0.5  # a round adds at most this share of the columns in use, or FIRST_COLUMNS
 # After this many rounds at one level no column leaves the working set any more, so that the rounds must end.
-_ROUNDS_THAT_DROP = 8
+_ROUNDS_THAT_DROP = 20
 
 
 class Solved(NamedTuple):
@@ -97,10 +97,11 @@ class WorkingSet:
         self._budget.spend_round(len(columns), len(levels))
         taken = rows.take(columns)
         if len(columns):
-            moments = rows.moments_of(taken)
-            factors = None if self._factors is None else tuple(self._factors[columns].tolist())
+            moments, settings = rows.moments_of(columns, taken), self._settings
+            if self._factors is not None:
+                settings = replace(settings, penalty_factor=tuple(self._factors[columns].tolist()))
             with failing_together(self._network), BlasThreads(1):  # the products are too small for threads to pay
-                lassos = Lassos(moments, replace(self._settings, penalty_factor=factors))
+                lassos = Lassos(moments, settings)
                 regression = lassos.regression
                 # The solver rounds differently on another type of processor, so one rank's result serves all.
                 if self._network.rank == 0:
