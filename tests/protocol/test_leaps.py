@@ -99,6 +99,7 @@ class Guarded:
     label, live, is_journaled, ended, held, set_aside, usual_gap = "pipe", True, True, False, 0, 0, 0
 
     def __init__(self, bookmark=None):
+        self.verdicts = 0
         self.seconds, self.warnings, self._lines, self._chunk = 0, [], 0, None
         self.guard = LeapGuard(self, Timing(every=SECOND), False, self.warnings.append, self)
         if bookmark is not None:
@@ -125,10 +126,11 @@ class Guarded:
             self._chunk = Chunk(np.zeros((1, 1)), np.array([self._lines]), "", (), np.array([now + error]))
             for _ in range(3):
                 self.guard.next_chunk(0)
-                self.guard.measure_lead(now)
+                self.guard.take_present(now)
                 own = Witness(self.guard.time(), now)
                 if own.time.leap and (verdict := verdict_on(own.time.leap, own, [], now, SECOND)):
-                    self.guard.take(verdict)
+                    self.guard.take(verdict._replace(until=own.time.leap.stamp))  # That is so beside other sensors.
+                    self.verdicts += 1
         return self.guard.wrong_clock
 
 
@@ -145,6 +147,19 @@ def test_a_wrong_clock_is_still_skipped_after(history):
     else:
         assert source.give([k * SECOND for k in range(60)], pause=3600) == 0
     assert source.give([8 * HOUR] * 5) == 5
+
+
+@pytest.mark.parametrize("start", [OLD, YEAR])
+def test_the_many_gaps_of_a_fast_replay_need_few_verdicts(start):
+    source = Guarded()
+    assert source.give([start + k * HOUR for k in range(100)], pause=0) == 0
+    assert source.verdicts == 4
+    source.give([start + 200 * HOUR], pause=0)
+    assert source.verdicts == 5
+
+
+def test_a_backlogs_usual_gaps_do_not_lead_into_the_future():
+    assert Guarded().give([k * 8 * HOUR for k in [*range(-9, 2), 0]], pause=0) == 1
 
 
 def test_a_clock_that_keeps_going_wrong_gets_few_warnings():

@@ -25,7 +25,7 @@ class ClockNews:
         guard = self._guard
         if isinstance(message, ReadClock):
             if guard is not None and message.present is not None:
-                guard.measure_lead(message.present)
+                guard.take_present(message.present)
             self._note_as_told()
             self._client.send(ClockReading(self._clock.stamp(), guard.time() if guard else None))
         elif guard is not None:

@@ -5,6 +5,7 @@ knows their hosts' clocks; nodes/coordinator/leaps.py has its rules. A step is n
 """
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -26,6 +27,7 @@ from distsparse.sources.time.wild import far
 Action = Literal["believe", "wait", "skip"]
 
 _USUAL_GAPS = 4  # A step of up to so many of the source's usual gaps is no leap.
+_FEWEST_GAPS, _GAPS_REMEMBERED = 3, 8  # The usual length of a replay's long gaps is taken from so many of the latest.
 _MOST_HELD_CELLS = 16 * CHUNK_CELLS  # Further rows stay in the journal, unread.
 _NO_LINE = 0  # A row with this number stands for a reading of the clock that stamps rows on arrival.
 _DRIFT = 0.01  # Stamps that gain more than this share on real time are those of a backlog, a replay or a simulation.
@@ -137,6 +139,8 @@ class LeapGuard(StampedSource):
         self._skipped = Tally()
         self._resumed_at = Bookmark("", 1, 0)
         self._pace = _Pace()
+        self._present: int | None = None  # The coordinator has last given this as the time that most hosts keep.
+        self._long_gaps: deque[int] = deque(maxlen=_GAPS_REMEMBERED)  # These are the lengths of believed leaps.
         # The stamps last fell far behind the newest one, which was this, at this moment.
         self._last_fall: tuple[int | None, float] = None, -math.inf
         self._told_at: deque[float] = deque(maxlen=_MOST_TOLD_A_DAY)  # The last warnings were given at these moments.
@@ -156,14 +160,14 @@ class LeapGuard(StampedSource):
             is_skipped = stretch.action == "skip"
             leap = Leap(self._leaps, stretch.stamp, age, is_skipped, stretch.has_returned, is_far, is_step)
         silence, has_ended = self._since(self._newest_at), self._source.ended
-        is_racing = self._clock.now() < self._pace.raced_at + _RACING_SECONDS
-        return SourceTime(self._newest, self._latest, silence, self._lead, self._step, has_ended, leap, is_racing)
+        return SourceTime(self._newest, self._latest, silence, self._lead, self._step, has_ended, leap, self._is_racing)
 
-    def measure_lead(self, present: int) -> None:
-        """Note how far the stamps are ahead of the time that most hosts keep, if they go at the pace of real time.
+    def take_present(self, present: int) -> None:
+        """Note the time that most hosts keep, and the stamps' lead over it if they go at the pace of real time.
 
         A clock that has drifted would otherwise pass for a fast simulation, whose leaps are judged more leniently.
         """
+        self._present = present
         if self._newest is not None and self._pace.steady_seconds >= _STEADY_SECONDS:
             self._lead = max(self._newest + self._since(self._newest_at) - present, 0)
 
@@ -219,6 +223,10 @@ class LeapGuard(StampedSource):
         return max(self.tolerance, _USUAL_GAPS * self._source.usual_gap)
 
     @property
+    def _is_racing(self) -> bool:
+        return self._clock.now() < self._pace.raced_at + _RACING_SECONDS
+
+    @property
     def _has_fallen(self) -> bool:
         """Whether the last row's stamp is well before the newest one."""
         return self._newest is not None and self._latest is not None and self._latest < self._newest - self._step
@@ -265,6 +273,8 @@ class LeapGuard(StampedSource):
             before = np.maximum.accumulate(np.append(self._newest, stamps[:-1]))
             allowed = np.maximum(before, self._newest + self._since(self._newest_at)) + self._step
             is_leap = stamps > (allowed if self._until is None else np.maximum(allowed, self._until))
+            if is_leap.any():
+                is_leap &= ~self._follow_usual_gaps(stamps, before)
             # A row with a stamp of its own may be late. A stamp of arrival only goes back with its clock.
             count = _first(is_leap | (stamps < before - self._step) if self._by_arrival else is_leap)
         if count < len(stamps):
@@ -272,6 +282,18 @@ class LeapGuard(StampedSource):
             self._leaps += 1
             self._stretch, self._unjudged = _Stretch(stamp, now, stamp, now), chunk.take(slice(count, None))
         return self._believe([chunk.take(slice(count))]) if count else None
+
+    def _follow_usual_gaps(self, stamps: Indices, before: Indices) -> NDArray[np.bool_]:
+        """Return which stamps follow a gap like those that this backlog, replay or simulation has had so far.
+
+        Rows that come in bursts have thousands of such gaps, and a verdict on each would take longer than the learning.
+        ``before`` has the newest stamp before each.
+        """
+        if len(self._long_gaps) < _FEWEST_GAPS or self._present is None or not self._is_racing:
+            return np.zeros(len(stamps), bool)
+        is_usual = stamps - before <= _USUAL_GAPS * statistics.median_low(self._long_gaps)
+        is_past, is_simulated = stamps <= self._present + self._lead, before > self._present + DAY
+        return np.asarray(is_usual & (is_past | is_simulated))
 
     def _as_judged_before(self, chunk: Chunk) -> Chunk | None:
         """Return those of the rows that were not skipped when they were read before the checkpoint."""
@@ -305,6 +327,9 @@ class LeapGuard(StampedSource):
         held, stretch.held, stretch.cells = stretch.held, [], 0
         if stretch.action == "believe":
             self._end_stretch(stretch)
+            if self._newest is not None and stretch.stamp > self._newest:
+                self._long_gaps.append(stretch.stamp - self._newest)
+                self._pace.add(self._newest, stretch.stamp, self._clock.now(), self._step)
             if self._by_arrival or self._newest is None or not held:
                 self._newest, self._newest_at = stretch.stamp, stretch.read_at
             return self._believe(held) if held else None
