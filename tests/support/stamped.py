@@ -47,6 +47,7 @@ def waves_by_hand(times, zone, *periods):
     columns = {}
     for period in periods:
         for k, suffix in ((1, ""), (2, "/2"), (3, "/3")):
-            angle = 2 * np.pi * k * np.asarray(local / pd.Timedelta(period.replace("d", "D")))
+            length = pd.Timedelta(period.replace("d", "D"))
+            angle = 2 * np.pi * k * np.asarray(local % length / length)  # Whole turns would cost digits.
             columns |= {f"sin({period}{suffix})": np.sin(angle), f"cos({period}{suffix})": np.cos(angle)}
     return pd.DataFrame(columns, times)
