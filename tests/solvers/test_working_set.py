@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold
-from working_sets import ATTRIBUTES, count_rounds, force_working_sets, wide_data
+from working_sets import ATTRIBUTES, count_rounds, force_working_sets, long_sparse_rows, wide_data
 
 from distsparse import Moments, OnlineLasso, PooledLasso
 from distsparse.solvers import memory
@@ -126,6 +126,14 @@ def test_complex_rows_and_several_targets(form, rounds):
     assert_is_fit_of_moments(PooledLasso("spice").fit(FORMS[form](X.real), y), X.real, y, tolerance=1e-4)
     with pytest.raises(ValueError, match="needs real data"):
         PooledLasso(1e9, positive=True).fit(FORMS[form](X), y)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_a_working_set_that_is_itself_sparse(complex_, rounds):
+    X, y = long_sparse_rows(complex_=complex_)
+    X, weights = X[:, 2:40], np.arange(len(y)) % 3
+    for own in (None, weights):
+        assert_is_fit_of_moments(PooledLasso(1e-3).fit(X, y, own), X.toarray(), y, own, 1e-4 if complex_ else 1e-9)
 
 
 def test_a_splitter_and_a_fold_without_weight(rounds):

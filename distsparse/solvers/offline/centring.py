@@ -40,7 +40,7 @@ class CentredRows:
     def __init__(self, features: Any, targets: Values, weights: Reals, fit_intercept: bool, network: Network) -> None:
         self._weights, self._network, self.dtype = weights, network, targets.dtype
         self.n_features = features.shape[1]
-        self._weight, squared_weight = self.pooled(np.array([weights.sum(), weights @ weights])).tolist()
+        self._weight, squared_weight = self._pooled(np.array([weights.sum(), weights @ weights])).tolist()
         if not self._weight:
             raise InputError(NOTHING_TO_FIT)
         self.effective_rows = self._weight / squared_weight * self._weight
@@ -55,22 +55,25 @@ class CentredRows:
         self.target_variance = float(without_rounding(spread, np.array([self._target_mean]))[0])
 
         self._shift = np.zeros(self.n_features, self.dtype)
-        self._table = table_of(features, self._shift)
-        sums = self._table.column_sums(weights, self._weighted_targets)
         with failing_together(network):
+            self._table = table_of(features, self._shift)
+            sums = self._table.column_sums(weights, self._weighted_targets)
             # The sums of squares vouch for the values, which saves a pass, unless small weights could hide one.
             if not sums[1].real.max() < LARGEST_VALUE**2 * weights.min(initial=1):
                 check_usable(features, "X")
         squares = self._take_sums(sums, fit_intercept)
         if (is_large := squares > _LARGE_MEAN * self.variance).any():
             self._shift = np.where(is_large, self._offset, 0)
-            self._table = table_of(features, self._shift)
-            self._take_sums(self._table.column_sums(weights, self._weighted_targets), fit_intercept)
+            with failing_together(network):
+                self._table = table_of(features, self._shift)
+                sums = self._table.column_sums(weights, self._weighted_targets)
+            self._take_sums(sums, fit_intercept)
         self.variance: Reals = without_rounding(self.variance, self._shift)
 
     def take(self, columns: Indices) -> Any:
-        """Return this rank's part of these ascending columns, for the two methods below. No other rank is involved."""
-        return self._table.take(columns)
+        """Return this rank's part of these ascending columns, for the two methods below."""
+        with failing_together(self._network):
+            return self._table.take(columns)
 
     def moments_of(self, columns: Indices, taken: Any) -> Moments:
         """Return the pooled moments of these columns and the target, as if each had the mean zero."""
@@ -95,16 +98,22 @@ class CentredRows:
 
     def gradients(self, residuals: Values) -> tuple[Values, Values]:
         """Return G x − b and bᴴx − κ for each row of ``residuals``. This is one pass through X."""
-        products = self._table.products(residuals * self._weights)
+        with failing_together(self._network):
+            products = self._table.products(residuals * self._weights)
         return self._mean(products), self._mean(residuals @ self._weighted_targets.conj())
 
     def intercept(self, coef: Values) -> float | complex:
         """Return the best intercept for coefficients of all the columns."""
         used = np.flatnonzero(coef != 0)
-        intercept: float | complex = (self._target_mean - coef[used] @ (self._shift[used] + self._offset[used])).item()
-        return intercept
+        intercept = np.array([self._target_mean - coef[used] @ (self._shift[used] + self._offset[used])])
+        agreed: float | complex = self.of_first_rank(intercept).item()
+        return agreed
 
-    def pooled(self, own: Values) -> Values:
+    def of_first_rank(self, own: Values) -> Values:
+        """Return rank 0's array. BLAS and the solver round differently on another type of processor."""
+        return self._pooled(own if self._network.rank == 0 else np.zeros_like(own))
+
+    def _pooled(self, own: Values) -> Values:
         """Return the sum of an array over the ranks. It may be summed in place."""
         if self._network.size > 1:
             own = np.ascontiguousarray(own)
@@ -112,7 +121,7 @@ class CentredRows:
         return own
 
     def _mean(self, own: Values) -> Values:
-        total = self.pooled(own)
+        total = self._pooled(own)
         total *= 1 / self._weight
         return total
 
@@ -120,6 +129,8 @@ class CentredRows:
         """Set what follows from the table's ``column_sums``, and return each column's mean square about the shift."""
         mean, squares, products = self._mean(own)
         self._offset = mean if fit_intercept else np.zeros(self.n_features, self.dtype)  # the mean less the shift
-        self.variance = squares.real - (self._offset * self._offset.conj()).real
+        self.variance = squares.real - self._offset.real**2
+        if self.dtype.kind == "c":  # a complex product would not give every processor the same bits
+            self.variance -= self._offset.imag**2
         self.gradient_at_zero: Values = -products
         return np.asarray(squares.real)

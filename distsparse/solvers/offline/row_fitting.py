@@ -89,7 +89,7 @@ class _RowFit:
         coef[solved.columns] = lasso[solved.columns] = solved.coef
         if recipe.refit == "prune" and solved.regression is not None:
             refit = pruned_refit(solved.regression, 0, solved.coef, rows.n_features)
-            coef[solved.columns] = rows.pooled(refit * (self.network.rank == 0))  # all take one rank's rounding
+            coef[solved.columns] = rows.of_first_rank(refit)
         return Fitted(
             coef=coef,
             intercept=rows.intercept(coef),

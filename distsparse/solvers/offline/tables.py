@@ -14,6 +14,7 @@ from distsparse.jit.compiler import compiled
 from distsparse.jit.kernels import inner, local_kernel, scaled
 
 _ENTRIES_AT_ONCE = 1 << 16  # a shifted copy of this many stays in the cache
+_DENSE_ENOUGH = 0.25  # if more than this share of a sparse copy is filled, BLAS is far faster on it as an array
 
 
 class Table(Protocol):
@@ -42,6 +43,8 @@ def dense_columns(matrix: Any, columns: Indices, shift: Values) -> Values:
 def weighted_gram(taken: Any, weights: Reals) -> Values:
     """Return Σ w x̄ xᵀ over the rows x of an array or a CSC matrix."""
     has_weights = (weights != 1).any()
+    if not isinstance(taken, np.ndarray) and taken.nnz > _DENSE_ENOUGH * taken.shape[0] * taken.shape[1]:
+        taken = taken.toarray()
     if isinstance(taken, np.ndarray):
         if has_weights:
             taken = taken[weights > 0]

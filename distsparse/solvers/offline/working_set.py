@@ -103,10 +103,9 @@ class WorkingSet:
             with failing_together(self._network), BlasThreads(1):  # the products are too small for threads to pay
                 lassos = Lassos(moments, settings)
                 regression = lassos.regression
-                # The solver rounds differently on another type of processor, so one rank's result serves all.
                 if self._network.rank == 0:
                     coefs[:] = lassos.path(0, levels, start).coef
-            coefs = rows.pooled(coefs)
+            coefs = rows.of_first_rank(coefs)
         residuals, scores, tried = rows.residuals(columns, taken, coefs), np.zeros(rows.n_features), []
         for level, coef, own, *gradient in zip(levels, coefs, residuals, *rows.gradients(residuals), strict=True):
             verdict = self._whole.judge(level, columns, coef, (gradient[0], gradient[1]), scores)
