@@ -35,6 +35,7 @@ def test_each_table_of_a_pivot_is_read_by_its_own_header(tmp_path, later, skip_d
     first = "time name value quality"
     for headers in ((first, later, first), (first, later, later), (later, first, later)):
         path = saved(tmp_path / "query.csv", joined(TABLE.assign(quality=192, tag="x", unit="W"), *headers))
+        saved(path, path.read_text().replace("value", "Value", 1))
         means = sensor_means(path, pivot=PIVOT, text=TextFormat(skip_damaged=skip_damaged))
         assert_same_means(means.frame, EXPECTED)
         assert not means.notices
@@ -56,10 +57,11 @@ def test_a_table_without_a_column_is_not_skipped_as_damage(tmp_path):
     assert read(path, ColumnSelection("y", ("a",))).rows.tolist() == WIDE[["a", "y"]].to_numpy().tolist()
 
 
-@pytest.mark.parametrize("line", ["a,b", "north,a,b,y", "a,a,b,y"])
-def test_a_damaged_header_starts_no_table(tmp_path, line):
+@pytest.mark.parametrize("line", ["a,b", "north,a,b,y", "a,a,b,y", "a,b,yCard found,ok"])
+@pytest.mark.parametrize("place", [9, 91])
+def test_a_damaged_header_starts_no_table(tmp_path, line, place):
     lines = WIDE.to_csv(index=False).splitlines()
-    path = saved(tmp_path / "log.csv", "\n".join([*lines[:9], line, *lines[9:]]))
+    path = saved(tmp_path / "log.csv", "\n".join([*lines[:place], line, *lines[place:]]))
     assert read(path, skip_damaged=True).rows.tolist() == WIDE.to_numpy().tolist()
 
 

@@ -18,7 +18,7 @@ from distsparse.sources.formats.text import scanner
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
 from distsparse.sources.formats.text.layout import find_layout, known_layout
 from distsparse.sources.formats.text.lines import LineReader
-from distsparse.sources.formats.text.sample import is_comment
+from distsparse.sources.formats.text.sample import is_comment, is_content
 from distsparse.sources.formats.text.tables import ABSENT, LaterHeaderError, line_with_cell, may_be_damaged, places_in
 from distsparse.sources.formats.text.totals import before_totals, skip_totals
 from distsparse.sources.formats.text.units import (
@@ -61,6 +61,7 @@ class TextReader:
         self._notify = source.notify
         # These are the buffer that was last scanned, and the offset in it at which the scanner must stop.
         self._scan_buffer, self._scan_end = b"", 0
+        self._lower_case = b""  # This is that buffer in lower case, once a name has been looked for in it.
         self._name_at = -1  # The next line of that buffer that may be a header starts at this offset.
         self._has_reported_comment = False
         self._reported_columns: list[int] = []  # These columns were left out as text, and then found to hold a number.
@@ -256,12 +257,22 @@ class TextReader:
                 return False
             cause = "another header starts here; give each table as a source of its own"
             raise LaterHeaderError(self._lines.where, number, cause)
-        if may_be_damaged(cells, self.columns) and (line := self._lines.next()) is not None:
-            self._lines.put_back([line])
-            if line.strip() and len(split(line, self._layout.delimiter) or ()) != len(cells):
-                return False
-        self._places, self._later_header = places, (number, max(k + 1 for k, cell in enumerate(cells) if cell))
+        # What a power cut has left of a repeated header does not fit the row below it.
+        width, row = max(k + 1 for k, cell in enumerate(cells) if cell), self._peek_at_row()
+        if len(row) < width or any(row[width:]):
+            return False
+        self._places, self._later_header = places, (number, width)
         return True
+
+    def _peek_at_row(self) -> list[str]:
+        """Return the cells of the next line that is not blank or a comment, and leave that line to be read."""
+        lines: list[str] = []
+        while len(lines) < MOST_LINES_IN_A_ROW and (line := self._lines.next()) is not None:
+            lines.append(line)
+            if is_content(line):
+                break
+        self._lines.put_back(lines)
+        return (split(lines[-1], self._layout.delimiter) or []) if lines else []
 
     def _scan(
         self,
@@ -295,9 +306,10 @@ class TextReader:
         if self._scan_buffer is not lines.buffer:
             self._scan_buffer = lines.buffer
             self._scan_end = before_totals(lines.buffer) if self._layout.may_have_totals else len(lines.buffer)
-            self._name_at = -1
+            self._name_at, self._lower_case = -1, b""
         if name and self._name_at < lines.offset:
-            self._name_at = line_with_cell(lines.buffer, lines.offset, name)
+            self._lower_case = self._lower_case or lines.buffer.lower()
+            self._name_at = line_with_cell(self._lower_case, lines.offset, name)
         end = min(self._scan_end, self._name_at) if name else self._scan_end
         cursor = np.array([lines.offset], np.int64)
         text = np.frombuffer(lines.buffer, np.uint8)

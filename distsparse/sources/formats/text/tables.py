@@ -58,7 +58,10 @@ def may_be_damaged(line: Sequence[str], columns: Sequence[Column]) -> bool:
 
 
 def line_with_cell(buffer: bytes, start: int, cell: str) -> int:
-    """Return the offset of the first line from ``start`` on that may have this cell, or the length of the buffer."""
-    text = re.escape(cell.encode())
+    """Return the offset of the first line from ``start`` on that may have this cell, or the length of the buffer.
+
+    The buffer must be in lower case.
+    """
+    text = re.escape(cell.encode().lower())
     match = re.compile(rb"%s(?<![\w./-]%s)(?![\w./-])" % (text, text)).search(buffer, start)
     return len(buffer) if match is None else max(buffer.rfind(b"\n", start, match.start()) + 1, start)
