@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from distsparse.base.errors import InputError
-from distsparse.sources.columns import Content, folded
+from distsparse.sources.columns import Column, Content, folded
 from distsparse.sources.formats.reader import Reader
 from distsparse.sources.sequences import is_stamp, is_time_name
 from distsparse.sources.shapes.paths import cells_in_path
@@ -33,14 +33,11 @@ def _without_time(files: Sequence[str], open_file: Callable[[str], Reader], requ
     wanted |= set(map(folded, selection.features or ()))
 
     def describes(file: str) -> bool:
-        with contextlib.suppress(InputError), contextlib.closing(open_file(file)) as reader:
-            in_path = set(map(folded, cells_in_path(file)))
-            columns = [column for column in reader.columns if folded(column.name) not in in_path]
-            return any(column.content is Content.TEXT for column in columns) and not any(
-                folded(one.name) in wanted or one.name.isdecimal() or is_time_name(one.name) or is_stamp(one.example)
-                for one in columns
-            )
-        return False
+        columns = _own_columns(file, open_file)
+        return any(column.content is Content.TEXT for column in columns) and not any(
+            folded(one.name) in wanted or one.name.isdecimal() or is_time_name(one.name) or is_stamp(one.example)
+            for one in columns
+        )
 
     unnumbered = (file for file in files if not any(map(str.isdecimal, Path(file).stem)))
     others = set(filter(describes, unnumbered)) if len(files) > 1 else set()
@@ -62,15 +59,20 @@ def _with_other_endings(files: Sequence[str], open_file: Callable[[str], Reader]
         return set()
 
     def names_in(file: str) -> set[str]:
-        with contextlib.suppress(InputError), contextlib.closing(open_file(file)) as reader:
-            in_path = set(map(folded, cells_in_path(file)))  # Any file has these columns.
-            return {folded(column.name) for column in reader.columns} - in_path
-        return set()
+        return {folded(column.name) for column in _own_columns(file, open_file)}
 
     tables = (names_in(file) for file in files if _ending(file) in _TABLE_ENDINGS)
     known = set(map(folded, wanted)) or next(filter(None, tables), set())
     others = {file for group in unsure if not any(known & names_in(file) for file in group) for file in group}
     return others if len(others) < len(files) else set()
+
+
+def _own_columns(file: str, open_file: Callable[[str], Reader]) -> list[Column]:
+    """Return a file's columns without those that its path gives to any file, or none if it cannot be read."""
+    in_path = set(map(folded, cells_in_path(file)))
+    with contextlib.suppress(InputError), contextlib.closing(open_file(file)) as reader:
+        return [column for column in reader.columns if folded(column.name) not in in_path]
+    return []
 
 
 def _ending(file: str) -> str:

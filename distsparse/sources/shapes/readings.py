@@ -14,7 +14,7 @@ from distsparse.sources.columns import example_of
 from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind
-from distsparse.sources.formats.text.units import STATES, number_in, unit_of, value_in
+from distsparse.sources.formats.text.units import STATES, is_gap_code, unit_of, value_in
 
 _OTHER = ord("?")
 
@@ -103,7 +103,7 @@ class Readings:
 
     def _value(self, column: int, cell: str) -> float | complex:
         codes, unit = self._codes, self.units.get(column, "")
-        if codes.has_spelling(column, cell) or (unit and codes and codes.covers(column, number_in(cell, self._cells))):
+        if is_gap_code(codes, column, unit, cell, self._cells):
             return math.nan
         # A live source may send a switch's first state only after the columns were chosen.
         if not (unit or column in self.with_numbers) and cell.lower() in STATES and self.kind(cell) is Kind.WORD:

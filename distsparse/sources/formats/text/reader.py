@@ -24,8 +24,8 @@ from distsparse.sources.formats.text.totals import before_totals, skip_totals
 from distsparse.sources.formats.text.units import (
     STATES,
     SWITCH,
+    is_gap_code,
     number_and_unit,
-    number_in,
     unit_of,
     units_by_column,
     value_in,
@@ -394,7 +394,7 @@ class TextReader:
 
     def _value(self, number: int, column: int, cell: str) -> float | complex:
         codes, unit = self._layout.gap_codes, self._units.get(column, "")
-        if codes.has_spelling(column, cell) or (unit and codes and codes.covers(column, number_in(cell, self._cells))):
+        if is_gap_code(codes, column, unit, cell, self._cells):
             return math.nan
         try:
             value = value_in(unit, cell, self._cells)

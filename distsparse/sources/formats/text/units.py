@@ -18,6 +18,7 @@ import numpy as np
 
 from distsparse.base.arrays import Values
 from distsparse.sources.columns import Column
+from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind, normalised, numbers_among
 
 SWITCH = "on/off"
@@ -114,6 +115,11 @@ def number_and_unit(cell: str, cells: Cells) -> tuple[str, str] | None:
 def number_in(cell: str, cells: Cells) -> str:
     """Return the cell without any unit."""
     return (number_and_unit(cell, cells) or (cell,))[0]
+
+
+def is_gap_code(codes: GapCodes, column: int, unit: str, cell: str, cells: Cells) -> bool:
+    """Return whether --missing names this cell as it is written, or in a column with a unit its number."""
+    return codes.has_spelling(column, cell) or bool(unit and codes and codes.covers(column, number_in(cell, cells)))
 
 
 def _described(unit: str) -> str:
