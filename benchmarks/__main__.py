@@ -15,6 +15,7 @@ from benchmarks.common import Line
 
 TARGETS = [
     "stations",
+    "sums",
     "delay",
     "track",
     "tuned",

@@ -13,7 +13,9 @@ import numpy as np
 from benchmarks.common import DISTSPARSE, MPIEXEC, Line, fastest, seconds_of
 
 FEATURES = "PM10,SO2,NO2,CO,O3,TEMP,PRES,DEWP,RAIN,WSPM"
-FLAGS = ["--target", "PM2.5", "--features", FEATURES, "--alpha", "1", "--standardize", "--overwrite", "--quiet"]
+MODEL = ["--target", "PM2.5", "--features", FEATURES, "--alpha", "1", "--standardize"]
+FLAGS = [*MODEL, "--overwrite", "--quiet"]
+BY_THE_CLOCK = "--time year,month,day,hour --every 1h --average --lags 0:3 --half-life 30d"
 READ = f"""
 import sys, numpy as np, pandas as pd
 columns = "{FEATURES}".split(",")
@@ -63,9 +65,11 @@ def lines():
 
         assert np.allclose(ours()["coef"], json.loads(peer(POOLED_FIT)), rtol=0, atol=1e-6)
         cases = {
-            "twelve stations": (lambda: seconds_of(ours), 3),
-            "the same over MPI": (lambda: seconds_of(lambda: ours(launcher=[MPIEXEC, "-n", "13"])), 4),
-            "the same with `--forgetting 0.99`": (lambda: seconds_of(ours, "--forgetting", "0.99"), 5),
+            "twelve stations": (lambda: seconds_of(ours), 1.4),
+            "the same over MPI": (lambda: seconds_of(lambda: ours(launcher=[MPIEXEC, "-n", "13"])), 2.5),
+            "the same with `--forgetting 0.99`": (lambda: seconds_of(ours, "--forgetting", "0.99"), 2.5),
+            "the same with `--forgetting 0.95`": (lambda: seconds_of(ours, "--forgetting", "0.95"), 4),
+            f"the same with `{BY_THE_CLOCK}`": (lambda: seconds_of(ours, *BY_THE_CLOCK.split()), 4),
             "the same with `--fusion`": (lambda: seconds_of(ours, "--fusion"), 3),
             "the same with nothing compiled": (first_run, 8),
         }
@@ -76,10 +80,3 @@ def lines():
 
         plain, predicting = fastest([processor_seconds, lambda: processor_seconds("--predictions", "predicted")], 5)
         yield Line.within("twelve stations with `--predictions`, in processor time", predicting, "without", plain, 1.15)
-
-        for forgetting, most in (("1", 0.1), ("0.99", 0.25)):
-            for reports in ((), ("--report-every", "1")):
-                estimate = ours("--forgetting", forgetting, *reports)
-                sums = estimate["sensors"][0]["rounds"] / estimate["instants"]
-                work = f"sums and votes an instant, forgetting {forgetting} {' '.join(reports)}"
-                yield Line(work, f"{sums:.3f}", "", "", f"at most {most}", sums <= most)

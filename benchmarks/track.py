@@ -12,6 +12,7 @@ from sklearn.linear_model._cd_fast import enet_coordinate_descent_gram
 from benchmarks.common import ALPHA, SIZES, Line, Tracker, fastest, stream_of, warm
 
 ACCURACY = 1e-6
+TIMES_FASTER = {100: 12, 500: 11, 2000: 20}
 
 
 class Peer:
@@ -73,6 +74,5 @@ def lines():
         tracker, peer = Tracker(stream), best_peer(stream)
         ours, theirs = fastest([warm(tracker), warm(peer)], repeats=7 if size < 2000 else 2)
         excess = stream.excess(tracker.coef)
-        yield Line.faster(
-            f"`track`, K = {size:,} (excess {excess:.0e})", ours, peer.name, theirs, 10, excess <= ACCURACY
-        )
+        work = f"`track`, K = {size:,} (excess {excess:.0e})"
+        yield Line.faster(work, ours, peer.name, theirs, TIMES_FASTER[size], excess <= ACCURACY)

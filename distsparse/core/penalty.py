@@ -5,7 +5,8 @@
 the penalty only through this file, and tell it which column they mean.
 
 Newton's method, O-DISTA, the tuned learner and the sensing decoder are derived for the ℓ1 norm alone. They solve
-lassos of their own, in their own units, and call ``soft_threshold`` or its sign directly.
+lassos of their own, in their own units, and call ``soft_threshold`` or its sign directly. The joint response's Newton
+step holds for the ℓ1 norm alone too.
 """
 
 import math

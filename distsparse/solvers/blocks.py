@@ -22,6 +22,8 @@ from distsparse.core import moments as own
 from distsparse.core.problem import Problem
 from distsparse.jit.kernels import DOUBLES_PER_CACHE_LINE, aligned_zeros, copy_into, kernel, long_kernel, set_all
 from distsparse.settings import Settings
+from distsparse.solvers import spans
+from distsparse.solvers.curvature import with_spans
 from distsparse.solvers.state import Engine, Instant, new_messages
 
 # While the whole network is silent, ageing changes nothing in the normalised problem. Below this weight
@@ -62,8 +64,9 @@ def with_room(engine: Engine, size: int, rows: int) -> Engine:
         _rows_like(first.progress, count),
         _rows_like(first.state, count),
     )
-    messages = new_messages(first.problem, engine.curvature, 1 + count)
-    return engine._replace(instants=(first, *map(Instant, *parts)), messages=messages)
+    curvature = with_spans(engine.curvature, 1 + count)
+    messages = new_messages(first.problem, curvature, 1 + count)
+    return engine._replace(instants=(first, *map(Instant, *parts)), curvature=curvature, messages=messages)
 
 
 def _copies(state: Any, count: int, **shared: object) -> Iterator[Any]:
@@ -118,17 +121,20 @@ def must_be_redone(instant: Instant) -> bool:
 def adapt_size(engine: Engine) -> None:
     """Choose the next block's size from the sweeps of the block that has just finished.
 
-    Doubling the size halves the sums, as long as the instants still take few sweeps.
+    Doubling the size halves the sums, as long as the instants still take few sweeps. Where they take many,
+    shorter spans are tried before a shorter block.
     """
     state, first = engine.state[0], engine.instants[0].progress[0]
-    most = 0
+    most = total = 0
     for turn in range(state.size):
         most = max(most, engine.instants[turn].progress[0].sweeps)
+        total += engine.instants[turn].progress[0].sweeps
+    has_shorter_spans = spans.adapt_length(engine, most, total / state.size)
     # The first instant started from its predecessor's optimum, so it shows what the data need without blocks.
     few = max(_FEW_SWEEPS, 2 * first.sweeps)
-    if state.was_cut or most > 2 * few:
+    if state.was_cut or (most > 2 * few and not has_shorter_spans):
         state.block_size = max(state.size // 2, 1)
-    elif most <= few and 2 * most <= first.max_sweeps:
+    elif most <= (2 * few if state.span else few) and 2 * most <= first.max_sweeps:
         state.block_size = min(max(state.block_size, 2 * state.size), state.longest_block)
 
 

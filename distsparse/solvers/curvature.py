@@ -2,8 +2,10 @@
 
 On correlated columns the plain best response takes many sweeps. Once the extra sweeps have cost as much
 traffic as one triangle of G, the sensors sum that triangle and keep its correlation matrix H. From then
-on x̂ minimises Re qᴴΔ + ½ΔᴴHΔ + Σ μ_k |x_k + Δ_k|, with H scaled by the current √d. The step is still
-taken on the true objective, so a stale H costs speed and never accuracy.
+on x̂ minimises a quadratic model with that matrix (joint_response.py). The step is still taken on the true
+objective, so a stale H costs speed and never accuracy.
+
+A block whose instants differ too much for one H gets several: see spans.py.
 """
 
 import math
@@ -16,25 +18,27 @@ from distsparse.base.arrays import Reals, UnsignedIndices, Values
 from distsparse.core.aggregation import LATE, Aggregation, own_column, payload
 from distsparse.core.gram import fold
 from distsparse.core.moments import RunningMoments
-from distsparse.core.penalty import prox_in_unit, threshold
-from distsparse.core.problem import Problem, active_columns
+from distsparse.core.problem import Problem
 from distsparse.core.screening import SPARSE_RATIO
-from distsparse.jit.kernels import Scalars, aligned_zeros, inner, kernel, new_scalars, scaled
+from distsparse.jit.kernels import Scalars, aligned_zeros, kernel, long_kernel, new_scalars, scaled
+from distsparse.solvers.support_step import SupportStep, new_support_step
 
-_DIAGONAL = 1 + 1e-4  # keeps H positive definite with duplicate columns or few rows
+DIAGONAL = 1 + 1e-6  # keeps H positive definite with duplicate columns or few rows
 _LONGEST_MESSAGE, _LONGEST_ALONE = 1 << 15, 1 << 12  # in doubles; a sensor alone gains nothing from a long message
-_MOST_PASSES = 200
-_FEWEST_PASSES = 4
-_TRUSTED_SWEEPS = 3
+_MOST_SPAN_ENTRIES = 1 << 18  # the matrices of a block's spans must fit in little memory, and in one message
 
 
 class Curvature(NamedTuple):
     correlation: Values  # row k is column k of H; empty while sharing is off
+    of_spans: Values  # an H for each span of the block under way
+    units: Reals  # 1 / √d from when H was summed; zero for a column that did not vary
+    units_of_spans: Reals
     all_columns: UnsignedIndices
     submatrix: Values  # H for the nonzero columns only, which is faster to read than their rows of the whole
     submatrix_columns: UnsignedIndices  # its first ``submatrix_size`` entries are the submatrix's columns
-    inverse_root: Reals  # scratch: 1 / √d, or zero for a column that does not vary
+    inverse_root: Reals  # scratch: about 1 / √d, as the model takes it, or zero for a column that does not vary
     slope: Values  # scratch: the model's gradient, in units of √d
+    support_step: SupportStep  # scratch; it has no room for complex data, whose objective is nowhere a quadratic
     state: Scalars
 
 
@@ -42,22 +46,47 @@ def new_curvature(n_features: int, dtype: DTypeLike, enabled: bool, alone: bool)
     size = n_features if enabled else 0
     curvature = Curvature(
         correlation=aligned_zeros((size, size), dtype),
+        of_spans=aligned_zeros((0, size, size), dtype),
+        units=aligned_zeros(n_features, float),
+        units_of_spans=aligned_zeros((0, size), float),
         all_columns=np.arange(size, dtype=np.uint64),
         submatrix=aligned_zeros((size // SPARSE_RATIO, size // SPARSE_RATIO), dtype),
         submatrix_columns=np.zeros(size // SPARSE_RATIO, np.uint64),
         inverse_root=aligned_zeros(size, float),
         slope=aligned_zeros(size, dtype),
+        support_step=new_support_step(size if np.dtype(dtype).kind == "f" else 0),
         state=new_scalars(
             known=np.bool_,
             extra_sweeps=np.int64,
             first_row=np.int64,
             end_row=np.int64,
             submatrix_size=np.int64,
+            submatrix_span=np.int64,  # the submatrix is from this span's H
             room=np.int64,
         ),
     )
     curvature.state["room"] = _room(n_features, dtype, _LONGEST_ALONE if alone else _LONGEST_MESSAGE)
     return curvature
+
+
+@kernel
+def most_spans(n_features: int) -> int:
+    """Return how many spans a block may have, or 0 if there is no room for two."""
+    count = _MOST_SPAN_ENTRIES // (n_features * n_features) if n_features > 1 else 0
+    return count if count > 1 else 0
+
+
+def with_spans(curvature: Curvature, instants: int) -> Curvature:
+    """Return the curvature with room for the spans of a block of this many instants."""
+    size = len(curvature.correlation)
+    count = min(instants, most_spans(size))
+    matrices = aligned_zeros((count, size, size), curvature.correlation.dtype)
+    return curvature._replace(of_spans=matrices, units_of_spans=aligned_zeros((count, size), float))
+
+
+def longest_message(curvature: Curvature) -> int:
+    """Return the most doubles that sharing adds to a message."""
+    return max(int(curvature.state["room"][0]), LATE + 1 + curvature.of_spans.nbytes // 16)
 
 
 def _room(n_features: int, dtype: DTypeLike, longest: int) -> int:
@@ -75,12 +104,17 @@ def is_due(curvature: Curvature) -> bool:
 @kernel
 def start_sharing(curvature: Curvature, moments: RunningMoments, problem: Problem) -> None:
     fold(moments.gram)
-    for k in range(len(curvature.inverse_root)):
-        curvature.inverse_root[k] = _inverse_root(problem, k)
+    set_units(curvature.units, problem)
     state = curvature.state[0]
     state.known = False
     state.end_row = 0
-    state.submatrix_size = 0
+
+
+@kernel
+def set_units(units: Reals, problem: Problem) -> None:
+    """Note the problem's 1 / √d, by which ``fill_rows`` turns its G into correlations."""
+    for k in range(len(units)):
+        units[k] = unit_of(problem, k)
 
 
 @kernel
@@ -107,110 +141,38 @@ def write_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, m
 def read_rows(message: Reals, curvature: Curvature, aggregation: Aggregation, problem: Problem) -> bool:
     """Take in the summed rows of the triangle, and return whether H is complete."""
     state = curvature.state[0]
-    correlation, inverse_root = curvature.correlation, curvature.inverse_root
     summed = payload(message, aggregation, LATE + 1, (len(message) - LATE - 1) // aggregation.state[0].parts)
-    count = 0
-    for k in range(state.first_row, state.end_row):
-        factor = inverse_root[k] / problem.state[0].weight
-        for other in range(k):
-            correlation[k, other] = scaled(summed[count + other], factor * inverse_root[other])
-            correlation[other, k] = correlation[k, other].conjugate()
-        correlation[k, k] = _DIAGONAL
-        count += k
-    if state.end_row == len(correlation):
-        state.known = True
-        state.extra_sweeps = 0
+    fill_rows(curvature.correlation, summed, curvature.units, problem, state.first_row, state.end_row)
+    if state.end_row == len(curvature.correlation):
+        mark_as_new(curvature)
     return bool(state.known)
 
 
-@kernel
-def respond_jointly(curvature: Curvature, problem: Problem, response: Values, reduction: float, sweeps: int) -> bool:
-    """Write x̂ into ``response``, and return whether zero columns were considered.
-
-    They are left out if few columns are nonzero and ``kkt_holds``.
-
-    With a good H an instant ends in a few sweeps. If it has taken more, as while rows are fewer than columns,
-    H is a poor model and not worth solving well: each further sweep halves the passes.
-    """
-    halvings = min(max(min(sweeps, curvature.state[0].extra_sweeps) + 1 - _TRUSTED_SWEEPS, 0), 16)
-    passes = max(_MOST_PASSES >> halvings, _FEWEST_PASSES)
-    takes_all = not (problem.state[0].kkt_holds and _copy_submatrix(curvature, problem))
-    matrix, columns = curvature.correlation, curvature.all_columns
-    if not takes_all:
-        matrix, columns = curvature.submatrix, curvature.submatrix_columns[: curvature.state[0].submatrix_size]
-        for k in active_columns(problem):
-            response[k] = 0
-    _descend(curvature, problem, matrix, columns, response, reduction, passes)
-    return takes_all
-
-
-@kernel
-def _copy_submatrix(curvature: Curvature, problem: Problem) -> bool:
-    """Copy the nonzero columns' part of H, unless it is there already. Return whether they are few enough."""
-    state, columns = curvature.state[0], curvature.submatrix_columns
-    count = 0
-    is_same = True
-    for k in active_columns(problem):
-        if problem.coef[k] != 0:
-            if count == len(columns):
-                state.submatrix_size = 0
-                return False
-            is_same &= count < state.submatrix_size and columns[count] == k
-            columns[count] = k
-            count += 1
-    if not is_same:
-        for i in range(count):
-            row, whole_row = curvature.submatrix[i], curvature.correlation[columns[i]]
-            for j in range(count):
-                row[j] = whole_row[columns[j]]
-    state.submatrix_size = count
-    return True
-
-
-@kernel
-def _descend(
-    curvature: Curvature,
-    problem: Problem,
-    matrix: Values,
-    columns: UnsignedIndices,
-    response: Values,
-    reduction: float,
-    passes: int,
+@long_kernel
+def fill_rows(
+    correlation: Values, summed: Values, units: Reals, problem: Problem, first_row: int, end_row: int
 ) -> None:
-    """Run coordinate descent on these columns' H, until a pass moves only ``reduction`` times as far as the first."""
-    noise = problem.state[0].noise
-    inverse_root = curvature.inverse_root
-    slope = curvature.slope
-    size = len(columns)
-    for i in range(size):
-        k = columns[i]
-        inverse_root[i] = _inverse_root(problem, k)
-        response[k] = problem.coef[k]
-        slope[i] = scaled(problem.gradient[k], inverse_root[i])
-
-    enough = 0.0
-    for number in range(passes):
-        largest = 0.0
-        for i in range(size):
-            k = columns[i]
-            unit = inverse_root[i]
-            limit = threshold(problem, k, noise) * unit
-            if unit == 0 or (response[k] == 0 and inner(slope[i], slope[i]) <= limit * limit):
-                continue
-            rhs = response[k] - scaled(slope[i], unit * (1 / _DIAGONAL))
-            value = prox_in_unit(problem, k, rhs, 1 / _DIAGONAL, unit, noise)
-            change = scaled(value - response[k], 1 / unit)
-            response[k] = value
-            largest = max(largest, inner(change, change))
-            row = matrix[i]
-            for other in range(size):
-                slope[other] += row[other] * change
-        if number == 0:
-            enough = largest * reduction * reduction
-        if largest <= enough:
-            break
+    """Fill these rows and columns of an H from the summed rows of the problem's triangle."""
+    weight = problem.state[0].weight
+    count = 0
+    for k in range(first_row, end_row):
+        factor = units[k] / weight if weight > 0 else 0.0
+        for other in range(k):
+            correlation[k, other] = scaled(summed[count + other], factor * units[other])
+            correlation[other, k] = correlation[k, other].conjugate()
+        correlation[k, k] = DIAGONAL
+        count += k
 
 
 @kernel
-def _inverse_root(problem: Problem, k: Any) -> float:
+def mark_as_new(curvature: Curvature) -> None:
+    """Note that H has just been summed."""
+    state = curvature.state[0]
+    state.known = True
+    state.extra_sweeps = state.submatrix_size = 0
+
+
+@kernel
+def unit_of(problem: Problem, k: Any) -> float:
+    """Return 1 / √d_k, with the ridge, or zero for a column that does not vary."""
     return 1 / math.sqrt(problem.variance[k] + problem.ridge[k]) if problem.variance[k] > 0 else 0.0

@@ -12,7 +12,7 @@ from distsparse.core.moments import add_row, ageing_over, dot, forget, limit_sca
 from distsparse.core.problem import Problem, residual
 from distsparse.jit.kernels import kernel, long_kernel
 from distsparse.jit.simd import prefetch
-from distsparse.solvers import blocks, curvature, stopping
+from distsparse.solvers import blocks, curvature, spans, stopping
 from distsparse.solvers.instant import WAITS, advance
 from distsparse.solvers.results import Results
 from distsparse.solvers.state import FINISHED, NO_SWEEPS, POOL, Engine, Instant
@@ -69,6 +69,7 @@ def _begin_block(engine: Engine, batch: Batch, results: Results) -> int:
     state, first = engine.state[0], engine.instants[0]
     state.size = blocks.next_size(engine, batch)
     state.was_cut = state.has_shared = False
+    spans.plan(engine)
     _predict(first.problem, batch, results, state.position, first.moments.state[0].centred)
     number = state.instants
     for turn in range(state.size):
@@ -142,8 +143,11 @@ def _intercept(problem: Problem, centred: bool) -> complex:
 @long_kernel
 def _write_curvature(engine: Engine) -> None:
     state = engine.state[0]
-    sharer = engine.instants[state.sharer]
     state.share_start = state.length
+    if state.span:
+        state.length += spans.write_triangles(engine.messages[state.outgoing, state.length :], engine)
+        return
+    sharer = engine.instants[state.sharer]
     # The room must not depend on the messages' length, which may differ from one sensor to the next.
     message = engine.messages[state.outgoing, state.length : state.length + engine.curvature.state[0].room]
     state.length += curvature.write_rows(message, engine.curvature, sharer.aggregation, sharer.moments)
@@ -152,8 +156,12 @@ def _write_curvature(engine: Engine) -> None:
 @long_kernel
 def _read_curvature(engine: Engine) -> None:
     state = engine.state[0]
-    sharer = engine.instants[state.sharer]
     summed = engine.messages[state.incoming, state.share_start :]
+    if state.span:
+        spans.read_triangles(summed, engine)
+        state.sharing = False
+        return
+    sharer = engine.instants[state.sharer]
     state.sharing = not curvature.read_rows(summed, engine.curvature, sharer.aggregation, sharer.problem)
 
 

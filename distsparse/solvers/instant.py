@@ -14,7 +14,7 @@ from distsparse.core.penalty import level_at
 from distsparse.core.problem import active_columns
 from distsparse.core.product import finish_product
 from distsparse.jit.kernels import kernel
-from distsparse.solvers import coordinate, curvature, parallel, stopping
+from distsparse.solvers import coordinate, curvature, joint_response, parallel, stopping
 from distsparse.solvers.state import (
     COORDINATE,
     FINISHED,
@@ -102,11 +102,14 @@ def _judge(engine: Engine, instant: Instant) -> int:
         expire_gradient(instant.moments)
         state.verified = True
         return POOL
+    if shared.span and not shared.has_shared:  # the spans' triangles are summed before any sweep
+        shared.sharing = shared.has_shared = True
     # An instant that looks ahead starts further from its optimum, so its second sweep is no sign of correlation.
     usual_sweeps = 2 if instant.moments.state[0].is_ahead else 1
     if instant.progress[0].sweeps >= usual_sweeps and shared.method == PARALLEL and not shared.sharing:
         # A block shares once at most: its instants' sweeps add up so fast that it would be due again at once.
-        if curvature.is_due(engine.curvature) and not (shared.has_shared and shared.size > 1):
+        may_share = not shared.span and not (shared.has_shared and shared.size > 1)
+        if may_share and curvature.is_due(engine.curvature):
             _start_sharing(engine)
         else:
             engine.curvature.state[0].extra_sweeps += 1
@@ -128,16 +131,18 @@ def _start_sharing(engine: Engine) -> None:
 def _propose(engine: Engine, instant: Instant) -> bool:
     """Set the response, and return whether it may be nonzero outside the active columns."""
     problem, progress, response = instant.problem, instant.progress[0], instant.sweep.response
-    if engine.state[0].method == COORDINATE:
+    shared = engine.state[0]
+    if shared.method == COORDINATE:
         coordinate.respond(problem, instant.moments, response)
         return True
     if engine.curvature.state[0].known and progress.max_sweeps > 1:
         # Solve the model a little further than the gap has to fall, but no further than it is worth.
-        # It is worth less to an instant that looks ahead, since H is from elsewhere in the block.
-        smallest = 0.03 if instant.moments.state[0].is_ahead else 1e-3
+        # It is worth less to an instant that looks ahead, unless H is from that very instant.
+        smallest = 0.03 if instant.moments.state[0].is_ahead and shared.span != 1 else 1e-3
         reduction = min(max(0.1 * progress.tol / progress.gap, smallest), 0.3) if progress.gap > 0 else 1.0
-        sweeps = 0 if engine.state[0].exact else progress.sweeps  # no rows arrive, so H does not age
-        return curvature.respond_jointly(engine.curvature, problem, response, reduction, sweeps)
+        sweeps = 0 if shared.exact else progress.sweeps  # no rows arrive, so H does not age
+        span = shared.turn // shared.span if shared.span else joint_response.WHOLE_BLOCK
+        return joint_response.respond_jointly(engine.curvature, span, problem, response, reduction, sweeps)
     parallel.respond(instant.sweep, problem)
     return not problem.state[0].kkt_holds
 

@@ -9,6 +9,8 @@ from distsparse.core.gram import buffer_length
 from distsparse.core.screening import SPARSE_RATIO
 from distsparse.settings import Settings
 from distsparse.solvers.blocks import longest_block
+from distsparse.solvers.curvature import most_spans
+from distsparse.solvers.support_step import MOST_COLUMNS
 
 OR_POOLED_LASSO = "; or, if all rows are at hand, use PooledLasso.fit, which needs no whole Gram matrix"
 
@@ -31,7 +33,10 @@ def peak_bytes(settings: Settings, n_features: int, item_size: int, regret: bool
         return int((matrices + 2 * len(settings.tuning.memories) * past) * item_size)
     entries = _kept_entries(settings, n_features + 1) + _work_entries(settings, n_features + 1) + past
     if not (alone or settings.traits.neighbours_only):
-        entries += _BLOCK_VECTORS * (n_features + 1) * longest_block(settings, n_features, rows_per_instant=1)
+        instants = longest_block(settings, n_features, rows_per_instant=1)
+        entries += _BLOCK_VECTORS * (n_features + 1) * instants
+        if settings.share_curvature:  # each span has a matrix, and a triangle in each of two messages
+            entries += 2 * min(instants, most_spans(n_features)) * n_features**2
     if regret:  # it is measured by a second learner, which uses the default solver
         entries += _kept_entries(replace(settings, solver="parallel", step=None), n_features + 1)
     return int(entries * item_size)
@@ -82,7 +87,7 @@ def _kept_entries(settings: Settings, width: int) -> float:
     waiting_rows = buffer_length(width, short_lived=settings.forgetting == 0)
     entries: float = width * (width + 2 * waiting_rows + _VECTORS) + 4 * ENTRIES_AT_ONCE
     if settings.share_curvature and not settings.traits.neighbours_only:
-        entries += width**2 * (1 + 1 / SPARSE_RATIO**2)
+        entries += width**2 * (1 + 1 / SPARSE_RATIO**2) + min(width, MOST_COLUMNS) ** 2
     return entries
 
 

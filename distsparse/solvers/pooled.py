@@ -116,6 +116,7 @@ class PooledLearner(NetworkLearner, Polishable):
     def _restore(self, saved: Snapshot) -> None:
         restore_moments(self.engine.moments, saved)
         later_fields = {"pooled.gap_is_bound": [self.settings.gap_is_always_bound], "pooled.block_size": [1]}
+        later_fields |= {"pooled.next_span": [0], "curvature.units": [0] * self.n_features}
         # The first release did not store the later fields, so they have defaults.
         fill(self._shared_fields(), {**{name: np.array(value) for name, value in later_fields.items()}, **saved})
         self.engine.curvature.state["known"] &= self.settings.share_curvature
@@ -202,13 +203,14 @@ class PooledLearner(NetworkLearner, Polishable):
     def _shared_fields(self) -> Fields:
         """Return views of the state that every sensor holds alike between instants, by their stored names."""
         problem, state, curvature = self.engine.problem, self.engine.state, self.engine.curvature.state
-        counts = ("instants", "sweeps", "stagnations", "block_size", "next_adaptation", "objective", "intercept")
+        counts = ("instants", "sweeps", "stagnations", "block_size", "next_span", "next_adaptation")
         return {
             **{f"pooled.{name}": getattr(problem, name) for name in ("coef", "mean", "evidence")},
             **{f"pooled.{name}": problem.state[name] for name in ("rows", "weight")},
-            **{f"pooled.{name}": state[name] for name in counts},
+            **{f"pooled.{name}": state[name] for name in (*counts, "objective", "intercept")},
             **{f"pooled.{name}": self.engine.progress[name] for name in ("gap", "gap_is_bound", "tol")},
             **{f"curvature.{name}": curvature[name] for name in ("known", "extra_sweeps")},
+            "curvature.units": self.engine.curvature.units,
         }
 
     def _correlation(self) -> Pieces:

@@ -90,12 +90,16 @@ def new_engine(n_features: int, dtype: DTypeLike, settings: Settings, alone: boo
         has_shared=np.bool_,  # this block has already begun to sum the curvature
         sharer=np.int64,  # the instant whose Gram matrix is summed
         share_start=np.int64,  # the triangle's rows begin here in the message
+        span=np.int64,  # each of the block's spans has this many instants; 0 if it has no spans (spans.py)
+        spans=np.int64,  # counts the spans whose triangles are summed
+        last_turn=np.int64,  # the last instant of the last span
         # These last from one batch to the next.
         instants=np.int64,  # the number of the last instant
         taken=np.int64,
         sweeps=np.int64,
         stagnations=np.int64,
         block_size=np.int64,  # the next block has at most this many instants
+        next_span=np.int64,  # the next block's spans should have this many instants; 0 for no spans
         next_adaptation=np.int64,  # the instant at which the adaptive penalty needs fresh evidence
         objective=float,
         explained=float,
@@ -107,7 +111,6 @@ def new_engine(n_features: int, dtype: DTypeLike, settings: Settings, alone: boo
 
 
 def new_messages(problem: Problem, shared: curvature.Curvature, instants: int) -> Reals:
-    length = instants * aggregation.longest_message(len(problem.coef), problem.coef.dtype) + int(
-        shared.state["room"][0]
-    )
+    length = instants * aggregation.longest_message(len(problem.coef), problem.coef.dtype)
+    length += curvature.longest_message(shared)
     return aligned_zeros((min(instants, 2), length), float)  # one instant has read all before it writes

@@ -51,6 +51,7 @@ class Streams:
         {"alpha": 0.1, "forgetting": 0.97, "standardize": True},
         {"alpha": 0.1, "forgetting": 0.6, "l2": 0.1},
         {"alpha": 0.1, "fit_intercept": False},
+        {"alpha": 0.1, "forgetting": 0.8, "fit_intercept": False},
         {"alpha": 0.1, "share_curvature": False},
     ],
     ids=str,
