@@ -60,6 +60,8 @@ class LiveMetrics(msgspec.Struct, array_like=True, kw_only=True):
         Size | None, Series("gauge", "usual_gap_seconds", "The longest time between usable rows that is usual")
     ] = None
     wrong_clock_rows: Annotated[Count, Series("counter", "wrong_clock_rows", "Rows skipped for a wrong clock")] = 0
+    # No journal keeps this count. So a sensor sends only what is new, and the coordinator adds that up.
+    repeats: Annotated[Count, Series("counter", "repeats", "Messages dropped because a broker sent them again")] = 0
 
 
 class HostMetrics(msgspec.Struct, kw_only=True):

@@ -21,14 +21,16 @@ def filtered(
     inspection: Inspection,
     notify: Callable[[str], None],
     watch: Callable[[], None] = lambda: None,
+    inspects: bool = True,
 ) -> Source:
     """Wrap a source so that it gives only this ``sensor``'s rows of a long table, inspected, and with any stamps.
 
-    ``watch`` is called now and then during long work.
+    ``watch`` is called now and then during long work. Unless it ``inspects``, the caller gives the rows to
+    ``inspection``, after a filter of its own.
     """
     mixing = MixingWatch(source, design, sensor, inspection.mixed, watch) if timing.average else None
     own = None if design.sensor is None else OneSensor(source, sensor, notify)
-    source = Inspected(own or source, inspection)
+    source = Inspected(own or source, inspection) if inspects else own or source
     if not (design.time or timing.every):
         return source
     timed = stamped(source, design.time, timing, missing, notify, watch)

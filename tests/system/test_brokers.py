@@ -104,6 +104,28 @@ def test_subscribing_again_repeats_no_retained_message(tmp_path, broker, has_ver
     assert [text for text in reader.warnings if "sent again" not in text] == []
 
 
+def test_repeats_are_counted_through_a_restart(processes, broker):
+    sent = readings(0, 46)
+    with Proxy(broker) as proxy:
+        for start, total in [(0, 3), (23, 6)]:
+            flags = ["--alpha", 0.1, "--target", "y", "--ignore", "t", "--wait", 0.05, "--resume"]
+            job = processes.start("run", proxy.url("t"), *flags)
+            job.wait_until_it_says("subscribed to")
+            before = proxy.acknowledgements
+            broker.publish("t", sent[start : start + 20])
+            wait_for(lambda before=before: proxy.acknowledgements == before + 20)
+            proxy.loses_acknowledgements = True
+            broker.publish("t", sent[start + 20 : start + 23])
+            wait_for(lambda before=before: proxy.acknowledgements == before + 23)
+            proxy.cut()
+            proxy.loses_acknowledgements = False
+            processes.wait_for_estimate(lambda now, total=total: now["sensors"][0]["repeats"] >= total)
+            processes.wait_for_rows(start + 23)
+            job.signal(signal.SIGTERM)
+            job.end(1)
+    assert [(sensor["rows"], sensor["repeats"]) for sensor in processes.estimate()["sensors"]] == [(46, 6)]
+
+
 def test_a_first_subscription_takes_more_retained_messages_than_a_journal_has_tags(tmp_path, broker):
     *sent, last = readings(0, 4201)
     broker.publish("t/{}", sent, retain=True)

@@ -30,6 +30,7 @@ class Plant:
         needs(self._library, "libfaketime")
         self._parts = dict(zip(NAMES, distinct_parts(3, 2000), strict=True))
         self._sent = dict.fromkeys(NAMES, 0)
+        self.has_wild_values = False  # The rows that should not count have one.
         self.counting = []  # These are the features, target and stamp of each row that should count.
         for name in ["coordinator", *NAMES]:
             self.set_clock(name, 0)
@@ -52,6 +53,7 @@ class Plant:
         for stamp in stamps:
             row, self._sent[name] = self._sent[name], self._sent[name] + 1
             cells = {"t": round(stamp, 3), **{f"x{k}": x for k, x in enumerate(X[row].tolist())}, "y": float(y[row])}
+            cells["x0"] = cells["x0"] if counts or not self.has_wild_values else -9999
             self.sensors[name].popen.stdin.write(f"{json.dumps(cells)}\n".encode())
             self.counting += [(X[row], y[row], round(stamp, 3))] if counts else []
         self.sensors[name].popen.stdin.flush()
@@ -102,12 +104,14 @@ def test_one_sensors_stamps_that_are_ahead_for_a_while_are_skipped(plant, flags,
     errors = dict.fromkeys(NAMES, -past)
     plant.start(*STAMPED, *flags).run_until_it_learns(errors)
     plant.run_for(1, errors)
+    plant.has_wild_values = True
     plant.run_for(2, {**errors, odd: 8 * HOUR - past}, wrong=[odd])
     plant.run_for(1, errors)
     plant.assert_is_exact(estimate := plant.finish())
     assert figures(estimate, "wrong_clock_rows") == figures(estimate, "skipped") == [20 * (n == odd) for n in NAMES]
     assert re.search(rf"{odd} has stamps of .* 8 hours ahead of the run's time.* check the clock", plant.ended.err)
     assert "20 rows were skipped for a wrong clock, from line 24 on" in plant.ended.err
+    assert "taken as data" not in plant.ended.err
 
 
 @pytest.mark.parametrize("error", [YEAR, -YEAR])

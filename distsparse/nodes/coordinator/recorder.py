@@ -301,7 +301,8 @@ class Recorder:
                 self.carry_out(events.Warn(loss))
         sensor.journal = backlog.journal
         sensor.skipped += metrics.malformed - sensor.malformed
-        copy_metrics(replace(metrics, lost_rows=metrics.lost_rows + sensor.lost_with_journals), sensor)
+        lost_rows, repeats = metrics.lost_rows + sensor.lost_with_journals, sensor.repeats + metrics.repeats
+        copy_metrics(replace(metrics, lost_rows=lost_rows, repeats=repeats), sensor)
         self._alarms.take_metrics(sensor, metrics)
         self._oldest_arrivals[sensor.name] = self._clock.now() - (metrics.seconds_behind or 0)
         if not backlog.awaits_verdict and (text := self._backlogs.warning(sensor.name, metrics)):

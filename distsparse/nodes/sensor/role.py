@@ -215,13 +215,17 @@ class Role(ABC):
     def _new_timeline(self, design: Design, name: str) -> Timeline:
         config, client, clock, timing = self._config, self._client, self._clock, self._config.timing
         self._source.start(design)
+        live, inspection = self._source, self._inspection
+        is_guarded = bool(timing.every) and live.is_journaled
         source = filtered(
-            self._source, design, timing, config.text.missing, name, self._inspection, client.warn, client.watch
+            live, design, timing, config.text.missing, name, inspection, client.warn, client.watch, not is_guarded
         )
         if timing.every and isinstance(source, StampedSource):
-            if source.is_journaled:
+            if isinstance(live, JournalSource):
                 source = self._guard = LeapGuard(source, timing, not design.time, client.warn, clock)
-            forgetting, see_means = config.settings.forgetting, self._inspection.empty_cells.add
+                # Only the rows that pass are inspected, since a wild value in a skipped one is not taken as data.
+                source.see_rows = lambda chunk: inspection.add(chunk._replace(where=live.where))
+            forgetting, see_means = config.settings.forgetting, inspection.empty_cells.add
             batcher = IntervalBatcher(source, design, timing, forgetting, config.wait, client.warn, clock, see_means)
             return ByTime(batcher, name, config, design, clock)
         rows = RowBatcher(source, design, config.rows_per_instant, config.wait, clock, client.warn)

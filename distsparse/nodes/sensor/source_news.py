@@ -83,6 +83,7 @@ class SourceNews:
             waiting=waiting, lost_rows=live.lost, malformed=live.malformed, wrong_clock_rows=self._batcher.wrong_clock
         )
         backlog.source_up = not (live.feed.is_away or self._batcher.ended)
+        backlog.repeats = live.feed.repeats
         recent = self._watch.recent
         assert recent is not None
         if backlog == told and not (has_moved and waiting):
@@ -96,6 +97,7 @@ class SourceNews:
             return due_at
         seconds = live.seconds_since(self._batcher.oldest_line)
         metrics = replace(backlog, seconds_behind=round(seconds, 2) if waiting else 0.0)
+        metrics.repeats, live.feed.reported_repeats = backlog.repeats - live.feed.reported_repeats, backlog.repeats
         if recent.usable_at is not None:
             metrics.last_row_age_seconds = round(now - recent.usable_at, 2)
         # A source whose rows lie unread, because the run has yet to learn earlier ones, is not silent.

@@ -30,6 +30,8 @@ class Feed:
         self.label, self.journal, self.notices = label, journal, notices
         self.ended = False
         self.is_away = False  # The other end cannot be reached at present. A notice follows each change.
+        self.repeats = 0  # This process has dropped so many messages that came a second time.
+        self.reported_repeats = 0  # The sensor has told a coordinator of so many of them.
         self.failure: Exception | None = None  # It says why the feed has ended before its stream did.
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None

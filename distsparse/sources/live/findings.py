@@ -15,8 +15,8 @@ class Findings:
     maybe_old: int = 0  # These retained messages may have been learned long ago, and were passed over.
     has_broken_off: bool = False  # Mosquitto's ids do not go on from the last, so it has lost some of its state.
 
-    def warnings(self, earlier_repeats: int) -> Iterator[str]:
-        """Yield a warning for each finding. ``earlier_repeats`` counts the repeats that this sensor has told of."""
+    def warnings(self) -> Iterator[str]:
+        """Yield a warning for each finding."""
         longer_queue = "raise its limit (Mosquitto's max_queued_messages)"
         if self.lost:
             yield (
@@ -34,10 +34,7 @@ class Findings:
                 "an unknown number of messages may be lost or repeated"
             )
         if self.repeats:
-            yield (
-                f"passed over {_messages(self.repeats)} that the broker sent again after a reconnection "
-                f"({earlier_repeats + self.repeats:,} since this sensor started)"
-            )
+            yield f"passed over {_messages(self.repeats)} that the broker sent again after a reconnection"
         if self.maybe_repeats:
             yield (
                 f"{_messages(self.maybe_repeats)} may be learned twice: after a reconnection this broker may send "

@@ -43,6 +43,11 @@ class JournalSource(Source):
         self._parsed = 1  # the first line that no chunk has held or passed
 
     @property
+    def where(self) -> str:
+        """The words that go before a line's number in a message."""
+        return self._opener.where
+
+    @property
     def lost(self) -> int:
         return self._pending.lost.total
 

@@ -64,7 +64,6 @@ class MqttFeed(Feed):
         self._asks_for_version = True
         self._version = b""  # This is the broker's answer so far.
         self._is_mosquitto = False  # This is the last whole answer.
-        self._repeats = 0  # This process has dropped so many messages that came a second time.
         self._findings_before = Findings()  # These are the findings as they were after the previous read.
         self._tell_by = math.inf
         self._told_once: set[str] = set()
@@ -153,9 +152,9 @@ class MqttFeed(Feed):
     def _tell_findings(self) -> None:
         found, self._deliveries.findings = self._deliveries.findings, Findings()
         self._tell_by = time.monotonic() + _GATHERING_SECONDS
-        for text in found.warnings(self._repeats):
+        self.repeats += found.repeats  # The warning wakes the sensor, which then reports this count.
+        for text in found.warnings():
             self._warn(text)
-        self._repeats += found.repeats
 
     def _warn(self, text: str) -> None:
         self.notices.warn(f"{self.label}: {text}")

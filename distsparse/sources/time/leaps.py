@@ -189,6 +189,8 @@ class LeapGuard(StampedSource):
                 given = self._carry_out_verdict()
                 break
         self._update_counts()
+        if given is not None:
+            self.see_rows(given)
         return given
 
     def passed(self) -> int | None:
