@@ -56,6 +56,7 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
     """
     from distsparse.base.files import replacing
     from distsparse.report.folder import Folder
+    from distsparse.report.forecasts import other_steps_warning
     from distsparse.report.prediction import Predictor, check_replaceable
 
     def tell(text: str) -> None:
@@ -73,6 +74,8 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
         check_replaceable(out)
     time = time_columns(given) or record.run.design.time
     timing = _timing(record.run.timing, given)
+    if warning := other_steps_warning(record.run, timing):
+        tell(f"warning: {warning}")
     record.run.design = _joining(record.run.design, timing, given)
     predictor = Predictor(record, source, text_format(given), time, timing, tell, sensor)
     destination = contextlib.nullcontext(sys.stdout.buffer) if out is None else replacing(out)

@@ -1,7 +1,7 @@
 """Words for how far ahead a run predicts, and for a run whose lags only look like a forecast's."""
 
 from distsparse.report.record import Manifest, RunRecord
-from distsparse.sources.time.options import duration_text
+from distsparse.sources.time.options import Timing, duration_text
 
 _FEWEST_INSTANTS = 20
 _IN_STEP = 0.9  # Live sensors are in step if one of them has a row in at least this share of the instants.
@@ -15,6 +15,19 @@ def horizon_text(run: Manifest) -> str | None:
     if timing.every and not timing.calendar:
         return duration_text(count * timing.every)
     return f"{count:,} {timing.calendar or 'row'}{'s' * (count > 1)}"
+
+
+def other_steps_warning(run: Manifest, timing: Timing) -> str | None:
+    """Return a warning if ``predict`` with this timing would count the horizon in other steps than the run did."""
+    was = run.timing
+    is_same = timing.average and (timing.every, timing.calendar) == (was.every, was.calendar)
+    if not (run.design.horizon and was.average) or is_same:
+        return None
+    steps = f"intervals of --every {timing.by_flag()['every']}" if timing.average else "rows"
+    return (
+        f"the run forecasts {horizon_text(run)} ahead, in intervals of --every {was.by_flag()['every']}, but here its "
+        f"horizon and lags count {steps}; the model holds only if those are as far apart"
+    )
 
 
 def baseline(run: Manifest) -> str:

@@ -14,6 +14,10 @@ from reference import pooled_lasso
 from stamped import waves_by_hand
 
 from distsparse import TunedLasso
+from distsparse.report.forecasts import other_steps_warning
+from distsparse.report.record import Manifest
+from distsparse.sources.columns import Design
+from distsparse.sources.time.options import HOUR, Timing
 
 H, ROWS, ALPHA, ZONE = 4, 80, 0.05, "Europe/Berlin"
 TIMES = pd.date_range(
@@ -219,3 +223,11 @@ def test_live_rows_that_make_instants_of_their_own_are_no_honest_forecast(proces
     for pipe in pipes:
         pipe.close()
     assert "arrive apart" in coordinator.end(0).out
+
+
+def test_predict_warns_if_the_horizon_would_count_other_steps():
+    hourly = Timing(every=HOUR, average=True)
+    run = Manifest(2, "0" * 12, ["north"], Design("y", ("u",), horizon=H), {}, "complete", None, hourly)
+    assert other_steps_warning(run, Timing(timezone=ZONE, every=HOUR, average=True)) is None
+    assert "4h ahead" in other_steps_warning(run, Timing(every=HOUR))
+    assert "count intervals of --every 2h" in other_steps_warning(run, Timing(every=2 * HOUR, average=True))
