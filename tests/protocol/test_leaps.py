@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from distsparse.nodes.coordinator import clocks, events
+from distsparse.nodes.coordinator import clocks, events, frozen
 from distsparse.nodes.coordinator.leaps import Witness, verdict_on
 from distsparse.nodes.coordinator.roster import Member, Stage
 from distsparse.nodes.messages import ClockReading, Join, ReadClock
@@ -13,7 +13,7 @@ from distsparse.settings import Settings
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.position import Bookmark
 from distsparse.sources.time.leaps import Leap, LeapGuard, SourceTime, tolerance_of
-from distsparse.sources.time.options import DAY, HOUR, SECOND, Timing
+from distsparse.sources.time.options import DAY, HOUR, SECOND, Timing, iso
 
 NOW, YEAR = 1_800_000_000 * SECOND, 365 * DAY
 OLD = -3 * YEAR  # A replay has such stamps. All times here are counted from NOW.
@@ -183,6 +183,47 @@ def test_a_short_half_life_tolerates_less():
     half_lives = [1, 120, 3600, 10**6]
     assert [tolerance_of(SECOND, 0.5 ** (1 / seconds)) // SECOND for seconds in half_lives] == [10, 30, 300, 300]
     assert tolerance_of(DAY, 1.0) == 2 * DAY
+
+
+def record_at(seconds, offset=None):
+    sensors = [SimpleNamespace(name="a", clock_offset_seconds=offset, seconds_behind=0.0)]
+    return SimpleNamespace(time=iso(NOW + seconds * SECOND), frozen=False, sensors=sensors)
+
+
+@pytest.mark.parametrize(("instant", "warnings"), [(7, 0), (6, 1)])
+def test_the_cure_is_not_offered_while_it_is_carried_out(instant, warnings):
+    record, said = record_at(8 * 3600), []
+    record.instants, record.has_checkpoints = 7, False
+    record.run = SimpleNamespace(commands=[SimpleNamespace(rewinds=True, instant=instant)])
+    frozen.ClockRecords(None, said.append, SimpleNamespace(now=float)).take(record, events.RecordClocks({}, NOW, 0))
+    assert (record.frozen, len(said)) == (True, warnings)
+
+
+def test_the_clocks_are_read_again_if_the_runs_time_outruns_the_last_reading():
+    clock = SimpleNamespace(now=lambda: 0.0)
+    records = frozen.ClockRecords(None, None, clock)
+    records.take(record_at(0), events.RecordClocks({}, NOW, 10 * SECOND))
+    clock.now = lambda: 100.0
+    assert not records.wants_reading(record_at(100))
+    clock.now = lambda: 200.0
+    assert records.wants_reading(record_at(8 * 3600))
+    assert not records.wants_reading(record_at(9 * 3600))
+
+
+@pytest.mark.parametrize(
+    ("record", "since", "goes_back"),
+    [
+        (record_at(8 * 3600), 0, True),
+        (record_at(1), -HOUR, False),
+        (record_at(8 * 3600), 7 * HOUR, False),
+        (record_at(8 * 3600, offset=0.0), 0, False),
+    ],
+    ids=["frozen", "healthy", "local time", "found not to be frozen"],
+)
+def test_a_forget_before_the_first_reading_frees_an_earlier_releases_run(record, since, goes_back):
+    config = SimpleNamespace(timing=Timing(every=SECOND), settings=Settings(0.1))
+    command, clock = SimpleNamespace(name=None, since=NOW + since), SimpleNamespace(stamp=lambda: NOW)
+    assert frozen.sets_time_back(command, record, config, clock) == goes_back
 
 
 class Hosts:

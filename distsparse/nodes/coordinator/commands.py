@@ -10,6 +10,7 @@ from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.copies import copy_path, forget_copies, read_copies
 from distsparse.nodes.coordinator.doubts import forget_doubts
+from distsparse.nodes.coordinator.frozen import sets_time_back
 from distsparse.nodes.messages import Copy
 from distsparse.report import requests
 from distsparse.report.folder import Folder
@@ -68,7 +69,7 @@ class Commands:
         text += " were forgotten" if command.since is None else f" since {iso(command.since)} were forgotten"
         if away := [sensor.name for sensor in sensors if sensor.status == "lost" and not self._config.fusion]:
             text += f"; for {listed(away)}, which cannot be reached, that also holds after a return"
-        rewinds = command.name is None and record.frozen
+        rewinds = sets_time_back(command, record, self._config, self._clock)
         text += "; the run's time, which was in the future, went back with them" if rewinds else ""
         reached = requests.reached_by(command, record)
         return replace(command, instant=record.instants, text=text, reached=reached, rewinds=rewinds)

@@ -64,6 +64,11 @@ class Abandon:
 
 
 @dataclass(frozen=True)
+class ClocksWanted:
+    """The run's time may have got ahead of the clocks, so they should be read."""
+
+
+@dataclass(frozen=True)
 class Tick:
     """Time has passed. It must come at least every 0.05 s or so, since deadlines are noticed only then."""
 
@@ -109,6 +114,7 @@ Event = (
     | StopRequested
     | Abandon
     | Tick
+    | ClocksWanted
 )
 
 # Events that the Coordinator passes on to a Driver.

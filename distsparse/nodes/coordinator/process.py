@@ -114,6 +114,8 @@ class CoordinatorProcess:
                     peer, data = received
                     self._recorder.count_received(len(data or b""))
                     self._handle(events.Disconnected(peer) if data is None else events.Received(peer, data))
+                if self._recorder.wants_clocks_read():
+                    self._handle(events.ClocksWanted())
                 self._handle(events.Tick())
                 try:
                     self._recorder.write_if_due()

@@ -122,6 +122,8 @@ class Coordinator:
                 yield from self._run.driver.handle(event)
             case events.StopRequested(failure):
                 yield from self._stop(failure)
+            case events.ClocksWanted() if self._run is not None:
+                self._run.clocks.read_soon()
             case events.Tick():
                 yield from self._tick()
 

@@ -52,7 +52,7 @@ class Recorder:
         self._truth: Truth | None = None
         self._publisher: Publisher | None = None
         self._backlogs = BacklogWatch(config.run, clock)
-        self._clocks = ClockRecords(folder, lambda text: self.carry_out(events.Warn(text)))
+        self._clocks = ClockRecords(folder, lambda text: self.carry_out(events.Warn(text)), clock)
         self._intercepts = Intercepts()
         self._sensors: dict[str, SensorRecord] = {}
         self._instants_left: dict[str, int | None] = {}
@@ -118,6 +118,10 @@ class Recorder:
             self._publisher = Publisher(
                 self._config.publish, self._config.run.mqtt_ca, lambda text: self.carry_out(events.Warn(text))
             )
+
+    def wants_clocks_read(self) -> bool:
+        """Return whether the run's time has gone so far that it may be frozen."""
+        return self._is_planned and self._clocks.wants_reading(self.record)
 
     def count_received(self, size: int) -> None:
         if self._is_planned:
