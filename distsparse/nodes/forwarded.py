@@ -37,7 +37,7 @@ def unpacked(message: RowsToPredict, batch: Batch, width: int, journal: str, own
         values[is_complete], values[~is_complete] = complete, rest
         return values
 
-    features = joined(batch.features, message.features.with_gaps(others * width).reshape(others, width))
+    features = joined(batch.features, message.features.array(others * width).reshape(others, width))
     targets = joined(batch.targets, message.targets.with_gaps(others))
     width = width if message.ahead.data else 0
     ahead = message.ahead.with_gaps(count * width).reshape(count, width)

@@ -114,19 +114,17 @@ class Batcher(ABC):
         """
 
     def predictable(self, journal: str) -> Predictable:
-        """Return the rows of the last peek that have all their features, or all of those for a forecast.
+        """Return the rows of the last peek that have all their features. Call this before ``advance``.
 
-        Call this before ``advance``. ``journal`` is the id of a live source's journal.
+        ``journal`` is the id of a live source's journal.
         """
         features, targets, ends = self._peeked_rows
         instants = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
         ahead = self.features_ahead() if self._design.horizon else features[:, :0]
         arrays = *self._peeked_labels(), instants, features, targets, self.were_complete, ahead
-        is_wanted, others = self.were_complete.copy(), ~self.were_complete
-        is_wanted[others] = ~np.isnan(features[others]).any(axis=1)
-        if self._design.horizon:
-            is_wanted[others] |= ~np.isnan(ahead[others]).any(axis=1)
-        return Predictable(*arrays, self.position.taken, journal).take(np.flatnonzero(is_wanted))
+        has_features = self.were_complete.copy()
+        has_features[~self.were_complete] = ~np.isnan(features[~self.were_complete]).any(axis=1)
+        return Predictable(*arrays, self.position.taken, journal).take(np.flatnonzero(has_features))
 
     @abstractmethod
     def _peeked_labels(self) -> tuple[Indices, Indices]:

@@ -1,4 +1,4 @@
-"""The rows of a round that --predictions writes a line for: those that give a prediction or a forecast."""
+"""The rows of a round that --predictions writes a line for: those with all their features, learned or not."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ class Predictable(NamedTuple):
     numbers: Indices  # A row's number, counted from 1, stays the same when the row is read again after a fault.
     stamps: Indices  # NO_STAMP where there is none; under --average, the end of the interval
     instants: Indices  # These count from the round's first instant, which is 0.
-    features: Values  # A row may lack some of these if it has all of ``ahead``.
+    features: Values
     targets: Values  # NaN where a row has none
     is_complete: NDArray[np.bool_]  # Such a row is also in the round's batch.
     ahead: Values  # These are the features of the row that will come a horizon later, and no columns without one.

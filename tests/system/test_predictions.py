@@ -216,14 +216,10 @@ def test_a_forecast_is_the_prediction_that_its_row_will_get(processes, flags):
         later = lines["prediction"].reindex(lines.index + 4)
         assert_allclose(lines["forecast"][:-4], later[:-4], rtol=1e-9, atol=1e-9)
         assert lines["forecast"][-4:].notna().all()
-        # After a gap too, each row was forecast, unless nothing had been learned by then.
-        assert set(lines["prediction"].dropna().index[4:] - 4) <= set(lines["forecast"].dropna().index)
-        assert lines.index[0] == 5
     if flags == EXACT:
         shifted = {name: one[COLUMNS].shift(4).assign(y=one["y"]) for name, one in frames.items()}
         expected = by_a_plain_loop(pooled(shifted, lambda one: one.index), exact_lasso(), horizon=4)
-        for name, own in expected.groupby("sensor"):
-            assert_has([line for line in written(processes, name) if line["prediction"]], own, settled=14)
+        assert_all_have(processes, expected, settled=14)
 
 
 # Faults.
@@ -434,7 +430,7 @@ def test_a_centre_refuses_rows_to_predict_that_do_not_fit_their_batch():
     batch, message = Batch(X[::2], y[::2], np.arange(3)), forwarded.packed(rows)
     np.testing.assert_equal(forwarded.unpacked(message, batch, 2, "journal", 2), rows)
     changes = [{"instants": np.array([0, 1, 0])}, {"instants": labels}, {"numbers": -labels}, {"ahead": X[1:]}]
-    changes += [{"is_complete": y > 1}, {"features": X + np.inf}, {"targets": X[:, 1] * np.inf}]
+    changes += [{"is_complete": y > 1}, {"features": X * np.nan}, {"targets": X[:, 1] * np.inf}]
     wrong = [forwarded.packed(rows._replace(**change)) for change in changes]
     for one in (*wrong, replace(message, labels=message.labels[1:]), replace(message, targets=Numbers(b"1", False))):
         with pytest.raises(MalformedError):

@@ -136,9 +136,8 @@ class Predictions:
             if instants := model.taken - taken:
                 path = _path_through(learned, instants, before, means, model.learner.settings)
                 for sensor, own in rows.items():
-                    count = int(np.searchsorted(own.instants, instants))
-                    if count and len((lines := path.lines(own.take(np.arange(count)))).rows):
-                        outlet.add(sensor, lines)
+                    if count := int(np.searchsorted(own.instants, instants)):
+                        outlet.add(sensor, path.lines(own.take(np.arange(count))))
                 # The caller has yet to note that the rows are learned. So a failure is left for ``flush`` to raise.
                 with suppress(InputError, WriteError):
                     outlet.flush()
@@ -159,12 +158,9 @@ class _Path(NamedTuple):
         columns = [prediction, rows.targets, rows.targets - prediction]
         if self.settings.tuning is not None:
             columns += interval(prediction, self.estimates.half_width[self.estimates.positions(then)])
-        is_kept = np.ones(len(now), bool)
         if rows.ahead.shape[1]:
-            columns.append(forecast := self._predict(rows.ahead, now, rows.owner))
-            # A row that has only a forecast gets no line while that is the 0 of a model which has learned nothing.
-            is_kept[forecast == 0] = ~np.isnan(rows.features[forecast == 0]).any(axis=1)
-        return Lines(rows.numbers, rows.stamps, np.column_stack(columns), rows.taken_before, rows.journal).take(is_kept)
+            columns.append(self._predict(rows.ahead, now, rows.owner))
+        return Lines(rows.numbers, rows.stamps, np.column_stack(columns), rows.taken_before, rows.journal)
 
     def _predict(self, features: Values, numbers: Indices, owner: int) -> Values:
         with np.errstate(over="ignore", invalid="ignore"):  # A diverging solver is warned of elsewhere.
