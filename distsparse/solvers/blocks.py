@@ -32,7 +32,7 @@ FAINTEST_WEIGHT = 1e-40
 
 # Every product reads the block's rows so far. This many numbers of them stay in a processor's cache.
 _CELLS = 1 << 14
-_SHORTEST_LIMIT, _LONGEST_LIMIT = 8, 128
+_SHORTEST_LIMIT, _LONGEST_LIMIT = 8, 256
 # Whatever those allow, a block's rows must fit in little memory, and its message in one frame of a transport.
 _MOST_CELLS, _MOST_COLUMNS = 1 << 21, 1 << 17
 _FEW_SWEEPS = 8

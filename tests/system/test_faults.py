@@ -50,9 +50,9 @@ def test_the_others_go_on_without_a_lost_sensor(processes, victim, fault):
 
 
 @pytest.mark.parametrize("phase", PHASE_LENGTHS)
-@pytest.mark.parametrize(("flag", "instants"), [("--no-blocks", 1), ("--blocks", 128)])
+@pytest.mark.parametrize(("flag", "instants"), [("--no-blocks", 1), ("--blocks", 256)])
 def test_a_death_in_the_middle_of_an_instant_or_a_block(processes, phase, flag, instants):
-    cluster = Cluster(processes, sensors=4, rows=1000)
+    cluster = Cluster(processes, sensors=4, rows=max(1000, 12 * instants))
     cluster.start_coordinator(flag, pace=10**6)
     arguments = ["sensor", "s1.csv", "--connect", cluster.address, instants * PHASE_LENGTHS[phase]]
     dying = processes.start_command(sys.executable, "-c", DYING_SENSOR, *arguments)
