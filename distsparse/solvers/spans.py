@@ -40,7 +40,10 @@ def adapt_length(engine: Engine, most_sweeps: int, mean_sweeps: float) -> bool:
     """
     state, width = engine.state[0], len(engine.curvature.correlation)
     most = curvature.most_spans(width)
-    if not most or state.size == 1:
+    if not most or state.forgetting == 1:  # without forgetting G soon settles, and until then spans only cost bytes
+        state.next_span = 0
+        return False
+    if state.size == 1:
         return False
     length = state.span if state.span else state.size
     worth = min(float(most_sweeps - TRUSTED_SWEEPS), _PHASE_1_VECTORS + mean_sweeps)

@@ -76,7 +76,7 @@ def test_each_span_gets_the_correlations_of_its_middle_instant(complex_, options
 
 def test_where_one_matrix_serves_a_block_hardly_any_more_are_sent():
     X, y = collinear(20, 3.0)
-    trace, network = track(X, y, Settings(0.05))
+    trace, network = track(X, y, Settings(0.05, forgetting=0.999))
     vectors = network.bytes_sent / (8 * 21)
     assert vectors < 1.2 * (3 * INSTANTS + trace.sweeps.sum())
 

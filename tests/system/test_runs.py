@@ -193,7 +193,7 @@ def test_the_pace_shows_long_blocks_in_steps_and_changes_no_result(processes):
 
     assert processes.wait_for_estimate(has_finished)["seconds"] >= 4.8
     paced.end(0)
-    assert len([instant for instant in seen if instant > 256]) > 3  # there are only two blocks in that stretch
+    assert len([instant for instant in seen if instant > 256]) > 3  # there are at most two blocks in that stretch
     processes.run_sources(sources, out="unpaced")
     assert processes.table("coefficients.csv") == processes.table("coefficients.csv", "unpaced")
 
