@@ -95,7 +95,8 @@ def test_a_run_that_is_restored_after_every_block_takes_the_same_sweeps():
     def in_pieces(network):
         learner, batch = learner_and_batch(X, y, settings, network.rank)
         while learner.instants < INSTANTS:
-            learner.learn(batch.between(learner.instants, INSTANTS), network, blocks=Blocks(learner.longest_block(1), 1))
+            one_block = Blocks(learner.longest_block(1), at_least=1)
+            learner.learn(batch.between(learner.instants, INSTANTS), network, blocks=one_block)
             learner, earlier = learner_and_batch(X, y, settings, network.rank)[0], learner
             learner.restore(earlier.snapshot())
         return learner, network
