@@ -49,6 +49,8 @@ def test_every_checkpoint_and_saved_model_gives_its_rows_moments(path):
         frame = pd.read_csv(SAMPLES / "1-forecast" / "north.csv", index_col="time", parse_dates=True)
         rows = np.column_stack([frame.shift(3), waves_by_hand(frame.index, "Europe/Berlin", "1d"), frame.y])
         assert_are_of(moments, rows[3:30])
+    elif "horizon" in path.parts:  # The run shifted its features by 3 rows.
+        assert_are_of(moments, np.column_stack([ROWS[owner][:22, :-1], ROWS[owner][3:25, -1]]))
     elif "1-commands" in path.parts:  # North's first 10 rows were forgotten.
         first = 10 * (owner == "north")
         if moments.n_samples:  # One is from just after that.
