@@ -14,8 +14,7 @@ from distsparse.base.errors import InputError
 from distsparse.cli.choices import Choices, given_values
 from distsparse.settings import Settings, Tuning
 from distsparse.sources.columns import ColumnSelection
-from distsparse.sources.formats.options import TextFormat
-from distsparse.sources.ranges import Range
+from distsparse.sources.formats.options import Range, TextFormat
 from distsparse.sources.time.options import SECOND, Timing, parse_duration, parse_every
 
 if TYPE_CHECKING:

@@ -4,38 +4,14 @@ A batcher applies them after it has taken its checksum. So a file is still the s
 --resume can add or change them.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
 from distsparse.sources.columns import Column, ColumnIndex, Content, folded
-
-
-class Range(NamedTuple):
-    """The bounds of one column. Both belong to the range, and one that was left out is infinite."""
-
-    column: str
-    low: float
-    high: float
-
-    @classmethod
-    def parse(cls, text: str) -> "Range":
-        """Read COL=LOW:HIGH. The column's name may have equals signs and colons of its own."""
-        column, _, bounds = text.rpartition("=")
-        try:
-            low, high = (bound.strip() for bound in bounds.split(":"))
-            found = cls(column.strip(), float(low or "-inf"), float(high or "inf"))
-        except ValueError:
-            found = None
-        if found is None or not found.column or math.isnan(found.low) or math.isnan(found.high):
-            raise InputError(f"--range must be COL=LOW:HIGH, as in wind=0:60 or depth=-0.5:, not {text!r}")
-        if found.low > found.high or math.inf in (found.low, -found.high):
-            raise InputError(f"--range {text} would leave no cell; the lower bound comes first")
-        return found
+from distsparse.sources.formats.options import Range
 
 
 class Ranges:

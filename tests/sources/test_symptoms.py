@@ -6,7 +6,8 @@ from tables import read
 
 from distsparse.base.errors import InputError
 from distsparse.sources.columns import ColumnSelection
-from distsparse.sources.ranges import Range, Ranges
+from distsparse.sources.formats.options import Range
+from distsparse.sources.ranges import Ranges
 from distsparse.sources.symptoms import ColumnWatch
 
 RANDOM = np.random.default_rng(0)

@@ -172,9 +172,9 @@ def test_two_runs_cannot_share_a_folder(processes, sources):
     processes.start_sources(sources, "--overwrite").end().refused("another run is writing")
 
 
-@pytest.mark.parametrize(("kilobytes", "file"), [(4, "npz"), (16, "csv")])
+@pytest.mark.parametrize(("kilobytes", "file"), [(8, "npz"), (16, "csv")])
 def test_a_full_disk_gives_a_clear_error_and_keeps_the_last_good_files(processes, sources, kilobytes, file):
-    # A limit on file size makes writes fail as a full disk does.
+    # A limit on file size makes writes fail as a full disk does. Both limits leave room for estimate.json.
     every = 0 if file == "npz" else 1000
     flags = f"{' '.join(sources)} --alpha 0.1 --report-every 1 --quiet --checkpoint-every {every}"
     ended = processes.start_shell(f"ulimit -f {kilobytes}; distsparse run {flags}").end(1)

@@ -1,7 +1,9 @@
 """What the user has said about how the sources are written, and the limits on any source."""
 
 import codecs
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from distsparse.base.errors import InputError
 
@@ -12,6 +14,29 @@ LONGEST_LAG = 100_000
 MOST_LINES_IN_A_ROW = 100  # a quoted cell may hold line ends
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
+
+
+class Range(NamedTuple):
+    """The bounds that --range gives one column. Both belong to the range, and one that was left out is infinite."""
+
+    column: str
+    low: float
+    high: float
+
+    @classmethod
+    def parse(cls, text: str) -> "Range":
+        """Read COL=LOW:HIGH. The column's name may have equals signs and colons of its own."""
+        column, _, bounds = text.rpartition("=")
+        try:
+            low, high = (bound.strip() for bound in bounds.split(":"))
+            found = cls(column.strip(), float(low or "-inf"), float(high or "inf"))
+        except ValueError:
+            found = None
+        if found is None or not found.column or math.isnan(found.low) or math.isnan(found.high):
+            raise InputError(f"--range must be COL=LOW:HIGH, as in wind=0:60 or depth=-0.5:, not {text!r}")
+        if found.low > found.high or math.inf in (found.low, -found.high):
+            raise InputError(f"--range {text} would leave no cell; the lower bound comes first")
+        return found
 
 
 @dataclass(frozen=True)
