@@ -175,7 +175,7 @@ def test_a_waiting_forget_keeps_its_reach_when_a_resumed_run_goes_back_and_stops
 
 
 def test_rows_count_once_when_a_model_turns_complex_while_it_catches_up(compiled, monkeypatch):
-    assert play(5641) == "went on"
+    assert play(5641) == "resumed"
     monkeypatch.setattr(Model, "taken", property(lambda model: model.learner.taken))
     with pytest.raises(WrongResult, match="the gap is"):  # So the schedule does meet that case.
         play(5641)
@@ -274,7 +274,7 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
 def test_a_planted_fault_is_caught(compiled, monkeypatch, owner, name, fault, verdict):
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
-        for seed in range(100):
+        for seed in (179, *range(200)):  # Few seeds forget rows that a copy holds, and 179 does.
             play(seed)
 
 

@@ -417,7 +417,8 @@ def schedule_of(seed):
         mock.patch.object(Recorder, "_record_progress", record_and_judge),
         mock.patch.object(rounds, "_outcome", count_outcome),
         mock.patch.object(Trainer, "less_forgotten", note_forgotten),
-        mock.patch("fcntl.flock"),  # a lock is held until the real process ends
+        # A lock and its descriptor are held until the real process ends, so a worker would run short of those.
+        mock.patch("distsparse.base.files._lock", return_value=None),
         mock.patch("distsparse.nodes.sensor.client._LONGEST_SLEEP", math.inf),  # It would hide a lost wake-up.
         mock.patch.object(Journal, "now", simulated_now),
         mock.patch("distsparse.report.page.write_page"),
