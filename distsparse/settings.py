@@ -41,7 +41,7 @@ _TUNED = SolverTraits(has_certificate=False, needs_pooled_moments=True, takes_st
 
 @dataclass(frozen=True)
 class Tuning:
-    """The parameters of ``TunedLasso``, which docs/reference.md describes."""
+    """The parameters of ``TunedLasso``, whose docstring describes them."""
 
     memories: tuple[float, ...] = (1.0, 0.995, 0.97, 0.9)  # These are kept sorted, the longest first.
     robust: bool = True
@@ -58,7 +58,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Settings:
-    """The parameters of the model and the solver, which docs/reference.md describes."""
+    """The parameters of the model and the solver, which the docstring of ``OnlineLasso`` describes."""
 
     alpha: float | str = "auto"
     l2: float = 0.0
