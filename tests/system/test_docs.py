@@ -5,11 +5,14 @@ import runpy
 import sys
 
 import click
+import msgspec
 import pytest
 from processes import ROOT, Mpi, free_port
 
 from distsparse.cli.main import distsparse
 from distsparse.cli.options import flag
+from distsparse.report.record import Manifest, RunRecord, SensorRecord, SolvedRecord, TunedRecord
+from distsparse.solvers.archive import ArchiveHeader
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block's language and code, and its output if a text block follows with only blank lines between.
@@ -94,10 +97,18 @@ def test_the_list_of_flags_follows_the_commands(flags_page):
         own = flag("--size N", f"[default: enough to {name}]")
         program.command(name)(shared(secret(own(lambda: None))))
     page = flags_page(program)
-    assert "| --- |\n| `--side LEFT\\|RIGHT` | `left` | Which one. | `cut`, `fold` |\n\n## Options" in page
-    assert page.count("--side") == page.count("## Shape") == 1
-    assert "| `--size N` | enough to fold |  | `fold` |" in page
+    cut, fold = page.partition("## `cut`")[2].split("## `fold`")
+    assert "| `--side LEFT\\|RIGHT` | `left` | Which one. |\n| `--size N` | enough to cut |  |" in cut
+    assert "Like `cut`, it takes `--side`.\n" in fold
+    assert fold.endswith("| --- |\n| `--size N` | enough to fold |  |\n")
     assert "secret" not in page
+
+
+@pytest.mark.parametrize("kind", [RunRecord, SensorRecord, Manifest, TunedRecord, SolvedRecord, ArchiveHeader])
+def test_the_formats_page_names_each_stored_field(kind):
+    page = (ROOT / "docs" / "formats.md").read_text()
+    names = {field.encode_name.removesuffix("_imag") for field in msgspec.structs.fields(kind)}
+    assert {name for name in names if f"`{name}`" not in page} == set()
 
 
 def test_pages_can_be_followed_in_one_folder():
