@@ -4,6 +4,10 @@
 
 The path file lists an impulse response at 8 kHz, such as one of ITU-T G.168. Whatever is not given is
 generated. The echo is the speech through the path, and noise 30 dB below it.
+
+With G.168's path D.2 and recorded speech, the taps' errors after 0.125 s and 1 s are −27.6 and −36.8 dB for the lasso,
+−15.7 and −32.6 for RLS, and −0.8 and −7.5 for NLMS. On the generated, steady input the lasso is ahead of RLS at first,
+and 3 dB behind after a second.
 """
 
 import argparse
