@@ -323,6 +323,9 @@ class Backlog(Message, frozen=True):
     journal: str  # its id
     restored: Count  # the learned rows that this process began with
     awaits_verdict: bool = False  # Its rows wait after a leap of their stamps, and not because the run is slow.
+    # These two are those of ``Counts``. A row that is left out for its stamp starts no round that would report it.
+    skipped: Count = 0
+    late: Count = 0
 
 
 class ClockChanged(Message, frozen=True):

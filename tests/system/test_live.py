@@ -166,3 +166,24 @@ def test_without_checkpoints_waiting_rows_are_called_lost(processes, lines):
     ended = job.end(1)
     assert "Read, and lost without a checkpoint" in ended.out
     assert "--resume" not in ended.out + ended.err
+
+
+@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+def test_rows_that_are_left_out_for_their_stamps_are_counted_although_no_round_follows(processes, flags):
+    def rows(*seconds):
+        return b"".join(b"%d,%d,1\n" % (1_700_000_000 + second, second % 3) for second in seconds)
+
+    def counts(estimate):
+        return [estimate["sensors"][0][key] for key in ("rows", "waiting", "skipped", "late")]
+
+    job = fed(processes, b"t,x,y\n" + rows(0, 1, 2, 3), "--time", "t", "--every", "1s", "--average", *flags)
+    steps = {b"": [3, 1, 0, 0], b",1,1\n": [3, 1, 1, 0], b"12,1,1\n": [3, 1, 2, 0], rows(1): [3, 1, 2, 1]}
+    for text, expected in steps.items():
+        job.popen.stdin.write(text)
+        job.popen.stdin.flush()
+        processes.wait_for_estimate(lambda now, expected=expected: counts(now) == expected)
+    job.signal(signal.SIGTERM)
+    job.end(1)
+    assert counts(processes.estimate()) == [3, 1, 2, 1]
+    finish(processes, b"", "--time", "t", "--every", "1s", "--average", *flags)
+    assert counts(processes.estimate()) == [4, 0, 2, 1]

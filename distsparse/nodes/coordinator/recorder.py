@@ -59,6 +59,7 @@ class Recorder:
         self._joins: dict[str, Join] = {}  # Each sensor's latest process has joined with this.
         self._earlier_traffic: dict[str, tuple[int, int]] = {}  # These are earlier processes' bytes and collectives.
         self._oldest_arrivals: dict[str, float] = {}  # The oldest row that waits at each live source came then.
+        self._latest_backlogs: dict[str, Backlog] = {}
         self._has_changed = False  # The record differs from estimate.json.
         self._next_write_at = 0.0
 
@@ -285,6 +286,10 @@ class Recorder:
             collectives=earlier_collectives + counts.collectives,
             scored_rows=counts.scored_rows or sensor.scored_rows,  # The errors stay until a new process has its own.
         )
+        # Counts wait for those of the other sensors, so a backlog that came meanwhile may be further on.
+        if backlog := self._latest_backlogs.get(name):
+            totals.skipped = max(totals.skipped, backlog.skipped + sensor.malformed)
+            totals.late = max(totals.late, backlog.late)
         copy_metrics(totals, sensor)
         sensor.kept_until = None
         if counts.means is not None:
@@ -304,7 +309,9 @@ class Recorder:
                 loss = f"{sensor.name} has come back without its journal, so at least {lost:,} of its rows are lost"
                 self.carry_out(events.Warn(loss))
         sensor.journal = backlog.journal
-        sensor.skipped += metrics.malformed - sensor.malformed
+        self._latest_backlogs[sensor.name] = backlog
+        sensor.skipped = max(sensor.skipped - sensor.malformed, backlog.skipped) + metrics.malformed
+        sensor.late = max(sensor.late, backlog.late)
         lost_rows, repeats = metrics.lost_rows + sensor.lost_with_journals, sensor.repeats + metrics.repeats
         copy_metrics(replace(metrics, lost_rows=lost_rows, repeats=repeats), sensor)
         self._alarms.take_metrics(sensor, metrics)

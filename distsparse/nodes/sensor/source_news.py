@@ -51,6 +51,7 @@ class SourceNews:
         self._backlog_pause = config.timeout / _BACKLOGS_A_TIMEOUT
         self._backlog: LiveMetrics | None = None  # This was last sent, without its age.
         self._backlog_at = -math.inf
+        self._told_left_out = (0, 0)  # The coordinator has been sent this ``_left_out``, in a backlog or after a round.
         self._usable_at: float | None = None  # The last usable row that it has told of came then.
         self._rows_at_stall: int | None = None  # If the last backlog had unread lines, so many rows had been read.
         self._doubts: Doubts | None = None  # These were last sent, without their ranges.
@@ -68,7 +69,13 @@ class SourceNews:
 
     def send_after_round(self) -> None:
         """Send the backlog unless it was empty and still is. With the same count, another row may be the oldest."""
+        self._told_left_out = self._left_out  # The round's own counts have these.
         self._send_backlog(is_due=True, has_moved=True)
+
+    @property
+    def _left_out(self) -> tuple[int, int]:
+        """The rows so far that were skipped, and those that were late."""
+        return self._batcher.skipped, self._batcher.position.late
 
     def _send_backlog(self, is_due: bool, has_moved: bool = False) -> float:
         live, now, told = self._source, self._clock.now(), self._backlog
@@ -86,12 +93,13 @@ class SourceNews:
         backlog.repeats = live.feed.repeats
         recent = self._watch.recent
         assert recent is not None
-        if backlog == told and not (has_moved and waiting):
+        has_left_out = self._left_out != self._told_left_out
+        if backlog == told and not (has_left_out or (has_moved and waiting)):
             if recent.usable_at == self._usable_at:
                 return math.inf
             is_due = is_due and not has_moved  # The time of the last row is not worth a message in each round.
         # A run may stop at any time, and its result must not lack the rows that are gone.
-        only_waits = told is not None and replace(told, waiting=waiting) == backlog
+        only_waits = told is not None and replace(told, waiting=waiting) == backlog and not has_left_out
         due_at = self._backlog_at + min(self._backlog_pause, math.inf if only_waits else _SECONDS_BETWEEN_LOSSES)
         if now < due_at and not is_due:
             return due_at
@@ -106,7 +114,9 @@ class SourceNews:
             metrics.last_row_age_seconds = 0.0
         metrics.usual_gap_seconds = recent.usual_gap and round(recent.usual_gap, 2)
         self._usable_at, self._rows_at_stall = recent.usable_at, rows_at_stall
-        self._client.send(Backlog(metrics, live.journal.id, self._restored, self._batcher.awaits_verdict))
+        skipped, late = self._told_left_out = self._left_out
+        awaits_verdict = self._batcher.awaits_verdict
+        self._client.send(Backlog(metrics, live.journal.id, self._restored, awaits_verdict, skipped, late))
         self._backlog, self._backlog_at = backlog, now
         return math.inf
 
