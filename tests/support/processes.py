@@ -2,6 +2,8 @@
 
 import contextlib
 import csv
+import functools
+import itertools
 import json
 import os
 import socket
@@ -20,6 +22,7 @@ from reference import pooled_lasso
 ROOT = Path(__file__).parents[2]
 DISTSPARSE = [sys.executable, "-m", "distsparse"]
 LIMIT = 120
+_PORTS_A_PROCESS = 300
 
 
 def needs(available, what):
@@ -204,9 +207,26 @@ def write_csv(path, X, y, names=None):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Return a port that stays free until its server starts, and while that is started again."""
+    for port in itertools.islice(_own_ports(), _PORTS_A_PROCESS):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise RuntimeError("all ports of this test process are in use")
+
+
+@functools.cache
+def _own_ports():
+    """Claim a range of ports against other test processes, by holding its first one for UDP until this one exits.
+
+    The ranges lie below 32768. From there on, the kernel may give a port to any socket at any time.
+    """
+    for first in range(20_000, 32_000, _PORTS_A_PROCESS):
+        with socket.socket(type=socket.SOCK_DGRAM) as claim, contextlib.suppress(OSError):
+            claim.bind(("127.0.0.1", first))
+            claim.detach()
+            return itertools.cycle(range(first, first + _PORTS_A_PROCESS))
+    raise RuntimeError("other test processes have claimed all ports")
 
 
 def split(X, y, lengths):
