@@ -14,6 +14,7 @@ import subprocess
 import threading
 
 import paho.mqtt.client as mqtt
+import psutil
 from processes import free_port, needs, wait_for
 
 _CONNACK, _PUBACK, _SUBACK = 2, 4, 9
@@ -106,6 +107,11 @@ class Broker(Clients):
         self.process.end(0)
         if forget:
             (self.folder / "mosquitto.db").unlink()
+
+    def wait_until_clients_are_gone(self):
+        """A broker queues a client's messages only once it has noticed that the client has left."""
+        process = psutil.Process(self.process.popen.pid)
+        wait_for(lambda: all(one.status == psutil.CONN_LISTEN for one in process.net_connections()))
 
     @contextlib.contextmanager
     def without_version_5(self):

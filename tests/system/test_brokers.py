@@ -117,8 +117,9 @@ def test_repeats_are_counted_through_a_restart(processes, broker):
             proxy.loses_acknowledgements = True
             broker.publish("t", sent[start + 20 : start + 23])
             wait_for(lambda before=before: proxy.acknowledgements == before + 23)
-            proxy.cut()
             proxy.loses_acknowledgements = False
+            proxy.cut()
+            wait_for(lambda before=before: proxy.acknowledgements == before + 26)  # Otherwise they would come again.
             processes.wait_for_estimate(lambda now, total=total: now["sensors"][0]["repeats"] >= total)
             processes.wait_for_rows(start + 23)
             job.signal(signal.SIGTERM)
@@ -142,6 +143,7 @@ def test_a_broker_that_will_not_say_its_name_still_delivers_and_no_loss_is_count
         with Reader(processes.folder, proxy.url("t")) as reader:
             broker.publish("t", sent[:30])
             reader.read_until(sent[29])
+        broker.wait_until_clients_are_gone()
         broker.publish("t", sent[30:60])
         with reader:
             reader.read_until(sent[40])
@@ -155,6 +157,7 @@ def test_mosquitto_is_known_behind_a_queue_that_is_full_and_longer_than_the_sens
     broker, sent = Broker(processes, "max_queued_messages 2200").start(), readings(0, 2301)
     with Reader(processes.folder, broker.url("t")) as reader:
         pass
+    broker.wait_until_clients_are_gone()
     broker.publish("t", sent[:-1])
     with reader:
         reader.read_until(sent[2199])
@@ -247,8 +250,8 @@ def test_rabbitmq(processes):
             proxy.loses_acknowledgements = True
             broker.publish(folder.name, [*sent[100:107], sent[106]])
             wait_for(lambda: proxy.acknowledgements == 108)
-            proxy.cut()
             proxy.loses_acknowledgements = False
+            proxy.cut()
             reader.wait_for_subscription(2)
             broker.publish(folder.name, [sent[106], sent[107]])
             again = [] if has_stamps else [*sent[100:107], sent[106]]

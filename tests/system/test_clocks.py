@@ -117,6 +117,7 @@ def test_one_sensors_stamps_that_are_ahead_for_a_while_are_skipped(plant, flags,
 @pytest.mark.parametrize("error", [YEAR, -YEAR])
 def test_a_host_whose_clock_is_wrong_for_a_while_does_not_move_the_run(plant, error):
     plant.start(*BY_ARRIVAL).run_until_it_learns()
+    plant.processes.wait_for_rows(len(plant.counting))  # A row that is still in its pipe would get the wrong stamp.
     plant.set_clock("north", error)
     plant.run_for(1, wrong=["north"])
     estimate = plant.processes.wait_for_estimate(lambda now: now["sensors"][1]["wrong_clock_rows"] == 10)

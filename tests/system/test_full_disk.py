@@ -73,7 +73,7 @@ def test_the_others_go_on_while_a_sensors_disk_is_full_and_it_catches_up_by_itse
     for k, sensor in sensors.items():
         write(sensor, lines[k][21:])
     processes.wait_for_estimate(lambda now: sensor_of(now, 1)["rows"] == 400 and not sensor_of(now, 2)["disk_up"])
-    assert "s2 takes no new rows until its disk does" in cluster.coordinator.err
+    cluster.coordinator.wait_until_it_says("s2 takes no new rows until its disk does")  # A checkpoint may fail first.
     assert "No space left on device" in cluster.coordinator.err
 
     disk.free()

@@ -212,6 +212,7 @@ def test_messages_wait_for_a_broker_up_to_a_limit_and_the_rest_are_counted(proce
     with broker.listening("out/hall%2F2") as heard:
         send(1, 901)  # These are more than are kept, so the broker has to be waited for.
         assert not warnings
+        wait_for(lambda: len(heard) == 900)  # The broker queues only 1,000 for a listener that is slow.
         with monkeypatch.context() as patch:
             patch.setattr(topics, "_SILENT_SECONDS", 0.2)
             broker.process.signal(signal.SIGSTOP)

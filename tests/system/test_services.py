@@ -55,7 +55,8 @@ class Host:
                 for name in ("etc", "opt")
             ),
             # The code that the tests have compiled is handed to the service, to save it the time.
-            f"cp -r {self._compiled_code()} {spare}/compiled",
+            # Other tests may be writing more of it, under names that vanish.
+            f"mkdir -m 700 {spare}/compiled; cp {self._compiled_code()}/*.code {spare}/compiled",
             *steps_to_reach(needed, spare),
             *(f"mount -t tmpfs -o mode=755 tmpfs /var/{name}" for name in ("lib", "cache", "log")),
             f"mkdir /var/cache/distsparse; mv {spare}/compiled /var/cache/distsparse/distsparse",
