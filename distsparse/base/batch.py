@@ -45,7 +45,7 @@ class Batch(NamedTuple):
 
         features, targets, bounds, weights, stamps, owners = zip(*batches, strict=True)
         if any(map(len, weights)):
-            weights = tuple(batch.weights if len(batch.weights) else np.ones(len(batch.targets)) for batch in batches)
+            weights = tuple(batch.row_weights for batch in batches)
         total = np.sum(bounds, axis=0)
         return cls(in_order(features), in_order(targets), total, in_order(weights), stamps[0], in_order(owners))
 
@@ -63,6 +63,16 @@ class Batch(NamedTuple):
     @property
     def is_complex(self) -> bool:
         return "c" in (self.features.dtype.kind, self.targets.dtype.kind)
+
+    @property
+    def row_weights(self) -> Reals:
+        """Return each row's weight, also where ``weights`` is empty."""
+        return self.weights if len(self.weights) else np.ones(len(self.targets))
+
+    @property
+    def row_owners(self) -> Indices:
+        """Return the number of each row's sensor, which is 0 where ``owners`` is empty."""
+        return self.owners if len(self.owners) else np.zeros(len(self.targets), np.int64)
 
     def numbers(self, before: int) -> Indices:
         """Return the number of each instant. Without stamps, they count on from the instant ``before``."""

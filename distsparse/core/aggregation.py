@@ -140,6 +140,11 @@ def read_moments(message: Reals, aggregation: Aggregation, moments: RunningMomen
     return precise
 
 
+def without_rounding(variance: Reals, mean: Values) -> Reals:
+    """Return these variances. As in ``read_moments``, one as small as the rounding of its mean becomes zero."""
+    return np.where(variance > 16 * (EPSILON * np.abs(mean)) ** 2 + SMALLEST_VARIANCE, variance, 0.0)
+
+
 @kernel
 def _move_to_pooled_mean(message: Reals, aggregation: Aggregation, problem: Problem) -> bool:
     """Re-centre the sums from the last pooled mean on the new one. Return whether they kept their digits."""

@@ -28,12 +28,21 @@ _UNPENALISED_FROM = 3.7  # Yang's a: the adaptive weight falls from 1 at z = μ 
 # The weights.
 
 
+def selection_threshold(n_features: int) -> float:
+    """Return 2 ln K, and at least 1. Among K columns of pure noise, a squared t-statistic seldom exceeds that."""
+    return max(1.0, 2 * math.log(n_features))
+
+
+def level_of(settings: Settings, n_features: int) -> float:
+    """Return the number that multiplies every column's weight: alpha, or the factor that its name stands for."""
+    if isinstance(settings.alpha, str):
+        return math.sqrt(selection_threshold(n_features)) if settings.alpha == "auto" else 1.0
+    return settings.alpha
+
+
 def configure(problem: Problem, settings: Settings) -> None:
     state = problem.state
-    if settings.alpha == "auto":
-        state["alpha"] = max(1.0, math.sqrt(2 * math.log(len(problem.coef) - 1)))
-    else:
-        state["alpha"] = 1.0 if settings.alpha == "spice" else settings.alpha
+    state["alpha"] = level_of(settings, len(problem.coef) - 1)
     for name in ("decay", "l2", "self_tuned", "adaptive", "standardize", "positive"):
         state[name] = getattr(settings, name)
     state["has_factors"] = settings.penalty_factor is not None

@@ -24,7 +24,7 @@ from distsparse.solvers.factory import new_learner
 from distsparse.solvers.learner import Learner
 
 FORMAT = 3
-_HEADER = "header.json"
+HEADER = "header.json"
 _BYTES_AT_ONCE = 1 << 15
 
 
@@ -71,20 +71,13 @@ def write_archive(
     needs_2 = settings.tuning or settings.penalty_factor or owner.get("sensor_intercepts")
     version = 3 if settings.horizon > 1 else 2 if needs_2 else 1
     header = ArchiveHeader(version, settings, learner.n_features, is_complex, *rank_and_size, rows, features, owner)
-    with replacing(path, durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_HEADER, msgspec.json.encode(header))
-        for name, array in {**learner.snapshot(), **(more or {})}.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                _write_array(member, array)
+    write_npz(path, header, {**learner.snapshot(), **(more or {})})
 
 
 def read_header(path: Path) -> ArchiveHeader:
     """Read no more of a saved learner than its header. Raise DamagedError if that cannot be done."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return msgspec.json.decode(archive.read(_HEADER), type=ArchiveHeader)
-    except Exception as error:  # zipfile fails on damage in many ways
-        raise DamagedError(f"{path} is damaged ({error})") from None
+    with as_damage(f"{path} is damaged"), zipfile.ZipFile(path) as archive:
+        return msgspec.json.decode(archive.read(HEADER), type=ArchiveHeader)
 
 
 @contextlib.contextmanager
@@ -98,17 +91,13 @@ def open_archive(path: Path) -> Iterator[Archive]:
     if path.is_dir() or path.name == "estimate.json":
         raise InputError(f"{path} is no saved model; a run keeps one for each sensor, as checkpoint/*.npz")
     with path.open("rb") as stream:
-        try:
+        with as_damage(f"{path} is damaged, or is not a distsparse model"):
             archive = zipfile.ZipFile(stream)
-            text = archive.read(_HEADER)
+            text = archive.read(HEADER)
             check_format(path, text, FORMAT)
             header = msgspec.json.decode(text, type=ArchiveHeader)
-            members = (name for name in archive.namelist() if name != _HEADER)
+            members = (name for name in archive.namelist() if name != HEADER)
             arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in members}
-        except NewerFormatError:
-            raise
-        except Exception as error:  # zipfile and NumPy's parser fail on damage in many ways
-            raise DamagedError(f"{path} is damaged, or is not a distsparse model ({error})") from None
         try:
             if header.n_features < 1 or header.n_features + 1 != getattr(arrays.get("moments.squares"), "size", 0):
                 raise MismatchError("the number of columns contradicts the moments")
@@ -120,11 +109,42 @@ def open_archive(path: Path) -> Iterator[Archive]:
             raise DamagedError(f"{path} is damaged ({error})") from None
 
 
+# Saved moments (offline/storage.py) are the same kind of file, and share the next three functions.
+
+
+def write_npz(path: Path, header: object, arrays: Snapshot) -> None:
+    """Write a JSON header and named arrays to ``path``, atomically and safely against a power cut."""
+    with replacing(path, durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(HEADER, msgspec.json.encode(header))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                _write_array(member, array)
+
+
+def read_whole(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    """Return the array in the member of this name. Raise if its checksum is wrong."""
+    with archive.open(name) as member:
+        array = npy.read_array(member, allow_pickle=False)
+        _check_ended(member, name)
+    return array
+
+
+@contextlib.contextmanager
+def as_damage(complaint: str) -> Iterator[None]:
+    """Turn any failure to read a file into a DamagedError, unless the file is only from a later release."""
+    try:
+        yield
+    except NewerFormatError:
+        raise
+    except Exception as error:  # zipfile and NumPy's parser fail on damage in many ways
+        raise DamagedError(f"{complaint} ({error})") from None
+
+
 def _write_array(member: IO[bytes], array: NDArray[Any] | Pieces) -> None:
     shape, parts = ((array.size,), array.parts) if isinstance(array, Pieces) else (array.shape, [array])
     npy.write_array_header_1_0(member, {"descr": array.dtype.str, "fortran_order": False, "shape": shape})
     for part in parts:
-        member.write(part.tobytes())
+        member.write(np.ascontiguousarray(part).data)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any] | Pieces:
@@ -132,15 +152,13 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any] | Pieces:
 
     Reading it whole would double the memory that a model needs.
     """
-    with archive.open(name) as member:
-        if archive.getinfo(name).file_size > _BYTES_AT_ONCE and npy.read_magic(member) == (1, 0):
-            shape, _, dtype = npy.read_array_header_1_0(member)
-            if len(shape) == 1 and dtype.kind in "fc":
-                return Pieces(_StoredParts(archive, name, member.tell(), shape[0], dtype), shape[0], dtype)
-        member.seek(0)
-        array = npy.read_array(member, allow_pickle=False)
-        _check_ended(member, name)
-    return array
+    if archive.getinfo(name).file_size > _BYTES_AT_ONCE:
+        with archive.open(name) as member:
+            if npy.read_magic(member) == (1, 0):
+                shape, _, dtype = npy.read_array_header_1_0(member)
+                if len(shape) == 1 and dtype.kind in "fc":
+                    return Pieces(_StoredParts(archive, name, member.tell(), shape[0], dtype), shape[0], dtype)
+    return read_whole(archive, name)
 
 
 @dataclass(frozen=True)

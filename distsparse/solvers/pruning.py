@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from distsparse.base.arrays import Indices, Reals, Values
+from distsparse.core.penalty import selection_threshold
 from distsparse.jit.kernels import Scalars, aligned_zeros, inner, local_kernel, new_scalars, padded, scaled, set_all
 from distsparse.jit.simd import add_scaled
 
@@ -41,7 +42,7 @@ def new_pruning(most_columns: int, n_features: int, dtype: DTypeLike, positive: 
         unexplained=float,
     )
     state["resolution"] = 1.0
-    state["threshold"] = max(1.0, 2 * math.log(n_features))
+    state["threshold"] = selection_threshold(n_features)
     state["positive"] = positive
     matrix = aligned_zeros((slots, padded(slots)), dtype)
     coef = np.zeros(slots, dtype)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Values
-from distsparse.core.aggregation import SMALLEST_VARIANCE
+from distsparse.core.aggregation import without_rounding
 from distsparse.core.dense_gram import DenseGram
 from distsparse.core.moments import RunningMoments
 from distsparse.core.problem import Problem
@@ -40,8 +40,7 @@ def refit(moments: RunningMoments, problem: Problem, network: Network) -> Refit:
     explained = np.zeros(1)
     # Rounding differs from one processor type to the next, so one sensor decides for all.
     if network.rank == 0 and totals[0] > 0:
-        rounding = 16 * np.finfo(float).eps ** 2 * totals[0] * np.abs(problem.mean[columns]) ** 2
-        varies = matrix.diagonal().real > rounding + SMALLEST_VARIANCE * totals[0]
+        varies = without_rounding(matrix.diagonal().real / totals[0], problem.mean[columns]) > 0
         if varies[0]:
             matrix, columns = matrix[np.ix_(varies, varies)], columns[varies]
             positive = bool(problem.state["positive"][0])

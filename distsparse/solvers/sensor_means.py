@@ -115,8 +115,7 @@ class Centred(NamedTuple):
     def earlier_means(self) -> EarlierMeans:
         """Return the means that were kept, and then each sensor's mean before each of its instants in the batch."""
         given = self.given
-        numbers = given.row_numbers(self.before)
-        owners = given.owners if len(given.owners) else np.zeros_like(numbers)
+        numbers, owners = given.row_numbers(self.before), given.row_owners
         first = np.sort(np.unique(numbers * len(self.means.weights) + owners, return_index=True)[1])
         means = np.column_stack([given.features[first], given.targets[first]]) - self.deviations[first]
         new = EarlierMeans(numbers[first], owners[first], means)

@@ -9,12 +9,13 @@ import numpy as np
 
 from distsparse.base.arrays import LARGEST_VALUE, Indices, Reals, Values
 from distsparse.base.errors import InputError
+from distsparse.core.aggregation import without_rounding
 from distsparse.network.collectives import sum_hermitian, sum_in_pieces
 from distsparse.network.communicator import failing_together
 from distsparse.network.protocol import Network
 from distsparse.solvers.offline.columns import Columns
 from distsparse.solvers.offline.moments import Moments
-from distsparse.solvers.offline.regression import NOTHING_TO_FIT, without_rounding
+from distsparse.solvers.offline.regression import NOTHING_TO_FIT
 from distsparse.solvers.offline.rows import check_usable
 from distsparse.solvers.offline.tables import table_of, weighted_gram
 

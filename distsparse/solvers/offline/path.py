@@ -1,4 +1,7 @@
-"""The lassos of one set of moments along a path of penalties, and the public ``lasso_path``."""
+"""The lassos of one set of moments along a path of penalties, and the public ``lasso_path``.
+
+A *level* is the number that multiplies every column's penalty. It is alpha itself, unless that is "auto" or "spice".
+"""
 
 import math
 import warnings
@@ -10,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import InputError
-from distsparse.core import penalty
-from distsparse.core.problem import new_problem
+from distsparse.core.penalty import level_of
 from distsparse.jit.threads import BlasThreads
 from distsparse.settings import Settings, checked_count
 from distsparse.solvers.offline.engine_path import EnginePath
@@ -40,7 +42,7 @@ class Lassos:
         return grid_below(self._largest_level(target), alphas) if isinstance(alphas, int) else alphas
 
     def path(self, target: int, levels: Reals, start: Start | None = None) -> Solutions:
-        """Solve at each of these descending levels, from ``start`` or zero. For a numeric alpha, the level is alpha."""
+        """Solve at each of these descending levels, from ``start`` or from zero."""
         regression = self.regression
         if not regression.target_deviation[target]:
             return Solutions.zeros(len(levels), regression.n_features, regression.correlation.dtype)
@@ -60,7 +62,7 @@ class Lassos:
     def at_own_alpha(self, target: int) -> tuple[float, Solutions]:
         """Solve at the settings' alpha, and return its ``equivalent_alpha`` too."""
         settings, rows = self.regression.settings, self.regression.effective_rows
-        level = own_level(settings, self.regression.n_features)
+        level = level_of(settings, self.regression.n_features)
         solution = self.path(target, np.array([level]))
         return equivalent_alpha(settings, level, float(solution.noise[0]), rows), solution
 
@@ -81,15 +83,6 @@ class Lassos:
 def grid_below(largest: float, count: int) -> Reals:
     """Return scikit-learn's grid of alphas, given the least one at which every penalised coefficient is zero."""
     return np.geomspace(largest, _GRID_RANGE * largest, count) if largest else np.full(count, _FLAT_GRID)
-
-
-def own_level(settings: Settings, n_features: int) -> float:
-    """Return the level that the settings' alpha has among this many columns."""
-    if not isinstance(settings.alpha, str):
-        return settings.alpha
-    problem = new_problem(n_features + 1, float)
-    penalty.configure(problem, settings)
-    return float(problem.state["alpha"][0])
 
 
 def equivalent_alpha(settings: Settings, level: float, noise: float, effective_rows: float) -> float:
@@ -157,6 +150,7 @@ def lasso_path(
 
 
 def checked_alphas(alphas: Any) -> Alphas:
+    """Return the user's ``alphas`` as a count, or as an array in descending order."""
     if isinstance(alphas, Integral):
         return checked_count("alphas", alphas)
     values = np.asarray(alphas)
@@ -175,6 +169,7 @@ def stagnation_warning(largest_gap: float, settings: Settings) -> str | None:
 
 
 def _unpenalised_fit(gram: Values, rhs: Values, positive: bool) -> Values:
+    """Return the least-squares coefficients, which with ``positive`` are not negative."""
     if not positive:
         return np.asarray(np.linalg.lstsq(gram, rhs, rcond=1e-13)[0])
     from scipy.optimize import nnls

@@ -7,8 +7,7 @@ import numpy as np
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import InputError
-from distsparse.core.aggregation import SMALLEST_VARIANCE
-from distsparse.jit.kernels import EPSILON
+from distsparse.core.aggregation import without_rounding
 from distsparse.settings import Settings
 from distsparse.solvers.offline.moments import Moments, about_zero
 
@@ -82,11 +81,6 @@ class Regression:
 def variances(moments: Moments) -> Reals:
     """Return each column's variance, ``without_rounding``."""
     return without_rounding(moments._scatter.diagonal().real / moments.weight, moments._shift)
-
-
-def without_rounding(variance: Reals, mean: Values) -> Reals:
-    """Return these variances. As in the engine, one as small as the rounding of its mean counts as zero."""
-    return np.where(variance > 16 * (EPSILON * np.abs(mean)) ** 2 + SMALLEST_VARIANCE, variance, 0.0)
 
 
 def reciprocal(deviation: Reals) -> Reals:

@@ -8,6 +8,7 @@ import numpy as np
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import InputError
+from distsparse.core.penalty import level_of
 from distsparse.network.collectives import sum_in_pieces
 from distsparse.network.communicator import failing_together
 from distsparse.network.protocol import Network
@@ -15,7 +16,7 @@ from distsparse.solvers.memory import shortage
 from distsparse.solvers.offline.centring import CentredRows
 from distsparse.solvers.offline.costs import Budget, OverBudgetError
 from distsparse.solvers.offline.fitting import TOO_FEW_FOLDS, Fitted, Recipe
-from distsparse.solvers.offline.path import equivalent_alpha, grid_below, own_level
+from distsparse.solvers.offline.path import equivalent_alpha, grid_below
 from distsparse.solvers.offline.refitting import pruned_refit
 from distsparse.solvers.offline.rows import CheckedRows
 from distsparse.solvers.offline.working_set import WorkingSet
@@ -77,7 +78,7 @@ class _RowFit:
         rows, lassos = self._lassos(targets, self.weights)
         alphas, errors, largest_gap = np.zeros(0), np.zeros((0, len(self.parts))), 0.0
         if recipe.alphas is None:
-            level = own_level(settings, rows.n_features)
+            level = level_of(settings, rows.n_features)
         else:
             alphas = (
                 grid_below(lassos.largest_alpha(), recipe.alphas) if isinstance(recipe.alphas, int) else recipe.alphas

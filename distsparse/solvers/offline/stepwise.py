@@ -1,7 +1,7 @@
 """Choosing columns for least squares by stepwise search, which can bring back one that the lasso has missed.
 
 The search minimises ln max(r, 10⁻⁶) + price · |S| over sets S of columns, where r is the share of the target's variance
-that least squares on S leaves. docs/moments.md has the rule.
+that least squares on S leaves. A step adds the best few columns, and then drops columns while that lowers the cost.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from distsparse.base.arrays import Values
+from distsparse.core.penalty import selection_threshold
 from distsparse.solvers.offline.regression import Regression
 from distsparse.solvers.pruning import SMALLEST_RESIDUAL
 
@@ -119,12 +120,10 @@ class Search:
         return correlation
 
 
-def least_price(regression: Regression) -> float:
-    """Return the price of a column without folds, 2 ln K / n, which is what pruning asks of one."""
-    return max(1.0, 2 * math.log(regression.n_features)) / regression.effective_rows
-
-
 def prices(regression: Regression) -> list[float]:
-    """Return the prices that folds choose among: the least, doubled again and again up to 1."""
-    least = least_price(regression)
+    """Return the prices of a column that folds choose among: the least, doubled again and again up to 1.
+
+    The least is 2 ln K / n, which is what pruning asks of a column. A search without folds uses that one.
+    """
+    least = selection_threshold(regression.n_features) / regression.effective_rows
     return [least * 2**doublings for doublings in range(1 + max(math.floor(-math.log2(least)), 0))]

@@ -7,15 +7,13 @@ from typing import Annotated, Any
 
 import msgspec
 import numpy as np
-from numpy.lib import format as npy
 
 from distsparse.base.arrays import Values
-from distsparse.base.files import NewerFormatError, check_format, replacing
-from distsparse.solvers.archive import DamagedError
+from distsparse.base.files import check_format
+from distsparse.solvers.archive import HEADER, as_damage, read_whole, write_npz
 
 FORMAT = 1
 ARRAYS = ("shift", "offset", "triangle")
-_HEADER = "header.json"
 _Weight = Annotated[float, msgspec.Meta(ge=0, le=1e308)]
 _Names = Annotated[list[str | None], msgspec.Meta(min_length=1)]
 
@@ -32,28 +30,19 @@ class Header(msgspec.Struct):
 
 def write_moments(path: Path, state: Mapping[str, Any]) -> None:
     """Write a state, which has the fields of ``Header`` and the ``ARRAYS``."""
-    with replacing(path, durable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_HEADER, msgspec.json.encode({name: state[name] for name in Header.__struct_fields__}))
-        for name in ARRAYS:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                npy.write_array(member, state[name], allow_pickle=False)
+    write_npz(path, {name: state[name] for name in Header.__struct_fields__}, {name: state[name] for name in ARRAYS})
 
 
 def read_moments(path: Path) -> dict[str, Any] | None:
     """Return the state that ``write_moments`` was given, or None if the file is another archive, such as a model."""
-    with path.open("rb") as stream:
-        try:
-            archive = zipfile.ZipFile(stream)
-            if "moments.squares.npy" in archive.namelist():
-                return None
-            check_format(path, text := archive.read(_HEADER), FORMAT)
-            header = msgspec.json.decode(text, type=Header)
-            arrays = {name: _read_array(archive, name) for name in ARRAYS}
-            _check(header, **arrays)
-        except NewerFormatError:
-            raise
-        except Exception as error:  # zipfile and NumPy's parser fail on damage in many ways
-            raise DamagedError(f"{path} is damaged, or holds neither moments nor a model ({error})") from None
+    with path.open("rb") as stream, as_damage(f"{path} is damaged, or holds neither moments nor a model"):
+        archive = zipfile.ZipFile(stream)
+        if "moments.squares.npy" in archive.namelist():
+            return None
+        check_format(path, text := archive.read(HEADER), FORMAT)
+        header = msgspec.json.decode(text, type=Header)
+        arrays = {name: _native_doubles(read_whole(archive, f"{name}.npy")) for name in ARRAYS}
+        _check(header, **arrays)
     return {**msgspec.structs.asdict(header), **arrays}
 
 
@@ -73,6 +62,7 @@ def triangle_of(matrix: Values) -> Values:
 
 
 def from_triangle(triangle: Values, width: int) -> Values:
+    """Return the Hermitian matrix of which ``triangle_of`` gave this vector."""
     matrix, start = np.empty((width, width), triangle.dtype), 0
     for k in range(width):
         matrix[k:, k] = triangle[start : start + width - k].conj()
@@ -81,11 +71,8 @@ def from_triangle(triangle: Values, width: int) -> Values:
     return matrix
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> Values:
-    with archive.open(f"{name}.npy") as member:
-        array = npy.read_array(member, allow_pickle=False)
-        if member.read(1):  # zipfile compares a member's checksum only when it reaches the end
-            raise ValueError(f"{name} is longer than its header says")
+def _native_doubles(array: Values) -> Values:
+    """Return the array in this machine's byte order. Raise unless it holds doubles."""
     return array.astype(complex if array.dtype.kind == "c" else float, casting="equiv", copy=False)
 
 

@@ -200,8 +200,7 @@ class TunedLearner(Learner, Polishable):
             self._tuner = self._tuner._replace(residuals=residuals._replace(streaks=streaks))
 
     def _rows(self, batch: Batch) -> Sample:
-        weights = batch.weights if len(batch.weights) else np.ones(len(batch.targets))
-        return Sample(batch.features, batch.targets, weights, self.settings.fit_intercept)
+        return Sample(batch.features, batch.targets, batch.row_weights, self.settings.fit_intercept)
 
     def _review_first_rows(self, first: Batch) -> None:
         """Look for outliers among the first rows, and if there are any, learn those rows again without them.

@@ -59,20 +59,20 @@ def restore_memory(memory: Memory, saved: Snapshot) -> None:
 
 def followed_by(first: Batch, batch: Batch, instants_before: int) -> Batch:
     """Join two batches, with every weight, number and owner written out, and without the instants that have no rows."""
-    rows = len(batch.targets)
     has_rows = np.diff(batch.bounds) > 0
     more = Batch(
         batch.features,
         batch.targets,
         first.bounds[-1] + batch.bounds[1:][has_rows],
-        batch.weights if len(batch.weights) else np.ones(rows),
+        batch.row_weights,
         batch.numbers(instants_before)[has_rows],
-        batch.owners if len(batch.owners) else np.zeros(rows, np.int64),
+        batch.row_owners,
     )
     return Batch(*map(np.concatenate, zip(first, more, strict=True)))
 
 
 def first_rows(saved: Snapshot, n_features: int, dtype: np.dtype[np.generic], sensors: int) -> Batch:
+    """Return a stream's first rows, which a learner stores until it has judged them."""
     bounds = checked(saved, "first.bounds", (-1,), _WHOLE)
     if not len(bounds) or bounds[0] or (np.diff(bounds) < 0).any():
         raise MismatchError("the first rows' instants are not in order")

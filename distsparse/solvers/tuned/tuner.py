@@ -102,8 +102,7 @@ def advance(tuner: Tuner, batch: Batch, results: Results, end: int) -> None:
     """Learn the instants from ``results.finished`` up to ``end``. Each owner must have a place among the streaks."""
     dtype = tuner.mixture.predictions.dtype
     # The kernel overwrites each weight by the one that the row is learned with.
-    weights = np.array(batch.weights, float) if len(batch.weights) else np.ones(len(batch.targets))
-    batch = batch._replace(weights=weights).for_kernels(dtype)
+    batch = batch._replace(weights=batch.row_weights.copy()).for_kernels(dtype)
     entry = compiled(_advance, (tuner, batch, results, end), dtype)
     while results.finished[0] < end:
         entry(tuner, batch, results, end)
