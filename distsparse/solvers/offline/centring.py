@@ -24,7 +24,9 @@ _LARGE_MEAN = 16
 
 
 class CentredRows:
-    """All ranks make each call together, and get the same bits. Without an intercept, the mean is taken as zero.
+    """All ranks' rows less their pooled mean, which without an intercept is taken as zero.
+
+    All ranks make each call together, and get the same bits.
 
     Parameters
     ----------

@@ -12,6 +12,8 @@ Names = tuple[str | None, ...]  # a column without a name has None
 
 
 class Columns(NamedTuple):
+    """The names of the features and of the targets, in the order in which the moments hold them."""
+
     features: Names
     targets: Names
 

@@ -18,7 +18,9 @@ _SHARE_OF_TOL, _LEAST_AIM = 1e-5, 1e-13
 
 
 class EnginePath:
-    LEAST_RATIO = 0.25  # of a level to the one before
+    """The solver of a complex regression's paths."""
+
+    LEAST_RATIO = 0.25  # a level should be at least this share of the one before
 
     def __init__(self, regression: Regression) -> None:
         self._regression = regression

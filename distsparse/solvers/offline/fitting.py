@@ -21,7 +21,7 @@ TOO_FEW_FOLDS = (
     "cross-validation needs at least two folds that have rows with weight; "
     "give a list of several parts' moments, or give alpha a number"
 )
-_HIGH_CORRELATION = 0.3
+_HIGH_CORRELATION = 0.3  # if "auto" asks this much of a column, an empty model may be due to too few rows
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def too_few_rows_warning(rows: float, recipe: Recipe, coef: Values) -> str | Non
 
 
 class _Trial:
-    """It gathers one target's held-out errors, and then makes its model."""
+    """One target's fit under way. ``hold_out`` gathers each fold's errors, and ``result`` then makes the model."""
 
     def __init__(self, lassos: Lassos, recipe: Recipe, target: int, n_folds: int) -> None:
         self._lassos, self._refit, self._target = lassos, recipe.refit, target

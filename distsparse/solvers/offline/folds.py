@@ -1,4 +1,4 @@
-"""Cross-validation from each fold's moments. docs/moments.md has the rule."""
+"""Cross-validation from each fold's moments. A training set is the sum of the other folds' moments."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

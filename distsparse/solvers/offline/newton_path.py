@@ -37,9 +37,10 @@ class _Path(NamedTuple):
 
 
 class NewtonPath:
-    """It holds one Gram matrix for all of a regression's targets."""
+    """The solver of a real regression's paths. It holds one Gram matrix for all the targets."""
 
-    LEAST_RATIO = 0.92  # of a level to the one before; each column that enters in error has to be factorised
+    # A level should be at least this share of the one before, since each column that enters in error is factorised.
+    LEAST_RATIO = 0.92
 
     def __init__(self, regression: Regression) -> None:
         self._regression = regression

@@ -16,9 +16,10 @@ NOTHING_TO_FIT = "there are no rows, or every sample weight is zero, so there is
 
 @dataclass(frozen=True)
 class Regression:
-    """A column that does not vary has the deviation 0, and is correlated only with itself.
+    """The correlations and deviations of a set of moments, with the settings that its lassos are solved for.
 
-    Without an intercept, deviations and correlations are taken about zero.
+    A column that does not vary has the deviation 0, and is correlated only with itself. Without an intercept,
+    deviations and correlations are taken about zero.
     """
 
     settings: Settings  # only the penalty's fields, fit_intercept and tol matter

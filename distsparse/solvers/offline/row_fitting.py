@@ -19,7 +19,7 @@ from distsparse.solvers.offline.fitting import TOO_FEW_FOLDS, Fitted, Recipe
 from distsparse.solvers.offline.path import equivalent_alpha, grid_below
 from distsparse.solvers.offline.refitting import pruned_refit
 from distsparse.solvers.offline.rows import CheckedRows
-from distsparse.solvers.offline.working_set import WorkingSet
+from distsparse.solvers.offline.working_set import RowLassos
 
 
 def fit_rows(rows: CheckedRows, parts: Sequence[Any], recipe: Recipe, network: Network) -> list[Fitted] | None:
@@ -74,6 +74,7 @@ class _RowFit:
     network: Network
 
     def model(self, targets: Values) -> Fitted:
+        """Return the model of one target, given its value in each of this rank's rows."""
         recipe, settings = self.recipe, self.recipe.settings
         rows, lassos = self._lassos(targets, self.weights)
         alphas, errors, largest_gap = np.zeros(0), np.zeros((0, len(self.parts))), 0.0
@@ -105,10 +106,10 @@ class _RowFit:
             effective_rows=rows.effective_rows,
         )
 
-    def _lassos(self, targets: Values, weights: Reals) -> tuple[CentredRows, WorkingSet]:
+    def _lassos(self, targets: Values, weights: Reals) -> tuple[CentredRows, RowLassos]:
         settings = self.recipe.settings
         rows = CentredRows(self.features, targets, weights, settings.fit_intercept, self.network)
-        return rows, WorkingSet(rows, settings, self.budget, self.network)
+        return rows, RowLassos(rows, settings, self.budget, self.network)
 
     def _held_out_errors(self, targets: Values, alphas: Reals) -> tuple[Reals, float]:
         """Return what ``Fitted.errors`` holds, and the largest gap. A fold is held out by giving its rows no weight."""

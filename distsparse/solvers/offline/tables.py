@@ -18,6 +18,8 @@ _DENSE_ENOUGH = 0.25  # if more than this share of a sparse copy is filled, BLAS
 
 
 class Table(Protocol):
+    """X less the shift, whatever its layout."""
+
     def column_sums(self, weights: Reals, vector: Values) -> Values:
         """Return, as three rows, Σ w x, Σ w |x|² and Σ conj(x) · vector for each column x."""
 
@@ -65,6 +67,8 @@ def sparse_gram(by_columns: Any) -> Values:
 
 
 class _Dense:
+    """The table of an array."""
+
     def __init__(self, features: Values, shift: Values) -> None:
         self._features, self._shift, self._is_shifted = features, shift, bool(shift.any())
         self._by_rows = features.flags.c_contiguous
@@ -122,7 +126,7 @@ class _Compressed(NamedTuple):
 
 
 class _Sparse:
-    """A shifted column has few zeros, so it is also kept dense, and its results come from that copy."""
+    """The table of a sparse X. A shifted column has few zeros, so its results come from a dense copy of it."""
 
     def __init__(self, features: Any, shift: Values) -> None:
         self._features, self._shifted = features, np.flatnonzero(shift != 0)

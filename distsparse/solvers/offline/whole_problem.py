@@ -14,6 +14,8 @@ from distsparse.solvers.offline.centring import CentredRows
 
 
 class Verdict(NamedTuple):
+    """How near a solution is to the optimum over all columns."""
+
     gap: float
     gap_is_bound: bool
     noise: float  # σ for a self-tuned penalty, otherwise 1
@@ -21,7 +23,7 @@ class Verdict(NamedTuple):
 
 
 class WholeProblem:
-    """Its arithmetic is strict, so ranks that give it the same numbers reach the same verdict."""
+    """The judge of one target's solutions. Its arithmetic is strict, so all ranks reach the same verdict."""
 
     def __init__(self, rows: CentredRows, settings: Settings) -> None:
         self._problem = problem = new_problem(rows.n_features + 1, rows.dtype)

@@ -39,8 +39,8 @@ class Solved(NamedTuple):
     regression: Regression | None  # that of the working set, unless it is empty
 
 
-class WorkingSet:
-    """The lassos of one target at any level. All ranks make each call together, and get the same bits."""
+class RowLassos:
+    """One target's lassos at any level, solved from its rows. All ranks make each call together, and get equal bits."""
 
     def __init__(self, rows: CentredRows, settings: Settings, budget: Budget, network: Network) -> None:
         self._rows, self._settings, self._budget, self._network = rows, settings, budget, network

@@ -14,8 +14,8 @@ from distsparse.solvers.tuned.residuals import FAST, LONGEST, OUTLIER, SIZE, SLO
 from distsparse.solvers.tuned.tuner import Tuner, advance, new_tuner, results_for
 
 _PLAIN = Tuning(memories=(1.0,), robust=False)
-_MOST_PASSES = 10
-_SETTLED = 0.05
+# Reweighting ends after this many passes, or once no row's share changes by more than this part of itself.
+_MOST_PASSES, _SETTLED = 10, 0.05
 _SUSPECT, _WILD = 4.0, 10.0  # beyond these distances a row starts with less weight, and keeps less for good
 _FOLDS, _ENOUGH_HELD_OUT = 5, 5000
 # The scale is at most this quantile of the errors, so that a tenth of the rows or more may be outliers. For Gaussian
@@ -24,6 +24,8 @@ _QUANTILE = 0.8
 
 
 class Sample(NamedTuple):
+    """Rows in no order, which can be fitted again and again with other weights."""
+
     features: Values
     targets: Values
     weights: Reals
@@ -52,11 +54,12 @@ def settled_shares(rows: Sample) -> Reals:
     spread = _scale(errors[counts])
     # A wild value in a column would be fitted, and so leave no residual.
     distances = _distances(rows.features, counts)
-    shares = np.minimum(_shares(errors, spread), _beyond(distances, _SUSPECT) ** 2)
+    shares = np.minimum(_beyond(errors, OUTLIER * spread), _beyond(distances, _SUSPECT) ** 2)
     most = _beyond(distances, _WILD) ** 2
     for _ in range(_MOST_PASSES):
         errors = np.abs(rows.residuals(rows.models(shares))[:, 1])
-        before, shares = shares, np.minimum(_shares(errors, max(_scale(errors[counts]), NOISE_FLOOR * spread)), most)
+        limit = OUTLIER * max(_scale(errors[counts]), NOISE_FLOOR * spread)
+        before, shares = shares, np.minimum(_beyond(errors, limit), most)
         if (np.abs(shares - before) <= _SETTLED * np.maximum(shares, before) + 1e-12).all():
             break
     return np.where(counts, shares, 1.0)
@@ -94,11 +97,8 @@ def calibrate(tuner: Tuner, rows: Sample, shares: Reals) -> None:
         state["multiple"] = width / means[SIZE]
 
 
-def _shares(errors: Reals, scale: float) -> Reals:
-    return _beyond(errors, OUTLIER * scale)
-
-
 def _beyond(values: Reals, limit: float) -> Reals:
+    """Return the share of its weight that each row keeps: 1 up to the limit, and (limit / value)² beyond it."""
     return np.asarray(np.divide(limit, values, out=np.ones(len(values)), where=values > limit) ** 2)
 
 

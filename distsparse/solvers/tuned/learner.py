@@ -38,6 +38,8 @@ class TunedTrace:
 
 
 class TunedLearner(Learner, Polishable):
+    """A ``Tuner`` as a learner. It also keeps a stream's first rows, to learn them again without their outliers."""
+
     def __init__(self, settings: Settings, n_features: int, dtype: DTypeLike, alone: bool) -> None:
         super().__init__(settings, n_features, dtype, alone)
         assert settings.tuning is not None

@@ -7,21 +7,8 @@ from numpy.typing import DTypeLike
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.batch import Batch
-from distsparse.core.moments import (
-    RunningMoments,
-    add_row,
-    forget,
-    limit_scale,
-    new_moments,
-)
-from distsparse.jit.kernels import (
-    Scalars,
-    aligned_zeros,
-    inner,
-    local_kernel,
-    new_scalars,
-    short_local_kernel,
-)
+from distsparse.core.moments import RunningMoments, add_row, forget, limit_scale, new_moments
+from distsparse.jit.kernels import Scalars, aligned_zeros, inner, local_kernel, new_scalars, short_local_kernel
 from distsparse.solvers.tuned import working_set
 from distsparse.solvers.tuned.working_set import WorkingSet, new_working_set
 

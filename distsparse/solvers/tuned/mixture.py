@@ -9,12 +9,12 @@ from distsparse.base.arrays import Reals, Values
 from distsparse.jit.kernels import inner, local_kernel, scaled
 from distsparse.solvers.tuned.residuals import steps_of
 
-LOSS_FACTOR = 0.98
-_RECENT_FACTOR = 0.9
+LOSS_FACTOR = 0.98  # the losses span about 50 rows
+_RECENT_FACTOR = 0.9  # the recent errors span about 10
 _LARGEST_LOSS = 10.0  # caps one row's loss, so that a spike cannot hand the mixture to whichever model was lucky
 _FAR_OFF = 1e4  # a model whose last squared error is this many times the best has no weight, whatever its loss
 _FAR_OFF_UNGUARDED = 100.0  # the same without ``robust``, where an odd row more often sends a model astray
-_NEARLY_BEST = 1.1
+_NEARLY_BEST = 1.1  # a longer memory is preferred while its refit's loss is at most this many times the best
 NEARLY_EXACT = 1e-3  # a model is nearly exact if its squared errors are below this share of the target's variance
 
 

@@ -16,13 +16,13 @@ OUTLIER = 4.0  # a residual of more than this many scales is an outlier
 # These index four exponential means: of the mixture's squared residual over a short and a long time, of the longest
 # memory's own squared residual, and of the residual's size.
 FAST, SLOW, LONGEST, SIZE = range(4)
-_FACTORS = (0.9, 0.995, 0.995, 0.95)
+_FACTORS = (0.9, 0.995, 0.995, 0.95)  # each of those means keeps this share of its old value at a step
 _BELIEVED_FROM = 3  # from this many outliers in a row on, they are believed as a real change
 _WILD = 30.0  # a residual of this many of the target's deviations is seldom a real change
 _WILD_BELIEVED_FROM = 6  # so such residuals are believed only from this many in a row on
-_OVERLAP_FACTOR = 0.98
+_OVERLAP_FACTOR = 0.98  # the errors' overlap is averaged over about 50 horizons
 _STEPS_TO_STRETCH = 100  # with each such number of steps, ``stretch`` grows by 1
-_MULTIPLE_STEP = 0.05
+_MULTIPLE_STEP = 0.05  # a miss widens the interval by about this share, and hits narrow it again
 _LARGEST_MULTIPLE = 30.0
 
 

@@ -1,7 +1,8 @@
 """Bringing a memory's lasso and refit up to date.
 
 Everything is in the moments' stored units, in which the lasso's threshold for column k is
-level · √(RSS · squares_k / n).
+level · √(RSS · squares_k / n). That is the penalty "spice" with a level of its own: K/2n kept within 0.1 and 1, times
+the share of the columns that the refit leaves out, times a boost while the lasso uses too many columns for its rows.
 """
 
 import math
@@ -11,22 +12,9 @@ import numpy as np
 
 from distsparse.base.arrays import Reals
 from distsparse.core.aggregation import SMALLEST_VARIANCE
-from distsparse.core.moments import (
-    RunningMoments,
-    dot,
-    expire_gradient,
-    refresh_gradient,
-)
+from distsparse.core.moments import RunningMoments, dot, expire_gradient, refresh_gradient
 from distsparse.core.penalty import NOISE_FLOOR, soft_threshold
-from distsparse.jit.kernels import (
-    EPSILON,
-    inner,
-    local_kernel,
-    modulus,
-    scaled,
-    set_all,
-    short_local_kernel,
-)
+from distsparse.jit.kernels import EPSILON, inner, local_kernel, modulus, scaled, set_all, short_local_kernel
 from distsparse.jit.simd import add_scaled
 from distsparse.solvers.pruning import Pruning, prune
 from distsparse.solvers.tuned import working_set
@@ -39,7 +27,7 @@ _NEW_SHARE, _NEW_SHARE_IN_RESERVE = 0.02, 0.06
 # A memory is behind if its recent errors are this many times what it expected. Its new rows then hold much that it
 # lacks, as when a narrow-band input moves to other frequencies, so it is solved after the share below.
 _BEHIND, _NEW_SHARE_BEHIND = 1.5, 0.001
-_SMALLEST_LEVEL = 0.1
+_SMALLEST_LEVEL = 0.1  # neither of the level's first two factors falls below this
 _SUPPORT_SHARE = 0.9  # the support is kept below this share of the effective rows
 # A column that has been still for a while is penalised by this share of its variance in the longest memory.
 _VARIANCE_FLOOR = 0.1
@@ -49,10 +37,10 @@ _SWEEP_TOLERANCE = 1e-3
 # What a memory that is behind lacks lies where its old rows were weak, and there each sweep moves little.
 _SWEEP_TOLERANCE_BEHIND = 1e-6
 _MORE_SWEEPS_BEHIND = 80
-_CLEARLY_BETTER = 0.7
+_CLEARLY_BETTER = 0.7  # the refit gets room for all the lasso's columns if the lasso has below this share of its error
 _FINEST_RESOLUTION = 1e-5  # with a finer one, the ridge would be lost in the moments' rounding
 _ALL_NEW = 0.9  # a memory's rows count as all new from this share on
-_DENSE_SHARE = 0.3
+_DENSE_SHARE = 0.3  # a thorough refit starts from all columns if the working set has this share of them
 _USUAL_COLUMNS = 256  # a working set holds more only if the refit keeps many, or many new rows share the cost
 _REFIT_WORK = 30  # the refit takes m candidates where m³ is this many times K for each new row; more in ``fit``
 
