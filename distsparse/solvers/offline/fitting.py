@@ -47,7 +47,6 @@ class Fitted(NamedTuple):
     coef: Values  # that of the refit, if there is one
     intercept: float | complex
     lasso_coef: Values
-    lasso_intercept: float | complex
     alpha: float  # see ``equivalent_alpha``
     gap: float  # that of the lasso
     gap_is_bound: bool
@@ -123,7 +122,6 @@ class _Trial:
             coef=coef,
             intercept=regression.intercept(coef, target).item(),
             lasso_coef=lasso,
-            lasso_intercept=regression.intercept(lasso, target).item(),
             alpha=alpha,
             gap=float(solution.gap[0]),
             gap_is_bound=bool(solution.gap_is_bound[0]),

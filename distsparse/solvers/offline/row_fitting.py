@@ -96,7 +96,6 @@ class _RowFit:
             coef=coef,
             intercept=rows.intercept(coef),
             lasso_coef=lasso,
-            lasso_intercept=rows.intercept(lasso),
             alpha=equivalent_alpha(settings, level, solved.verdict.noise, rows.effective_rows),
             gap=solved.verdict.gap,
             gap_is_bound=solved.verdict.gap_is_bound,
