@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,20 +12,13 @@ from distsparse.experiments.baselines import recursive
 from distsparse.experiments.outcome import Claim, Outcome, Progress, listing
 from distsparse.experiments.yang import gaussian
 
-
-@dataclass(frozen=True)
-class AccuracySize:
-    runs: dict[int, int]  # maps a number of columns to its number of runs
-    rows: int = 1000
-
-
-QUICK, FULL = AccuracySize({100: 30, 500: 8}), AccuracySize({100: 100, 500: 100})
+QUICK, FULL = gaussian.QUICK, gaussian.FULL
 _SETTINGS = paths.published(alpha=gaussian.GAIN, decay=1.0)
 _RIDGE = 1e-4
 _RIVALS = ("RLS", "SPARLS", "SPARLS by the trace", "truncated gradient")
 
 
-def run(size: AccuracySize, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: gaussian.Size, random: np.random.Generator, progress: Progress) -> Outcome:
     counts = np.linspace(0, size.rows, 51, dtype=np.int64)[1:]
     claims = []
     notes = []
@@ -57,9 +49,8 @@ def run(size: AccuracySize, random: np.random.Generator, progress: Progress) -> 
             f"and parallel is within 1 dB of it {paths.rows_text(close, size.rows)}"
         )
     figures.legend(figure, panels[0])
-    setup = " and ".join(f"{runs} runs at K = {columns}" for columns, runs in size.runs.items())
     drawn = {"accuracy": figure, "accuracy-entries": _draw_entries(random, min(size.runs), size.rows)}
-    return Outcome(f"{setup}, of {size.rows:,} rows", claims, drawn, notes)
+    return Outcome(str(size), claims, drawn, notes)
 
 
 def _errors(

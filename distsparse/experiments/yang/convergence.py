@@ -1,7 +1,6 @@
 """Yang and colleagues, figure 1: how soon one parallel sweep an instant reaches the lasso's objective."""
 
 import dataclasses
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,18 +10,11 @@ from distsparse.experiments.baselines import recursive
 from distsparse.experiments.outcome import Claim, Outcome, Progress
 from distsparse.experiments.yang import gaussian
 
-
-@dataclass(frozen=True)
-class ConvergenceSize:
-    runs: dict[int, int]  # maps a number of columns to its number of runs
-    rows: int = 1000
-
-
-QUICK, FULL = ConvergenceSize({100: 30, 500: 8}), ConvergenceSize({100: 100, 500: 100})
+QUICK, FULL = gaussian.QUICK, gaussian.FULL
 _PRECISION = 1e-2
 
 
-def run(size: ConvergenceSize, random: np.random.Generator, progress: Progress) -> Outcome:
+def run(size: gaussian.Size, random: np.random.Generator, progress: Progress) -> Outcome:
     counts = np.arange(1, size.rows + 1)
     claims = []
     notes = []
@@ -64,8 +56,7 @@ def run(size: ConvergenceSize, random: np.random.Generator, progress: Progress) 
         ]
         notes.append(f"K = {columns}: the exact lasso of the instant before is within 0.01 {text['exact lasso']}")
     figures.legend(figure, panels[0], 5)
-    setup = " and ".join(f"{runs} runs at K = {columns}" for columns, runs in size.runs.items())
-    return Outcome(f"{setup}, of {size.rows:,} rows", claims, {"convergence": figure}, notes)
+    return Outcome(str(size), claims, {"convergence": figure}, notes)
 
 
 def _excesses(random: np.random.Generator, columns: int, rows: int) -> dict[str, Reals]:

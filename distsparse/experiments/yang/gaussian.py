@@ -1,6 +1,7 @@
 """The stream of Yang and colleagues: Gaussian rows, a tenth of the coefficients nonzero, noise of variance 0.2."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,21 @@ from distsparse.base.arrays import Reals
 
 GAIN = 10.0  # the paper's penalty at instant t is μ = GAIN / t
 _NOISE = math.sqrt(0.2)
+
+
+@dataclass(frozen=True)
+class Size:
+    """The size of an experiment that compares streams of several widths."""
+
+    runs: dict[int, int]  # maps a number of columns to its number of runs
+    rows: int = 1000
+
+    def __str__(self) -> str:
+        runs = " and ".join(f"{count} runs at K = {columns}" for columns, count in self.runs.items())
+        return f"{runs}, of {self.rows:,} rows"
+
+
+QUICK, FULL = Size({100: 30, 500: 8}), Size({100: 100, 500: 100})
 
 
 def simulate(
