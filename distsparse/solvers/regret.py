@@ -25,10 +25,13 @@ _PREFIX = "regret."
 
 
 def exact_settings(settings: Settings) -> Settings:
+    """Return the settings of the learner that finds the optimum of these settings' problem."""
     return replace(settings, solver="parallel", step=None, tol=_EXACT, horizon=1)
 
 
 class Regret:
+    """The running totals of one learner's regret, with the second learner that finds each instant's optimum."""
+
     def __init__(self, learner: Learner) -> None:
         self.optimum = PooledLearner(exact_settings(learner.settings), learner.n_features, learner.dtype, learner.alone)
         self._totals = np.zeros(2)

@@ -105,6 +105,8 @@ class SensorMeans(NamedTuple):
 
 
 class Centred(NamedTuple):
+    """A batch that has been centred, with what is needed to predict its rows as they came."""
+
     batch: Batch  # the centred and scaled rows, which the learner is given
     deviations: Values  # each row, with its target last, less its sensor's mean before it
     means: SensorMeans  # the means after the batch's last row

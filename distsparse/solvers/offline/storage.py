@@ -1,4 +1,4 @@
-"""The stored form of a ``Moments``, which its file and its pickle share. See docs/moments.md."""
+"""The stored form of a ``Moments``, which its file and its pickle share. See docs/formats.md."""
 
 import zipfile
 from collections.abc import Mapping
