@@ -4,7 +4,10 @@ Every learner is a ``Learner``. The pooled learner and O-DISTA's are also ``Netw
 and the tuned learner are ``Polishable``.
 """
 
+import math
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -53,6 +56,16 @@ class Blocks(NamedTuple):
 
 
 NO_BLOCKS = Blocks(longest=1)
+
+
+class TimeLimit(NamedTuple):
+    """How long a call may take, and the clock to measure that by. Among sensors, the shortest limit holds."""
+
+    seconds: float
+    now: Callable[[], float] = time.perf_counter
+
+
+NO_TIME_LIMIT = TimeLimit(math.inf)
 
 
 class Diagnostics:
@@ -219,8 +232,11 @@ class Learner(Diagnostics, ABC):
         """Use these settings from the next instant on."""
         self.settings = settings
 
-    def solve_again(self, network: Network) -> None:
-        """Solve fully on the rows so far, without starting an instant. A tuned learner cannot."""
+    def solve_again(self, network: Network, limit: TimeLimit = NO_TIME_LIMIT) -> bool:
+        """Solve fully on the rows so far, without starting an instant. A tuned learner cannot.
+
+        Return False if it gave up before that. Only O-DISTA does, since its sweeps may run into the tens of thousands.
+        """
         raise NotImplementedError
 
     def results_for(self, batch: Batch, keep_path: bool = True, keep_estimates: bool = False) -> Results:

@@ -22,7 +22,16 @@ from distsparse.solvers.central import Method
 from distsparse.solvers.curvature import new_curvature
 from distsparse.solvers.engine import DONE, resume
 from distsparse.solvers.instant import ADAPT, RESPOND
-from distsparse.solvers.learner import DIVERGED, NO_BLOCKS, Blocks, Fit, NetworkLearner, Polishable
+from distsparse.solvers.learner import (
+    DIVERGED,
+    NO_BLOCKS,
+    NO_TIME_LIMIT,
+    Blocks,
+    Fit,
+    NetworkLearner,
+    Polishable,
+    TimeLimit,
+)
 from distsparse.solvers.refit import Refit, refit
 from distsparse.solvers.results import Results
 
@@ -74,8 +83,9 @@ class PooledLearner(NetworkLearner, Polishable):
         # Every solver polishes by parallel sweeps with curvature, since only those get this far on correlated columns.
         self._run(Batch.without_rows(1, self.n_features), network, stages.PARALLEL, tol, exact=True, ages=False)
 
-    def solve_again(self, network: Network) -> None:
+    def solve_again(self, network: Network, limit: TimeLimit = NO_TIME_LIMIT) -> bool:
         self.polish(self.settings.tol or _TIGHTEST, network)
+        return True
 
     def refit(self, network: Network) -> Refit:
         return refit(self.engine.moments, self.engine.problem, network)

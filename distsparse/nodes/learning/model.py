@@ -25,7 +25,7 @@ from distsparse.nodes.messages import Copy, Means, Numbers
 from distsparse.solvers.archive import DamagedError, open_archive, write_archive
 from distsparse.solvers.estimates import Estimates
 from distsparse.solvers.factory import new_learner
-from distsparse.solvers.learner import NO_BLOCKS, Blocks, Learner, NetworkLearner
+from distsparse.solvers.learner import NO_BLOCKS, NO_TIME_LIMIT, Blocks, Learner, NetworkLearner, TimeLimit
 from distsparse.solvers.memory import check_memory
 from distsparse.solvers.offline.moments import put_into
 from distsparse.solvers.pooled import PooledLearner
@@ -48,7 +48,7 @@ class Model:
     ) -> None:
         """Make an empty model. ``rank_and_size`` are its number among all those of the run, and their count."""
         self.config, self.design, self._history = config, design, history or History()
-        self.is_stale = False  # The settings or the features have changed, and ``solve_again`` has not been called.
+        self.is_stale = False  # The estimate is from before a change of the problem, and awaits ``solve_again``.
         # Only ``solve_again`` sets this, so no checkpoint has a change before the run has begun with it.
         self.has_unsaved_change = False
         self._rank_and_size, self._on_this_host = rank_and_size, on_this_host
@@ -147,13 +147,18 @@ class Model:
             self._check_memory(self.learner.dtype.itemsize)
             self._follow_settings(design)
 
-    def solve_again(self, network: Network) -> None:
-        """Solve the changed problem on the rows so far. All sensors call this if any of them ``is_stale``."""
+    def solve_again(self, network: Network, limit: TimeLimit = NO_TIME_LIMIT) -> bool:
+        """Solve the changed problem on the rows so far, and return False if the solver has given up.
+
+        All sensors call this if any of them ``is_stale``.
+        """
+        solved = []
         if self.instants:
-            for learner in self._solving:
-                learner.solve_again(network)
-            self.has_unsaved_change |= self.is_stale
+            self.is_stale = True  # If a fault comes between, it may take the only sensor that knew of the change.
+            solved = [learner.solve_again(network, limit) for learner in self._solving]
+            self.has_unsaved_change = True
         self.is_stale = False
+        return all(solved)
 
     def longest_block(self, rows_an_instant: int) -> int:
         return self._networked.longest_block(rows_an_instant) if self.config.blocks else 1
@@ -265,6 +270,7 @@ class Model:
         if self.means is not None:
             owner, more = {**owner, "sensor_intercepts": True}, {**more, **self.means.snapshot()}
         owner = owner if self.origin is None else {**owner, "origin": self.origin}
+        owner = {**owner, "stale": True} if self.is_stale else owner
         write_archive(path, self.learner, self._rank_and_size, rows, self.design.features, owner, more)
 
     def restore(self, path: Path) -> dict[str, Any]:
@@ -283,6 +289,7 @@ class Model:
                 self.regret = regret
         self.learner, self.means = archive.learner, means
         self.origin = archive.header.owner.get("origin")
+        self.is_stale |= bool(archive.header.owner.get("stale"))
         self._keeper = None
         self._follow_settings(design)
         if design is not self.design:

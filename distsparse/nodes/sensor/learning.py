@@ -26,10 +26,13 @@ from distsparse.nodes.sensor.client import CoordinatorClient, LeavingError, Pree
 from distsparse.nodes.sensor.role import Role
 from distsparse.nodes.sensor.statuses import Shown, Statuses, paced
 from distsparse.report.record import Command, Reach
-from distsparse.solvers.learner import Blocks
+from distsparse.solvers.learner import Blocks, TimeLimit
 from distsparse.sources.position import Bookmark, Position
 from distsparse.sources.source import Source
 
+# After a change, O-DISTA sweeps until it has settled, but for no longer than this. With few rows or slow links it would
+# take many minutes, in which the run learns no row and heeds no command.
+_SETTLING_SECONDS, _SETTLING_SECONDS_IF_LIVE = 60.0, 5.0
 _log = logging.getLogger(__name__)
 
 
@@ -251,6 +254,8 @@ class Learning(Role):
             own.append(replace(command, reached={self._name: reach if reach.journal in ("", journal) else Reach(0)}))
         if not self._trainer.forget(own, self._progress()):
             return False
+        # Each node has an estimate of its own, which would show the forgotten rows until enough new ones had come.
+        self._model.is_stale |= self._config.settings.traits.neighbours_only
         self._errors = RecentErrors(self.design.horizon)
         self._rows_copied = 0
         return True
@@ -285,22 +290,31 @@ class Learning(Role):
         except (InputError, WriteError) as error:
             self._client.fail(error)
         is_complex = model.is_complex or any(copy.triangle.is_complex for copy in copies)
-        # Each node has an estimate of its own, which would show the forgotten rows until enough new ones had come.
-        must_settle = has_forgotten and self._config.settings.traits.neighbours_only
-        flags = self._client.has_failed, is_complex, self._trainer.is_partial, model.is_stale or must_settle
+        flags = self._client.has_failed, is_complex, self._trainer.is_partial, model.is_stale
         failed, is_complex, is_partial, is_stale = any_of(network, *flags)
         if failed or (is_complex and not self._make_complex()):
             return False
         model.add_copies(copies)
         self._trainer.realign(network, donor, any_is_partial=is_partial)
         if is_stale:
-            if self._config.settings.traits.neighbours_only and network.rank == 0 and model.instants:
-                self._client.inform(
-                    "the sensors sweep until their estimates have settled after the change, and new rows wait "
-                    "meanwhile; with few rows or slow links that can take many minutes"
-                )
-            model.solve_again(network)
+            self._solve_again()
         return True
+
+    def _solve_again(self) -> None:
+        """Solve after a change of the settings or the rows, and warn if there was too little time for that."""
+        network, model = self._network, self._model
+        if self._config.settings.traits.neighbours_only and network.rank == 0 and model.instants:
+            self._client.inform(
+                "new rows wait while the sensors' estimates settle after the change, for at most "
+                f"{_SETTLING_SECONDS:g} s, or {_SETTLING_SECONDS_IF_LIVE:g} s if a source is live"
+            )
+        is_live = self._batcher.live and not self._batcher.ended
+        limit = TimeLimit(_SETTLING_SECONDS_IF_LIVE if is_live else _SETTLING_SECONDS, self._clock.now)
+        if not model.solve_again(network, limit) and network.rank == 0:
+            self._client.warn(
+                f"at instant {model.instants:,}, the sensors' estimates have not settled after the change, so they may "
+                "be far off, and may still show any forgotten rows; the sweeps of further instants bring them nearer"
+            )
 
     def _make_complex(self) -> bool:
         """Return whether all sensors could. One may lack the memory, and must not leave the others in a sum."""

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +17,7 @@ from distsparse.network.collectives import all_equal
 from distsparse.network.protocol import Network
 from distsparse.settings import Settings
 from distsparse.solvers.dista.kernels import LAST_SWEEP, add_rows, new_node, take_exchange
-from distsparse.solvers.learner import Blocks, NetworkLearner
+from distsparse.solvers.learner import NO_TIME_LIMIT, Blocks, NetworkLearner, TimeLimit
 from distsparse.solvers.results import Results
 
 # ``solve`` goes on until 100 sweeps move no node by more than this share of its estimate.
@@ -84,25 +85,30 @@ class DistaLearner(NetworkLearner):
 
     def _solve(self, batch: Batch, network: Network) -> None:
         self.begin(batch, network)
-        self._settle(network)
+        self._settle(network, NO_TIME_LIMIT)
 
-    def solve_again(self, network: Network) -> None:
+    def solve_again(self, network: Network, limit: TimeLimit = NO_TIME_LIMIT) -> bool:
         self.load_code()
         self._prepare_sweeps(network)
-        self._settle(network)
+        return self._settle(network, limit)
 
-    def _settle(self, network: Network) -> None:
-        estimate = self._node.estimate
-        divergences = self.divergences
+    def _settle(self, network: Network, limit: TimeLimit) -> bool:
+        """Sweep until no node moves any more, and return whether that was reached. All nodes return the same."""
+        estimate, divergences = self._node.estimate, self.divergences
+        deadline = limit.now() + limit.seconds
         for _ in range(_MOST_CHECKS):
             before = estimate.copy()
             self.message[LAST_SWEEP] = _SWEEPS_A_CHECK
-            self._sweep(network, budget=None)
+            budget = deadline - limit.now() if deadline < math.inf else None
+            if self._sweep(network, budget, limit.now) < _SWEEPS_A_CHECK:
+                return False
             moving = np.abs(estimate - before).max() > _SETTLED * np.abs(estimate).max()
-            votes = np.array([moving, self.divergences > divergences], float)
+            votes = np.array([moving, self.divergences > divergences, limit.now() >= deadline], float)
             network.maximum(votes)
-            if votes[1] or not votes[0]:
-                break
+            any_moves, any_diverged, any_is_late = votes
+            if any_diverged or any_is_late or not any_moves:
+                return not (any_moves or any_diverged)
+        return False
 
     def _absorb(self, batch: Batch) -> None:
         for instant in range(batch.instants):
@@ -161,7 +167,7 @@ class DistaLearner(NetworkLearner):
         self._taken += 1
         return prediction
 
-    def _sweep(self, network: Network, budget: float | None) -> int:
+    def _sweep(self, network: Network, budget: float | None, now: Callable[[], float] = time.perf_counter) -> int:
         """Run an instant's sweeps, and return their number.
 
         Neighbours must sweep equally often. So a node that is running out of time proposes a last sweep far
@@ -171,11 +177,11 @@ class DistaLearner(NetworkLearner):
         message = self.message
         take = self._take_exchange
         exchange = network.exchange
-        started = time.perf_counter()
+        started = now()
         count = 0
         lead = max(math.ceil(network.diameter / 2), 1)
         while count < message[LAST_SWEEP]:
-            if budget is not None and count and (time.perf_counter() - started) * (1 + lead / count) > budget:
+            if budget is not None and count and (now() - started) * (1 + lead / count) > budget:
                 message[LAST_SWEEP] = min(message[LAST_SWEEP], count + lead)
             take(node, exchange(message), False)
             take(node, exchange(message), True)
