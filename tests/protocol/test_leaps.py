@@ -22,7 +22,7 @@ OLD = -3 * YEAR  # A replay has such stamps. All times here are counted from NOW
 def sensor(newest=0, leap=None, age=6, silence=0, lead=0, clock=0, returned=False, step=False, in_vain=None, **more):
     if leap is not None:
         is_far = newest is not None and abs(leap - newest) > HOUR
-        leap = Leap(1, NOW + leap - age * SECOND, age * SECOND, False, returned, is_far, step)
+        leap = Leap(1, NOW + leap - age * SECOND, age * SECOND, False, returned, is_far, step, more.get("full", False))
     newest = None if newest is None else NOW + newest
     tolerance, ended, racing = more.get("tolerance", 10 * SECOND), more.get("ended", False), more.get("racing", False)
     time = SourceTime(newest, newest, silence * SECOND, lead, tolerance, ended, leap, racing)
@@ -36,6 +36,9 @@ CASES = {
     "an hour ahead of another sensor": ([sensor(leap=HOUR), sensor()], "skip"),
     "an hour ahead, and back": ([sensor(leap=HOUR, returned=True)], "skip"),
     "slow sensors may still follow": ([sensor(leap=HOUR, age=200), sensor(**SLOW), sensor(**SLOW)], "wait"),
+    "a full journal cannot wait for them": ([sensor(leap=YEAR, age=200, full=True), sensor(**SLOW)], "skip"),
+    "summer time waits with a full journal": ([sensor(leap=HOUR, age=200, full=True), sensor(**SLOW)], "wait"),
+    "all leap with full journals": ([sensor(leap=8 * HOUR, full=True)] * 2, "believe"),
     "slow sensors have not followed": ([sensor(leap=HOUR, age=400), sensor(**SLOW), sensor(**SLOW)], "skip"),
     "one slow sensor is no majority": ([sensor(leap=HOUR), sensor(**SLOW), sensor(), sensor()], "skip"),
     "the first to start in local time": ([sensor(None, leap=8 * HOUR, age=99), sensor(None, silence=99)], "wait"),

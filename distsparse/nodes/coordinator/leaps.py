@@ -132,7 +132,8 @@ def _on_leap_into_future(leap: Leap, own: Witness, others: Sequence[Witness], is
     # A slow sensor can follow only with its next row. One that has been silent for several of its gaps has stopped.
     may_follow = [other for other in silent if not other.has_ended and other.silence < other.tolerance]
     if 1 + len(others) - len(unlike) + len(may_follow) >= _most_of(others):
-        return "wait"
+        # Behind a full journal the stamps may long be right again, and a broker may be dropping those rows.
+        return "skip" if leap.fills_journal and not is_one_hour else "wait"
     # Local stamps without --timezone leap so when summer time begins, and would be skipped until it ends.
     return "believe" if is_one_hour and len(silent) == len(unlike) else "skip"
 

@@ -222,7 +222,10 @@ class Role(ABC):
         )
         if timing.every and isinstance(source, StampedSource):
             if isinstance(live, JournalSource):
-                source = self._guard = LeapGuard(source, timing, not design.time, client.warn, clock)
+                self._guard = LeapGuard(
+                    source, timing, not design.time, client.warn, clock, lambda: live.journal.is_full
+                )
+                source = self._guard
                 # Only the rows that pass are inspected, since a wild value in a skipped one is not taken as data.
                 source.see_rows = lambda chunk: inspection.add(chunk._replace(where=live.where))
             forgetting, see_means = config.settings.forgetting, inspection.empty_cells.add

@@ -53,6 +53,7 @@ class Leap(NamedTuple):
     has_returned: bool  # The stamps have come back to where they were.
     is_far: bool  # The leap is too long for rows that are merely out of order.
     is_step: bool  # Stamps of arrival have gone back, at the leap or after it. Only a clock that is set does that.
+    fills_journal: bool = False  # The journal is full, so the source is not read until the held rows are gone.
 
 
 class SourceTime(NamedTuple):
@@ -121,11 +122,17 @@ class LeapGuard(StampedSource):
     _source: StampedSource
 
     def __init__(
-        self, source: StampedSource, timing: Timing, by_arrival: bool, notify: Callable[[str], None], clock: Clock
+        self,
+        source: StampedSource,
+        timing: Timing,
+        by_arrival: bool,
+        notify: Callable[[str], None],
+        clock: Clock,
+        is_journal_full: Callable[[], bool] = lambda: False,
     ) -> None:
         """Guard a journaled source. ``by_arrival`` says that this host's clock stamps its rows."""
         super().__init__(source, timing, notify)
-        self._by_arrival, self._clock = by_arrival, clock
+        self._by_arrival, self._clock, self._is_journal_full = by_arrival, clock, is_journal_full
         self.tolerance = tolerance_of(timing.every, 1.0)
         self._newest: int | None = None  # The next five are those of ``SourceTime`` and ``Verdict``.
         self._latest: int | None = None
@@ -149,7 +156,7 @@ class LeapGuard(StampedSource):
     def state(self) -> tuple[object, ...]:
         """A value that changes whenever the coordinator should look at ``time`` again."""
         stretch = self._stretch
-        return self._leaps, stretch and (stretch.is_over, self._source.ended), self._last_fall
+        return self._leaps, stretch and (stretch.is_over, self._source.ended, self._fills_journal), self._last_fall
 
     def time(self) -> SourceTime:
         """Return what the coordinator needs to know in order to judge this source's leaps, and those of others."""
@@ -157,8 +164,8 @@ class LeapGuard(StampedSource):
         if (stretch := self._stretch) is not None and stretch.action != "believe":
             age, is_far = self._since(stretch.read_at), self._is_far(stretch.stamp, self._newest or stretch.last)
             is_step = self._by_arrival and (stretch.has_returned or stretch.stamp < (self._newest or stretch.stamp))
-            is_skipped = stretch.action == "skip"
-            leap = Leap(self._leaps, stretch.stamp, age, is_skipped, stretch.has_returned, is_far, is_step)
+            is_skipped, has_returned = stretch.action == "skip", stretch.has_returned
+            leap = Leap(self._leaps, stretch.stamp, age, is_skipped, has_returned, is_far, is_step, self._fills_journal)
         silence, has_ended = self._since(self._newest_at), self._source.ended
         return SourceTime(self._newest, self._latest, silence, self._lead, self._step, has_ended, leap, self._is_racing)
 
@@ -223,6 +230,10 @@ class LeapGuard(StampedSource):
     def _step(self) -> int:
         """The longest step that is no leap, beyond the time that has passed."""
         return max(self.tolerance, _USUAL_GAPS * self._source.usual_gap)
+
+    @property
+    def _fills_journal(self) -> bool:
+        return self._stretch is not None and self._stretch.action in (None, "wait") and self._is_journal_full()
 
     @property
     def _is_racing(self) -> bool:
