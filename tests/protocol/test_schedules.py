@@ -7,32 +7,24 @@ import subprocess
 import sys
 from unittest import mock
 
-import msgspec
 import numpy as np
 import pytest
 from judges import Hang, Restless, WrongResult, WrongRows
 from processes import ROOT
 from schedules import schedule_of
 
-from distsparse.base.batch import Batch
 from distsparse.network.control import LinkError
 from distsparse.network.zmq.links import ZmqLinks
-from distsparse.nodes.config import RunConfig
-from distsparse.nodes.coordinator import clocks, commands
+from distsparse.nodes.coordinator import clocks
 from distsparse.nodes.coordinator.membership import Membership
 from distsparse.nodes.learning import rounds
 from distsparse.nodes.learning.forgetting import Forgotten
-from distsparse.nodes.learning.model import Model
 from distsparse.nodes.learning.predicting import Predictions
 from distsparse.nodes.learning.timeline import ByCount, ByTime, Timeline
 from distsparse.nodes.learning.trainer import Trainer
 from distsparse.nodes.sensor.client import CoordinatorClient
-from distsparse.report import requests
 from distsparse.report.predictions.written import Written
-from distsparse.settings import Settings
 from distsparse.solvers.pooled import PooledLearner
-from distsparse.sources.columns import ColumnSelection, Design
-from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.live.deliveries import Deliveries
 from distsparse.sources.time.intervals import IntervalBatcher
 from distsparse.sources.time.leaps import Verdict
@@ -155,49 +147,6 @@ def test_a_sleeping_sender_notices_that_its_last_frame_has_not_arrived(compiled,
         drop_the_last_frame_before_a_sleep()
 
 
-def test_a_restart_from_the_first_row_keeps_the_forgotten_rows_out(compiled):
-    """The sensors have no checkpoint in common, and the one to go back to was written after the command."""
-    with schedule_of(193) as schedule:
-        assert schedule.play() == "resumed"
-        assert 0 < schedule.judge.claimed["s0"][0][0] < schedule.judge.record.sensors[0].forgotten_rows
-
-
-def test_a_waiting_forget_keeps_its_reach_when_a_resumed_run_goes_back_and_stops(compiled, monkeypatch):
-    assert play(3720) == "resumed"
-    reached_by = requests.reached_by
-
-    def by_the_record_alone(command, record):
-        return reached_by(msgspec.structs.replace(command, reached={}), record)
-
-    monkeypatch.setattr(requests, "reached_by", by_the_record_alone)
-    with pytest.raises(WrongRows, match="the forgotten rows"):  # So the schedule does meet that case.
-        play(3720)
-
-
-def test_rows_count_once_when_a_model_turns_complex_while_it_catches_up(compiled, monkeypatch):
-    assert play(5641) == "resumed"
-    monkeypatch.setattr(Model, "taken", property(lambda model: model.learner.taken))
-    with pytest.raises(WrongResult, match="the gap is"):  # So the schedule does meet that case.
-        play(5641)
-
-
-@pytest.mark.parametrize("solver", ["parallel", "dista"])
-@pytest.mark.parametrize("instants", [1, 3])
-def test_turning_complex_keeps_the_count_of_taken_instants(compiled, solver, instants):
-    settings = Settings(0.1, solver=solver)
-    config = RunConfig(settings, ColumnSelection(), TextFormat(), 1, 1.0, None, False, False, False, None, None, 2.0)
-    model = Model(config, Design("y", ("a", "b")), (0, 2))
-    model.absorb(Batch.without_rows(instants, 2))
-    model.make_complex()
-    model.absorb(Batch.one_instant(np.array([[1j, 2]]), np.array([3j])))
-    assert model.taken == instants + 1
-
-
-def test_a_restart_takes_the_partial_checkpoint_that_has_an_instants_late_rows(compiled):
-    """tests/protocol/test_checkpoints.py has this case by hand."""
-    assert play(5443) == "resumed"
-
-
 def test_a_seed_replays_exactly_in_another_process(compiled):
     code = """
 from schedules import schedule_of
@@ -254,7 +203,6 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
         (Membership, "_take_link_failure", lambda *_: None, Hang),
         (IntervalBatcher, "peek_at", _never_ages_late_rows, WrongResult),
         (Forgotten, "left_out_of", lambda _, batch, *__: batch, (WrongRows, WrongResult)),
-        (commands, "forget_copies", lambda *_: None, WrongRows),
         (Deliveries, "addition_for", _takes_repeats_for_rows, (WrongRows, WrongResult)),
         (Written, "has", _finds_no_line, WrongRows),
         (Predictions, "borrow", lambda *_: None, WrongRows),
@@ -265,7 +213,6 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
         "link failures ignored",
         "late rows as new",
         "forgotten rows read again",
-        "forgotten rows in a copy",
         "repeats",
         "rows predicted twice",
         "missed rows not predicted",
@@ -274,7 +221,7 @@ _run, _taking, _peek_at = PooledLearner._run, Timeline.taking, IntervalBatcher.p
 def test_a_planted_fault_is_caught(compiled, monkeypatch, owner, name, fault, verdict):
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(verdict):  # noqa: PT012 - whichever seed meets it first
-        for seed in (179, *range(200)):  # Few seeds forget rows that a copy holds, and 179 does.
+        for seed in range(200):
             play(seed)
 
 

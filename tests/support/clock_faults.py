@@ -26,12 +26,15 @@ class ClockFaults:
 
     def __init__(self, schedule, seed):
         self._schedule, self._world = schedule, schedule.world
-        self.dice = dice = random.Random(f"clocks {seed}")
-        self._kind = (
-            dice.choice([None, "device", "host"]) if schedule.live and schedule.config.run.timing.every else None
-        )
+        self.dice, self._kind = random.Random(f"clocks {seed}"), None
         self.wrong_rows = {}  # The device of this sensor gives so many rows with a wrong stamp.
         self.feeds = {}  # This has each sensor's latest feed.
+
+    def choose(self):
+        """Decide which clock, if any, will be wrong."""
+        dice, schedule = self.dice, self._schedule
+        if schedule.live and schedule.config.run.timing.every:
+            self._kind = dice.choice([None, "device", "host"])
         if self._kind and schedule.judge.is_by_arrival:
             self._kind = "host"
         if self._kind == "device":
@@ -82,12 +85,14 @@ class ClockFaults:
 
     def _plan_wrong_stamps(self, name):
         """A source's own judge needs a few good rows to confirm that its stamps have come back, so those follow."""
+        dice, publisher = self.dice, self._schedule.live[name]
+        times = [publisher.times[line] for line in publisher.last_lines]
+        if rows := [row for row in range(3, len(times) - 4) if times[row + 4] - times[row] < 1]:
+            self.add_wrong_stamps(name, dice.choice(rows), dice.choice([3, 8, 40]), dice.choice([YEAR, 10 * YEAR]))
+
+    def add_wrong_stamps(self, name, after_row, count, seconds_ahead):
         publisher, last_lines = self._schedule.live[name], self._schedule.live[name].last_lines
-        times = [publisher.times[line] for line in last_lines]
-        if not (rows := [row for row in range(3, len(times) - 4) if times[row + 4] - times[row] < 1]):
-            return
-        at, count = last_lines[self.dice.choice(rows)] + 1, self.dice.choice([3, 8, 40])
-        first = START + self.dice.choice([YEAR, 10 * YEAR])
+        at, first = last_lines[after_row] + 1, START + seconds_ahead
         publisher.lines[at:at] = [wrong_line(publisher, first + k) for k in range(count)]
         publisher.times[at:at] = [publisher.times[at - 1]] * count
         last_lines[:] = [line + count * (line >= at) for line in last_lines]

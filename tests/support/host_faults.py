@@ -23,7 +23,6 @@ from distsparse.network.zmq.keys import make_keys, sensor_keys
 from distsparse.report.folder import REQUESTS
 from distsparse.sources.live import reserve
 
-SALT = "machines"  # With this, the seeds that tests/protocol/test_schedules.py names draw none of these faults.
 GRACE, OUT_WITHIN = 0.1, 0.6  # simulated seconds; most runs are too short for the real grace
 BACK_WITHIN = 20  # So many seconds after its disk has room again, a sensor must have got over it.
 _log = logging.getLogger("distsparse.schedules")
@@ -38,7 +37,7 @@ class Disk:
 class HostFaults:
     def __init__(self, schedule, seed):
         self._schedule, self._world, self._out = schedule, schedule.world, schedule.config.out
-        self.dice = dice = random.Random(f"{SALT} {seed}")
+        self.dice = dice = random.Random(f"machines {seed}")
         self.kinds = dice.choice([[]] * 6 + [["disk"], ["disk"], ["key"], ["disk", "key"]])
         # The disk of such a sensor also holds the temporary file in which its rows are sorted.
         self.sorting = {name for name in schedule.parts if dice.random() < 0.3}

@@ -105,20 +105,40 @@ def random_config(dice, folder, has_live, by_arrival):
     )
 
 
+def rows_of_sensor(k, rows, seed, is_complex=False):
+    """Each sensor's rows follow a model of their own, so that counting any twice, or not at all, shows."""
+    X, y = sparse_data(rows, COLUMNS, seed=10 * seed + k, correlation=0.5, complex_=is_complex)
+    return X + k, y + (k + 1) * X[:, 1 + k % 3]
+
+
 class Schedule:
     def __init__(self, seed, folder):
-        self.dice = dice = random.Random(seed)
+        self.dice = random.Random(seed)
+        self._choose_run(seed, folder)
+        self.judge = Judge(self.config, self.parts, self.seconds, self.live)
+        self.running = {}  # the last process on each host
+        self.faults = []
+        self.wrong_clocks = []  # These are not among the faults, since no run may end the worse for them.
+        self.clock_errors = dict.fromkeys(self.parts, 0)  # seconds
+        self._newcomers = list(self.parts)[-1:] if self.config.run.open else []
+        self._commands = []
+        self._disturbed_at = 0.0  # The operator last did something then.
+        self.silences_judged, self._silent_until = 0, -1.0
+        self.hosts, self.removals_judged = HostFaults(self, seed), 0
+        self.clocks = ClockFaults(self, seed)
+        self._choose_faults()
+
+    def _choose_run(self, seed, folder):
+        dice = self.dice
         has_live = dice.random() < 0.4
         by_arrival = has_live and seed % 20 != 1 and dice.random() < 0.15  # Every source is then live and real.
         self.config = perhaps_predicting(random_config(dice, folder, has_live, by_arrival), seed)
         self.world = World(dice, latency=dice.choice([1e-4, 1e-3, 4e-3]))
-        # Each sensor's rows follow a model of their own, so that counting any twice, or not at all, shows.
         longest, self.parts = 20 if self.config.run.regret else 70, {}
         self.seconds = {}  # of each row since START
         for k in range(dice.randint(2, 5)):
             rows = dice.choice([longest, longest, dice.randint(2 if by_arrival else k == 0, longest)])
-            X, y = sparse_data(rows, COLUMNS, seed=10 * seed + k, correlation=0.5, complex_=seed % 20 == k == 1)
-            self.parts[f"s{k}"] = (X + k, y + (k + 1) * X[:, 1 + k % 3])
+            self.parts[f"s{k}"] = rows_of_sensor(k, rows, seed, is_complex=seed % 20 == k == 1)
             # A sensor may start late, have several rows in an interval, and leave others empty.
             steps = dice.choices([1, 1, 1, 2, 7, 1 if self.config.run.timing.average else 0], k=rows)
             self.seconds[f"s{k}"] = dice.choice([0, 0, 5, 40]) + np.cumsum(steps, dtype=int)
@@ -128,22 +148,20 @@ class Schedule:
             for name, (X, y) in self.parts.items()
             if has_live and len(y) > 1 and np.isrealobj(X) and (by_arrival or dice.random() < 0.7)
         }
-        self.judge = Judge(self.config, self.parts, self.seconds, self.live)
-        self.running = {}  # the last process on each host
-        self.faults = []
-        self._newcomers = list(self.parts)[-1:] if self.config.run.open else []
-        self.clock_errors = {name: dice.choice([0, 0, -0.3, 2.5]) for name in self.parts}  # seconds
+
+    def _choose_faults(self):
+        dice = self.dice
+        self.clock_errors = {name: dice.choice([0, 0, -0.3, 2.5]) for name in self.parts}
         self._commands = dice.choice(
             [[], [], [], ["forget"], ["forget"], ["retire"], ["forget", "retire"], ["retire", "forget"]]
         )
-        self._disturbed_at = 0.0  # The operator last did something then.
-        self.silences_judged, self._silent_until = 0, -1.0
         for _ in range(dice.choice([0, 1, 2, 3]) if self.live else 0):
             self._plan_silence()
-        self._last_row_at = max((publisher.times[-1] for publisher in self.live.values()), default=0)
-        self.hosts, self.removals_judged = HostFaults(self, seed), 0
-        self.wrong_clocks = []  # These are not among the faults, since no run may end the worse for them.
-        self.clocks = ClockFaults(self, seed)
+        self.clocks.choose()
+
+    @property
+    def _last_row_at(self):
+        return max((publisher.times[-1] for publisher in self.live.values()), default=0)
 
     def play(self):
         """Run with faults, and resume until it finishes. Returns how it ended."""
@@ -157,9 +175,7 @@ class Schedule:
             if "no row is left" in str(status) and not self.judge.record.rows:
                 return "forgot all"
             if status in (0, 3):
-                self.judge.judge_result(status)
-                self.clocks.judge_result(record := Folder(self.config.out).read_record())
-                judge_files(self.config, self.parts, record)
+                self._judge_result(status)
             if attempt == 0 and self.config.relay and set(self.faults) <= {"cut", "firewall", "NAT"} and status != 0:
                 raise WrongResult(f"it ended with {status!r}, although only links between sensors have failed")
             if attempt == 0:
@@ -174,6 +190,12 @@ class Schedule:
         for host in self.parts:
             self._wait_for(host)
         return ("resumed" if attempt else "went on") + (" without some" if status else "")
+
+    def _judge_result(self, status):
+        self.judge.judge_result(status)
+        self.clocks.judge_result(record := Folder(self.config.out).read_record())
+        judge_files(self.config, self.parts, record)
+        return record
 
     # The operator.
 
@@ -197,7 +219,7 @@ class Schedule:
             self._wait_for_a_moment()
         if not folder.estimate.exists():
             return
-        action, record, manifest = self._commands.pop(), folder.read_record(), folder.read_manifest()
+        action, manifest = self._commands.pop(), folder.read_manifest()
         name, since = dice.choice(manifest.sensors), None
         if action == "retire" and len(manifest.sensors) < 2:
             return
@@ -206,9 +228,14 @@ class Schedule:
             if run.checkpoint_every and not self.judge.is_by_arrival and dice.random() < 0.6:
                 seconds = dice.randint(0, 120) if run.timing.every else dice.uniform(0, self.world.time)
                 since = round((START + seconds) * SECOND)
-            self.judge.expect_forgetting(record, name, since)
+        self.give(action, name, since)
+
+    def give(self, action, name, since=None):
+        folder = Folder(self.config.out)
+        if action == "forget":
+            self.judge.expect_forgetting(folder.read_record(), name, since)
         _log.info("%s %s since %s", action, name, since)
-        requests.submit(folder, manifest, Command(str(len(self.faults)), action, name, since))
+        requests.submit(folder, folder.read_manifest(), Command(str(len(self.faults)), action, name, since))
         self.faults.append(action)
         self.disturb()
 
@@ -387,7 +414,7 @@ class Schedule:
 
 
 @contextlib.contextmanager
-def schedule_of(seed):
+def schedule_of(seed, make=Schedule):
     """Checkpoints and results are real files. Only what a simulation cannot use is switched off."""
     record_progress, outcome_of, outcomes = Recorder._record_progress, rounds._outcome, itertools.count()
 
@@ -424,7 +451,7 @@ def schedule_of(seed):
         mock.patch("distsparse.report.page.write_page"),
         contextlib.redirect_stderr(io.StringIO()),
     ):
-        schedule = Schedule(seed, Path(folder))
+        schedule = make(seed, Path(folder))
         try:
             with schedule.hosts.patched():
                 yield schedule

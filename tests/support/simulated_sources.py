@@ -50,8 +50,8 @@ class ArraySource(Source):
 class Publisher:
     """One sensor's rows as they come over time, and the pipe or the broker that holds them until they are taken."""
 
-    def __init__(self, dice, X, y, seconds, readings_a_row):
-        self.is_broker, self.malformed = dice.random() < 0.6, 0
+    def __init__(self, dice, X, y, seconds, readings_a_row, is_broker=None):
+        self.is_broker, self.malformed = dice.random() < 0.6 if is_broker is None else is_broker, 0
         self.taken = self.acknowledged = 0  # a broker sends those between the two again
         self.lines, self.times, gap = [], [], dice.choice([0.002, 0.02, 0.1])
         lines = []
