@@ -12,9 +12,11 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from distsparse.base.errors import InputError
+from distsparse.base.errors import InputError, WriteError
+from distsparse.base.files import replacing
 from distsparse.network.mqtt import KEEP_ALIVE, Topic, why_unreachable
 from distsparse.sources.live.deliveries import MOST_UNACKNOWLEDGED, Deliveries, Delivery
+from distsparse.sources.live.entries import TITLE
 from distsparse.sources.live.feed import Feed, Notices
 from distsparse.sources.live.findings import Findings
 from distsparse.sources.live.journal import Journal
@@ -50,8 +52,7 @@ class MqttFeed(Feed):
         """
         super().__init__(url, journal, notices)
         self._topic, self._authority, self._patience = Topic.parse(url), authority, patience
-        # Every broker must take 23 letters and digits.
-        self._session = "distsparse" + hashlib.sha256(f"{journal.id} {url}".encode()).hexdigest()[:13]
+        self._session = _session_name(journal, self._topic)
         self._deliveries, self._has_opened = Deliveries(journal.tags, self._topic.name, has_stamps), True
         self._clients = {version: self._new_client(version) for version in (5, 3)}
         self._client = self._clients[5]
@@ -237,6 +238,24 @@ class MqttFeed(Feed):
             client.connect(self._topic.host, self._topic.port)
             client.loop(1.0)
             client.disconnect()
+
+
+def _session_name(journal: Journal, topic: Topic) -> str:
+    """Return the client id under which the broker keeps this topic's messages for this journal.
+
+    The journal keeps the first id that was made for the topic. So the messages that wait are not lost when the
+    address gains a user, or changes to TLS.
+    """
+    path = journal.folder / "session"
+    with contextlib.suppress(OSError, ValueError):
+        _, name, kept_topic = path.read_text("utf-8").splitlines()
+        if kept_topic == topic.name:
+            return name
+    # Every broker must take 23 letters and digits. Earlier releases kept no id, and made this one each time.
+    name = "distsparse" + hashlib.sha256(f"{journal.id} {topic.url}".encode()).hexdigest()[:13]
+    with contextlib.suppress(WriteError), replacing(path, journal.durable) as stream:
+        stream.write(TITLE + f"{name}\n{topic.name}\n".encode())
+    return name
 
 
 def _session_options() -> dict[str, Any]:
