@@ -134,7 +134,7 @@ _solver_flags = section(
     ("--tol X", "The duality gap to reach.", {"default": _DEFAULT.tol}),
     ("--max-sweeps N", "The most sweeps an instant.", {"default": _DEFAULT.max_sweeps}),
     ("--time-budget SECONDS", "The most time an instant.", {"type": float}),
-    ("--step X", "For ist, douglas-rachford, newton and dista.", {"type": float}),
+    ("--step X", "For ist, douglas-rachford, newton and dista; auto lets the solver choose.", {}),
     switch("share-curvature", "Sum the Gram matrix now and then, for fewer sweeps. On by default.", True),
     switch("polish", "End at a gap of 1e-10. On by default.", True),
     ("--threads N", "BLAS threads, where a process has its host to itself.", {"default": _DEFAULT.threads}),

@@ -67,11 +67,11 @@ def run_options(context: click.Context, sources: Sequence[str] = (), over_mpi: b
         stored_columns = stored.columns
     given = choices.values
     selection = dataclasses.replace(_selection(given), stored=stored_columns)
-    # An empty list of columns, or the format "auto", is the same as leaving the option out.
+    # An empty list of columns, or the word "auto", is the same as leaving the option out.
     emptied = {name: bool(getattr(selection, name)) for name in ("ignore", "time", "unpenalized", "pivot", "carry")}
     emptied["cycles"] = bool(periods := _periods(given["cycles"]))
     # This comes before the timing and the settings check themselves, because their cures could be wrong under --tune.
-    choices.check({**emptied, "time_format": given["time_format"] not in (None, "auto")})
+    choices.check({**emptied, **{name: given[name] not in (None, "auto") for name in ("time_format", "step")}})
     timing = timing_of(given)
     horizon = _horizon(given["horizon"], timing)
     selection = dataclasses.replace(selection, horizon=horizon, cycles=cycles_for(periods, timing))
@@ -138,6 +138,8 @@ def _selection(given: dict[str, Any]) -> ColumnSelection:
 
 def _settings(given: dict[str, Any], timing: Timing) -> Settings:
     values = {**_fields_of(Settings, given), "alpha": number_if_one(given["alpha"]), "tuning": _tuning(given)}
+    # The word "auto" lifts the step of a resumed run or a configuration file.
+    values["step"] = None if given["step"] in (None, "auto") else number_if_one(given["step"])
     if values["time_budget"] == math.inf:  # This lifts the budget of a resumed run or a configuration file.
         values["time_budget"] = None
     if timing.half_life is not None and timing.every is not None:

@@ -217,9 +217,10 @@ def sensor(source: str, connect: str, keys: Path | None, insecure: bool, child: 
     for remark in choices.settle():
         tell(f"warning: {remark}")
     tell(f"connecting to tcp://{hub}")
-    if bind and bind.is_name_for_loopback:
-        tell(f"here {bind.host} is {bind.resolved().host}, which other hosts cannot reach; for them, listen on 0.0.0.0")
     is_protected = keys is not None or insecure
+    if bind and (bind.is_name_for_loopback or (bind.is_loopback and not (hub.is_loopback or advertise))):
+        cure = f"pass --listen 0.0.0.0:{bind.port}{'' if is_protected else ' with --keys or --insecure'}"
+        tell(f"warning: --listen {given['listen']} is on loopback, which other hosts cannot reach; for them, {cure}")
     uplink = ZmqUplink(Sockets(given["timeout"]), hub, own_keys, given["start_timeout"], bind, advertise, is_protected)
     with contextlib.closing(uplink):
         try:

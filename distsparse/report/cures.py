@@ -35,7 +35,7 @@ class Cures:
 
     def to_start_with(self, flags: str) -> str:
         """Return the advice to pass flags that ``--resume`` would refuse."""
-        return f"start a new run, and pass {flags}" if self.is_live else f"pass {flags}"
+        return f"{'start a new run' if self.is_live else 'start over'}, and pass {flags}"
 
     def leaving_out(self, columns: Sequence[str]) -> str:
         """Return the advice that leaves out these features. It repeats any --ignore, which it would replace."""
@@ -69,30 +69,29 @@ class Cures:
         """Return the advice that takes these sensors' rows out of the model, from a time in microseconds or all."""
         record = self.record
         assert record is not None
-        option = ""
         # ``forget`` may refuse a time that no checkpoint is from before.
         first = record.first_checkpoint if record.has_checkpoints else None
-        if since is not None and first is not None and since // SECOND >= seconds_of(first):
-            option = f" --since {iso(since - since % SECOND)}"
-        start = f"distsparse forget {_as_argument(str(self.folder))}"
+        if since is not None and (first is None or since // SECOND < seconds_of(first)):
+            since = None
         if record.run.options["fusion"] and len(record.sensors) > 1:  # The centre has added up the sensors' rows.
             if not record.has_checkpoints:
                 return "start a new run"
-            if option:
-                return f"run `{start}{option}` (this forgets all sensors' rows since then)"
-            return f"run `{start} --since 1970-01-02` (this forgets all rows of all sensors)"
-        commands = (
-            f"{start}{option} -- {shlex.quote(name)}"
-            if name.startswith("-")
-            else f"{start} {shlex.quote(name)}{option}"
-            for name in names
-        )
-        loss = "" if option else f" (this forgets all rows of {listed(names)})"
-        return f"run `{' && '.join(commands)}`{loss}"
+            if since is not None:
+                return f"run `{forget_command(self.folder, since)}` (this forgets all sensors' rows since then)"
+            return (
+                f"run `{forget_command(self.folder, None)} --since 1970-01-02` (this forgets all rows of all sensors)"
+            )
+        commands = " && ".join(forget_command(self.folder, since, name) for name in names)
+        return f"run `{commands}`" + (f" (this forgets all rows of {listed(names)})" if since is None else "")
 
 
-def _as_argument(path: str) -> str:
-    return shlex.quote(f"./{path}" if path.startswith("-") else path)
+def forget_command(folder: Path, since: int | None, name: str | None = None) -> str:
+    """Return a ``forget`` to paste into a shell. ``since`` is in microseconds, and is rounded down to a second."""
+    option = [] if since is None else ["--since", iso(since - since % SECOND)]
+    # A folder or a name that starts with a dash must not be taken for a flag.
+    path = f"./{folder}" if str(folder).startswith("-") else str(folder)
+    rest = option if name is None else [*option, "--", name] if name.startswith("-") else [name, *option]
+    return shlex.join(["distsparse", "forget", path, *rest])
 
 
 def _repeated(flag: str, values: Sequence[str]) -> str:

@@ -81,8 +81,8 @@ def _mostly_empty(doubts: Sequence[Doubt], cures: Cures) -> str:
     cure = f"To learn such rows, {cures.leaving_out(columns)}"
     if carried := _columns(doubt for doubt in doubts if doubt.may_be_carried):
         flag = f"--carry {names_argument(list(dict.fromkeys([*cures.selection.carry, *carried])))}"
-        cure = f"If values are logged only when they change, start over with {flag} to keep them in force. Or else, "
-        cure += cures.leaving_out(columns)
+        cure = f"If values are logged only when they change, {cures.to_start_with(flag)}, which keeps them in force. "
+        cure += f"Or else, {cures.leaving_out(columns)}"
     return (
         f"Most rows of {listed(_places(doubts), 3)} are skipped for an empty cell in {listed(columns)} "
         f"({worst.cells:,} of {worst.rows:,} in {worst.column}). {cure}"
@@ -94,7 +94,7 @@ def _mixed(doubts: Sequence[Doubt], cures: Cures) -> str:
     pivot = cures.to_start_with(f"--pivot {names_argument([label, column])}")
     cure = f"If so, {pivot} and name one of them with --target"
     if selection.pivot:
-        cure = "If so, give them as sources of their own"
+        cure = "If so, start over, and give them as sources of their own"
         cure += "" if selection.sensor else f", or for a file pass --sensor-column {shlex.quote(label)}"
     return (
         f"--average mixes rows of {listed(_places(doubts), 3)} whose {label} differs into one mean of {column}, "
@@ -111,9 +111,13 @@ def _counter(doubts: Sequence[Doubt], cures: Cures) -> str:
 
 
 def _newest_first(doubts: Sequence[Doubt], cures: Cures) -> str:
+    column = doubts[0].column
+    cure = f"Sort the rows oldest first, or {cures.to_start_with(f'--time {names_argument([column])}')}"
+    if any(doubt.reader for doubt in doubts):  # --time sorts files, but not a live source.
+        cure = "Start a new run, and send it the rows oldest first."
     return (
-        f"The newest row comes first in {listed(_places(doubts), 3)}, by column {doubts[0].column}, so lags and "
-        f"forgetting run backwards in time. Sort the rows oldest first, or {cures.to_start_with('--time')}."
+        f"The newest row comes first in {listed(_places(doubts), 3)}, by column {column}, so lags and forgetting run "
+        f"backwards in time. {cure}"
     )
 
 

@@ -16,12 +16,13 @@ def traffic_advice(record: RunRecord, settings: Settings, fusion: bool, rows_per
     if count == 1 or sent < _WORTH_A_WORD or not record.rows:
         return None
     row_size = record.values.nbytes  # A row and its target are as many numbers as the estimate.
-    so_far = f"by instant {record.instants:,} each sensor has sent about {byte_count(sent)}"
+    # --resume would refuse each of these flags.
+    so_far = f"by instant {record.instants:,} each sensor has sent about {byte_count(sent)}; in a new run,"
     if fusion:
         in_sums = _SUMS_AN_INSTANT * row_size * record.instants
         if settings.traits.needs_pooled_moments or sent < _FAR_LESS * in_sums:
             return None
-        return f"{so_far}; without --fusion it would keep its rows, and send about {byte_count(in_sums)}"
+        return f"{so_far} without --fusion it would keep its rows, and send about {byte_count(in_sums)}"
     in_rows = row_size * record.rows / count
     if sent < _FAR_LESS * in_rows:
         return None
@@ -29,5 +30,5 @@ def traffic_advice(record: RunRecord, settings: Settings, fusion: bool, rows_per
     if record.run.timing.every:  # The saving depends on how many of the intervals are empty.
         tenfold = "a longer --every would send less"
     if settings.traits.neighbours_only:
-        return f"{so_far}; {tenfold}"
-    return f"{so_far}; --fusion would send only its rows, {byte_count(in_rows)}, and {tenfold}"
+        return f"{so_far} {tenfold}"
+    return f"{so_far} --fusion would send only its rows, {byte_count(in_rows)}, and {tenfold}"

@@ -202,11 +202,21 @@ def example_of(cell: str) -> str:
     return cell if len(cell) <= _LONGEST_EXAMPLE else f"{cell[:half]}...{cell[-half:]}"
 
 
-def names_argument(names: Sequence[str]) -> str:
-    """Return the names as the value of --features or --ignore, quoted to be pasted into a shell."""
+def names_value(names: Sequence[str]) -> str:
+    """Return the names as the value of --features or --ignore, with quotes round a name that has a comma."""
     line = io.StringIO()
     csv.writer(line, lineterminator="").writerow(names)
-    return shlex.quote(line.getvalue())
+    return line.getvalue()
+
+
+def names_argument(names: Sequence[str]) -> str:
+    """Return that value quoted, to be pasted into a shell."""
+    return shlex.quote(names_value(names))
+
+
+def came_late(name: str) -> str:
+    """Return the warning for a column that a live source shows too late. ``--resume`` cannot add one."""
+    return f"{name} came after the columns were chosen; to learn it, start a new run with it among --features"
 
 
 class ColumnIndex:

@@ -213,6 +213,16 @@ def test_the_columns_are_chosen_once_each_name_has_come_twice(sensor):
     assert "late came after the columns were chosen" in one.said[0]
 
 
+def test_a_key_that_comes_while_the_run_starts_is_reported(sensor):
+    one = sensor(None, target="y")
+    one.write('{"a": 1, "y": 2}')
+    design = one.design()
+    one.write('{"a": 3, "late": 5, "y": 4}')
+    one.source.start(design)
+    assert one.source.next_chunk(0).values.tolist() == [[1, 2], [3, 4]]
+    assert [text.partition(";")[0] for text in one.said] == ["pipe: late came after the columns were chosen"]
+
+
 def test_a_name_that_never_comes_is_reported(sensor):
     one = sensor(pivot=TOPICS, target="y", features=("wnd",))
     one.publish(*["wind 1", "y 2"] * 20)

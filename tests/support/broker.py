@@ -86,15 +86,19 @@ class Broker(Clients):
 
     def secure(self, user, password):
         """Adds a port that needs TLS and this password. Returns that port, and the authority's certificate."""
-        port, key, certificate, passwords = free_port(), *(self.folder / name for name in ("key", "ca.pem", "users"))
+        port, key, certificate = free_port(), self.folder / "key", self.folder / "ca.pem"
         request = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
         request += ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
         subprocess.run(request, check=True, capture_output=True, timeout=30)
-        passwords.write_text(f"{user}:{password}\n")
-        subprocess.run(["mosquitto_passwd", "-U", passwords], check=True, capture_output=True, timeout=30)
+        passwords = self.password_file(user, password)
         self._settings = ["per_listener_settings true", *self._settings, f"listener {port} 127.0.0.1"]
         self._settings += [f"certfile {certificate}", f"keyfile {key}", f"password_file {passwords}"]
         return port, certificate
+
+    def password_file(self, user, password):
+        (path := self.folder / "users").write_text(f"{user}:{password}\n")
+        subprocess.run(["mosquitto_passwd", "-U", path], check=True, capture_output=True, timeout=30)
+        return path
 
     def start(self, *for_this_time):
         (self.folder / "conf").write_text("\n".join([*self._settings, *for_this_time, ""]))

@@ -117,6 +117,17 @@ class Hosts:
         }}\n"""
         self._run(host, "nft", "-f", "-", input=rules.encode())
 
+    def let_in_only(self, host, port):
+        """It can call any host, but can be called only on this port."""
+        rules = f"""flush ruleset
+        table inet field {{
+            chain in {{
+                type filter hook input priority 0; policy drop; ct state established accept; iif lo accept
+                tcp dport {port} accept
+            }}
+        }}\n"""
+        self._run(host, "nft", "-f", "-", input=rules.encode())
+
     def remove_firewall(self, host):
         self._run(host, "nft", "flush", "ruleset")
 

@@ -33,6 +33,15 @@ def renamed(rows):
     return [{key.replace("temperature", "temp"): value for key, value in row.items()} for row in rows]
 
 
+def messages(rows):
+    return list(map(json.dumps, rows))
+
+
+def send(process, rows):
+    process.popen.stdin.write("".join(f"{message}\n" for message in messages(rows)).encode())
+    process.popen.stdin.flush()
+
+
 def flags_in(warning):
     """Return the flags of the warning's first advice to pass some."""
     return shlex.split(re.search(r"pass (--.*?)(?:, or |$)", warning)[1])
@@ -54,9 +63,9 @@ class Plant:
         own = ["--bind", self._address, "--sensors", len(self._names), "--serve", self._port]
         self.coordinator = self.processes.start("coordinator", *own, *self.flags, "--resume", *flags)
 
-    def start_sensor(self, name):
+    def start_sensor(self, name, *flags):
         source = self._broker.url(name) if name == "broker" else "-"
-        flags = ["--name", name, "--connect", self._address, "--reconnect", "forever"]
+        flags = ["--name", name, "--connect", self._address, "--reconnect", "forever", *flags]
         self.sensors[name] = self.processes.start("sensor", source, *flags, stdin=subprocess.PIPE)
 
     def resume(self, *flags):
@@ -67,10 +76,9 @@ class Plant:
 
     def send(self, name, rows):
         if name == "broker":
-            self._broker.publish(name, list(map(json.dumps, rows)))
+            self._broker.publish(name, messages(rows))
         else:
-            self.sensors[name].popen.stdin.write("".join(f"{json.dumps(row)}\n" for row in rows).encode())
-            self.sensors[name].popen.stdin.flush()
+            send(self.sensors[name], rows)
 
     def wait_until_saved(self, rows):
         self.processes.wait_for_rows(rows)

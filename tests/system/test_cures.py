@@ -1,7 +1,6 @@
 """Each cure that a live run's warning offers is followed as it is written, and must have its effect."""
 
 import itertools
-import json
 import re
 import signal
 import subprocess
@@ -9,7 +8,7 @@ import time
 
 import numpy as np
 import pytest
-from plant import ALPHA, Plant, as_part, flags_in, readings, renamed
+from plant import ALPHA, Plant, as_part, flags_in, readings, renamed, send
 from processes import assert_is_lasso, assert_is_near_lasso, wait_for, write_csv
 
 FEATURES = ["--features", "wind,temperature"]
@@ -17,6 +16,10 @@ FEATURES = ["--features", "wind,temperature"]
 
 def slow(*flags):
     return pytest.param(list(flags), marks=pytest.mark.slow)
+
+
+def slow_case(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def wild(seed, value=5000.5):
@@ -119,12 +122,40 @@ def test_a_counter_and_uneven_units_are_cured_by_a_resume(processes):
     assert_is_lasso(processes.estimate(), [(X[:, 1:], y)], ALPHA, standardize=True)
 
 
-def test_too_few_rows_and_a_missing_certificate_are_cured_by_a_resume(processes):
-    def resumed(*flags, rows=()):
+@pytest.fixture
+def resumed(processes):
+    """A function that goes on with the run until these rows of a pipe have ended."""
+
+    def go_on(*flags, rows=()):
         job = processes.start_sources(["-"], "--resume", "--target", "power", *flags, stdin=subprocess.PIPE)
-        job.popen.communicate("".join(f"{json.dumps(row)}\n" for row in rows).encode())
+        send(job, rows)
+        job.popen.stdin.close()
         return job.end(0)
 
+    return go_on
+
+
+@pytest.mark.parametrize(
+    ("solver", "cure"), [("ist", "auto"), slow_case("ist", 0.01), slow_case("dista", "auto")], ids=str
+)
+def test_a_step_that_diverges_is_cured_by_a_resume(processes, resumed, solver, cure):
+    rows = readings(200, 0)
+    ended = resumed("--solver", solver, "--alpha", ALPHA, "--step", 5, "--max-sweeps", 2000, rows=rows[:100])
+    assert "diverged and was reset to zero; lower --step 5, or pass --step auto\n" in ended.err
+    assert "diverged" not in resumed("--step", cure, rows=rows[100:]).err
+    np.testing.assert_allclose(processes.estimate()["coef"], [3, -1], atol=0.05)
+
+
+def test_sweeps_that_stagnate_are_cured_by_a_resume(processes, resumed):
+    """The checkpoint still counts the instants that have stagnated, and they must not be warned of again."""
+    rows = readings(100, 0)
+    ended = resumed("--alpha", 0, "--tol", 0, "--max-sweeps", 10**5, rows=rows[:50])
+    assert "stopped making progress above --tol 0; raise it, or pass --standardize\n" in ended.err
+    assert "progress" not in resumed("--tol", 1e-8, rows=rows[50:]).err
+    assert processes.estimate()["converged"]
+
+
+def test_too_few_rows_and_a_missing_certificate_are_cured_by_a_resume(resumed):
     assert "give alpha a number, or raise forgetting" in resumed("--forgetting", 0.3, rows=readings(50, 0)).err
     assert "too few" not in resumed("--forgetting", 0.99, rows=readings(200, 1)).err
     ended = resumed("--alpha", 0)

@@ -316,17 +316,22 @@ class Membership:
         if new := relayed - self._announced_links:
             yield Warn(
                 f"no connection between {self._pairs(new)}, perhaps because of a firewall; their vectors go through "
-                "the coordinator, which can read them; to connect directly, let in a port and give it to --listen"
+                f"the coordinator, which can read them; to connect directly, {self._how_to_listen(new)}"
             )
         if new := cut - self._announced_links:
             yield Warn(
-                f"no connection between {self._pairs(new)}; if a firewall is in the way, let in a port and give it "
-                "to --listen, or leave out --no-relay"
+                f"no connection between {self._pairs(new)}; if a firewall is in the way, {self._how_to_listen(new)}; "
+                "or else resume the run without --no-relay"
             )
         if apart and apart != self._announced_apart:
             yield Warn(f"the network is split: the part with {listed(going_on)} goes on without {listed(apart)}")
         self._announced_links, self._announced_apart = relayed | cut, apart
         yield events.RecordMembers(going_on, self._names_of(cut), self._names_of(relayed))
+
+    def _how_to_listen(self, edges: set[Edge]) -> str:
+        """Return the cure for a firewall. It names a host, since --listen takes a bare port to be on loopback."""
+        everywhere = "[::]" if self._members[min(edges)[0]].address.startswith("[") else "0.0.0.0"
+        return f"let in a PORT on each one's host, and start that sensor again with --listen {everywhere}:PORT"
 
     def _names_of(self, edges: Iterable[Edge]) -> list[tuple[str, str]]:
         return [(self._members[a].name, self._members[b].name) for a, b in sorted(edges)]

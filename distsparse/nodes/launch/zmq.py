@@ -25,7 +25,7 @@ def coordinate(config: CoordinatorConfig, size: int, bind: Address, keys: KeyFol
         if bind.is_name_for_loopback:
             terminal.warn(
                 f"here {bind.host} is {bind.resolved().host}, which other hosts cannot reach; "
-                f"for them, pass --bind tcp://0.0.0.0:{bind.port}"
+                f"for them, pass --bind tcp://0.0.0.0:{bind.port}{' with --keys or --insecure' if keys is None else ''}"
             )
         with contextlib.closing(_hub(config, terminal, bind, keys)) as hub:
             tell = terminal.inform if bind.port else terminal.announce  # A port that the system chose must be shown.

@@ -6,6 +6,7 @@ import numpy as np
 
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.learning.round_results import RoundResults
+from distsparse.settings import Settings
 from distsparse.solvers.learner import Learner
 from distsparse.sources.columns import Design
 from distsparse.sources.time.grid import grid_of
@@ -25,12 +26,27 @@ class ModelWarnings:
         """Warn of what the learner shows. ``first`` is the instant before those just learned."""
         self._once("too few rows", learner.too_few_rows_warning(ended))
         self._once("short memory", learner.short_memory_warning(in_run=True))
-        if learner.divergences:
-            self._once("diverged", learner.divergence_warning)
-        if learner.stagnations:
-            self._once("stagnated", learner.stagnation_warning)
         if ended or first < _INSTANTS_TO_JUDGE_UNITS <= learner.instants:
             self._once("uneven units", self._uneven_units(learner))
+
+    def check_sweeps(self, learner: Learner, stagnations_before: int) -> None:
+        """Warn if a round's sweeps have diverged or stagnated.
+
+        A checkpoint keeps the count of stagnations, so those from before the round may have been cured since.
+        """
+        settings = learner.settings
+        if learner.divergences:
+            # Under --resume, a --step that is left out keeps its stored value.
+            cure = "" if settings.step is None else f"; lower --step {settings.step:g}, or pass --step auto"
+            self._once("diverged", f"the estimate diverged and was reset to zero{cure}")
+        if learner.stagnations > stagnations_before:
+            cure = "raise it" + (", or pass --standardize" if _may_standardize(settings) else "")
+            self._once("stagnated", f"sweeps stopped making progress above --tol {settings.tol:g}; {cure}")
+
+    def check_polished(self, learner: Learner, wanted_gap: float) -> None:
+        if learner.gap > wanted_gap:
+            cure = "; try --standardize" if _may_standardize(learner.settings) else ""
+            self._warn(f"polishing stopped making progress at a gap of {learner.gap:.1e}{cure}")
 
     def check_for_leap(self, learned: RoundResults, config: RunConfig, origin: int | None) -> None:
         """Warn of a long gap between instants, since a wrong clock that lasts cannot be told from an outage."""
@@ -54,7 +70,7 @@ class ModelWarnings:
 
     def _uneven_units(self, learner: Learner) -> str | None:
         settings = learner.settings
-        if settings.self_tuned or settings.standardize or not settings.alpha or (fit := learner.fit) is None:
+        if not (_may_standardize(settings) and settings.alpha) or (fit := learner.fit) is None:
             return None
         deviations = fit.deviations[:-1]
         widest, narrowest = deviations.argmax(), np.where(deviations > 0, deviations, np.inf).argmin()
@@ -65,3 +81,8 @@ class ModelWarnings:
             f"{names[widest]} varies {deviations[widest] / deviations[narrowest]:,.0f} times as much as "
             f"{names[narrowest]}, so a numeric alpha favours it; if their units differ, pass --standardize"
         )
+
+
+def _may_standardize(settings: Settings) -> bool:
+    """Return whether --standardize is worth advising. A self-tuned penalty is already scaled for each column."""
+    return not (settings.standardize or settings.self_tuned)

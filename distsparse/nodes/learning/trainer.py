@@ -90,7 +90,7 @@ class Trainer(Generic[_Progress]):
         """
         model = self.model
         self._begin(batch)
-        learned = model.new_round(batch)
+        learned, stagnations = model.new_round(batch), model.learner.stagnations
         try:
             with self.predictions.of_round(learned, to_predict):
                 model.learn(learned, network, blocks)
@@ -98,6 +98,7 @@ class Trainer(Generic[_Progress]):
             self.reports.add_round(model, learned, sensors)
         self.is_partial = False
         self._warnings.check(model.learner, learned.instants_before, ended=False)
+        self._warnings.check_sweeps(model.learner, stagnations)
         self._warnings.check_for_leap(learned, model.config, model.origin)
         return learned
 
@@ -246,8 +247,7 @@ class Trainer(Generic[_Progress]):
         if isinstance(learner := self.model.learner, Polishable):
             with self._solving_again():
                 learner.polish(POLISHED_GAP, network)
-        if (gap := self.model.learner.gap) > POLISHED_GAP:
-            self._warn(f"polishing stopped making progress at a gap of {gap:.1e}; try --standardize")
+        self._warnings.check_polished(self.model.learner, POLISHED_GAP)
 
     def _begin(self, batch: Batch) -> None:
         if batch.is_complex:

@@ -27,7 +27,9 @@ def open_journal(folder: Path, job: Job, config: RunConfig, notices: Notices) ->
         except WriteError as error:
             if found or error.lacks_room:
                 raise
-            notices.warn(f"{error}, so {job.name} would lose rows in a restart; pass --checkpoint-dir")
+            # Only the command ``sensor`` has that flag.
+            cure = "start it again with a --checkpoint-dir" if job.is_guest else "start a new run with an --out"
+            notices.warn(f"{error}, so {job.name} would lose rows in a restart; {cure} that it can write to")
     return Journal(Path(tempfile.gettempdir(), _new_name(stem, job.run)), config.journal_limit, durable=False)
 
 

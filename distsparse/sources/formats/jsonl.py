@@ -13,7 +13,7 @@ import numpy as np
 from distsparse.base.arrays import LARGEST_VALUE, why_unusable
 from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import CHUNK_CELLS, LONGEST_TEXT, Chunk, as_texts
-from distsparse.sources.columns import Column, Content, example_of, folded
+from distsparse.sources.columns import Column, Content, came_late, example_of, folded
 from distsparse.sources.formats.damage import CURE
 from distsparse.sources.formats.gap_codes import GapCodes
 from distsparse.sources.formats.json_document import rows_as_lines
@@ -219,7 +219,7 @@ class JsonReader:
             ):
                 self._paths[name] = [path]
                 if len(self._paths) <= len(self.columns) + 5:
-                    self._tell(number, f"{name} came after the columns were chosen; to learn it, name it in --features")
+                    self._tell(number, came_late(name))
         if self._count == _LINES_TO_SHOW_A_KEY and (lacking := [name for name in names if not self._paths[name]]):
             seen = [name for name, paths in self._paths.items() if paths]
             self._tell(number, f"no line so far has {listed(lacking)}; they have {listed(seen, 20)}")

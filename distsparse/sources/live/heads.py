@@ -133,7 +133,10 @@ class TableOpener:
         if not self._may_be_row(line):
             self._early.append(line)
             if is_bare_number(line):
-                cure = f"to learn such messages, pass --target {VALUE} or --pivot {TOPIC},{VALUE}"
+                # A bare number has no other column beside it, so only its own past can explain it.
+                cure = f"to learn such messages, start a new run with --target {VALUE} --target-lags 1"
+                if has_wildcards(self._feed.label):
+                    cure += f", or for a column from each topic, with --pivot {TOPIC},{VALUE}, --every and --average"
                 raise LineError(self.where, number, f"this is a bare number, and not a JSON object; {cure}")
             check_object(self.where, number, payloads(line))
 
@@ -159,11 +162,12 @@ class TableOpener:
             return
         if (advice := pivot_advice(table, feed.label, request.selection, averages=False)) is None:
             return
+        text = f"{advice.text}, in a new run"  # Other sensors may have begun this one.
         if advice.rows >= _ROWS_TO_REFUSE or not isinstance(table, JsonReader):
-            raise InputError(advice.text)
+            raise InputError(text)
         if not self._has_advised:
             self._has_advised = True
-            request.notify(advice.text)
+            request.notify(text)
 
     def _table(self, lines: HeldLines, head: bytes, request: Request) -> Reader:
         feed = self._feed

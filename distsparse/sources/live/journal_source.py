@@ -6,9 +6,9 @@ go on without one. A header with other columns starts a stream too.
 
 from collections.abc import Callable, Iterator
 
-from distsparse.base.errors import InputError, LineError
+from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import Chunk
-from distsparse.sources.columns import Column, ColumnSelection, Design
+from distsparse.sources.columns import Column, ColumnSelection, Content, Design, came_late, folded
 from distsparse.sources.formats.damage import SkippedLines
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import design_chunks
@@ -32,6 +32,7 @@ class JournalSource(Source):
         self.feed, self.journal, self.label, self._notify = feed, feed.journal, feed.label, notify
         self._opener = TableOpener(feed, Request(feed.label, text, selection, notify, live=True))
         self._design: Design | None = None
+        self._described: set[str] = set()  # The first lines had these columns when the run chose among them.
         self._pending = Pending(self.journal, 1, 0)
         self._malformed, self._skipped = Tally(), SkippedLines(self.label, notify)
         self._skips_all = feed.has_messages or text.skip_damaged
@@ -75,6 +76,7 @@ class JournalSource(Source):
             had_ended = self.feed.ended
             changed = self._pending.fetch()
             if (table := self._first_table(had_ended and not changed)) is not None:
+                self._described = self._described or {column.name for column in table.reader.columns}
                 return table.reader.columns
             if not changed:
                 break
@@ -204,11 +206,21 @@ class JournalSource(Source):
             if (table := self._first_table(pending.is_whole and not pending.has_more)) is None:
                 return False
             table.check_fits(design)
+            self._tell_of_late_columns(table, design)
             self._adopt(table, lines_before=self._preamble.count(b"\n"))
         elif not self._follow_stream(design):
             return False
         pending.starts_stream = False
         return True
+
+    def _tell_of_late_columns(self, table: StreamReader, design: Design) -> None:
+        """Warn of the columns that came while the run was starting. The reader warns only of later ones."""
+        if not self._described or self._opener.request.selection.names_all:
+            return
+        known = {*map(folded, (*self._described, *design.columns, *design.texts))}
+        numbers = (column.name for column in table.reader.columns if column.content is Content.NUMBERS)
+        if late := [name for name in numbers if folded(name) not in known]:
+            self._notify(f"{self.label}: {came_late(listed(late))}")
 
     def _first_table(self, is_last: bool) -> StreamReader | None:
         pending = self._pending

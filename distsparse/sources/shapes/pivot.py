@@ -14,7 +14,7 @@ import numpy as np
 from distsparse.base.arrays import Indices, Values
 from distsparse.base.errors import InputError, LineError, listed
 from distsparse.sources.chunk import CHUNK_CELLS, Chunk
-from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, folded
+from distsparse.sources.columns import Column, ColumnIndex, ColumnSelection, Content, came_late, folded
 from distsparse.sources.formats.gap_codes import column_and_value
 from distsparse.sources.formats.options import TextFormat
 from distsparse.sources.formats.reader import Reader
@@ -228,9 +228,7 @@ class PivotReader:
             is_new = name not in counts and not request.selection.names_all and not self._index.matches(name)
             if is_new and self._told_of_new < _MOST_TOLD:
                 self._told_of_new += 1
-                request.notify(
-                    f"{request.label}: {name} came after the columns were chosen; to learn it, name it in --features"
-                )
+                request.notify(f"{request.label}: {came_late(name)}")
             counts[name] = counts.get(name, 0) + count
         if not self._has_told_of_absent and max(counts.values(), default=0) >= _READINGS_TO_SHOW_THE_NAMES:
             self._has_told_of_absent = True

@@ -71,7 +71,7 @@ class Timing:
         unit, start = ("day", "midnight") if self.every == DAY else ("week", "midnight before Thursday")
         return (
             f"intervals of --every {duration_text(self.every)} start at {start} in UTC, not in {self.timezone}; "
-            f"for the {unit}s of the local calendar, pass --every {unit}"
+            f"for the {unit}s of the local calendar, start a new run with --every {unit}"
         )
 
     def by_flag(self) -> dict[str, str | bool | None]:
