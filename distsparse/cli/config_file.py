@@ -1,9 +1,7 @@
 """Reading the TOML file of --config, whose values become the defaults of a command's flags."""
 
-import csv
 import difflib
 import glob
-import io
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 import click
 
 from distsparse.base.errors import InputError
+from distsparse.sources.columns import names_value
 from distsparse.sources.formats.opening import open_path
 from distsparse.sources.formats.text.lines import LineReader
 
@@ -78,9 +77,7 @@ def _as_flag_value(parameter: click.Parameter, value: Any, negated: bool, folder
     if parameter.multiple:
         return items
     if isinstance(value, list):  # [0, 3] becomes 0:3 for --lags, and ["a", "b"] becomes a,b for the others
-        line = io.StringIO()
-        csv.writer(line, delimiter=":" if parameter.name == "lags" else ",", lineterminator="").writerow(items)
-        return line.getvalue()
+        return ":".join(items) if parameter.name == "lags" else names_value(items)
     if parameter.name in _PATH_OPTIONS and (folder / items[0]).exists():
         return str(folder / items[0])
     return items[0]

@@ -1,8 +1,6 @@
 """The flags that a run was made with. Under ``--resume`` they stand in for those that are not given."""
 
 import contextlib
-import csv
-import io
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ from distsparse.network.topology import NAMED
 from distsparse.nodes.config import Destination, StoredGraph
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, RunRecord
-from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design
+from distsparse.sources.columns import ColumnIndex, ColumnSelection, Content, Design, names_value
 from distsparse.sources.formats.options import TextFormat
 
 _STYLE = ("delimiter", "decimal", "encoding", "header")
@@ -110,6 +108,4 @@ def _is_still_written(style: dict[str, Any], missing: tuple[str, ...], sources: 
 
 
 def _joined(names: Sequence[str]) -> str | None:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow(names)
-    return line.getvalue() or None
+    return names_value(names) or None

@@ -5,16 +5,16 @@ checkpoint of an earlier release. ``forget --since`` then also sets the run's ti
 """
 
 import math
-import shlex
 from collections.abc import Callable
 
 from distsparse.base.clock import Clock
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.coordinator.events import RecordClocks
+from distsparse.report.cures import forget_command
 from distsparse.report.folder import Folder
 from distsparse.report.record import Command, RunRecord
 from distsparse.sources.time.leaps import tolerance_of
-from distsparse.sources.time.options import SECOND, iso, seconds_of
+from distsparse.sources.time.options import SECOND, seconds_of
 
 _LEAST_CHANGE = 0.5  # An offset that has changed by fewer seconds is not worth a write.
 _SECONDS_BETWEEN_LOOKS = 5.0  # A fast simulation of the future has the clocks read so often.
@@ -62,8 +62,7 @@ class ClockRecords:
     def _cure(self, record: RunRecord, present: int) -> str:
         if not record.has_checkpoints:
             return "start over with --overwrite"
-        command = ["distsparse", "forget", str(self._folder.path), "--since", iso(present // SECOND * SECOND)]
-        return f"go back to the last checkpoint before that with: {shlex.join(command)}"
+        return f"go back to the last checkpoint before that with: {forget_command(self._folder.path, present)}"
 
 
 def sets_time_back(command: Command, record: RunRecord, config: RunConfig, clock: Clock) -> bool:
