@@ -17,7 +17,7 @@ from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.factory import open_source
 from distsparse.sources.formats import arrays
 from distsparse.sources.formats.options import LONGEST_LAG, LONGEST_LINE, MOST_COLUMNS, TextFormat
-from distsparse.sources.formats.text import lines
+from distsparse.sources.formats.text import lines, plain
 from distsparse.sources.formats.text import reader as text
 
 
@@ -165,15 +165,15 @@ def test_ten_times_the_rows_are_ten_times_the_work_and_no_more_memory(tmp_path, 
 
     monkeypatch.setattr(batcher_module, "lagged", counting(batcher_module.lagged, lambda given, _: given[0].size))
     monkeypatch.setattr(text, "split", counting(text.split, lambda _, cells: 100 * len(cells)))
-    compiled = text.compiled
+    compiled = plain.compiled
 
     def counted_scan(buffer, cursor, *rest):
         start = int(cursor[0])
-        rows = compiled(text.scanner.scan, (buffer, cursor, *rest))(buffer, cursor, *rest)
+        rows = compiled(plain.scanner.scan, (buffer, cursor, *rest))(buffer, cursor, *rest)
         work[0] += int(cursor[0]) - start
         return rows
 
-    monkeypatch.setattr(text, "compiled", lambda *_: counted_scan)
+    monkeypatch.setattr(plain, "compiled", lambda *_: counted_scan)
 
     def cost(repeats):
         path = tmp_path / name

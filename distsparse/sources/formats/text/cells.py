@@ -43,11 +43,11 @@ class CellError(ValueError):
 def split(line: str, delimiter: str) -> list[str] | None:
     """Split a line into cells without their quotes and padding. Return None if a quote is still open at the end."""
     if '"' not in line:
-        return line.split() if delimiter == WHITESPACE else [cell.strip() for cell in line.split(delimiter)]
+        return line.split() if delimiter == WHITESPACE else list(map(str.strip, line.split(delimiter)))
     if delimiter == WHITESPACE:
         line = line.strip()
     elif _simply_quoted(delimiter).fullmatch(line):
-        return [cell.strip() for cell in line.replace('"', "").split(delimiter)]
+        return list(map(str.strip, line.replace('"', "").split(delimiter)))
     cells = []
     position = 0
     while (match := _cell_pattern(delimiter).match(line, position)) is not None:
@@ -116,10 +116,16 @@ class Cells:
 
     def settle_decimal(self, numbers: Iterable[str]) -> None:
         """If the decimal mark is not known yet, take the one that most of the unambiguous cells here have."""
-        marked = (normalised(cell) for cell in numbers if "." in cell or "," in cell)
-        marks = list(itertools.islice(filter(None, map(_certain_mark, marked)), _MARKS_TO_SETTLE))
-        if self.decimal is None and marks:
-            self.decimal = max(".,", key=marks.count)
+        if self.decimal is not None:
+            return
+        marked = (cell for cell in numbers if "." in cell or "," in cell)
+        votes = {".": 0, ",": 0}
+        for mark in itertools.islice(filter(None, map(cache(_certain_mark), marked)), _MARKS_TO_SETTLE):
+            votes[mark] += 1
+            if 2 * votes[mark] > _MARKS_TO_SETTLE:
+                break
+        if any(votes.values()):
+            self.decimal = max(votes, key=votes.__getitem__)
 
     def value(self, cell: str) -> float | complex:
         """Return the cell's number, or NaN if it is missing. Raise CellError for anything else."""
@@ -186,6 +192,7 @@ def _certain_mark(number: str) -> str | None:
 
     "1,234" proves none, but "1,234,567" proves the point.
     """
+    number = normalised(number)
     match = _GROUPED.fullmatch(number)
     if match is None:
         return _mark_in(number)

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from distsparse.base.errors import InputError
@@ -20,15 +20,15 @@ from distsparse.sources.formats.text.header import (
     required_width,
 )
 from distsparse.sources.formats.text.lines import LineReader
-from distsparse.sources.formats.text.rows import Row, cells_in, contents_of, row_at, rows_of
-from distsparse.sources.formats.text.sample import is_comment, no_numbers_error, read_sample
-from distsparse.sources.formats.text.tables import first_table_end
+from distsparse.sources.formats.text.rows import Row, cells_in, columns_with_words, contents_of, row_at, rows_of
+from distsparse.sources.formats.text.sample import is_comment, is_content, no_numbers_error, read_sample
 from distsparse.sources.formats.text.totals import has_totals_labels
 from distsparse.sources.formats.text.units import FEW_WORDS, CellsWithUnits, number_and_unit, unit_of
 from distsparse.sources.sequences import are_stamps, falls, may_tell_time, stamps_fall
 
 _ROWS_TO_JUDGE_ORDER = 200
 _LINES_TO_NAME = 100  # The names that the user gave are looked for in this many lines.
+_FEWEST_ROWS = 3  # A line with the names but fewer rows below it may be among the settings above the header.
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     """
     sample, with_numbers = read_sample(lines, text, cells, live)
     asked = {folded(name) for name in wanted if not name.isdecimal()}
-    if text.header is None and (end := first_table_end(sample, asked, text.delimiter, cells)) < len(sample):
+    if text.header is None and (end := _first_table_end(sample, asked, text.delimiter, cells)) < len(sample):
         lines.put_back(sample[end:])
         sample, own = sample[:end], set(sample[:end])
         with_numbers = [line for line in with_numbers if line in own]
@@ -103,7 +103,8 @@ def find_layout(lines: LineReader, text: TextFormat, cells: Cells, wanted: Seque
     if gap_codes:
         body = [_without_gap_codes(row, gap_codes) for row in body]
     whole = [row for row in body if len(row.cells) == table.width]  # A cut line may have lost a cell's unit.
-    columns = [_with_unit(one, k, whole, cells) for k, one in enumerate(_columns(names, header is not None, body))]
+    columns, worded = _columns(names, header is not None, body), columns_with_words(whole)
+    columns = [_with_unit(column, k, whole, cells) if k in worded else column for k, column in enumerate(columns)]
     numbers = [k for k, column in enumerate(columns) if column.content is not Content.TEXT]
     cells.settle_decimal(
         row.cells[k] for row in body for k in numbers if k < len(row.kinds) and row.kinds[k] is Kind.NUMBER
@@ -140,6 +141,24 @@ def known_layout(lines: LineReader, layouts: Sequence[Layout]) -> Layout | None:
     return layout
 
 
+def _first_table_end(sample: list[str], asked: Collection[str], delimiter: str | None, cells: Cells) -> int:
+    """Return how many of a file's first lines come before a second header, or else the number of them all.
+
+    A header is known by the folded names that the user has ``asked`` for.
+    """
+    if (first := header_with(asked, sample, delimiter, cells)) is None or first[1] == WHITESPACE:
+        return len(sample)
+    header, delimiter = first
+    start = header.end
+    while later := header_with(asked, sample[start:], delimiter, cells):
+        end = start + later[0].index
+        if later[0].cells != header.cells:
+            rows = sum(is_content(line) and any(map(str.isdigit, line)) for line in sample[header.end : end])
+            return end if rows >= _FEWEST_ROWS and is_content(sample[header.index]) else len(sample)
+        start += later[0].end
+    return len(sample)
+
+
 def _delimiter_and_judge(lines: list[str], text: TextFormat, cells: Cells) -> tuple[str, Cells]:
     """Return the delimiter of these lines, and the judge of which cells are numbers while the header is looked for.
 
@@ -160,9 +179,9 @@ def _delimiter_and_judge(lines: list[str], text: TextFormat, cells: Cells) -> tu
 
 
 def _with_unit(column: Column, k: int, rows: list[Row], cells: Cells) -> Column:
-    if column.content is Content.INDEX or not (words := cells_in(rows, k, Kind.WORD)):
+    if column.content is Content.INDEX:
         return column
-    return replace(column, unit=unit_of([*words, *cells_in(rows, k, Kind.NUMBER)], cells))
+    return replace(column, unit=unit_of([*cells_in(rows, k, Kind.WORD), *cells_in(rows, k, Kind.NUMBER)], cells))
 
 
 def _decimal_with_units(columns: list[Column], rows: list[Row], text: TextFormat) -> str | None:

@@ -8,40 +8,23 @@ import numpy as np
 
 from distsparse.base.arrays import LARGEST_VALUE, Values, why_unusable
 from distsparse.base.errors import InputError, LineError
-from distsparse.jit.compiler import compiled
-from distsparse.sources.chunk import CHUNK_CELLS, Chunk, Texts, as_texts, texts_at
-from distsparse.sources.columns import Column, Content, example_of, folded, names_argument
+from distsparse.sources.chunk import CHUNK_CELLS, Chunk, Texts, as_texts
+from distsparse.sources.columns import Column, Content, example_of, folded
 from distsparse.sources.formats.damage import CURE
 from distsparse.sources.formats.opening import OpenedSource
-from distsparse.sources.formats.options import LONGEST_LINE, MOST_LINES_IN_A_ROW, WHITESPACE
+from distsparse.sources.formats.options import LONGEST_LINE, MOST_LINES_IN_A_ROW
 from distsparse.sources.formats.text import scanner
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
 from distsparse.sources.formats.text.layout import find_layout, known_layout
 from distsparse.sources.formats.text.lines import LineReader
-from distsparse.sources.formats.text.sample import is_comment, is_content
-from distsparse.sources.formats.text.tables import ABSENT, LaterHeaderError, line_with_cell, may_be_damaged, places_in
-from distsparse.sources.formats.text.totals import before_totals, skip_totals
-from distsparse.sources.formats.text.units import (
-    STATES,
-    SWITCH,
-    is_gap_code,
-    number_and_unit,
-    unit_of,
-    units_by_column,
-    value_in,
-)
+from distsparse.sources.formats.text.plain import PlainLines
+from distsparse.sources.formats.text.sample import is_comment
+from distsparse.sources.formats.text.tables import ABSENT, CurrentTable, LaterHeaderError, places_in
+from distsparse.sources.formats.text.totals import skip_totals
+from distsparse.sources.formats.text.units import is_gap_code, unit_of, units_by_column, value_in
 
 _MOST_LAYOUTS = 32
 _LONGEST_QUOTED_CELL = 40  # A message shows at most this many characters of a cell.
-
-
-def _padded(rows: Sequence[bytes]) -> scanner.Bytes:
-    """Return a table with a row for each text, filled up with at least one line feed."""
-    width = max(map(len, rows)) + 1
-    return np.array([list(row.ljust(width, b"\n")) for row in rows], np.uint8)
-
-
-_STATE_WORDS = _padded(["\n".join(word for word in STATES if STATES[word] == state).encode() for state in (0, 1)])
 
 
 class _LayoutError(LineError):
@@ -59,20 +42,11 @@ class TextReader:
         self._source = source
         self._lines = lines
         self._notify = source.notify
-        # These are the buffer that was last scanned, and the offset in it at which the scanner must stop.
-        self._scan_buffer, self._scan_end = b"", 0
-        self._lower_case = b""  # This is that buffer in lower case, once a name has been looked for in it.
-        self._name_at = -1  # The next line of that buffer that may be a header starts at this offset.
         self._has_reported_comment = False
         self._reported_columns: list[int] = []  # These columns were left out as text, and then found to hold a number.
         self._cells = Cells(source.text.decimal, source.text.missing)
         self._units: dict[int, str] = {}  # the unit of each used column that has one
-        self._unit_table = np.empty((0, 1), np.uint8)  # the same, for the scanner
         self._continuation: list[str] = []  # the further lines of the last row, if a quoted cell spans them
-        # Below a later header that differs from the first, these are each column's place in a line, and that header's
-        # line number and width.
-        self._places: list[int] | None = None
-        self._later_header: tuple[int, int] = (0, 0)
         # Finding a layout takes longer than reading a day's rows, so the files of a folder share theirs.
         if (layout := known_layout(lines, source.layouts)) is None:
             layout = find_layout(lines, source.text, self._cells, source.wanted, source.live)
@@ -83,6 +57,8 @@ class TextReader:
         self._cells.decimal = layout.decimal
         self.columns = layout.columns
         self._header_rows = layout.header_rows
+        self._table = CurrentTable(layout, lines, source.live)
+        self._plain = PlainLines(lines, layout, self._table, self._cells)
         for notice in layout.notices:
             self._notify(f"{source.label}: {notice}")
 
@@ -109,7 +85,7 @@ class TextReader:
         lines = self._lines
         # The scanner stops at a header only if it reads numbers, so otherwise the last text's name is looked for.
         name = self.columns[texts[-1]].name if texts and not used and self._layout.header_line else ""
-        self._name_at = -1
+        self._plain.stop_at(name)
         while lines.fill():
             values: Values = np.empty((CHUNK_CELLS // max(len(used) + len(texts), 1) + 1, len(used)))
             numbers = np.empty(len(values), np.int64)
@@ -120,7 +96,7 @@ class TextReader:
                 if (
                     fast
                     and values.dtype.kind != "c"
-                    and (scanned := self._scan(slots, values[count:], words, bool(used), name))
+                    and (scanned := self._plain.read(slots, values[count:], words, bool(used)))
                 ):
                     numbers[count : count + scanned] = np.arange(lines.number - scanned, lines.number)
                     count += scanned
@@ -162,12 +138,12 @@ class TextReader:
         self._notify = lambda _: None  # the reader that goes on to give the rows will say it all
         while unsettled and self._lines.fill():
             out[:] = np.nan
-            values = out[: self._scan(slots, out, skips_empty_rows=False)]
+            values = out[: self._plain.read(slots, out, skips_empty_rows=False)]
             codes.blank(values, unseen)
             with_numbers = [unseen[k] for k in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()]
             # The scanner has stopped at a word, or at a line that it does not know.
             cells = self._next_whole_cells() if self._lines.has_line else []
-            cells = [] if self._follow_header(self._lines.number - 1, cells) else self._in_order(cells)
+            cells = [] if self._table.follow(self._lines.number - 1, cells) else self._table.in_order(cells)
             for k in unsettled if tuple(filter(None, cells)) not in self._header_rows else ():
                 kind = Kind.MISSING if k >= len(cells) or codes.covers(k, cells[k]) else self._cells.kind(cells[k])
                 if kind is Kind.NUMBER:
@@ -198,13 +174,7 @@ class TextReader:
             return
         self._units = units
         self._cells.decimal = self._cells.decimal or self._layout.decimal_with_units
-        written = [b""] * len(self.columns)
-        codes = [text.rpartition("=")[2].strip() for text in self._source.text.missing]
-        # The scanner would take a gap code such as "-999 W" for a reading. No line has a CR, so it finds no such unit.
-        has_codes = any(code.lower() in STATES or number_and_unit(code, self._cells) for code in codes)
-        for k, unit in units.items():
-            written[k] = b"\r" if has_codes else bytes([scanner.SWITCH_MARK]) if unit == SWITCH else unit.encode()
-        self._unit_table = _padded(written)
+        self._plain.expect(units, self._source.text.missing)
 
     def _skips(self, error: InputError) -> bool:
         """Skip the line of this error if the user has allowed that, and return whether it was skipped."""
@@ -228,98 +198,7 @@ class TextReader:
             if self._lines.number == number:
                 raise
             return []
-        return cells if self._has_width(cells) or places_in(cells, self.columns) else []
-
-    @property
-    def _widths(self) -> tuple[int, int]:
-        """The fewest and the most cells that a row may have, apart from empty ones at the right."""
-        later = self._later_header[1]
-        return (self._layout.required_width, len(self.columns)) if self._places is None else (later, later)
-
-    def _has_width(self, cells: list[str]) -> bool:
-        fewest, most = self._widths
-        return len(cells) >= fewest and not any(cells[most:])
-
-    def _in_order(self, cells: list[str]) -> list[str]:
-        """Return a line's cells in the order of the first header."""
-        if self._places is None:
-            return cells
-        return [cells[place] if ABSENT < place < len(cells) else "" for place in self._places]
-
-    def _follow_header(self, number: int, cells: list[str]) -> bool:
-        """Return whether this line is a header, and if so read the next lines by it."""
-        places = places_in(cells, self.columns) if self._layout.header_line else None
-        if places is None:
-            return False
-        if self._source.live:
-            # A journal is read again from its middle, so it must keep the header. The next line cannot be waited for.
-            if may_be_damaged(cells, self.columns):
-                return False
-            cause = "another header starts here; give each table as a source of its own"
-            raise LaterHeaderError(self._lines.where, number, cause)
-        # What a power cut has left of a repeated header does not fit the row below it.
-        width, row = max(k + 1 for k, cell in enumerate(cells) if cell), self._peek_at_row()
-        if len(row) < width or any(row[width:]):
-            return False
-        self._places, self._later_header = places, (number, width)
-        return True
-
-    def _peek_at_row(self) -> list[str]:
-        """Return the cells of the next line that is not blank or a comment, and leave that line to be read."""
-        lines: list[str] = []
-        while len(lines) < MOST_LINES_IN_A_ROW and (line := self._lines.next()) is not None:
-            lines.append(line)
-            if is_content(line):
-                break
-        self._lines.put_back(lines)
-        return (split(lines[-1], self._layout.delimiter) or []) if lines else []
-
-    def _scan(
-        self,
-        slots: Values,
-        out: Values,
-        words: Sequence[list[Texts]] = (),
-        skips_empty_rows: bool = True,
-        name: str = "",
-    ) -> int:
-        """Let the scanner read as many buffered lines as it can, into ``out`` and ``words``. Return their number.
-
-        It stops before a line that has this ``name`` in a cell.
-        """
-        lines, units = self._lines, self._unit_table
-        if self._places is not None:
-            places = np.array(self._places)
-            if (slots[places == ABSENT] >= 0).any():
-                return 0
-            columns = np.full(self._widths[1], ABSENT)  # This holds the column at each place of a line.
-            columns[places[places != ABSENT]] = np.flatnonzero(places != ABSENT)
-            slots = np.where(columns == ABSENT, scanner.UNUSED, slots[columns])
-            units = units[columns] if len(units) else units
-        delimiter = self._layout.delimiter
-        decimal = self._cells.decimal
-        spellings = "".join(f"{spelling}\n" for spelling in self._cells.missing_spellings).encode()
-        decimal_byte = 0 if decimal is None or decimal == delimiter else ord(decimal)
-        rules = np.array([ord(delimiter), decimal_byte, self._widths[0], skips_empty_rows], np.int64)
-        grammar = scanner.Grammar(
-            slots, np.frombuffer(spellings, np.uint8), scanner.powers_of_ten(), rules, units, _STATE_WORDS
-        )
-        if self._scan_buffer is not lines.buffer:
-            self._scan_buffer = lines.buffer
-            self._scan_end = before_totals(lines.buffer) if self._layout.may_have_totals else len(lines.buffer)
-            self._name_at, self._lower_case = -1, b""
-        if name and self._name_at < lines.offset:
-            self._lower_case = self._lower_case or lines.buffer.lower()
-            self._name_at = line_with_cell(self._lower_case, lines.offset, name)
-        end = min(self._scan_end, self._name_at) if name else self._scan_end
-        cursor = np.array([lines.offset], np.int64)
-        text = np.frombuffer(lines.buffer, np.uint8)
-        spans = np.empty((len(out), len(words), 2), np.int64)
-        arguments = (text[:end], cursor, grammar, out, spans)
-        rows = compiled(scanner.scan, arguments)(*arguments)
-        for k, parts in enumerate(words if rows else ()):
-            parts.append(texts_at(text, spans[:rows, k, 0], spans[:rows, k, 1]))
-        lines.offset, lines.number = int(cursor[0]), lines.number + rows
-        return rows
+        return cells if self._table.fits(cells) or places_in(cells, self.columns) else []
 
     def _read_cells(self, slots: Values, used: Sequence[int]) -> list[str]:
         """Return the next row's cells, or none for an empty line, a comment, totals or a header."""
@@ -329,15 +208,14 @@ class TextReader:
         if not any(cells):
             return []
         if self._repeats_header(cells):
-            if self._places is not None and len(set(cells).intersection(c.name for c in self.columns)) > 1:
-                self._places = None
+            self._table.follow_repeat(cells)
             return []
-        if self._follow_header(number, cells):
+        if self._table.follow(number, cells):
             self._check_header(number, slots, used)
             return []
-        if not self._has_width(cells):
-            raise self._lines.error(number, self._why_wrong_width(cells))
-        cells = self._in_order(cells)
+        if not self._table.fits(cells):
+            raise self._lines.error(number, self._table.why_misfit(cells, self._lines.number - 1 == self._first_line))
+        cells = self._table.in_order(cells)
         cells += [""] * (width - len(cells))
         for k in np.flatnonzero(slots == scanner.WATCHED):
             is_number = self._cells.kind(cells[k]) is Kind.NUMBER and any(map(str.isdigit, cells[k]))
@@ -350,7 +228,7 @@ class TextReader:
     def _check_header(self, number: int, slots: Values, used: Sequence[int]) -> None:
         """Raise if the header on this line lacks a column that is read as numbers, or is read and named by a flag."""
         named = set(map(folded, self._source.wanted))
-        for k, (column, place) in enumerate(zip(self.columns, self._places or (), strict=True)):
+        for k, (column, place) in enumerate(zip(self.columns, self._table.places or (), strict=True)):
             if place == ABSENT and (k in used or (slots[k] >= 0 and folded(column.name) in named)):
                 cause = f'another table starts here, which has no column "{column.name}"'
                 cure = "save each table in a file of its own, or leave the column out"
@@ -437,29 +315,6 @@ class TextReader:
 
     def _tell(self, number: int, text: str) -> None:
         self._notify(f"{self._lines.where} {number}: {text}")
-
-    def _why_wrong_width(self, cells: list[str]) -> str:
-        layout = self._layout
-        if self._places is not None:
-            number, width = self._later_header
-            return f"the header on line {number} names {width} cells, but this row has {len(cells)}; {CURE}"
-        width = len(self.columns)
-        count = len(cells) if len(cells) < width else max(k + 1 for k, cell in enumerate(cells) if cell)
-        expected = f"the header on line {layout.header_line} names" if layout.header_line else "the first rows have"
-        noun = "cell" if count == 1 else "cells"
-        cause = f"this row has {count} {noun}, but {expected} {width}"
-        if width < count <= layout.padded_width and not layout.header_line:
-            cause += f"; column {count} started empty, so if it is data, add a header line that names every column"
-        elif count > width and layout.delimiter == "," and (layout.decimal != "." or layout.padded_width > width):
-            cause += "; if decimal commas have split its numbers, save the file again with semicolons between cells"
-        elif count == layout.padded_width < width and layout.delimiter != WHITESPACE:
-            last = names_argument([column.name for column in self.columns[count:]])
-            cause += f"; if rows leave off the last columns, pass --ignore {last}"
-        if layout.required_width <= layout.padded_width and (count < width or count > layout.padded_width):
-            cause += f"; it may be {'cut short' if count < width else 'two lines joined'}; {CURE}"
-        if self._lines.number - 1 == self._first_line:
-            cause += "; if the layout was misread, pass --delimiter or --header LINE (0 for no header)"
-        return cause
 
 
 def _quoted(cell: str) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distsparse.sources.columns import Content
 from distsparse.sources.formats.options import MOST_LINES_IN_A_ROW
@@ -11,7 +11,7 @@ from distsparse.sources.formats.text.sample import is_content
 from distsparse.sources.formats.text.units import FEW_WORDS
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # A frozen one would take several times as long to make.
 class Row:
     """A row of the sample, split into cells. It covers ``sample[index:end]``, since a quoted cell may span lines."""
 
@@ -38,7 +38,8 @@ class Row:
     @property
     def has_data(self) -> bool:
         """Return whether any cell holds a number, or a spelled-out missing value such as NA."""
-        return any(cell and kind is not Kind.WORD for cell, kind in zip(self.cells, self.kinds, strict=True))
+        pairs = zip(self.cells, self.kinds, strict=True)
+        return Kind.NUMBER in self.kinds or any(cell and kind is Kind.MISSING for cell, kind in pairs)
 
 
 def rows_of(sample: list[str], start: int, delimiter: str, cells: Cells) -> Iterator[Row]:
@@ -46,36 +47,47 @@ def rows_of(sample: list[str], start: int, delimiter: str, cells: Cells) -> Iter
     end = start
     for index in range(start, len(sample)):
         if index >= end and is_content(sample[index]):
-            row = row_at(index, sample, delimiter, cells)
+            row = _row(sample[index], index, sample, delimiter, cells)
             end = row.end
             yield row
 
 
 def row_at(index: int, sample: list[str], delimiter: str, cells: Cells) -> Row:
     """Return the row that starts at ``sample[index]``. If that line is a comment, its comment mark is removed."""
-    is_comment = not is_content(sample[index])
-    first = sample[index].strip().lstrip("#%/") if is_comment else sample[index]
-    for end in range(index + 1, min(index + MOST_LINES_IN_A_ROW, len(sample)) + 1):
-        parts = split("\n".join([first, *sample[index + 1 : end]]), delimiter)
-        if parts is not None:
-            has_quoted_start = first.startswith('"') and not first.rstrip(f"{delimiter} ").endswith('"')
-            return Row(index, end, parts, cells.kinds(parts), is_comment, has_quoted_start)
-    parts = split(first + '"', delimiter) or []  # the quote is never closed, so close it at the end of its line
-    return Row(index, index + 1, parts, cells.kinds(parts), is_comment)
+    if is_content(sample[index]):
+        return _row(sample[index], index, sample, delimiter, cells)
+    return replace(_row(sample[index].strip().lstrip("#%/"), index, sample, delimiter, cells), is_comment=True)
+
+
+def _row(first: str, index: int, sample: list[str], delimiter: str, cells: Cells) -> Row:
+    """Return the row whose first line is ``first``, which stands for ``sample[index]``."""
+    text, end = first, index + 1
+    while (parts := split(text, delimiter)) is None:
+        if end == min(index + MOST_LINES_IN_A_ROW, len(sample)):
+            parts = split(first + '"', delimiter) or []  # The quote is never closed, so it ends with its line.
+            return Row(index, index + 1, parts, cells.kinds(parts))
+        text, end = f"{text}\n{sample[end]}", end + 1
+    has_quoted_start = first.startswith('"') and not first.rstrip(f"{delimiter} ").endswith('"')
+    return Row(index, end, parts, cells.kinds(parts), False, has_quoted_start)
 
 
 def contents_of(rows: list[Row], width: int) -> list[Content]:
     """Return what each of the first ``width`` columns holds in these rows."""
     contents = []
     # The extra row of missing cells makes sure of ``width`` columns, even if all rows are shorter.
-    by_column = itertools.zip_longest([Kind.MISSING] * width, *(row.kinds[:width] for row in rows))
-    for k, kinds in enumerate(by_column):
+    by_column = itertools.zip_longest([Kind.MISSING] * width, *(row.kinds for row in rows))
+    for k, kinds in enumerate(itertools.islice(by_column, width)):
         numbers, words = kinds.count(Kind.NUMBER), kinds.count(Kind.WORD)
         if numbers and (numbers >= words or len(set(cells_in(rows, k, Kind.WORD))) <= FEW_WORDS):
             contents.append(Content.NUMBERS)
         else:
             contents.append(Content.TEXT if words else Content.UNSEEN)
     return contents
+
+
+def columns_with_words(rows: Sequence[Row]) -> set[int]:
+    by_column = itertools.zip_longest(*(row.kinds for row in rows))
+    return {k for k, kinds in enumerate(by_column) if Kind.WORD in kinds}
 
 
 def cells_in(rows: Sequence[Row], column: int, kind: Kind) -> list[str]:

@@ -51,15 +51,15 @@ def read_sample(lines: LineReader, text: TextFormat, cells: Cells, live: bool) -
         sample.append(line)
         if len(sample) <= header_line:
             continue
-        if is_content(line):
-            content_lines += 1
-        if is_content(line) and any(cells.kind(match[0]) is Kind.NUMBER for match in token.finditer(line)):
+        has_content = is_content(line)
+        content_lines += has_content
+        if has_content and any(cells.kind(match[0]) is Kind.NUMBER for match in token.finditer(line)):
             with_numbers.append(line)
             characters += len(line)
             if live and not seen_row:  # a first line may be a title such as "Station 12"
                 seen_row = content_lines > 1 or _is_mostly_numbers(cells.kinds(token.findall(line)))
             continue
-        if is_content(line) and Kind.NUMBER in (kinds := lenient.kinds(token.findall(line))):
+        if has_content and Kind.NUMBER in (kinds := lenient.kinds(token.findall(line))):
             with_units.append(line)
             # A header may have names such as 10m or NO, but only rows have the same kinds of cells line after line.
             rows_with_units += kinds == last_kinds

@@ -7,7 +7,6 @@ an error, and whatever it accepts has exactly the value that reader.py would giv
 offset in it. Indexing with ``np.uint64(at)`` saves Numba's check for a negative index.
 """
 
-from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
 
@@ -48,8 +47,12 @@ class Grammar(NamedTuple):
 @cache
 def powers_of_ten() -> Reals:
     """Return a row for each power from the lowest to the highest: the nearest float, and what that is short by."""
-    exact = [Fraction(10) ** power for power in range(_LOWEST_POWER, _HIGHEST_POWER + 1)]
-    return np.array([(float(value), float(value - Fraction(float(value)))) for value in exact])
+    rows = []
+    for power in range(_LOWEST_POWER, _HIGHEST_POWER + 1):
+        top, bottom = 10 ** max(power, 0), 10 ** max(-power, 0)  # Python rounds a quotient of integers correctly.
+        near_top, near_bottom = (top / bottom).as_integer_ratio()
+        rows.append((top / bottom, (top * near_bottom - near_top * bottom) / (bottom * near_bottom)))
+    return np.array(rows)
 
 
 def scan(text: Bytes, cursor: Indices, grammar: Grammar, out: Reals, places: Indices) -> int:

@@ -3,40 +3,106 @@
 The first header names the file's columns. A later one may have them in another order, or among other columns.
 """
 
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from distsparse.base.errors import LineError
-from distsparse.sources.columns import Column, folded
-from distsparse.sources.formats.options import WHITESPACE
-from distsparse.sources.formats.text.cells import Cells
-from distsparse.sources.formats.text.delimiter import header_with
+from distsparse.sources.columns import Column, folded, names_argument
+from distsparse.sources.formats.damage import CURE
+from distsparse.sources.formats.options import MOST_LINES_IN_A_ROW, WHITESPACE
+from distsparse.sources.formats.text.cells import split
+from distsparse.sources.formats.text.layout import Layout
+from distsparse.sources.formats.text.lines import LineReader
 from distsparse.sources.formats.text.sample import is_content
 
 ABSENT = -1
-_FEWEST_ROWS = 3  # A line with the names but fewer rows below it may be among the settings above the header.
 
 
 class LaterHeaderError(LineError):
     """A live source has sent another header. A reader that starts at this line can go on from there."""
 
 
-def first_table_end(sample: list[str], asked: Collection[str], delimiter: str | None, cells: Cells) -> int:
-    """Return how many of a file's first lines come before a second header, or else the number of them all.
+class CurrentTable:
+    """The table that a reader has come to, which decides how many cells a row has and in which order."""
 
-    A header is known by the folded names that the user has ``asked`` for.
-    """
-    if (first := header_with(asked, sample, delimiter, cells)) is None or first[1] == WHITESPACE:
-        return len(sample)
-    header, delimiter = first
-    start = header.end
-    while later := header_with(asked, sample[start:], delimiter, cells):
-        end = start + later[0].index
-        if later[0].cells != header.cells:
-            rows = sum(is_content(line) and any(map(str.isdigit, line)) for line in sample[header.end : end])
-            return end if rows >= _FEWEST_ROWS and is_content(sample[header.index]) else len(sample)
-        start += later[0].end
-    return len(sample)
+    def __init__(self, layout: Layout, lines: LineReader, live: bool) -> None:
+        self._layout, self._lines, self._live = layout, lines, live
+        # Below a later header that differs from the first, these are each column's place in a line, and that header's
+        # line number and width.
+        self.places: list[int] | None = None
+        self._later_header: tuple[int, int] = (0, 0)
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The fewest and the most cells that a row may have, apart from empty ones at the right."""
+        later = self._later_header[1]
+        return (self._layout.required_width, len(self._layout.columns)) if self.places is None else (later, later)
+
+    def fits(self, cells: list[str]) -> bool:
+        fewest, most = self.widths
+        return len(cells) >= fewest and not any(cells[most:])
+
+    def in_order(self, cells: list[str]) -> list[str]:
+        """Return a line's cells in the order of the first header."""
+        if self.places is None:
+            return cells
+        return [cells[place] if ABSENT < place < len(cells) else "" for place in self.places]
+
+    def follow(self, number: int, cells: list[str]) -> bool:
+        """Return whether the line with this number is a header, and if so read the next lines by it."""
+        places = places_in(cells, self._layout.columns) if self._layout.header_line else None
+        if places is None:
+            return False
+        if self._live:
+            # A journal is read again from its middle, so it must keep the header. The next line cannot be waited for.
+            if _may_be_damaged(cells, self._layout.columns):
+                return False
+            cause = "another header starts here; give each table as a source of its own"
+            raise LaterHeaderError(self._lines.where, number, cause)
+        # What a power cut has left of a repeated header does not fit the row below it.
+        width, row = max(k + 1 for k, cell in enumerate(cells) if cell), self._peek_at_row()
+        if len(row) < width or any(row[width:]):
+            return False
+        self.places, self._later_header = places, (number, width)
+        return True
+
+    def follow_repeat(self, cells: list[str]) -> None:
+        """Take in a line that also stands above the first table. If it has the names, their order holds again."""
+        if self.places is not None and len(set(cells).intersection(c.name for c in self._layout.columns)) > 1:
+            self.places = None
+
+    def why_misfit(self, cells: list[str], is_first_row: bool) -> str:
+        """Return the cause and the cures for a row that has too few cells or too many."""
+        layout = self._layout
+        if self.places is not None:
+            number, width = self._later_header
+            return f"the header on line {number} names {width} cells, but this row has {len(cells)}; {CURE}"
+        width = len(layout.columns)
+        count = len(cells) if len(cells) < width else max(k + 1 for k, cell in enumerate(cells) if cell)
+        expected = f"the header on line {layout.header_line} names" if layout.header_line else "the first rows have"
+        noun = "cell" if count == 1 else "cells"
+        cause = f"this row has {count} {noun}, but {expected} {width}"
+        if width < count <= layout.padded_width and not layout.header_line:
+            cause += f"; column {count} started empty, so if it is data, add a header line that names every column"
+        elif count > width and layout.delimiter == "," and (layout.decimal != "." or layout.padded_width > width):
+            cause += "; if decimal commas have split its numbers, save the file again with semicolons between cells"
+        elif count == layout.padded_width < width and layout.delimiter != WHITESPACE:
+            last = names_argument([column.name for column in layout.columns[count:]])
+            cause += f"; if rows leave off the last columns, pass --ignore {last}"
+        if layout.required_width <= layout.padded_width and (count < width or count > layout.padded_width):
+            cause += f"; it may be {'cut short' if count < width else 'two lines joined'}; {CURE}"
+        if is_first_row:
+            cause += "; if the layout was misread, pass --delimiter or --header LINE (0 for no header)"
+        return cause
+
+    def _peek_at_row(self) -> list[str]:
+        """Return the cells of the next line that is not blank or a comment, and leave that line to be read."""
+        lines: list[str] = []
+        while len(lines) < MOST_LINES_IN_A_ROW and (line := self._lines.next()) is not None:
+            lines.append(line)
+            if is_content(line):
+                break
+        self._lines.put_back(lines)
+        return (split(lines[-1], self._layout.delimiter) or []) if lines else []
 
 
 def places_in(line: Sequence[str], columns: Sequence[Column]) -> list[int] | None:
@@ -51,17 +117,7 @@ def places_in(line: Sequence[str], columns: Sequence[Column]) -> list[int] | Non
     return [places.get(name, ABSENT) for name in names]
 
 
-def may_be_damaged(line: Sequence[str], columns: Sequence[Column]) -> bool:
+def _may_be_damaged(line: Sequence[str], columns: Sequence[Column]) -> bool:
     """Return whether a line could be the first header again, cut short or joined to a part of another line."""
     text, header = "\n".join(map(folded, line)), "\n".join(folded(column.name) for column in columns)
     return text != header and (header.startswith(text) or text.endswith(header))
-
-
-def line_with_cell(buffer: bytes, start: int, cell: str) -> int:
-    """Return the offset of the first line from ``start`` on that may have this cell, or the length of the buffer.
-
-    The buffer must be in lower case.
-    """
-    text = re.escape(cell.encode().lower())
-    match = re.compile(rb"%s(?<![\w./-]%s)(?![\w./-])" % (text, text)).search(buffer, start)
-    return len(buffer) if match is None else max(buffer.rfind(b"\n", start, match.start()) + 1, start)
