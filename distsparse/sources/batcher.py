@@ -184,14 +184,22 @@ class Batcher(ABC):
             if warning := self._spacing.aliasing_warning(self._design.cycles):
                 self._notify(warning)
 
+    def _note_seen(self, rows: Values) -> None:
+        """Note which columns have a number in rows that are dropped."""
+        if not self._ever_seen.all():
+            self._ever_seen |= ~np.isnan(rows).all(axis=0)
+
     def _batch(self, features: Values, rows: Values, ends: Indices) -> tuple[Batch, NDArray[np.bool_]]:
         """Return the complete rows, and which those are. ``ends`` are the instants' bounds among all of them."""
         rest = rows[:, len(self._design.inputs) :]  # the target, and any weight
-        usable = np.asarray(~(np.isnan(features).any(axis=1) | np.isnan(rest).any(axis=1)))
+        usable = np.ones(len(rows), bool)
+        for part in (features, rest):  # NumPy's ``any`` is slow along short rows.
+            usable[np.flatnonzero(np.isnan(part)) // part.shape[1]] = False
         self.were_complete = usable
         self._peeked_rows = features, rest[:, 0], ends
-        bounds = np.concatenate([[0], np.cumsum(usable)])[ends]
-        return Batch(features[usable], rest[usable, 0], bounds, rest[usable, 1:].real.ravel()), usable
+        kept = np.flatnonzero(usable)
+        features, rest = features.take(kept, axis=0), rest.take(kept, axis=0)
+        return Batch(features, rest[:, 0].copy(), np.searchsorted(kept, ends), rest[:, 1:].real.flatten()), usable
 
     def _checked(self, position: Position, rows: str) -> Position:
         """Return the position that a file has been read up to again, or raise if it had other values then.
@@ -357,11 +365,11 @@ class RowBatcher(Batcher):
     def _drop(self, count: int) -> int:
         """Drop the oldest buffered rows, and return the checksum of all rows so far, those included."""
         gone = self._rows[self._history : self._history + count]
-        missing = np.isnan(gone)
-        self._ever_seen |= ~missing.all(axis=0)
+        self._note_seen(gone)
         self._rows, self._numbers = self._rows[count:], self._numbers[count:]
         self._note_stamps(self._stamps[:count])
         self._stamps = self._stamps[count:]
         # A value must have the same bytes however it was read: always complex, missing as infinity, and no −0.
-        values = np.where(missing, np.inf, gone).astype("<c16") + 0j
-        return zlib.crc32(values.data, self.position.checksum) if count else self.position.checksum
+        values = gone + gone.dtype.type(0)
+        values[np.isnan(values)] = np.inf
+        return zlib.crc32(values.astype("<c16", "C").data, self.position.checksum) if count else self.position.checksum

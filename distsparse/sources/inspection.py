@@ -81,8 +81,8 @@ class Inspection:
 
     def add(self, chunk: Chunk) -> None:
         values = self.limits.applied(chunk.values).real[:, : len(self._names)]
-        if (is_ignored := (chunk.values[:, len(self._names) :] == 0).any(axis=1)).any():  # These rows' weight is 0.
-            values = np.where(is_ignored[:, np.newaxis], np.nan, values)
+        if (is_ignored := chunk.values[:, len(self._names) :] == 0).any():  # These rows' weight is 0.
+            values = np.where(is_ignored, np.nan, values)
         if len(values) and chunk.numbers[0] < self._old_lines:
             self._old.add(values[chunk.numbers < self._old_lines])
         start = self.rows

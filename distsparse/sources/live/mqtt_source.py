@@ -3,7 +3,6 @@
 from distsparse.network.mqtt import Topic
 from distsparse.sources.live.feed import Feed, Notices
 from distsparse.sources.live.journal import Journal
-from distsparse.sources.live.mqtt_feed import MqttFeed
 
 
 class MqttSource:
@@ -22,4 +21,6 @@ class MqttSource:
     def feed(
         self, journal: Journal, notices: Notices, authority: str | None, patience: float, has_stamps: bool
     ) -> Feed:
+        from distsparse.sources.live.mqtt_feed import MqttFeed  # Every command imports this file, and few need that.
+
         return MqttFeed(self._topic.url, authority, patience, journal, notices, has_stamps)

@@ -4,8 +4,10 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Values
 from distsparse.base.batch import Batch
@@ -14,10 +16,10 @@ from distsparse.sources.batcher import Batcher
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.history import History
-from distsparse.sources.lags import with_waves
 from distsparse.sources.position import Bookmark, Position, Spans
+from distsparse.sources.time.features import GroupFeatures
 from distsparse.sources.time.grid import grid_of
-from distsparse.sources.time.means import Past, RowGroups
+from distsparse.sources.time.means import RowGroups
 from distsparse.sources.time.options import SECOND, Timing, iso
 from distsparse.sources.time.ordered import StampedSource
 from distsparse.sources.time.spans import up_to, with_intervals, within
@@ -29,8 +31,20 @@ _MOST_LIVE_CELLS = 1 << 20  # One call reads no more than this of a live source.
 _LEAP_INTERVALS, _LEAP_GAPS = 10, 100  # a live stamp leaps if it is further than both beyond the one before
 
 
+class _Peek(NamedTuple):
+    """The groups of the last peek that have not been dropped yet. The arrays have an entry for each group."""
+
+    groups: RowGroups
+    values: Values
+    instants: Indices  # These count from the first instant that has not been dropped.
+    is_complete: NDArray[np.bool_]
+    is_late: NDArray[np.bool_]
+
+
 class IntervalBatcher(Batcher):
-    """Sensors have rows in different intervals, so after ``offer`` they agree on the instants: see ``upcoming``.
+    """A batcher whose instants are intervals of time.
+
+    Sensors have rows in different intervals, so after ``offer`` they agree on the instants: see ``upcoming``.
 
     A row whose interval is over goes into the next instant, with the weight that it would have had by then.
     """
@@ -54,7 +68,7 @@ class IntervalBatcher(Batcher):
         self.forgetting, self.history = forgetting, History()
         nothing = Chunk(np.empty((0, len(design.columns))), np.zeros(0, np.int64), "")
         self._waiting = RowGroups.of(nothing, self._grid, self._average, design)
-        self._past = Past(design, self._average)
+        self._features = GroupFeatures(design, self._grid, self._average)
         source.carry_early_rows(self._carry_on)
         self._given = 0  # A live source has given so many rows, in this process and before.
         self._newest = -NEVER  # the latest interval that a row has been read for
@@ -62,8 +76,7 @@ class IntervalBatcher(Batcher):
         self._moved_to = self._last_interval = -NEVER
         self._wanted, self._is_full = 1, False  # intervals to read ahead, and whether that stopped the reading
         self._passed: deque[tuple[float, int]] = deque([(-np.inf, -NEVER)])  # when it got to each interval
-        # For each group of the last peek, this holds its instant, whether it is complete, and whether it is late.
-        self._peeked = (np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
+        self._peek = _Peek(self._waiting, nothing.values, nothing.numbers, np.zeros(0, bool), np.zeros(0, bool))
         self._instants: Indices = np.zeros(0, np.int64)  # the intervals of the last peek's instants
         self._learned: Spans = ()  # the intervals that a Bookmark calls learned
         self._reached: int | None = None  # the last instant that was peeked at
@@ -134,7 +147,8 @@ class IntervalBatcher(Batcher):
         self._source.rewind()
         is_wrong = self._waiting.intervals >= reached
         skipped = self.position.skipped + int(is_wrong.sum())
-        self._waiting, self._past = self._waiting.take(~is_wrong), Past(self._design, self._average)
+        self._waiting = self._waiting.take(~is_wrong)
+        self._features = GroupFeatures(self._design, self._grid, self._average)
         self._newest = self._moved_to = max(last, latest)
         self._passed = deque([(-np.inf, -NEVER)])
         self._learned = up_to(self._learned, last + 1) if self._average else self._learned
@@ -173,51 +187,46 @@ class IntervalBatcher(Batcher):
     def peek_at(self, instants: Indices, after: int | None) -> Batch:
         """Return the rows up to the last of these intervals. ``after`` is the interval of the instant before."""
         groups = self._waiting.take(slice(self._ready_count(until=int(instants[-1]) + 1)))
-        values, at = self._past.values(groups), np.searchsorted(instants, groups.intervals)
-        features, ages = self._features(groups.intervals, values, groups.stamps), instants[at] - groups.intervals
-        self.peeked_stamps = self._stamps_of(groups.intervals, groups.stamps)
+        values, stamps = self._features.values(groups), self._features.stamps(groups)
+        at = np.searchsorted(instants, groups.intervals)
+        ages = instants[at] - groups.intervals
+        features = self._features.of(groups.intervals, values, stamps)
+        self.peeked_stamps = stamps
         batch, usable = self._batch(features, values, np.searchsorted(at, np.arange(len(instants) + 1)))
         if self._design.horizon:
-            self.earlier_targets = self._past.earlier_targets(groups.intervals, values)[usable]
+            self.earlier_targets = self._features.earlier_targets(groups.intervals, values)[usable]
         if ages.any() and (self.forgetting < 1 or self.history.forgettings):
             aged = self.history.ageing(self.forgetting, groups.intervals[usable], instants[at][usable])
             batch = batch._replace(weights=aged * batch.weights if len(batch.weights) else aged)
         is_late = (ages > 0) | (groups.intervals <= (-NEVER if after is None else after))
-        self._peeked, self._reached = (at, usable, is_late & self.live), int(instants[-1])
-        self._instants = instants
+        self._peek = _Peek(groups, values, at, usable, is_late & self.live)
+        self._instants, self._reached = instants, int(instants[-1])
         return batch._replace(stamps=instants)
 
     def features_ahead(self) -> Values:
-        groups, design = self._waiting.take(slice(len(self.were_complete))), self._design
-        stamps = self._grid.starts(groups.intervals + design.horizon) if self._average else self._stamps_ahead()
-        return with_waves(self._past.lagged(groups.intervals, self._past.values(groups), ahead=True), design, stamps)
+        intervals = self._peek.groups.intervals
+        stamps = self._grid.starts(intervals + self._design.horizon) if self._average else self._stamps_ahead()
+        return self._features.of(intervals, self._peek.values, stamps, ahead=True)
 
     def _peeked_labels(self) -> tuple[Indices, Indices]:
-        groups = self._waiting.take(slice(len(self.were_complete)))
+        groups = self._peek.groups
         if self._average:
             return self.position.taken + 1 + np.arange(len(groups.rows)), self._grid.starts(groups.intervals + 1)
         return groups.arrivals if self.live else groups.numbers, groups.stamps
 
     def features_of_empty(self, intervals: Indices) -> Values:
         """Return the features of intervals that have no rows and lie after all that were taken. It needs --average."""
-        nothing = np.full((len(intervals), len(self._design.columns)), np.nan)
-        return self._features(intervals, nothing, self._grid.starts(intervals))
-
-    def _features(self, intervals: Indices, values: Values, stamps: Indices) -> Values:
-        return with_waves(self._past.lagged(intervals, values), self._design, self._stamps_of(intervals, stamps))
-
-    def _stamps_of(self, intervals: Indices, stamps: Indices) -> Indices:
-        """Return the stamps that these groups stand for. A mean stands for the start of its interval."""
-        return self._grid.starts(intervals) if self._average else stamps
+        return self._features.of_empty(intervals)
 
     def advance(self, instants: int) -> None:
-        at, usable, is_late = self._peeked
+        _, values, at, usable, is_late = self._peek
         count = int(np.searchsorted(at, instants))
-        self._peeked = at[count:] - instants, usable[count:], is_late[count:]
         late, learned = int(self._waiting.rows[:count][is_late[:count]].sum()), int(usable[:count].sum())
         intervals = self._waiting.intervals[:count]
         spans = with_intervals(self.position.spans, intervals[usable[:count]], _MOST_SPANS)
-        position = self._drop(count)
+        position = self._drop(count, values[:count])
+        rest = self._waiting.take(slice(len(at) - count))
+        self._peek = _Peek(rest, values[count:], at[count:] - instants, usable[count:], is_late[count:])
         rows, skipped = position.rows + learned, position.skipped + count - learned
         self.position = replace(position, rows=rows, skipped=skipped, late=position.late + late, spans=spans)
         if instants and self._source.is_journaled:
@@ -248,7 +257,7 @@ class IntervalBatcher(Batcher):
     def _read_again(self, bookmark: Bookmark) -> None:
         """Read the rows up to the bookmark's last, but for those that have been learned."""
         self.position, self._learned = replace(self.position, bookmark=bookmark), bookmark.learned
-        self._past.resume(bookmark)
+        self._features.resume(bookmark)
         self._newest = -NEVER if self.position.last is None else self.position.last
         self._moved_to = self._last_interval = self._newest
         places, read = [], 0  # These are the unlearned rows' places among all that are read, and the count of those.
@@ -264,16 +273,16 @@ class IntervalBatcher(Batcher):
             self._waiting = self._waiting._replace(arrivals=arrivals)
 
     def _move_bookmark(self) -> None:
-        bookmark = replace(self._past.noted_in(self._bookmark()), learned=self._learned)
+        bookmark = replace(self._features.noted_in(self._bookmark()), learned=self._learned)
         self.position = replace(self.position, bookmark=bookmark)
 
     def take_all(self) -> tuple[Indices, Values, Values]:
         """Hand over the intervals, features and columns of all that ``offer`` has found, incomplete or not."""
         groups = self._waiting.take(slice(self._ready_count(until=NEVER)))
-        values = self._past.values(groups)
-        taken = groups.intervals, self._features(groups.intervals, values, groups.stamps), values
-        self.position = self._drop(len(groups.intervals))
-        return taken
+        values = self._features.values(groups)
+        features = self._features.of(groups.intervals, values, self._features.stamps(groups))
+        self.position = self._drop(len(values), values)
+        return groups.intervals, features, values
 
     @property
     def _buffered(self) -> int:
@@ -297,7 +306,9 @@ class IntervalBatcher(Batcher):
 
     def _offered(self) -> Indices:
         intervals = self._waiting.intervals[: self._ready_count(until=NEVER)]
-        return intervals[np.append(True, np.diff(intervals) != 0)] if len(intervals) else intervals
+        if self._average or not len(intervals):
+            return intervals
+        return intervals[np.append(True, np.diff(intervals) != 0)]
 
     def _read(self, timeout: float) -> None:
         # The last interval may not be complete, so it takes one more than are wanted.
@@ -340,7 +351,7 @@ class IntervalBatcher(Batcher):
 
     def _carry_on(self, chunk: Chunk) -> None:
         """Keep the carried readings of these rows in force, though the rows give no mean."""
-        self._past.carry_on(RowGroups.of(chunk, self._grid, self._average, self._design, self.ranges))
+        self._features.carry_on(RowGroups.of(chunk, self._grid, self._average, self._design, self.ranges))
 
     def _move_on(self, stamps: Indices) -> None:
         """Note how far a live source has come.
@@ -379,25 +390,25 @@ class IntervalBatcher(Batcher):
                 "learned; such rows are left out, and counted as late"
             )
         late = groups.take(is_late)
-        self._past.carry_on(late)
-        self.position = replace(_past(position, late), late=position.late + len(late.rows), last=position.last)
+        self._features.carry_on(late)
+        self.position = replace(_after(position, late), late=position.late + len(late.rows), last=position.last)
         return groups.take(~is_late)
 
-    def _drop(self, count: int) -> Position:
-        """Drop the oldest groups, and return the position after them."""
+    def _drop(self, count: int, values: Values | None = None) -> Position:
+        """Drop the oldest groups, and return the position after them. ``values`` are their rows, if those are known."""
         gone, self._waiting = self._waiting.take(slice(count)), self._waiting.take(slice(count, None))
         if not count:
             return self.position
-        values = self._past.values(gone)
-        self._past.add(gone, values)
-        self._note_stamps(self._stamps_of(gone.intervals, gone.stamps))
+        values = self._features.values(gone) if values is None else values
+        self._features.add(gone, values)
+        self._note_stamps(self._features.stamps(gone))
         if self._average:
             self._see_means(values)
-        self._ever_seen |= ~np.isnan(values).all(axis=0)
-        return _past(self.position, gone)
+        self._note_seen(values)
+        return _after(self.position, gone)
 
 
-def _past(position: Position, groups: RowGroups) -> Position:
+def _after(position: Position, groups: RowGroups) -> Position:
     checksum = (position.checksum + int(groups.checksums.sum())) % 2**63
     last = int(groups.intervals[-1]) if position.last is None else max(position.last, int(groups.intervals[-1]))
     return replace(position, read=position.read + int(groups.rows.sum()), checksum=checksum, last=last)

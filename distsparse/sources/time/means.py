@@ -1,7 +1,6 @@
 """Rows that wait for their instant, each as it is or as a part of its interval's mean."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,8 @@ from numpy.typing import NDArray
 from distsparse.base.arrays import Indices, Reals, Values
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
-from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, lags_of
-from distsparse.sources.position import Bookmark
 from distsparse.sources.ranges import Ranges
-from distsparse.sources.time.carry import LastReadings, carried_columns, latest_of_each, stamps_of
+from distsparse.sources.time.carry import carried_columns, latest_of_each, stamps_of
 from distsparse.sources.time.grid import Grid
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwards
@@ -66,12 +63,14 @@ class RowGroups(NamedTuple):
 
     @classmethod
     def merged(cls, parts: Sequence["RowGroups"], average: bool) -> "RowGroups":
+        """Join groups, and put them in order. Under --average, those of one interval become one."""
         groups = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        if (np.diff(groups.intervals) < 0).any():
+        if (groups.intervals[1:] < groups.intervals[:-1]).any():
             groups = groups.take(np.argsort(groups.intervals, kind="stable"))
-        if not (average and len(groups.intervals)):
+        is_first = groups.intervals[1:] != groups.intervals[:-1]
+        if not average or is_first.all():
             return groups
-        starts = np.flatnonzero(np.append(True, np.diff(groups.intervals) != 0))
+        starts = np.flatnonzero(np.append(True, is_first))
         operations = (np.minimum, np.add, np.minimum, np.minimum, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
         reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=False)]
         reduced += latest_of_each(groups.last_stamps, groups.last_readings, starts)
@@ -86,81 +85,11 @@ class RowGroups(NamedTuple):
         """Return a row for each group, with NaN for a column that has no reading."""
         if not self.weights.shape[1]:
             return self.sums
+        if (self.rows == 1).all():
+            return self.least
         has_readings = self.weights > 0
         means = np.where(self.least == self.greatest, self.least, self.sums / np.where(has_readings, self.weights, 1))
         return np.where(has_readings, means, np.nan)
-
-
-class Past:
-    """What later rows need of the groups that were taken: the last ones for lags, and the readings for --carry.
-
-    Lags count intervals under --average, and else rows.
-    """
-
-    def __init__(self, design: Design, average: bool) -> None:
-        self._design, self._average, self._history = design, average, history_of(design)
-        self._values: Values = np.full((self._history, len(design.columns)), np.nan)
-        self._intervals = np.full(self._history, np.iinfo(np.int64).min // 2)
-        self._last = LastReadings(design) if average and carried_columns(design) else None
-
-    def values(self, groups: RowGroups) -> Values:
-        """Return a row for each of the groups that come next, with the readings that are carried into them."""
-        if self._last is None:
-            return groups.values
-        return self._last.filled(groups.values, groups.intervals, groups.last_readings)
-
-    def lagged(self, intervals: Indices, values: Values, ahead: bool = False) -> Values:
-        """Return the lagged columns of the groups that come next, as ``lagged`` in lags.py does for rows."""
-        design = self._design
-        if not (self._average and self._history):
-            return lagged(np.concatenate([self._values, values]), design, ahead)
-        known, rows = self._with(intervals, values)
-        lags, own = lags_of(design, ahead)
-        inputs, target = rows[:, : len(design.inputs)], rows[:, [len(design.inputs)]]
-        return np.hstack([_earlier(known, inputs, intervals, lags), _earlier(known, target, intervals, own)])
-
-    def earlier_targets(self, intervals: Indices, values: Values) -> Values:
-        """Return the target of a horizon before each of the means that come next, or NaN where there was none."""
-        known, rows = self._with(intervals, values)
-        return _earlier(known, rows[:, [len(self._design.inputs)]], intervals, [self._design.horizon])[:, 0]
-
-    def add(self, groups: RowGroups, values: Values) -> None:
-        """Note that these groups have been taken, with these rows."""
-        if self._history:
-            self._intervals, self._values = (part[-self._history :] for part in self._with(groups.intervals, values))
-        self.carry_on(groups)
-
-    def carry_on(self, groups: RowGroups) -> None:
-        """Keep these groups' last readings in force. That also holds for rows that came too late for their mean."""
-        if self._last is not None:
-            self._last.add(groups.intervals, groups.last_readings)
-
-    def noted_in(self, bookmark: Bookmark) -> Bookmark:
-        intervals, carried = self._intervals.astype("<i8").tobytes(), self._last.stored if self._last else ()
-        return replace(bookmark, history=as_bytes(self._values), history_intervals=intervals, carried=carried)
-
-    def resume(self, bookmark: Bookmark) -> None:
-        if self._last is not None:
-            self._last.restore(bookmark.carried)
-        if len(bookmark.history_intervals) == self._intervals.nbytes:
-            self._values = from_bytes(bookmark.history, self._values)
-            self._intervals = np.frombuffer(bookmark.history_intervals, "<i8")
-
-    def _with(self, intervals: Indices, values: Values) -> tuple[Indices, Values]:
-        """Return the earlier groups together with these, in order. A live source may give a mean after a later one."""
-        intervals, values = np.concatenate([self._intervals, intervals]), np.concatenate([self._values, values])
-        if not self._average or (np.diff(intervals) >= 0).all():
-            return intervals, values
-        order = np.argsort(intervals, kind="stable")
-        return intervals[order], values[order]
-
-
-def _earlier(known: Indices, rows: Values, intervals: Indices, lags: Sequence[int]) -> Values:
-    """Return for each interval every column at every lag, or NaN. ``rows`` has a row for each ``known`` interval."""
-    wanted = intervals[:, np.newaxis] - np.array(lags, np.int64)
-    at = np.searchsorted(known, wanted)
-    found = np.where((known[at] == wanted)[:, :, np.newaxis], rows[at], np.nan)
-    return found.transpose(0, 2, 1).reshape(len(intervals), len(lags) * rows.shape[1])
 
 
 def _checksums(chunk: Chunk) -> NDArray[np.uint64]:

@@ -21,8 +21,7 @@ def with_intervals(spans: Spans, intervals: Indices, most: int, keeps_latest: bo
     if not len(intervals):
         return spans
     pairs = np.concatenate([np.array(spans, np.int64).reshape(-1, 2), np.column_stack([intervals, intervals + 1])])
-    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
-    starts, ends = pairs[:, 0], np.maximum.accumulate(pairs[:, 1])
+    starts, ends = (np.sort(bounds, kind="stable") for bounds in pairs.T)
     gaps = starts[1:] - ends[:-1]
     kept = np.flatnonzero(gaps > 0)
     kept = kept[1 - most :] if keeps_latest else np.sort(kept[np.argsort(-gaps[kept], kind="stable")[: most - 1]])
