@@ -305,10 +305,10 @@ class IntervalBatcher(Batcher):
         return int(np.searchsorted(self._waiting.intervals, end))
 
     def _offered(self) -> Indices:
-        intervals = self._waiting.intervals[: self._ready_count(until=NEVER)]
+        intervals: Indices = self._waiting.intervals[: self._ready_count(until=NEVER)]
         if self._average or not len(intervals):
             return intervals
-        return intervals[np.append(True, np.diff(intervals) != 0)]
+        return intervals.compress(np.append(True, np.diff(intervals) != 0))
 
     def _read(self, timeout: float) -> None:
         # The last interval may not be complete, so it takes one more than are wanted.
