@@ -120,6 +120,14 @@ class SourceColumns:
             notices.append(f"left out of --cycles, as constant, repeated or too short: {listed(waves, 12)}")
         return notices
 
+    def ignored_target(self, selection: ColumnSelection, design: Design) -> list[str]:
+        """Return a list with one warning if the default target is named in --ignore, or else an empty list."""
+        if selection.target is not None or not self._is_among(design.target, self.resolved(selection).ignore):
+            return []
+        return [
+            f'"{design.target}" is in --ignore, but as the last column it is the target; name another with --target'
+        ]
+
     def unmatched_gap_codes(self, missing: Sequence[str], design: Design) -> list[str]:
         """Return the values of --missing that have the form COL=VALUE, where no source has such a column."""
 
@@ -167,16 +175,14 @@ class SourceColumns:
         return self._sources[label][self._indexes[label].find(name)].name
 
     def _target(self, selection: ColumnSelection, empty_before: Collection[str]) -> str:
-        label, columns = next(iter(self._sources.items()))
+        label = next(iter(self._sources))
         if selection.target is not None:
             target = self._spelled(selection.target)
         else:
-            reserved = {k for name in selection.reserved for k in self._indexes[label].matches(name)}
-            named = [c.name for k, c in enumerate(columns) if c.content is not Content.INDEX and k not in reserved][
-                ::-1
-            ]
-            filled = (name for name in named if name not in empty_before and self._content(name) is not Content.EMPTY)
-            target = next(filled, named[0] if named else columns[-1].name)
+            target = self._last_column(selection.reserved, empty_before)
+            # An ignored column of numbers stays the target, since commands rely on that. ``ignored_target`` warns.
+            if self._content(target) is Content.TEXT and self._is_among(target, selection.ignore):
+                target = self._last_column([*selection.reserved, *selection.ignore], empty_before)
             if self._content(target) is Content.TEXT and not self._unit(target):
                 raise InputError(f'{label}: the last column, "{target}", is text; name the target with --target')
         if all(column.content is Content.EMPTY for column in self.named(target)) and self.named(target):
@@ -184,6 +190,17 @@ class SourceColumns:
                 f'{label}: the target, "{target}", is empty in every row; name another with --target'
             )
         return target
+
+    def _last_column(self, excepted: Sequence[str], empty_before: Collection[str]) -> str:
+        """Return the first source's last column that is not ``excepted``, and if possible not empty."""
+        label, columns = next(iter(self._sources.items()))
+        taken = {k for name in excepted for k in self._indexes[label].matches(name)}
+        named = [c.name for k, c in enumerate(columns) if c.content is not Content.INDEX and k not in taken]
+        filled = (name for name in named[::-1] if name not in empty_before and self._content(name) is not Content.EMPTY)
+        return next(filled, named[-1] if named else columns[-1].name)
+
+    def _is_among(self, column: str, names: Sequence[str]) -> bool:
+        return any(found.name == column for name in names for found in self.named(name))
 
     def _check_reserved(self, selection: ColumnSelection, target: str) -> None:
         index = next(iter(self._indexes.values()))

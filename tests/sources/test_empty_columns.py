@@ -84,3 +84,15 @@ def test_a_code_for_one_column_leaves_the_others_alone(file):
     assert_array_equal(got.rows, [[99, 1, 2], [80, np.nan, 3], [99, np.nan, 99], [70, 5, np.nan]])
     with pytest.raises(InputError, match='"err" in column T=2m is not a number'):
         read(file, missing=("dir=err", "x=1"))
+
+
+@pytest.mark.parametrize(
+    ("ignore", "target", "warns"), [(("NOTE",), "b", False), (("note", "b"), "y", False), (("B",), "b", True)]
+)
+def test_the_last_column_in_ignore(ignore, target, warns):
+    columns = [Column(name, Content.NUMBERS) for name in "ayb"]
+    columns += [Column("note", Content.TEXT)] * ("note" in map(str.lower, ignore))
+    choice, selection = SourceColumns({"north": columns}), ColumnSelection(ignore=ignore)
+    design = choice.design(selection)
+    assert (design.target, bool(choice.ignored_target(selection, design))) == (target, warns)
+    assert choice.ignored_target(ColumnSelection(target, ignore=ignore), design) == []

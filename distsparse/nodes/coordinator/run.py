@@ -81,6 +81,7 @@ class Run:
         yield from map(Warn, self._changes)
         # Leaving out a column that --features asked for is more than a notice.
         yield from map(Inform if self._selection.features is None else Warn, self._columns.notices(design))
+        yield from map(Warn, self._columns.ignored_target(self._selection, design))
         if units := [f"{name} ({unit})" for name, unit in design.units]:
             yield Inform(f"units: {listed(units, 20)}")
         for text in self._columns.unmatched_gap_codes(self._missing, design):
