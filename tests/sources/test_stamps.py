@@ -3,6 +3,7 @@
 import shlex
 import tracemalloc
 from datetime import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from tables import saved
 
 from distsparse.base.errors import InputError
 from distsparse.sources.choosing import SourceColumns
+from distsparse.sources.chunk import Chunk, as_texts
 from distsparse.sources.columns import ColumnSelection
 from distsparse.sources.factory import open_source
 from distsparse.sources.formats.options import TextFormat
@@ -19,9 +21,10 @@ from distsparse.sources.formats.text import reader
 from distsparse.sources.time import sorting
 from distsparse.sources.time.options import DAY, HOUR, SECOND, Timing
 from distsparse.sources.time.ordered import stamped
+from distsparse.sources.time.passes import LivePasses
 from distsparse.sources.time.sorting import StampedRows
 from distsparse.sources.time.wild import LiveJudge
-from distsparse.sources.time.zones import LivePasses, in_utc
+from distsparse.sources.time.zones import in_utc
 
 # From the 1st of a month on, so that only later rows tell the day from the month.
 TIMES = pd.date_range("2024-02-01", periods=400, freq="97min", unit="us")
@@ -212,6 +215,36 @@ def test_the_ends_of_intervals_as_they_arrive(ends, size):
     (times, local), passes, zone = autumn("15min", ends), LivePasses(), Timing(timezone=BERLIN).zone()
     chosen = [passes.choose(in_utc(microseconds(local[k : k + size]), zone)) for k in range(0, 60, size)]
     assert_array_equal(np.concatenate(chosen), microseconds(times))
+
+
+def arriving(local, size, names=0):
+    """Return a live source's stamps and notices. With ``names``, it has a row for each of so many at every time."""
+    cells = np.repeat(as_texts(local.strftime("%F %R")), names or 1)
+    values = np.tile(np.where(np.eye(names or 1), 1.0, np.nan), (len(local), 1))
+    rows = Chunk(values, 2 + np.arange(len(cells)), "pipe, line", (cells,))
+    chunks, notices = (rows.take(slice(k, k + size)) for k in range(0, len(cells), size)), []
+    pipe = SimpleNamespace(label="pipe", live=True, is_journaled=False, ended=False)
+    pipe.next_chunk = lambda _: next(chunks, None)
+    source = stamped(pipe, ["time"], Timing(timezone=BERLIN), (), notices.append)
+    source.quantities = names
+    return np.concatenate([chunk.stamps for chunk in iter(lambda: source.next_chunk(0), None)]), notices
+
+
+@pytest.mark.parametrize(("step", "ends"), [("1h", False), ("15min", False), ("15min", True)])
+@pytest.mark.parametrize("size", [1, 7])
+def test_a_live_pivot_has_both_passes_for_each_name(step, ends, size):
+    times, local = autumn(step, ends)
+    stamps, notices = arriving(local, size, names=3)
+    assert_array_equal(stamps, np.repeat(microseconds(times), 3))
+    assert notices == []
+
+
+@pytest.mark.parametrize(("names", "line"), [(0, 8), (3, 20)])
+@pytest.mark.parametrize("size", [1, 7])
+def test_live_hourly_ends_that_are_merged_get_a_warning(names, line, size):
+    stamps, (notice,) = arriving(autumn("1h", ends=True)[1], size, names)
+    assert len(set(stamps)) == 59
+    assert notice.startswith(f"pipe, line {line}: as clocks go back, this time comes twice")
 
 
 @pytest.mark.parametrize("zone", [BERLIN, "Europe/London", "America/New_York", "Australia/Sydney"])

@@ -13,13 +13,13 @@ from distsparse.sources.position import Bookmark
 from distsparse.sources.source import Source, SourceFilter
 from distsparse.sources.time.grid import grid_of
 from distsparse.sources.time.options import Timing, iso
-from distsparse.sources.time.passes import RepeatedHours
+from distsparse.sources.time.passes import LivePasses, RepeatedHours
 from distsparse.sources.time.patterns import Parsed
 from distsparse.sources.time.sorting import FILE, LINE, ROW, STAMP, Sorter, Spool, StampedRows, Stored
 from distsparse.sources.time.spans import within
 from distsparse.sources.time.stamps import StampReader
 from distsparse.sources.time.wild import FileJudge, LiveJudge, possible_times
-from distsparse.sources.time.zones import InUtc, LivePasses, in_utc
+from distsparse.sources.time.zones import InUtc, in_utc
 
 _MOST_TOLD = 10  # At most this many wild stamps get a warning each.
 _STAMPS_THAT_SETTLE = 3  # This many good stamps settle how a live source writes them.
@@ -215,7 +215,12 @@ class LiveByStamp(StampedSource):
             timeout = 0
             for part in self._parsed(chunk):
                 rows, times = self._rows(*part)
-                rows.keys[:, STAMP] = self._passes.choose(times)
+                rows.keys[:, STAMP] = self._passes.choose(times, rows.values, self.quantities)
+                if merged := self._passes.merged:
+                    self._notify(
+                        f"{self._place(rows, merged[0])}: as clocks go back, this time comes twice, and both rows are "
+                        "taken for the same moment; stamps in UTC or with their offset would keep them apart"
+                    )
                 is_old = rows.keys[:, LINE] <= self._resumed_at.last
                 passed += [*self._as_judged_before(rows.take(is_old)), *self._judge.filter(rows.take(~is_old))]
         if not passed and self._source.ended:

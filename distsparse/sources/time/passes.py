@@ -1,21 +1,21 @@
-"""Telling apart the two passes of a file's rows through the hour that comes twice when clocks go back."""
+"""Telling apart the two passes of a source's rows through the hour that comes twice when clocks go back."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from distsparse.base.arrays import Indices
+from distsparse.base.arrays import Indices, Values
 from distsparse.base.errors import InputError
-from distsparse.sources.time.options import DAY, Timing
+from distsparse.sources.time.options import DAY, HOUR, Timing
 from distsparse.sources.time.sorting import FILE, ROW, STAMP, StampedRows
-from distsparse.sources.time.zones import InUtc, second_pass
+from distsparse.sources.time.zones import InUtc
 
 Flags = NDArray[np.bool_]
 
 
 class RepeatedHours:
-    """A store for the rows of repeated hours, which gives them their stamps once the whole file has been seen."""
+    """A store for a file's rows of repeated hours, which gives them their stamps once the whole file has been seen."""
 
     def __init__(
         self,
@@ -95,9 +95,9 @@ class RepeatedHours:
         """
         if is_end.all():
             return is_end
-        if (passes := second_pass(rows.stamps)) is not None:
+        if (passes := _second_pass(rows.stamps)) is not None:
             return passes
-        if (passes := second_pass(rows.stamps[~is_end])) is not None:
+        if (passes := _second_pass(rows.stamps[~is_end])) is not None:
             is_second = is_end.copy()
             is_second[~is_end] = passes
             return is_second
@@ -137,6 +137,81 @@ class RepeatedHours:
         is_second = np.append(False, steps == 0)
         is_second[-1] |= is_end[-1]
         return is_second
+
+
+class LivePasses:
+    """A judge of live rows in a repeated hour, which are from its first pass until the time goes back.
+
+    The hour's end belongs to the first pass if it is the next of that pass's even steps. With steps of an hour it does
+    not, since many loggers write only one of the two rows that have the same time.
+    """
+
+    def __init__(self, last: int | None = None) -> None:
+        """Go on from a row whose stamp in UTC was ``last``."""
+        self._last = last
+        self._step = 0  # This is the time between the last two rows, or under --pivot the last two different stamps.
+        # Under --pivot, readings that are written with one time share their stamp until a quantity comes again. These
+        # are that time in the first pass, the stamp that was chosen for it, and the quantities so far.
+        self._written: int | None = None
+        self._chosen = 0
+        self._seen: set[int] = set()
+        self.merged: list[int] = []  # These rows of the last call got the stamp of a row that may be an hour apart.
+
+    def choose(self, times: InUtc, values: Values | None = None, quantities: int = 0) -> Indices:
+        """Return the stamps in UTC of the next rows.
+
+        Under --pivot, a row of ``values`` has a reading of at most one of the first ``quantities`` columns.
+        """
+        stamps = times.first.copy()
+        self.merged = []
+        followed = 0
+        for row in np.flatnonzero((times.first < times.second) | (times.as_end < times.first)).tolist():
+            self._follow(stamps[followed:row], bool(quantities))
+            followed = row
+            own = set() if values is None else set(np.flatnonzero(~np.isnan(values[row, :quantities])).tolist())
+            if not (quantities and times.first[row] == self._written and self._seen.isdisjoint(own)):
+                self._written, self._seen = int(times.first[row]), set()
+                self._chosen = self._stamp(self._written, int(times.second[row]), int(times.as_end[row]))
+                if self._chosen == self._last and self._step >= HOUR:
+                    self.merged.append(row)
+            self._seen |= own
+            stamps[row] = self._chosen
+        self._follow(stamps[followed:], bool(quantities))
+        return stamps
+
+    def _stamp(self, first: int, second: int, as_end: int) -> int:
+        """Choose among the meanings of the next row's time, which ``InUtc`` describes."""
+        if self._last is None:
+            return first
+        if as_end < first:
+            return as_end if 0 < as_end - self._last == self._step < HOUR else first
+        back = self._last - first
+        has_turned = _is_turn(back, self._step) if back > 0 else back == 0 and self._step >= HOUR
+        return second if has_turned else first
+
+    def _follow(self, stamps: Indices, is_pivot: bool) -> None:
+        if len(stamps):
+            steps = np.diff(stamps, prepend=stamps[0] if self._last is None else self._last)
+            steps = steps[steps != 0] if is_pivot else steps
+            self._last = int(stamps[-1])
+            self._step = int(steps[-1]) if len(steps) else self._step
+
+
+def _second_pass(local: Indices) -> Flags | None:
+    """Return which rows of a repeated hour, given oldest first, are from its second pass, or None if unclear."""
+    steps = np.diff(local)
+    usual = int(steps[steps > 0].min(initial=HOUR))
+    turns = [row + 1 for row in np.flatnonzero(steps < 0) if _is_turn(-steps[row], usual)]
+    if len(turns) == 1:
+        return np.arange(len(local)) >= int(turns[0])
+    if len(local) == 2 and local[0] == local[1]:  # The source has one row an hour.
+        return np.array([False, True])
+    return None
+
+
+def _is_turn(back: int, usual: int) -> bool:
+    """Return whether the clocks went back. Among rows that come every few minutes, a short step back is only a swap."""
+    return back >= HOUR // 2 or usual >= HOUR // 6
 
 
 def _groups(rows: Indices, keys: Indices) -> list[Indices]:

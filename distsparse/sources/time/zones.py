@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices
-from distsparse.sources.time.options import DAY, EARLIEST, EPOCH, HOUR, LATEST, SECOND
+from distsparse.sources.time.options import DAY, EARLIEST, EPOCH, LATEST, SECOND
 
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -75,48 +75,3 @@ def offsets_named(abbreviation: str, local: Indices, zone: tzinfo) -> tuple[Indi
                 offsets[k], is_known[k] = (moment.utcoffset() or timedelta()) // _MICROSECOND, True
                 break
     return offsets[day_of_row], is_known[day_of_row]
-
-
-def second_pass(local: Indices) -> NDArray[np.bool_] | None:
-    """Return which rows of a repeated hour, given oldest first, are from its second pass, or None if unclear."""
-    steps = np.diff(local)
-    usual = int(steps[steps > 0].min(initial=HOUR))
-    turns = [row + 1 for row in np.flatnonzero(steps < 0) if _is_turn(-steps[row], usual)]
-    if len(turns) == 1:
-        return np.arange(len(local)) >= int(turns[0])
-    if len(local) == 2 and local[0] == local[1]:  # The source has one row an hour.
-        return np.array([False, True])
-    return None
-
-
-def _is_turn(back: int, usual: int) -> bool:
-    """Return whether the clocks went back. Among rows that come every few minutes, a short step back is only a swap."""
-    return back >= HOUR // 2 or usual >= HOUR // 6
-
-
-class LivePasses:
-    """A judge of live rows in a repeated hour, which are from its first pass until the time goes back.
-
-    The hour's end belongs to the first pass if it is the next of that pass's even steps.
-    """
-
-    def __init__(self, last: int | None = None) -> None:
-        self._last = last  # the last row's stamp, in UTC
-        self._step = 0
-
-    def choose(self, times: InUtc) -> Indices:
-        stamps = times.first.copy()
-        repeated = np.flatnonzero((times.first < times.second) | (times.as_end < times.first)).tolist()
-        for row in repeated:
-            last = stamps[row - 1] if row else self._last
-            step = last - stamps[row - 2] if row > 1 else self._step
-            back = -1 if last is None else int(last - stamps[row])
-            if times.as_end[row] < times.first[row]:
-                if last is not None and 0 < times.as_end[row] - last == step < HOUR:
-                    stamps[row] = times.as_end[row]
-            elif _is_turn(back, step) if back > 0 else back == 0 and step >= HOUR:
-                stamps[row] = times.second[row]
-        if len(stamps):
-            before = stamps[-2] if len(stamps) > 1 else self._last
-            self._last, self._step = int(stamps[-1]), 0 if before is None else int(stamps[-1] - before)
-        return stamps
