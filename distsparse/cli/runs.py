@@ -50,8 +50,8 @@ def run(job: "MpiJob | None", /, sources: Sequence[str], transport: str | None, 
 
     \b
     Example:
-      distsparse run north.csv south.csv --target PM2.5 --alpha 0.5 --standardize --out results
-      mpirun -n 3 distsparse run north.csv south.csv --target PM2.5 --out results
+      distsparse run north.csv south.csv --target PM2.5 --alpha 0.5 --standardize
+      mpirun -n 3 distsparse run north.csv south.csv --target PM2.5 --out second
     """
     abort_after = parse_duration("--abort-after", given["abort_after"])
     context = click.get_current_context()
