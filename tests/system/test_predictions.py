@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from broker import Broker, messages_of
-from cluster import distinct_parts
+from cluster import Cluster, distinct_parts
 from msgspec.structs import replace
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT, free_port, wait_for
@@ -220,6 +220,20 @@ def test_a_forecast_is_the_prediction_that_its_row_will_get(processes, flags):
         shifted = {name: one[COLUMNS].shift(4).assign(y=one["y"]) for name, one in frames.items()}
         expected = by_a_plain_loop(pooled(shifted, lambda one: one.index), exact_lasso(), horizon=4)
         assert_all_have(processes, expected, settled=14)
+
+
+@pytest.mark.slow
+def test_after_a_loss_one_prediction_is_by_the_others_rows_alone_unlike_its_forecast(processes):
+    """The instant before the loss is solved again, after its forecast has been written."""
+    cluster = Cluster(processes, sensors=2, rows=400)
+    cluster.start(*EXACT, *TO_FILES, "--horizon", 4, pace=50).wait_for_instant()
+    cluster.sensors[2].kill_family()
+    cluster.coordinator.end(3)
+    lines = pd.read_csv(processes.folder / "out" / "s1.csv", index_col="row")
+    (row,) = lines.index[(lines["prediction"] - lines["forecast"].shift(4)).abs() > 1e-9]
+    X, y = cluster.parts[1]
+    coef, intercept = pooled_lasso(X[: row - 8], y[4 : row - 4], ALPHA)
+    assert lines["prediction"][row] == pytest.approx(X[row - 5] @ coef + intercept, abs=1e-5)
 
 
 # Faults.
