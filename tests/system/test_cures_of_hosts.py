@@ -47,6 +47,18 @@ def test_a_sensor_with_a_folder_that_it_can_write_to_loses_no_row_in_a_restart(p
     assert [sensor["lost_rows"] for sensor in now["sensors"]] == [0, 0]
 
 
+def test_a_command_that_cannot_be_read_is_removed_and_given_again(processes):
+    plant = Plant(processes, ["north"])
+    plant.send("north", readings(20, 0))
+    processes.wait_for_rows(20)
+    (requests := processes.folder / "results" / "checkpoint" / "requests").mkdir(exist_ok=True)
+    (requests / "cut short.json").write_text('{"format": 1, "ru')
+    path = re.fullmatch("(.*) cannot be read.*; remove it, and give the command again", plant.warning("no effect"))[1]
+    (processes.folder / path).unlink()
+    processes.start("forget", "results", "north").end(0)
+    processes.wait_for_estimate(lambda now: now["rows"] == 0)
+
+
 @pytest.mark.slow
 def test_a_broker_that_is_set_up_as_advised_loses_no_message_and_retains_the_estimate(processes):
     """Each step adds the setting that a warning names, and then repeats the fault that has led to it."""
