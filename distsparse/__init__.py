@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
     from distsparse.estimator.pooled import PooledLasso
     from distsparse.estimator.tuned import TunedLasso
     from distsparse.sensing.decoder import RecursiveDecoder
+    from distsparse.sensing.density import DenseStreamWarning
     from distsparse.sensing.sampler import RecursiveSampler
     from distsparse.solvers.learner import Trace
     from distsparse.solvers.offline.moments import Moments
@@ -20,6 +21,7 @@ if _typing.TYPE_CHECKING:
     __version__: str
 
 __all__ = [
+    "DenseStreamWarning",
     "Moments",
     "OnlineLasso",
     "PooledLasso",
@@ -32,6 +34,7 @@ __all__ = [
 ]
 
 _MODULE_OF = {
+    "DenseStreamWarning": "sensing.density",
     "Moments": "solvers.offline.moments",
     "OnlineLasso": "estimator",
     "PooledLasso": "estimator.pooled",

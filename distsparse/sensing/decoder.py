@@ -15,6 +15,7 @@ from distsparse.core.dense_gram import DenseGram
 from distsparse.core.penalty import soft_threshold
 from distsparse.jit.compiler import compiled
 from distsparse.sensing.checks import checked_matrix, checked_number, checked_vector
+from distsparse.sensing.density import DenseStreamWarning, DensityCheck
 from distsparse.sensing.refiner import Refiner
 from distsparse.settings import checked_switch
 from distsparse.solvers.memory import fits, shortage
@@ -30,19 +31,25 @@ class RecursiveDecoder:
     """A decoder that recovers a sparse stream from a ``RecursiveSampler``'s measurements, which may be noisy.
 
     For window i it minimises ``‖A_i x − y‖² / 2 + penalty · ‖x‖₁``, where ``A_i = np.roll(A, -i, axis=1)``.
-    Its memory grows with n², and not with the stream as long as ``pop`` is called now and then.
+    Most of the stream's own samples must be zero: take about four measurements for each nonzero in a window, or more.
+    It gives a ``DenseStreamWarning`` if its solutions are too dense to trust.
+
+    Its memory grows with n², and not with the stream as long as ``pop`` is called now and then. A refused call
+    raises ``ValueError`` and changes nothing.
 
     Parameters
     ----------
     A : array of shape (m, n)
         The sampler's matrix. It is copied.
     penalty : float
-        For columns of length 1 and noise of deviation σ, try 4σ√(2 ln n).
+        The weight of ‖x‖₁. For columns of length 1 and noise of deviation σ, start from 4σ√(2 ln n).
     tol : float
-        A window is solved when its optimality conditions hold to this share of the penalty.
+        A window is solved when its optimality conditions hold to this share of the penalty, or to rounding. A window
+        that cannot be solved gives a ``RuntimeWarning``.
     threshold : float or None
         Entries of a window's solution that are larger than this are refitted by least squares, and the rest
-        count as zero. None takes a tenth of ``penalty / ‖column‖²``.
+        count as zero. None takes a tenth of ``penalty / ‖column‖²``. Half of the smallest nonzero sample suits a very
+        sparse stream, and gives more exact zeros.
     refine : bool
         Go on from the averaged refits to one least-squares fit over all overlapping windows, and zero what stays
         below ``threshold`` or within the noise. ``pop`` then gives n samples at a time, up to 2n windows later.
@@ -54,11 +61,18 @@ class RecursiveDecoder:
 
     Examples
     --------
-    >>> decoder = RecursiveDecoder(np.eye(3), penalty=0.5)
-    >>> decoder.update([2, 0, -3])
-    array([ 1.5,  0. , -2.5])
-    >>> decoder.pop(), decoder.flush()
-    (array([2.]), array([ 0., -3.]))
+    >>> import numpy as np
+    >>> from distsparse import RecursiveDecoder, RecursiveSampler
+    >>> A = np.random.default_rng(0).normal(size=(20, 50)) / np.sqrt(20)
+    >>> stream = np.zeros(100)
+    >>> stream[[10, 70]] = 3, -2
+    >>> sampler, decoder = RecursiveSampler(A, stream[:50]), RecursiveDecoder(A, penalty=0.01)
+    >>> np.flatnonzero(decoder.update(sampler.measurements))
+    array([10])
+    >>> for sample in stream[50:]:
+    ...     window = decoder.update(sampler.push(sample))
+    >>> np.allclose(decoder.flush(), stream)
+    True
     """
 
     def __init__(
@@ -92,7 +106,18 @@ class RecursiveDecoder:
         self.n_iter_ = 0
 
     def update(self, y: ArrayLike) -> Reals:
-        """Decode the next window from its measurements, and return its lasso solution, oldest sample first."""
+        """Decode the next window. The decoder must be given every window, in order, from the first.
+
+        Parameters
+        ----------
+        y : array of shape (m,)
+            The window's measurements.
+
+        Returns
+        -------
+        array of shape (n,)
+            The window's lasso solution, oldest sample first. ``refine`` does not change it.
+        """
         if self._ended:
             raise InputError("flush has ended this stream; make a new RecursiveDecoder for the next")
         width, height = self._columns.shape
@@ -112,6 +137,8 @@ class RecursiveDecoder:
         self._sums[oldest] = 0
         if self._refiner is None:
             self._finished.append(average * self._unit[oldest])
+            if text := self._density.after_window(newton.estimate, y, newton.envelope.rhs):
+                warnings.warn(text, DenseStreamWarning, stacklevel=2)
         else:
             self._refiner.add_window(y, newton.envelope.rhs, average)
             if self._refiner.is_full:
@@ -128,17 +155,31 @@ class RecursiveDecoder:
     def pop(self) -> Reals:
         """Return the samples that have become final since the last call.
 
-        There is one for each update, unless ``refine`` is set.
+        A sample is the mean of its refits over the windows that held it, so it comes n − 1 windows after it first
+        appeared.
+
+        Returns
+        -------
+        array
+            One sample for each ``update``, oldest first. With ``refine`` they come n at a time, or not at all.
         """
         samples, self._finished = np.array(self._finished), array.array("d")
         return samples
 
     def flush(self) -> Reals:
-        """End the stream, and return every sample that ``pop`` has not returned."""
+        """End the stream. ``update`` is refused from then on.
+
+        Returns
+        -------
+        array
+            Every sample that ``pop`` has not returned, oldest first.
+        """
         if self._windows and not self._ended:
             self._ended = True
             if self._refiner is None:
                 self._finish(self._newest_averages(), first=self._windows)
+                if text := self._density.at_end():
+                    warnings.warn(text, DenseStreamWarning, stacklevel=2)
             else:
                 self._release(self._refiner)
         return self.pop()
@@ -172,6 +213,7 @@ class RecursiveDecoder:
         # Columns beyond the rank have to leave one at a time, so after a glitch a cold start is faster.
         self._newton = new_newton(self._columns @ self._columns.T, step, widest=height * 3 // 2)
         self._detected = cholesky.new_factor(width)
+        self._density = DensityCheck(height, self._newton.envelope.weights)
 
     def _new_refiner(self) -> Refiner:
         return Refiner(self._columns, self._newton.gram, self._newton.envelope.weights, self._thresholds)
@@ -185,6 +227,8 @@ class RecursiveDecoder:
         first = refiner.released
         samples, converged = refiner.release(self._newest_averages(), everything=self._ended)
         self._finish(samples, first)
+        if text := self._density.after_refining(samples):
+            warnings.warn(text, DenseStreamWarning, stacklevel=3)
         if not converged:
             warnings.warn(
                 f"the joint fit of samples {first} to {refiner.released - 1} has not converged; "

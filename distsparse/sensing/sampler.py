@@ -14,6 +14,7 @@ class RecursiveSampler:
     """A sampler that measures a window as it slides along a stream, at the cost of one column of ``A`` a sample.
 
     Window i holds the samples i to i + n − 1, and its measurements are ``np.roll(A, -i, axis=1) @ window``.
+    A refused call raises ``ValueError`` and changes nothing.
 
     Parameters
     ----------
@@ -24,6 +25,7 @@ class RecursiveSampler:
 
     Examples
     --------
+    >>> from distsparse import RecursiveSampler
     >>> sampler = RecursiveSampler([[1, 10, 100]], [1, 2, 3])
     >>> sampler.measurements
     array([321.])
@@ -41,11 +43,22 @@ class RecursiveSampler:
 
     @property
     def measurements(self) -> Reals:
-        """Return the present window's measurements, as a new array."""
+        """The present window's m measurements, as a new array. At first they are ``A @ first_window``."""
         return self._measurements.copy()
 
     def push(self, sample: float) -> Reals:
-        """Slide the window by one sample, and return the new window's measurements."""
+        """Slide the window by one sample, at an average cost of O(m).
+
+        Parameters
+        ----------
+        sample : float
+            The stream's next sample.
+
+        Returns
+        -------
+        array of shape (m,)
+            The new window's measurements.
+        """
         sample = checked_sample(sample)
         slot = self._oldest
         self._measurements += (sample - self._ring[slot]) * self._columns[slot]

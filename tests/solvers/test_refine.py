@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT
 from test_sensing import stream
 
-from distsparse import RecursiveDecoder, RecursiveSampler
+from distsparse import DenseStreamWarning, RecursiveDecoder, RecursiveSampler
 
 
 def decoded(A, measurements, noise=0.1, **options):
@@ -39,7 +39,9 @@ def joint_least_squares(A, samples, measurements, windows):
 @pytest.mark.parametrize("seed", [101, 102, 103])
 def test_it_has_20_db_less_error_than_averaging_and_exact_zeros(size, density, noise, seed):
     A, samples, measurements = stream(size, 4 * size + seed, density, noise, seed)
-    refined, averaged = (decoded(A, measurements, noise, refine=refine) for refine in (True, False))
+    refined = decoded(A, measurements, noise)
+    with warnings.catch_warnings(action="ignore", category=DenseStreamWarning):
+        averaged = decoded(A, measurements, noise, refine=False)
     assert np.sum((refined - samples) ** 2) <= np.sum((averaged - samples) ** 2) / 100
     assert np.mean(refined[samples == 0] == 0) >= 0.99
     assert refined[samples != 0].all()
@@ -118,7 +120,10 @@ def test_a_dense_burst_is_named_and_then_forgotten():
     A, samples, _ = stream(60, 700, density=0.05)
     samples[:240] = 6 * np.random.default_rng(0).normal(size=240)
     sampler = RecursiveSampler(A, samples[:60])
-    with pytest.warns(RuntimeWarning, match=r"joint fit of samples \d+ to \d+ has not converged"):
+    with (
+        pytest.warns(DenseStreamWarning),
+        pytest.warns(RuntimeWarning, match=r"joint fit of samples \d+ to \d+ has not converged"),
+    ):
         refined = decoded(A, [sampler.measurements, *map(sampler.push, samples[60:])], noise=0.01)
     assert_allclose(refined[300:], samples[300:], atol=1e-9)
 

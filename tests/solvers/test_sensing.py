@@ -55,6 +55,7 @@ def test_every_window_is_scikit_learns_lasso(uneven):
         assert_array_equal(window == 0, expected == 0)
 
 
+@pytest.mark.filterwarnings("ignore::distsparse.DenseStreamWarning")
 @pytest.mark.parametrize(
     ("density", "noise", "penalty"),
     [(0.05, 0, 1e-6), (0.1, 0.1, 1e-3), (1, 0.1, 0.1), (0, 0, 1.0), (0.1, 0.1, 1e3)],

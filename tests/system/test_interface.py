@@ -84,7 +84,7 @@ FLAGS = {
 
 def test_the_package_shows_its_public_names_and_no_others():
     names = ["OnlineLasso", "RecursiveDecoder", "RecursiveSampler", "Trace", "TunedLasso", "TunedTrace", "__version__"]
-    names += ["Moments", "PooledLasso", "lasso_path"]
+    names += ["DenseStreamWarning", "Moments", "PooledLasso", "lasso_path"]
     assert dir(distsparse) == sorted(names)
     assert [field.name for field in dataclasses.fields(distsparse.Trace)] == [
         *("coef", "intercept", "gap", "sweeps", "prediction")
