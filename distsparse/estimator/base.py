@@ -91,7 +91,22 @@ class StreamRegressor(Regressor):
         raise NotImplementedError
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return R², which for complex data is taken from the errors' moduli."""
+        """Return the coefficient of determination R² of ``predict`` on these rows. No other rank is involved.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features.
+        y : array of shape (n_samples,)
+            The targets.
+        sample_weight : array of shape (n_samples,), or None
+            Each row's weight. None gives each the weight 1.
+
+        Returns
+        -------
+        float
+            R², which is 1 for a perfect fit. For complex data it is taken from the errors' moduli.
+        """
         predicted = self.predict(X)
         targets = checked_targets(y, len(predicted), dict(self._time_units))
         if not (np.iscomplexobj(predicted) or np.iscomplexobj(targets)):

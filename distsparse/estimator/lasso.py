@@ -52,7 +52,12 @@ class OnlineLasso(StreamRegressor):
     """A lasso that is kept up to date as rows arrive, in one process or across MPI ranks.
 
     It minimises ``Σ w |y − X @ coef − intercept|² / (2 Σ w) + Σ μ_k |coef_k| + l2 ‖coef‖² / 2`` over all
-    rows so far, real or complex, without keeping them. Its memory grows with the square of the columns.
+    rows so far, real or complex, without keeping them. Its memory grows with the square of the K columns.
+    It is a scikit-learn regressor with one target. An *instant* is one time step: some rows arrive, and the
+    estimate is updated. A *sweep* is one iteration of the solver.
+
+    Each parameter but ``comm`` and ``penalty_factor`` is also a flag of ``distsparse run``, with the same default:
+    ``max_sweeps`` is ``--max-sweeps``, and ``fit_intercept=False`` is ``--no-intercept``.
 
     Parameters
     ----------
@@ -62,68 +67,99 @@ class OnlineLasso(StreamRegressor):
         columns from many rows, with few false ones. Where many columns matter, or rows are few, it shrinks far
         too much: use "spice", or a number chosen by cross-validation.
     l2 : float
-        The ridge term.
+        The weight of the ridge term.
     decay : float
         A numeric alpha is divided by ``t ** decay`` at instant t, counted from 1.
     forgetting : float
-        Every instant multiplies the weight of earlier rows by this. 0 keeps only the current instant.
+        Every instant multiplies the weight of earlier rows by this. 1 keeps all rows, and 0 only the current instant's.
     positive : bool
-        Keep the coefficients non-negative. For real data.
+        Keep the coefficients non-negative. The data must be real.
     adaptive : bool
-        Yang's time-and-norm weighting: columns that least squares finds large go free of the penalty.
+        Free the columns that least squares finds large of a numeric alpha. This is Yang's time-and-norm weighting.
     standardize : bool
         Penalise as if every column had unit variance. Coefficients stay in the data's own units.
     fit_intercept : bool
         Fit an unpenalised constant.
-    penalty_factor : array or None
-        A factor for each column's μ. 0 leaves the column unpenalised. Not with "dista".
     solver : "parallel", "coordinate", "ist", "douglas-rachford", "newton" or "dista"
         Only "parallel" and "dista" work across ranks. Under "dista" each rank has its own estimate.
     tol : float
         An instant sweeps until ``gap_ <= tol``, and at least once.
     max_sweeps : int
-        The most sweeps an instant. 1 is the algorithm of Yang and colleagues.
+        The most sweeps in one instant. 1 is the algorithm of Yang and colleagues.
     time_budget : float or None
-        Seconds after which an instant starts no further sweep.
+        The seconds after which an instant starts no further sweep.
     step : float or None
-        τ of "ist", "douglas-rachford", "newton" or "dista". None follows the data.
+        The step size τ of "ist", "douglas-rachford", "newton" or "dista". None chooses it from the data.
     share_curvature : bool
-        When sweeps add up, sum the Gram matrix over the ranks and use it to need fewer.
+        Sum the Gram matrix over the ranks now and then, so that fewer sweeps are needed. It takes a second matrix.
     comm : mpi4py communicator or None
         Every rank makes the same calls with its own rows, or none, and holds the pooled estimate.
     topology : "complete", "star", "ring", "line", "grid", pairs of ranks, or a file of such pairs
         Which ranks may send vectors to each other.
     threads : int
-        BLAS threads. More than one pays from about a thousand columns. Ranks always keep to one.
+        The number of BLAS threads. More than one pays from about a thousand columns. Ranks always keep to one.
+    penalty_factor : array of shape (n_features,), or None
+        A factor for each column's μ. 0 leaves the column unpenalised. "dista" does not take it.
     horizon : int
         A row's target is known this many instants after its features. So ``track`` predicts each row with the
-        estimate of that many instants earlier. The caller shifts X, and the estimates themselves do not depend on it.
+        estimate of that many instants earlier. The estimates themselves do not depend on it. Unlike ``--horizon``,
+        it shifts no column: the caller shifts X.
 
     Attributes
     ----------
-    coef_, intercept_
-        The estimate.
+    coef_ : array of shape (n_features,)
+        The coefficients.
+    intercept_ : float or complex
+        The constant.
     gap_ : float
         The duality gap, as a share of the objective at zero, which bounds the objective's excess over the
         optimum. Where some column has no penalty (``alpha=0``, ``adaptive``, or a factor of 0) and no ridge
-        makes up for that, it is only a scaled norm of the gradient, and bounds nothing. NaN under "dista".
+        makes up for that, it is only a scaled norm of the gradient, and bounds nothing. It is NaN under "dista".
     converged_ : bool
         Whether ``gap_ <= tol``.
     certified_ : bool
         Whether it has converged, and ``gap_`` is a true bound.
-    n_sweeps_, n_instants_, n_samples_seen_ : int
-        Totals since the start. Rows are counted over all ranks.
+    n_sweeps_ : int
+        The sweeps since the start.
+    n_instants_ : int
+        The instants since the start.
+    n_samples_seen_ : int
+        The rows since the start, on all ranks together.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : array of str
+        The columns' names. It exists only if the first X was a data frame with names.
+
+    Notes
+    -----
+    A refused call raises ``ValueError`` and changes nothing. NaN, ``NaT`` and ``pd.NA`` are refused.
+    ``set_params`` between instants keeps what was learned, but cannot change ``fit_intercept`` or ``horizon``,
+    or switch to or from "dista".
+
+    Only the ratios of the rows' weights count, and a weight below 1e-100 is zero. So under "auto" and "spice", which
+    count the effective rows (Σ w)² / Σ w², a weight of 2 is not the same as a repeated row.
+
+    ``fit`` and ``partial_fit`` sum a SciPy sparse X as sparse where that is faster, except under "dista". Otherwise
+    it is made dense 4 MB at a time, or in ``track`` one instant at a time if that is more. The Gram matrix is dense
+    either way.
+
+    A column of dates or durations counts in the unit that it had when it was first learned, such as microseconds
+    since 1970, and later calls are converted to that.
 
     Examples
     --------
     >>> import numpy as np
+    >>> from distsparse import OnlineLasso
     >>> X = np.random.default_rng(0).normal(size=(500, 20))
-    >>> model = OnlineLasso()
-    >>> trace = model.track(X, 2 * X[:, 3] - X[:, 7])
-    >>> np.flatnonzero(model.coef_)
-    array([3, 7])
-    >>> trace.coef.shape
-    (500, 20)
+    >>> y = 2 * X[:, 3] - X[:, 7]
+    >>> model = OnlineLasso(alpha=0.1)
+    >>> for start in range(0, 500, 100):
+    ...     model = model.partial_fit(X[start : start + 100], y[start : start + 100])
+    >>> np.flatnonzero(model.coef_), model.n_instants_, model.certified_
+    (array([3, 7]), 5, True)
+    >>> coef, intercept = model.refit()
+    >>> coef[[3, 7]].round(3)
+    array([ 2., -1.])
     """
 
     _learner: NetworkLearner
@@ -176,16 +212,45 @@ class OnlineLasso(StreamRegressor):
         self.horizon = horizon
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Start over with these rows as one instant, and solve to ``tol`` whatever ``max_sweeps`` is.
+        """Start over with these rows as one instant, and solve to ``tol`` whatever ``max_sweeps`` and ``time_budget``.
 
-        In every method, X may be a SciPy sparse matrix. ``sample_weight`` has each row's w, from 0 up.
+        "dista" has no gap, and sweeps until its estimate settles.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, real or complex. A rank without rows passes an empty X and y, or None for both.
+        y : array of shape (n_samples,)
+            The targets.
+        sample_weight : array of shape (n_samples,), or None
+            Each row's weight w, from 0 up. None gives each the weight 1.
+
+        Returns
+        -------
+        OnlineLasso
+            This model.
         """
         rows, _, _, network = self._accept("fit", X, y, sample_weight)
         self._learning(network, as_one_instant, self._learner, self._learner.solve, rows, network, ended=True)
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Learn these rows as one instant."""
+        """Learn these rows as one instant, going on from the present state.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, real or complex. A rank without rows passes an empty X and y, or None for both.
+        y : array of shape (n_samples,)
+            The targets.
+        sample_weight : array of shape (n_samples,), or None
+            Each row's weight w, from 0 up. None gives each the weight 1.
+
+        Returns
+        -------
+        OnlineLasso
+            This model.
+        """
         rows, _, _, network = self._accept("partial_fit", X, y, sample_weight)
         self._learning(network, as_one_instant, self._learner, self._learner.learn, rows, network)
         return self
@@ -201,12 +266,28 @@ class OnlineLasso(StreamRegressor):
     ) -> Trace:
         """Learn these rows as many instants, going on from the present state.
 
-        An instant has ``rows_per_instant`` rows. Or ``instants`` gives each row a label, such as its time stamp, and
-        consecutive rows with equal labels are one instant.
+        It is much faster than a loop over ``partial_fit``. With ``comm`` there are as many instants as the longest
+        rank's rows fill, and they share their sums over the ranks in blocks.
 
-        Returns ``coef``, ``intercept``, ``gap`` and ``sweeps`` with one entry an instant, and ``prediction`` with one a
-        row, from ``horizon`` instants earlier. With ``comm`` there are as many instants as the longest rank's rows
-        fill, or one for each label that any rank has, and they share their sums in blocks.
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, real or complex, oldest row first.
+        y : array of shape (n_samples,)
+            The targets.
+        rows_per_instant : int
+            The number of consecutive rows that make one instant.
+        sample_weight : array of shape (n_samples,), or None
+            Each row's weight w, from 0 up. None gives each the weight 1.
+        instants : array of shape (n_samples,), or None
+            A label for each row, such as its time stamp, in place of ``rows_per_instant``. Consecutive rows with equal
+            labels are one instant. Each call begins a new one, and a gap between stamps does not count. With ``comm``
+            there is an instant for each label that any rank has; if the ranks' labels differ, they must rise on each.
+
+        Returns
+        -------
+        Trace
+            The estimate after each instant, and each row's prediction from ``horizon`` instants earlier.
         """
         rows, shape, grouped, network = self._accept("track", X, y, sample_weight, rows_per_instant, instants)
         assert grouped is not None
@@ -214,10 +295,17 @@ class OnlineLasso(StreamRegressor):
         return self._learning(network, lambda: as_many_instants(track, rows, shape, grouped))
 
     def refit(self) -> tuple[Values, float | complex]:
-        """Return the coefficients and intercept of least squares on the lasso's columns, less those without evidence.
+        """Fit the lasso's columns by least squares, without those that lack evidence. The model stays as it is.
 
-        That undoes the lasso's shrinkage and drops most false columns. Unpenalised columns are always kept. The
-        model stays as it is. With ``comm`` all ranks call it, and get the same.
+        That undoes the lasso's shrinkage and drops most false columns. Unpenalised columns are always kept. With
+        ``comm`` all ranks call it, and get the same answer. "dista" has no refit.
+
+        Returns
+        -------
+        coef : array of shape (n_features,)
+            The coefficients, which are zero for every other column.
+        intercept : float or complex
+            The constant.
         """
         everyone = whole_network(self.comm)
         try:
@@ -234,15 +322,25 @@ class OnlineLasso(StreamRegressor):
         return values[:-1], values[-1].item()
 
     def moments(self) -> Moments:
-        """Return the ``Moments`` of the rows so far, with the weights that forgetting has left them.
+        """Return the moments of the rows so far, with the weights that forgetting has left them.
 
-        With ``comm`` they are this rank's own, and no other rank is involved; ``Moments.allreduce`` pools them.
+        Returns
+        -------
+        Moments
+            A copy, which later rows do not change. With ``comm`` it has this rank's own rows, and no other rank is
+            involved; ``Moments.allreduce`` pools them.
         """
         check_is_fitted(self)
         return of_learner(self._learner, Columns.of(self.n_features_in_, self._names))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole state, atomically and without pickles. With ``comm``, give each rank its own path."""
+        """Write the whole state to a file, atomically and without pickles. Later releases open it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is a NumPy ``.npz`` archive whatever its name. With ``comm``, give each rank its own.
+        """
         check_is_fitted(self)
         owner = {
             "parameters": _as_parameters(self._settings()),
@@ -253,9 +351,19 @@ class OnlineLasso(StreamRegressor):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], comm: "MPI.Intracomm | None" = None) -> Self:
-        """Read what ``save`` wrote, or a sensor's checkpoint.
+        """Read a model from a file.
 
-        A rank's part of a model predicts anywhere, and learns on only as the same rank of ``comm``.
+        Parameters
+        ----------
+        path : str or path
+            A file from ``save``, or a sensor's checkpoint.
+        comm : mpi4py communicator or None
+            A rank's part of a model predicts anywhere, but learns on only as the same rank of as many.
+
+        Returns
+        -------
+        OnlineLasso
+            The model, with its parameters and all that it has learned.
         """
         with open_archive(Path(path)) as archive:
             header = archive.header
@@ -269,7 +377,18 @@ class OnlineLasso(StreamRegressor):
         return model
 
     def predict(self, X: ArrayLike) -> Values:
-        """Return ``X @ coef_ + intercept_``. No other rank is involved."""
+        """Predict the targets of these rows. No other rank is involved.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            ``X @ coef_ + intercept_``.
+        """
         return np.asarray(self._features_to_predict(X) @ self.coef_ + self.intercept_)
 
     __sklearn_clone__ = clone_with_comm

@@ -1,4 +1,4 @@
-"""The folds of ``PooledLasso.fit``: which rows each one has, and their moments over all ranks."""
+"""The folds of ``PooledLasso.fit``: which rows each one has."""
 
 from collections.abc import Iterable
 from numbers import Integral

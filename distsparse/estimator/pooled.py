@@ -65,11 +65,11 @@ class PooledLasso(Regressor):
         which ``alpha`` does not affect. It is for finding the exact terms among correlated ones, and always
         needs the whole Gram matrix.
     l2 : float
-        The ridge term.
+        The weight of the ridge term.
     standardize : bool
         Penalise as if every column had unit variance in the training rows. Coefficients stay in the data's units.
     positive : bool
-        Keep the coefficients non-negative. For real data.
+        Keep the coefficients non-negative. The data must be real.
     penalty_factor : array or None
         A factor for each column's penalty. 0 leaves the column unpenalised, and a refit keeps it.
     fit_intercept : bool
@@ -82,8 +82,10 @@ class PooledLasso(Regressor):
 
     Attributes
     ----------
-    coef_, intercept_
-        The model. With several targets, these and the attributes below gain a first axis.
+    coef_ : array of shape (n_features,)
+        The coefficients. With several targets, this and the attributes up to ``certified_`` gain a first axis.
+    intercept_ : float or complex
+        The constant.
     alpha_ : float
         The penalty used. For "auto" and "spice" it is the one that gives the same lasso on standardised columns.
     alphas_ : array of shape (n_alphas,), or None unless alpha is "cv"
@@ -94,9 +96,15 @@ class PooledLasso(Regressor):
         The lasso's duality gap, as for ``OnlineLasso``. It says nothing about a refit.
     certified_ : bool
         Whether ``gap_ <= tol``, and ``gap_`` is a true bound.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : array of str
+        The columns' names. It exists only if they all have one.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from distsparse import Moments, PooledLasso
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(500, 20))
     >>> y = 2 * X[:, 3] - X[:, 7] + 0.1 * rng.normal(size=500)
@@ -147,6 +155,11 @@ class PooledLasso(Regressor):
             The targets.
         sample_weight : array of shape (n_samples,), or None
             Each row's weight, from 0 up. It counts in the held-out errors too.
+
+        Returns
+        -------
+        PooledLasso
+            This model.
         """
         network, time_units = whole_network(self.comm), TimeUnits()
         with failing_together(network):
@@ -176,6 +189,11 @@ class PooledLasso(Regressor):
         moments : Moments, or a list of them
             The items of a list are the folds, whatever ``cv`` is. alpha "cv" needs at least two. With ``comm``
             each rank passes its own rows' moments, in as many folds, and each fold is summed over the ranks.
+
+        Returns
+        -------
+        PooledLasso
+            This model.
         """
         network = whole_network(self.comm)
         with failing_together(network):
@@ -186,22 +204,36 @@ class PooledLasso(Regressor):
         return self._publish(*_fit_folds(folds, recipe, network), recipe, {})
 
     def predict(self, X: ArrayLike) -> Values:
-        """Return ``X @ coef_.T + intercept_``. It involves no other rank.
+        """Predict the targets of these rows. No other rank is involved.
 
         Parameters
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
             The features.
+
+        Returns
+        -------
+        array of shape (n_samples,) or (n_samples, n_targets)
+            ``X @ coef_.T + intercept_``.
         """
         return np.asarray(self._features_to_predict(X) @ self.coef_.T + self.intercept_)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return R², averaged over the targets. With ``comm`` it is that of all ranks' rows together.
+        """Return the coefficient of determination R² on these rows, and with ``comm`` on all ranks' rows together.
 
         Parameters
         ----------
-        X, y, sample_weight
-            As for ``fit``.
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features. A rank without rows passes an empty X and y, or None for both.
+        y : array, series or data frame of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : array of shape (n_samples,), or None
+            Each row's weight, from 0 up. None gives each the weight 1.
+
+        Returns
+        -------
+        float
+            R², averaged over the targets.
         """
         network, own = whole_network(self.comm), None
         with failing_together(network):
@@ -277,7 +309,7 @@ def _checked(features: Any, X: Any, y: Any, sample_weight: Any) -> CheckedRows:
 
 
 def _threads_for(network: Network) -> contextlib.AbstractContextManager[None]:
-    """Ranks already fill the cores, so BLAS threads of their own would only compete."""
+    """Keep each rank to one BLAS thread, because the ranks already fill the cores. One process keeps them all."""
     return BlasThreads(1) if network.size > 1 else contextlib.nullcontext()
 
 

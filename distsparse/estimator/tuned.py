@@ -35,6 +35,9 @@ class TunedLasso(StreamRegressor):
     longest memory that does about as well as any. So ``predict(X)`` is not ``X @ coef_ + intercept_``: the mixture
     predicts better, but is dense.
 
+    It is a scikit-learn regressor, and takes the same X and y as ``OnlineLasso``, but neither weights nor a ``comm``.
+    No parameter can change once rows are learned. ``distsparse run --tune`` uses the same model.
+
     Parameters
     ----------
     memories : sequence of float
@@ -53,16 +56,27 @@ class TunedLasso(StreamRegressor):
 
     Attributes
     ----------
-    coef_, intercept_
-        The sparse model to report.
+    coef_ : array of shape (n_features,)
+        The coefficients of the sparse model to report.
+    intercept_ : float or complex
+        That model's constant.
     forgetting_ : float
         The forgetting factor of the memory that ``coef_`` comes from.
-    n_outliers_, n_instants_, n_samples_seen_ : int
-        Totals since the start.
+    n_outliers_ : int
+        The rows that were judged to be outliers since the start.
+    n_instants_ : int
+        The instants since the start.
+    n_samples_seen_ : int
+        The rows since the start.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : array of str
+        The columns' names. It exists only if the first X was a data frame with names.
 
     Examples
     --------
     >>> import numpy as np
+    >>> from distsparse import TunedLasso
     >>> X = np.random.default_rng(0).normal(size=(600, 20))
     >>> y = np.append(2 * X[:300, 3], -X[300:, 7])  # the model changes half way
     >>> model = TunedLasso()
@@ -88,13 +102,39 @@ class TunedLasso(StreamRegressor):
         self.horizon = horizon
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Start over with rows in no order. Outliers are reweighted, and the interval is from held-out rows."""
+        """Start over with rows that are in no order. Outliers are reweighted, and the interval is from held-out rows.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, real or complex.
+        y : array of shape (n_samples,)
+            The targets.
+
+        Returns
+        -------
+        TunedLasso
+            This model.
+        """
         rows, _ = self._accept(X, y, continues=False)
         self._learning(self._learner.solve, rows.batch(np.array([0, len(rows.targets)])), Alone())
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Learn these rows as one instant."""
+        """Learn these rows as one instant, going on from the present state.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, real or complex.
+        y : array of shape (n_samples,)
+            The targets.
+
+        Returns
+        -------
+        TunedLasso
+            This model.
+        """
         rows, _ = self._accept(X, y, self.__sklearn_is_fitted__())
         self._learning(self._learner.learn, rows.batch(np.array([0, len(rows.targets)])), Alone())
         return self
@@ -104,39 +144,89 @@ class TunedLasso(StreamRegressor):
     ) -> TunedTrace:
         """Learn these rows as many instants, going on from the present state.
 
-        An instant has ``rows_per_instant`` rows. Or ``instants`` gives each row a label, such as its time stamp, and
-        consecutive rows with equal labels are one instant.
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, real or complex, oldest row first.
+        y : array of shape (n_samples,)
+            The targets.
+        rows_per_instant : int
+            The number of consecutive rows that make one instant.
+        instants : array of shape (n_samples,), or None
+            A label for each row, such as its time stamp, in place of ``rows_per_instant``. Consecutive rows with equal
+            labels are one instant. Each call begins a new one, and a gap between stamps does not count.
 
-        Returns ``coef``, ``intercept`` and ``forgetting`` with one entry an instant; and ``prediction``, ``lower``,
-        ``upper`` and ``outlier`` with one a row, from ``horizon`` instants earlier. For a stream's first 50 rows,
-        the intervals are rough and ``outlier`` is false; those rows are judged together afterwards.
+        Returns
+        -------
+        TunedTrace
+            The model after each instant, and each row's prediction and interval from ``horizon`` instants earlier.
         """
         rows, grouping = self._accept(X, y, self.__sklearn_is_fitted__(), rows_per_instant, instants)
         shape, grouped = agreed_shape(Alone(), rows, None, None), grouping.agreed(Alone(), len(rows.targets))
         return self._learning(lambda: as_many_instants(self._learner.trace, rows, shape, grouped))
 
     def predict(self, X: ArrayLike) -> Values:
-        """Predict with the mixture of all models."""
+        """Predict the targets of these rows with the mixture of all models.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            The predictions.
+        """
         features = self._features_to_predict(X)
         mixture = self._learner.mixture
         return np.asarray(features @ mixture[:-1] + mixture[-1])
 
     def predict_interval(self, X: ArrayLike) -> tuple[Values, Values]:
-        """Return each row's ``lower`` and ``upper`` bound.
+        """Return an interval about each row's prediction, which aims to hold the share ``coverage`` of the targets.
 
         All intervals have the same width. For complex data they bound both parts together.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        lower : array of shape (n_samples,)
+            The lower bounds.
+        upper : array of shape (n_samples,)
+            The upper bounds.
         """
         return interval(self.predict(X), self._learner.half_width)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole state, atomically and without pickles."""
+        """Write the whole state to a file, atomically and without pickles. Later releases open it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is a NumPy ``.npz`` archive whatever its name.
+        """
         check_is_fitted(self)
         owner = {"time_units": self._time_units}
         write_archive(Path(path), self._learner, (0, 1), self.n_samples_seen_, self._names, owner)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what ``save`` wrote, or the checkpoint of a run with --tune."""
+        """Read a model from a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file from ``save``, or the checkpoint of a run with ``--tune``.
+
+        Returns
+        -------
+        TunedLasso
+            The model, with its parameters and all that it has learned.
+        """
         with open_archive(Path(path)) as archive:
             settings = archive.header.settings
         if settings.tuning is None:

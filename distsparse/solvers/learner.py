@@ -29,13 +29,38 @@ DIVERGED = 1e60
 
 @dataclass(frozen=True)
 class Trace:
-    """The results of ``track``. ``prediction`` has one entry a row, and the other arrays have one an instant."""
+    """The results of ``OnlineLasso.track``.
+
+    Attributes
+    ----------
+    coef : array of shape (n_instants, n_features)
+        The coefficients after each instant.
+    intercept : array of shape (n_instants,)
+        The constant after each instant.
+    gap : array of shape (n_instants,)
+        The duality gap after each instant, as in ``OnlineLasso.gap_``.
+    sweeps : array of shape (n_instants,)
+        The sweeps that each instant took.
+    prediction : array of shape (n_samples,)
+        Each row's prediction, by the estimate of ``horizon`` instants before the row's own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distsparse import OnlineLasso
+    >>> X = np.random.default_rng(0).normal(size=(500, 20))
+    >>> trace = OnlineLasso(alpha=0.1).track(X, 2 * X[:, 3] - X[:, 7], rows_per_instant=5)
+    >>> trace.coef.shape, trace.prediction.shape
+    ((100, 20), (500,))
+    >>> np.flatnonzero(trace.coef[-1])
+    array([3, 7])
+    """
 
     coef: Values
     intercept: Values
     gap: Reals
     sweeps: Indices
-    prediction: Values  # each was made by the estimate of ``horizon`` instants before its row's
+    prediction: Values
 
 
 @dataclass(frozen=True)

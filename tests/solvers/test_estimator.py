@@ -1,6 +1,5 @@
 """OnlineLasso as a scikit-learn estimator, and what it does with bad calls."""
 
-import doctest
 import pickle
 import warnings
 
@@ -18,7 +17,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from distsparse import OnlineLasso
-from distsparse.estimator import lasso
 
 
 def expected_failures(estimator):
@@ -36,12 +34,6 @@ def expected_failures(estimator):
 @pytest.mark.filterwarnings('ignore:alpha "auto" keeps few')
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-def test_the_docstring_runs():
-    outcome = doctest.testmod(lasso)
-    assert outcome.attempted
-    assert not outcome.failed
 
 
 def test_a_pipeline_in_a_grid_search():

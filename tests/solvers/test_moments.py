@@ -1,6 +1,5 @@
 """The public Moments, against NumPy's mean and covariance of the same rows."""
 
-import doctest
 import pickle
 import subprocess
 import sys
@@ -14,7 +13,6 @@ from reference import sparse_data
 from sklearn.exceptions import NotFittedError
 
 from distsparse import Moments, OnlineLasso
-from distsparse.solvers.offline import moments as module
 
 
 def assert_are_of(moments, table, weights=None, level=0.0, tolerance=1e-12):
@@ -34,11 +32,6 @@ def table_of(rows, columns, complex_=False, density=1.0):
 
 def frame(*names):
     return pd.DataFrame(table_of(9, len(names)), columns=names)
-
-
-def test_the_example_runs():
-    outcome = doctest.testmod(module)
-    assert (outcome.failed, outcome.attempted > 0) == (0, True)
 
 
 @pytest.mark.parametrize("complex_", [False, True])

@@ -1,6 +1,5 @@
 """lasso_path and PooledLasso, against scikit-learn, optimality conditions and least squares on the rows."""
 
-import doctest
 import pickle
 
 import numpy as np
@@ -16,8 +15,6 @@ from sklearn.model_selection import KFold, LeaveOneGroupOut, TimeSeriesSplit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from distsparse import Moments, OnlineLasso, PooledLasso, lasso_path
-from distsparse.estimator import pooled
-from distsparse.solvers.offline import path
 from distsparse.solvers.offline.moments import centred
 
 EXACT = {"tol": 1e-12, "max_iter": 10**6}
@@ -49,12 +46,6 @@ def assert_is_optimal(X, y, coef, penalties, ridge=0.0, positive=False):
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-@pytest.mark.parametrize("module", [pooled, path])
-def test_the_examples_run(module):
-    outcome = doctest.testmod(module)
-    assert (outcome.failed, outcome.attempted > 0) == (0, True)
 
 
 @pytest.mark.parametrize("case", ["plain", "constant", "duplicate", "scaled", "wide"])

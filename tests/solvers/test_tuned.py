@@ -1,6 +1,5 @@
 """TunedLasso, judged by the truth behind simulated streams, by least squares and by scikit-learn."""
 
-import doctest
 import pickle
 
 import numpy as np
@@ -13,7 +12,6 @@ from sklearn.linear_model import Lasso
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from distsparse import OnlineLasso, TunedLasso
-from distsparse.estimator import tuned
 
 
 def stream(rows=1500, columns=40, seed=0, noise=0.2, complex_=False):
@@ -38,12 +36,6 @@ def covered(lower, upper, y):
 @parametrize_with_checks([TunedLasso()], expected_failed_checks=lambda _: {"check_complex_data": "they are taken"})
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-def test_the_docstring_runs():
-    outcome = doctest.testmod(tuned)
-    assert outcome.attempted
-    assert not outcome.failed
 
 
 @pytest.mark.parametrize("complex_", [False, True])

@@ -39,7 +39,10 @@ class Moments:
 
     It is a value: no method changes it. It holds no row, and its size does not grow with the rows. Get one from
     ``from_rows``, ``load`` or ``OnlineLasso.moments``. ``a + b`` and ``sum([a, b, c])`` are the moments of all
-    their rows together, and are refused if the columns differ.
+    their rows together, and are refused if the columns differ. A column without a name matches any in its place.
+
+    The moments of a model with ``fit_intercept=False`` have no ``mean`` or ``covariance``, and can be fitted only
+    without an intercept.
 
     Attributes
     ----------
@@ -50,6 +53,7 @@ class Moments:
 
     Examples
     --------
+    >>> from distsparse import Moments
     >>> north = Moments.from_rows([[1.0], [2.0]], [10.0, 20.0])
     >>> south = Moments.from_rows([[3.0], [6.0]], [30.0, 60.0])
     >>> both = north + south
@@ -91,10 +95,16 @@ class Moments:
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
             The features, real or complex. There may be no rows. A data frame gives the columns their names.
+            Dates are refused, because their unit varies with their source: convert them to numbers.
         y : array, series or data frame of shape (n_samples,) or (n_samples, n_targets)
             The targets.
         sample_weight : array of shape (n_samples,), or None
             Each row's weight, from 0 up. None gives each the weight 1.
+
+        Returns
+        -------
+        Moments
+            Those of the features, and then of the targets.
         """
         features = checked_features(X)
         return of_rows(checked_rows(features, names_of(X, features.shape[1]), y, sample_weight))
@@ -108,6 +118,11 @@ class Moments:
         path : str or path
             A file from ``save``, a saved model, or a checkpoint. A rank's or a sensor's file has its own rows'
             moments, and a tuned model's has those of its longest memory.
+
+        Returns
+        -------
+        Moments
+            The stored moments. A checkpoint's target has a name only while the run's ``run.json`` lies beside it.
         """
         return read(Path(path))
 
@@ -139,7 +154,7 @@ class Moments:
 
     @property
     def covariance(self) -> Values:
-        """``Σ w conj(u) uᵀ / Σ w``, where u is a row's features and targets, less their mean."""
+        """The matrix ``Σ w conj(u) uᵀ / Σ w``, where u is a row's features and targets, less their mean."""
         self._check_has_mean()
         return self._scatter / (self.weight or 1.0)
 
@@ -150,6 +165,11 @@ class Moments:
         ----------
         factor : float
             A number from 0 to 1, such as ``forgetting ** instants``.
+
+        Returns
+        -------
+        Moments
+            New moments, with the same mean and covariance and a smaller ``weight``.
         """
         if isinstance(factor, bool) or not (isinstance(factor, Real) and 0 <= factor <= 1):
             raise InputError(f"factor multiplies the rows' weights, and must be a number from 0 to 1, not {factor!r}")
@@ -165,6 +185,11 @@ class Moments:
             None keeps the present features, except those that become targets.
         targets : names or numbers, or None
             The new targets, in the same way.
+
+        Returns
+        -------
+        Moments
+            New moments, of the same rows.
         """
         columns, numbers = self._columns.chosen(features, targets)
         shift, offset, scatter = self._shift[numbers], self._offset[numbers], self._scatter[np.ix_(numbers, numbers)]
@@ -177,6 +202,11 @@ class Moments:
         ----------
         comm : mpi4py communicator, or None for one process
             All its ranks make this call. A rank without rows takes its moments from an X of shape (0, n_features).
+
+        Returns
+        -------
+        Moments
+            Those of all ranks' rows together.
         """
         return summed(self, whole_network(comm))
 

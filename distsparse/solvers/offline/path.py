@@ -110,8 +110,16 @@ def lasso_path(
     alphas : int or array
         The penalties, or their number. A number gives a geometric grid, from the least alpha that keeps every
         penalised coefficient at zero down to a thousandth of that.
-    l2, standardize, positive, penalty_factor, fit_intercept
-        As for ``PooledLasso``.
+    l2 : float
+        The weight of the ridge term.
+    standardize : bool
+        Penalise as if every column had unit variance. Coefficients stay in the data's own units.
+    positive : bool
+        Keep the coefficients non-negative. The data must be real.
+    penalty_factor : array of shape (n_features,), or None
+        A factor for each column's penalty. 0 leaves the column unpenalised.
+    fit_intercept : bool
+        Fit an unpenalised constant, which is not returned.
     tol : float
         Each lasso is solved until its gap is at most this. There is a warning if one is not.
 
@@ -126,6 +134,8 @@ def lasso_path(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from distsparse import Moments, lasso_path
     >>> X = np.random.default_rng(0).normal(size=(200, 5))
     >>> alphas, coefs, gaps = lasso_path(Moments.from_rows(X, 3 * X[:, 1] - X[:, 4]), alphas=[5, 2, 0.01])
     >>> coefs.T.round(1) + 0

@@ -26,12 +26,45 @@ _SHORT_MEMORY = 0.5  # This one is advised where the shortest memory keeps winni
 
 @dataclass(frozen=True)
 class TunedTrace:
-    """The results of ``TunedLasso.track``. The first three have one entry an instant, and the others one a row."""
+    """The results of ``TunedLasso.track``.
+
+    For a stream's first 50 rows, the intervals are rough and ``outlier`` is false. Those rows are judged together
+    afterwards.
+
+    Attributes
+    ----------
+    coef : array of shape (n_instants, n_features)
+        The coefficients of the reported model after each instant.
+    intercept : array of shape (n_instants,)
+        Its constant after each instant.
+    forgetting : array of shape (n_instants,)
+        The forgetting factor of the memory that ``coef`` is from.
+    prediction : array of shape (n_samples,)
+        Each row's prediction, by the mixture of ``horizon`` instants before the row's own.
+    lower : array of shape (n_samples,)
+        The lower bound of each prediction's interval.
+    upper : array of shape (n_samples,)
+        The upper bound of each prediction's interval.
+    outlier : array of bool, of shape (n_samples,)
+        Whether each row was judged to be an outlier.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distsparse import TunedLasso
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(300, 5))
+    >>> y = 2 * X[:, 3] + rng.uniform(-0.1, 0.1, size=300)
+    >>> y[200] = 50  # a glitch
+    >>> trace = TunedLasso().track(X, y)
+    >>> np.flatnonzero(trace.outlier)
+    array([200])
+    """
 
     coef: Values
     intercept: Values
-    forgetting: Reals  # the forgetting factor of the memory that ``coef`` is from
-    prediction: Values  # the mixture of ``horizon`` instants before its row's made each
+    forgetting: Reals
+    prediction: Values
     lower: Values
     upper: Values
     outlier: NDArray[np.bool_]
