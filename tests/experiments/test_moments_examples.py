@@ -7,6 +7,7 @@ import pytest
 from processes import ROOT, Mpi
 
 
+@pytest.mark.slow
 def test_lorenz_96_on_three_ranks(processes):
     mpi = Mpi.find("mpich")
     command = [*mpi.command, "-n", 3, sys.executable, "-W", "error", ROOT / "examples" / "lorenz96.py"]

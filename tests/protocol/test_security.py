@@ -102,8 +102,7 @@ def test_unfit_peers_are_turned_away_and_the_run_goes_on(processes, connect):
     future = connect(zmq.DEALER, cluster.address)
     future.send(msgspec.msgpack.encode({"type": "Join", "protocol": 99, "name": ["anything"]}))
     assert "protocol version 99" in codec.from_coordinator(future.recv()).reason
-    while "s1 joined" not in cluster.coordinator.err:
-        assert cluster.coordinator.popen.poll() is None
+    cluster.coordinator.wait_until_it_says("s1 joined")
     stranger("s2.csv", "s1").refused('"s1" is in use')
     write_csv(processes.folder / "other.csv", *cluster.parts[2], names=list("abcdef"))
     stranger("other.csv", "s2").refused("has no column")

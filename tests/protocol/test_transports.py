@@ -1,6 +1,7 @@
 import sys
 
 import pytest
+from cases import slow_case
 from hypothesis import given
 from hypothesis import strategies as st
 from processes import ROOT
@@ -12,7 +13,7 @@ from distsparse.network.topology import Graph, named_edges
 CHECKS = ROOT / "tests" / "support" / "transport_checks.py"
 
 
-@pytest.mark.parametrize("size", [1, 2, 6])
+@pytest.mark.parametrize("size", [slow_case(1), 2, slow_case(6)])
 def test_mpi_conforms(processes, each_mpi, size):
     command = [*each_mpi.command, "-n", size, sys.executable, "-m", "mpi4py", CHECKS]
     assert processes.start_command(*command, environment=each_mpi.environment).end(0).out.count("conforms") == size

@@ -6,6 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from cases import slow_case
 from cluster import distinct_parts
 from numpy.testing import assert_allclose
 from processes import assert_is_lasso, free_port, stacked, values_of, write_csv
@@ -72,7 +73,7 @@ def test_a_dropped_column_costs_no_further_rows(processes, flags):
     ("flags", "first", "second"),
     [
         ([], ["--forgetting", 0.9], ["--forgetting", 0.97]),
-        (["--no-polish", "--tol", 1e-12, "--regret"], ["--forgetting", 0.9], ["--forgetting", 0.97]),
+        slow_case(["--no-polish", "--tol", 1e-12, "--regret"], ["--forgetting", 0.9], ["--forgetting", 0.97]),
         (["--time", "t", "--time-format", "s", "--every", "1s"], ["--forgetting", 0.9], ["--half-life", "20s"]),
     ],
     ids=["catches up", "starts again", "by time"],

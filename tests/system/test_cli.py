@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from cases import on_each_launcher
 from click.testing import CliRunner
 from processes import DISTSPARSE
 from reference import sparse_data
@@ -83,7 +84,7 @@ def test_progress_is_plain_lines_or_on_a_terminal_a_bar(processes):
 
     screen, terminal = pty.openpty()
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
-    command = [*DISTSPARSE, *arguments, "--pace", "150"]
+    command = [*DISTSPARSE, *arguments, "--pace", "300"]
     with subprocess.Popen(command, cwd=processes.folder, stdout=terminal, stderr=terminal, env=environment):
         os.close(terminal)
         shown = b""
@@ -108,7 +109,7 @@ def test_quiet_prints_nothing(processes):
     assert processes.estimate("demo")["truth_error"] < 0.02
 
 
-@pytest.mark.parametrize("level", ["info", "DEBUG"])
+@on_each_launcher("level", ["info", "DEBUG"])
 def test_the_log_traces_every_process(processes, launcher, level):
     sources = processes.write_sources([sparse_data(20, 3)] * 2)
     log = processes.start_sources(sources, "--alpha", 0.1, "--quiet", "--log-level", level, mpi=launcher).end(0).err
@@ -118,6 +119,7 @@ def test_the_log_traces_every_process(processes, launcher, level):
     assert "token" not in log
 
 
+@pytest.mark.slow
 def test_compiling_happens_once_with_a_message(processes):
     sources, fresh = processes.write_sources([sparse_data(20, 4)] * 3), {"NUMBA_CACHE_DIR": str(processes.folder)}
     flags = ["--solver", "dista", "--alpha", 1, "--max-sweeps", 1, "--overwrite"]  # the quickest to compile

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import slow_case
 from cluster import ALPHA, distinct_parts
 from processes import assert_is_lasso, free_port, needs
 
@@ -99,7 +100,9 @@ def figures(estimate, key):
     return [sensor[key] for sensor in estimate["sensors"]]
 
 
-@pytest.mark.parametrize(("flags", "odd", "past"), [([], "north", 0), (["--fusion"], "east", 0), ([], "west", YEAR)])
+@pytest.mark.parametrize(
+    ("flags", "odd", "past"), [([], "north", 0), slow_case(["--fusion"], "east", 0), slow_case([], "west", YEAR)]
+)
 def test_one_sensors_stamps_that_are_ahead_for_a_while_are_skipped(plant, flags, odd, past):
     errors = dict.fromkeys(NAMES, -past)
     plant.start(*STAMPED, *flags).run_until_it_learns(errors)
@@ -114,7 +117,7 @@ def test_one_sensors_stamps_that_are_ahead_for_a_while_are_skipped(plant, flags,
     assert "taken as data" not in plant.ended.err
 
 
-@pytest.mark.parametrize("error", [YEAR, -YEAR])
+@pytest.mark.parametrize("error", [YEAR, slow_case(-YEAR)])
 def test_a_host_whose_clock_is_wrong_for_a_while_does_not_move_the_run(plant, error):
     plant.start(*BY_ARRIVAL).run_until_it_learns()
     plant.processes.wait_for_rows(len(plant.counting))  # A row that is still in its pipe would get the wrong stamp.
@@ -131,7 +134,7 @@ def test_a_host_whose_clock_is_wrong_for_a_while_does_not_move_the_run(plant, er
     assert f"the clock of north's host is 365 days {'ahead of' if error > 0 else 'behind'}" in plant.ended.err
 
 
-@pytest.mark.parametrize("error", [-YEAR, YEAR])
+@pytest.mark.parametrize("error", [-YEAR, slow_case(YEAR)])
 def test_a_true_gap_costs_no_row_although_the_coordinators_clock_is_wrong(plant, error):
     plant.set_clock("coordinator", error)
     plant.start(*STAMPED).run_until_it_learns(dict.fromkeys(NAMES, -3 * HOUR))

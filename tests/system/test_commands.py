@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from cases import slow_case
 from cluster import ALPHA, Cluster, distinct_parts
 from processes import assert_is_lasso, assert_is_near_lasso, write_csv
 from reference import pooled_lasso
@@ -45,7 +46,9 @@ def test_a_running_run_forgets_one_sensor_and_retires_another(processes, launche
     assert_is_lasso(estimate, [without_first(parts[0], forgotten), parts[2]], ALPHA)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--sensor-intercepts", "--regret"]], ids=str)
+@pytest.mark.parametrize(
+    "flags", [[], slow_case(["--fusion"]), slow_case(["--sensor-intercepts", "--regret"])], ids=str
+)
 def test_a_wild_reading_is_forgotten_back_to_a_checkpoint_by_its_stamp(processes, flags):
     """Each resume adds a day of rows, and leaves a checkpoint. Old rows age as if nothing had happened."""
     parts = distinct_parts(2, 8 * 24)

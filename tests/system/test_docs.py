@@ -7,6 +7,7 @@ import sys
 import click
 import msgspec
 import pytest
+from cases import slow_case
 from processes import ROOT, Mpi, free_port
 
 from distsparse.cli.main import distsparse
@@ -44,7 +45,15 @@ def run_blocks(processes, text):
             assert matches(shown, printed), f"The output of\n{code}\nis shown as\n{shown}\nbut is\n{printed}"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        page if page.stem in ("README", "tutorial") else slow_case(page)
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+    ids=lambda page: page.name,
+)
 def test_its_blocks_run_in_order(processes, page):
     run_blocks(processes, page.read_text())
 

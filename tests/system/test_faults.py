@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+from cases import slow_case
 from cluster import ALPHA, TIMEOUT, Cluster
 from numpy.testing import assert_allclose
 from processes import free_port, stacked, wait_for
@@ -49,7 +50,7 @@ def test_the_others_go_on_without_a_lost_sensor(processes, victim, fault):
     assert "pooled rows" not in summary
 
 
-@pytest.mark.parametrize("phase", PHASE_LENGTHS)
+@pytest.mark.parametrize("phase", ["first", slow_case("second")])
 @pytest.mark.parametrize(("flag", "instants"), [("--no-blocks", 1), ("--blocks", 256)])
 def test_a_death_in_the_middle_of_an_instant_or_a_block(processes, phase, flag, instants):
     cluster = Cluster(processes, sensors=4, rows=max(1000, 12 * instants))
@@ -62,7 +63,9 @@ def test_a_death_in_the_middle_of_an_instant_or_a_block(processes, phase, flag, 
     cluster.assert_ends_without(1)
 
 
-@pytest.mark.parametrize("flags", [["--checkpoint-every", 0.1], ["--no-checkpoint"], ["--fusion"]], ids=str)
+@pytest.mark.parametrize(
+    "flags", [["--checkpoint-every", 0.1], slow_case(["--no-checkpoint"]), slow_case(["--fusion"])], ids=str
+)
 def test_a_restarted_sensor_counts_again_once(processes, flags):
     cluster = Cluster(processes, rows=1000).start(*flags)
     cluster.wait_for_instant()

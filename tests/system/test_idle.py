@@ -8,6 +8,7 @@ import urllib.request
 
 import psutil
 import pytest
+from cases import slow_case
 from cluster import ALPHA, TIMEOUT, Cluster
 from processes import assert_is_lasso, free_port, wait_for
 
@@ -57,7 +58,7 @@ def files_of(folder):
 
 @pytest.mark.parametrize(
     "flags",
-    [BY_COUNT, BY_ARRIVAL, ["--fusion", *BY_ARRIVAL], ["--keep-lost", "--topology", "ring"]],
+    [BY_COUNT, slow_case(BY_ARRIVAL), ["--fusion", *BY_ARRIVAL], slow_case(["--keep-lost", "--topology", "ring"])],
     ids=lambda flags: " ".join(flags) or "by count",
 )
 def test_an_idle_run_sends_and_writes_nothing_until_a_row_comes(processes, hosts, flags):
@@ -77,7 +78,7 @@ def test_an_idle_run_sends_and_writes_nothing_until_a_row_comes(processes, hosts
     run.finish()
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@pytest.mark.parametrize("flags", [[], slow_case(["--fusion"])], ids=["network", "fusion"])
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_sleeping_sensor_that_dies_is_noticed(processes, fault, flags):
     run = Piped(processes, rows=40).begin(*flags)

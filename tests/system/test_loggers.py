@@ -5,6 +5,7 @@ import shlex
 
 import numpy as np
 import pytest
+from cases import on_each_launcher
 from numpy.testing import assert_allclose
 from processes import assert_is_lasso, wait_for
 from reference import sparse_data
@@ -27,7 +28,7 @@ def pasted(text, start):
     return shlex.split(warning.rpartition("pass ")[2])
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@on_each_launcher("flags", [[], ["--fusion"]], ids=["network", "fusion"])
 def test_a_gap_code_late_in_one_source(processes, launcher, flags):
     spoiled = X.copy()
     spoiled[2990:2994, 1] = -7999

@@ -34,6 +34,7 @@ def test_sums_and_votes_are_few_even_with_a_report_at_each_instant(processes, me
     assert max(float(line["gap"]) for line in lines[100:]) <= 1e-4
 
 
+@pytest.mark.slow
 def test_dista_works_on_the_stations(processes, measured, mpi):
     flags = [*FLAGS, "--solver", "dista", "--topology", "grid", "--rows-per-instant", 1000]
     estimate = processes.run_sources(sorted(measured.glob("beijing/*.csv")), *flags, mpi=mpi)

@@ -8,6 +8,7 @@ import signal
 
 import numpy as np
 import pytest
+from cases import on_each_launcher
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import split, stacked, values_of
 from reference import optimality_violation, pooled_lasso, sparse_data
@@ -42,7 +43,7 @@ def predictions(processes, *arguments):
     return list(csv.DictReader(io.StringIO(ended.out))), ended.err
 
 
-@pytest.mark.parametrize("complex_", [False, True])
+@on_each_launcher("complex_", [False, True])
 def test_refit(processes, launcher, complex_):
     parts = split(*sparse_data(sum(LENGTHS), 12, complex_=complex_, correlation=0.4, offset=3), LENGTHS)
     flags = ["--alpha", 0.005, "--refit", "--topology", "line"]
@@ -65,7 +66,7 @@ def test_a_finished_run_can_be_refitted_and_says_what_is_certified(processes):
     assert_allclose(values_of(processes.estimate()), pruned_refit(*stacked(parts), np.flatnonzero(before["coef"])))
 
 
-@pytest.mark.parametrize(("flags", "forgetting"), [([], 1), (["--no-blocks"], 0.99), (["--fusion"], 0.99)], ids=str)
+@on_each_launcher(("flags", "forgetting"), [([], 1), (["--no-blocks"], 0.99), (["--fusion"], 0.99)])
 def test_sensor_intercepts_are_free_indicator_columns(processes, launcher, flags, forgetting):
     parts = with_offsets()
     flags = [*flags, "--alpha", 0.05, "--sensor-intercepts", "--forgetting", forgetting]

@@ -5,6 +5,7 @@ import signal
 import sys
 
 import pytest
+from cases import slow_case
 from cluster import ALPHA, distinct_parts
 from processes import DISTSPARSE, ROOT, Mpi, assert_is_lasso, split, wait_for
 from reference import sparse_data
@@ -13,7 +14,9 @@ PARTS = distinct_parts(2, 600)
 SLOWLY = ["--alpha", ALPHA, "--pace", 4]
 
 
-@pytest.mark.parametrize(("name", "size"), [("mpich", 1), ("mpich", 2), ("mpich", 3), ("mpich", 5), ("openmpi", 2)])
+@pytest.mark.parametrize(
+    ("name", "size"), [slow_case("mpich", 1), slow_case("openmpi", 2), ("mpich", 3), slow_case("mpich", 5)]
+)
 def test_the_estimator_across_ranks(processes, name, size):
     mpi = Mpi.find(name)
     # Through mpi4py's runner and with -x, so that one rank's failure ends them all.
@@ -91,7 +94,7 @@ def saved_instants(processes):
     return [{int(path.name.split(".")[3]) for path in folder.glob(f"{name}.*[0-9].npz")} for name in ("s1", "s2")]
 
 
-@pytest.mark.parametrize("way", ["SIGUSR1 to mpirun", "Ctrl-C to --transport mpi"])
+@pytest.mark.parametrize("way", ["SIGUSR1 to mpirun", slow_case("Ctrl-C to --transport mpi")])
 def test_open_mpi_stops_with_a_checkpoint_that_takes_seconds(processes, way):
     mpi, sources = Mpi.find("openmpi"), processes.write_sources(PARTS)
     slow_disk = "import time, distsparse.base.files as files; files.sync_file = lambda stream: time.sleep(1)"
@@ -111,7 +114,7 @@ def test_open_mpi_stops_with_a_checkpoint_that_takes_seconds(processes, way):
     assert_is_lasso(processes.run_sources(sources, "--alpha", ALPHA, "--resume"), PARTS, ALPHA)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@pytest.mark.parametrize("flags", [[], slow_case(["--fusion"])], ids=["network", "fusion"])
 def test_a_stopped_run_names_the_checkpoint_that_is_on_disk(processes, mpi, flags):
     sources = processes.write_sources(PARTS)
 

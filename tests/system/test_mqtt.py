@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 import pytest
 from broker import Broker, messages_of
+from cases import slow_case
 from cluster import ALPHA, distinct_parts
 from processes import assert_is_near_lasso, free_port, wait_for
 
@@ -202,7 +203,7 @@ def test_a_sensor_on_mqtt_waits_for_its_coordinator_to_come_back(processes, brok
     assert_is_near_lasso(processes.wait_for_rows(600), PARTS[:1], ALPHA)
 
 
-@pytest.mark.parametrize("odd", ["booting", "1970-01-01T00:00:05Z", 12])
+@pytest.mark.parametrize("odd", [slow_case("booting"), slow_case("1970-01-01T00:00:05Z"), 12])
 def test_an_odd_first_stamp_costs_only_its_own_row(processes, broker, odd):
     flags = ["--time", "t", "--every", "1s", "--resume"]
 
@@ -236,7 +237,12 @@ def test_one_stamp_that_is_ahead_closes_no_interval(processes, broker):
 
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--fusion"], ["--keep-lost"], ["--keep-lost", "--every", "100ms", "--sensor-intercepts"]],
+    [
+        [],
+        slow_case(["--fusion"]),
+        ["--keep-lost"],
+        slow_case(["--keep-lost", "--every", "100ms", "--sensor-intercepts"]),
+    ],
     ids=str,
 )
 def test_a_sensor_comes_back_with_an_empty_disk(processes, broker, flags):

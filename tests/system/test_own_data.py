@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import psutil
 import pytest
+from cases import on_each_launcher
 from numpy.testing import assert_allclose
 from processes import DISTSPARSE, Processes, assert_is_lasso, split, values_of, wait_for
 from reference import sparse_data
@@ -27,7 +28,7 @@ def refusal(processes, launcher, south, *flags):
     return ended
 
 
-@pytest.mark.parametrize(
+@on_each_launcher(
     ("south", "flags", "words"),
     [
         (None, [], ["south.csv: No such file"]),
@@ -60,7 +61,7 @@ def earlier(tmp_path_factory, compiled):
     return results_in(processes.folder)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@on_each_launcher("flags", [[], ["--fusion"]], ids=["network", "fusion"])
 def test_text_late_in_a_file_ends_the_job(processes, launcher, flags):
     refusal(processes, launcher, LONG + "1,calm,3\n", *flags).refused('south.csv, line 100004: "calm" in column wind')
     assert not processes.estimate()["finished"]
@@ -155,7 +156,7 @@ def writer_of(path):
     return wait_for(opened)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@on_each_launcher("flags", [[], ["--fusion"]], ids=["network", "fusion"])
 def test_a_quiet_pipe_stalls_nobody_and_is_not_taken_for_dead(processes, launcher, flags):
     parts = split(*sparse_data(40, 2), (20, 20))
     busy_lines, quiet_lines = (lines_of(*part) for part in parts)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from cases import on_each_launcher
 from cluster import distinct_parts
 from numpy.testing import assert_allclose
 from processes import assert_is_lasso, values_of, wait_for, write_csv
@@ -65,7 +66,7 @@ def assert_ends_as_if_uninterrupted(processes, sources, flags, mpi=None):
     assert instants == sorted(set(instants))
 
 
-@pytest.mark.parametrize(
+@on_each_launcher(
     ("solver", "victim"),
     [
         ("parallel", "sensor"),
@@ -96,7 +97,7 @@ def test_a_kill_in_the_middle_of_a_write(processes, sources, mpi):
     assert not list((processes.folder / "results" / "checkpoint").glob(".*"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
+@on_each_launcher("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
 def test_a_signal_leaves_results_a_checkpoint_and_no_process(processes, sources, launcher, number):
     ended = interrupt(processes, sources, "--alpha", 0.1, "--checkpoint-every", 1000, mpi=launcher, number=number)
     estimate = processes.estimate()

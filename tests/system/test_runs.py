@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import reference
+from cases import on_each_launcher, slow_case
 from numpy.testing import assert_allclose
 from processes import ROOT, Mpi, assert_is_lasso, free_port, split, stacked, values_of
 from reference import optimality_violation, sparse_data
@@ -28,7 +29,7 @@ def uneven_parts(lengths=(120, 45, 0, 80), **options):
     return [(X + k, y) for k, (X, y) in enumerate(parts)]
 
 
-@pytest.mark.parametrize("topology", EDGES)
+@on_each_launcher("topology", EDGES)
 def test_parallel_ends_at_the_pooled_lasso(processes, launcher, topology):
     parts, flags = uneven_parts(), ["--config", READY / f"{topology}.toml"]
     estimate = processes.run_sources(processes.write_sources(parts), "--alpha", 0.1, *flags, mpi=launcher)
@@ -39,7 +40,7 @@ def test_parallel_ends_at_the_pooled_lasso(processes, launcher, topology):
     assert len({sensor["pid"] for sensor in estimate["sensors"]}) == 4
 
 
-@pytest.mark.parametrize("topology", EDGES)
+@on_each_launcher("topology", EDGES)
 def test_every_dista_node_equals_the_paper(processes, launcher, topology):
     parts, edges = uneven_parts((30, 12, 0, 21)), [(int(a), int(b)) for a, b in EDGES[topology].split()]
     flags = ["--config", READY / f"{'dista-ring' if topology == 'ring' else topology}.toml"]
@@ -59,14 +60,14 @@ def test_dista_by_a_time_budget(processes, launcher):
     assert_allclose(estimate["coef"], reference.pooled_lasso(*stacked(parts), 0.05)[0], atol=0.1)
 
 
-@pytest.mark.parametrize("config", ["ring", "fusion"])
+@pytest.mark.parametrize("config", ["ring", slow_case("fusion")])
 def test_open_mpi_runs_too(processes, config):
     parts, flags = uneven_parts(), ["--config", READY / f"{config}.toml"]
     estimate = processes.run_sources(processes.write_sources(parts), "--alpha", 0.1, *flags, mpi=Mpi.find("openmpi"))
     assert_is_lasso(estimate, parts, 0.1)
 
 
-@pytest.mark.parametrize("solver", ["parallel", "coordinate", "ist", "douglas-rachford", "newton"])
+@on_each_launcher("solver", ["parallel", "coordinate", "ist", "douglas-rachford", "newton"])
 def test_the_fusion_centre_runs_each_solver(processes, launcher, solver):
     parts = uneven_parts((60, 25))
     flags = ["--fusion", "--solver", solver, "--alpha", 0.1, "--tol", 1e-12, "--max-sweeps", 10**5, "--no-polish"]
@@ -74,7 +75,7 @@ def test_the_fusion_centre_runs_each_solver(processes, launcher, solver):
     assert_is_lasso(estimate, parts, 0.1)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=str)
+@on_each_launcher("flags", [[], ["--fusion"]])
 def test_the_reported_path_and_metrics_are_the_papers(processes, launcher, flags):
     X, y = sparse_data(90, 6)
     sources = processes.write_sources([(X[k::3], y[k::3]) for k in range(3)])
@@ -109,7 +110,7 @@ def test_the_reported_path_and_metrics_are_the_papers(processes, launcher, flags
     assert estimate["regret"] == float(metrics[-1]["regret"])
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--adaptive"]], ids=str)
+@on_each_launcher("flags", [[], ["--fusion"], ["--adaptive"]])
 def test_complex_sources_beside_a_real_one(processes, launcher, flags):
     parts = [*uneven_parts((100, 60), complex_=True), sparse_data(20, 8, seed=1)]
     flags = [*flags, "--alpha", 0.1, "--standardize"]
@@ -133,8 +134,7 @@ def test_a_coordinator_and_its_sensors_start_in_any_order(processes):
     parts, address = uneven_parts((50, 30, 40)), f"tcp://127.0.0.1:{free_port()}"
     first, *others = processes.write_sources(parts)
     early = processes.start("sensor", first, "--connect", address, "--name", "node-10")
-    while "connecting" not in early.err:
-        assert early.popen.poll() is None
+    early.wait_until_it_says("connecting")
     flags = ["--sensors", 3, "--alpha", 0.1, "--topology", "line", "--rows-per-instant", 4]
     coordinator = processes.start("coordinator", "--bind", address, *flags)
     late = [processes.start("sensor", source, "--connect", address, "--name", f"node-{source[1]}") for source in others]
@@ -158,7 +158,7 @@ def test_the_command_that_simulate_prints_runs_and_follows_the_truth(processes, 
     ("flags", "advice"),
     [
         ([], "--fusion would send only its rows"),
-        (["--rows-per-instant", 20], None),
+        slow_case(["--rows-per-instant", 20], None),
         (["--fusion"], None),
         (["--fusion", "--rows-per-instant", 100], "without --fusion it would keep its rows"),
         (["--solver", "dista", "--alpha", 0.1, "--max-sweeps", 5], "--rows-per-instant 10 would send"),

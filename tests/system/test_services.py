@@ -19,6 +19,7 @@ import platformdirs
 import psutil
 import pytest
 from broker import program as mosquitto
+from cases import on_each_launcher
 from cluster import distinct_parts
 from processes import ROOT, free_port, needs, wait_for
 
@@ -177,7 +178,7 @@ def broken_numba(processes):
     return {"PYTHONPATH": f"{package.parent}{os.pathsep}{ROOT}", "NUMBA_CACHE_DIR": str(package.parent)}
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=str)
+@on_each_launcher("flags", [[], ["--fusion"]])
 def test_a_run_that_cannot_compile_names_the_cause(processes, broken_numba, launcher, flags):
     environment = {**broken_numba, **(launcher.environment if launcher else {})}
     sources = processes.write_sources(distinct_parts(2, 20))

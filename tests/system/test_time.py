@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from cases import on_each_launcher
 from numpy.testing import assert_allclose
 from processes import assert_is_lasso, values_of
 from reference import pooled_lasso
@@ -28,7 +29,7 @@ def write(processes, frames, **options):
 
 
 @pytest.mark.parametrize("average", [False, True], ids=["rows", "means"])
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@on_each_launcher("flags", [[], ["--fusion"]], ids=["network", "fusion"])
 def test_the_result_is_the_lasso_with_the_stamps_weights(processes, launcher, flags, average):
     flags = [*AGED, *flags, *(["--average"] if average else []), "--report-every", 1]
     estimate = processes.run_sources(write(processes, FRAMES), *flags, mpi=launcher)
@@ -132,7 +133,7 @@ def test_predictions_come_in_order_of_time_with_their_rows(processes):
     assert_allclose(pd.read_csv(processes.folder / "p.csv")["prediction"], expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@on_each_launcher("flags", [[], ["--fusion"]], ids=["network", "fusion"])
 def test_weights(processes, launcher, flags):
     frames = [frame.assign(w=np.arange(len(frame)) % 5 * (k + 0.5)) for k, frame in enumerate(FRAMES)]
     estimate = processes.run_sources(write(processes, frames), *AGED, "--weights", "w", *flags, mpi=launcher)
