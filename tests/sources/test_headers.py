@@ -129,10 +129,18 @@ def test_a_position_is_not_taken_for_a_name(file):
 @pytest.mark.parametrize(
     ("text", "notice", "extra_rows"),
     [
-        ("400,410,420\n" + rows("{a},{b},{y}"), "if its numbers name the columns, pass --header 1", 1),
-        ("site,10,50,100\n" + rows("north,{a},{b},{y}"), "if its numbers name the columns, pass --header 1", 1),
+        ("400,410,420\n" + rows("{a},{b},{y}"), "if its numbers name the columns, start over with --header 1", 1),
+        (
+            "site,10,50,100\n" + rows("north,{a},{b},{y}"),
+            "if its numbers name the columns, start over with --header 1",
+            1,
+        ),
         ("time,a,b,y\nheight,2,10,50\n" + rows("{t},{a},{b},{y}"), "line 2 has no time stamp", 0),
-        ("Device,PZEM-004T,Kitchen\nV,A,W\n" + rows("{a},{b},{y}"), "if it names the columns, pass --header 2", 0),
+        (
+            "Device,PZEM-004T,Kitchen\nV,A,W\n" + rows("{a},{b},{y}"),
+            "if it names the columns, start over with --header 2",
+            0,
+        ),
         ("unsynced,10.5,8.5,20.5\n" + rows("{t},{a},{b},{y}"), "line 1 is taken for a row", 1),
         ("a,b,y\n" + rows("{k},{a},{b},{y}", first=140), "the first column has no name", 0),
         (
@@ -227,7 +235,7 @@ def test_rows_from_before_the_clock_was_set_are_rows(file):
 
 def test_sizes_above_counts_are_pointed_out(file):
     counts = np.random.default_rng(0).poisson([900, 30, 2], (50, 3))
-    assert "pass --header 1" in read(saved(file, "0.3,1.0,2.5\n" + rows("{a},{b},{y}", counts))).notices[0]
+    assert "with --header 1" in read(saved(file, "0.3,1.0,2.5\n" + rows("{a},{b},{y}", counts))).notices[0]
 
 
 def test_unquoted_row_names_between_spaces_need_a_name_or_the_line(file):

@@ -81,7 +81,8 @@ class StampedSource(SourceFilter):
             return rows, InUtc(written, written, written)
         times = InUtc(*(np.where(is_local, utc, written) for utc in in_utc(written, self._zone)))
         if (is_skipped := times.first > times.second).any():
-            text = f"clocks in {self._zone} skip this time; if the logger keeps one offset, give that to --timezone"
+            cure = "if the logger keeps one offset, start over, and give that to --timezone"
+            text = f"clocks in {self._zone} skip this time; {cure}"
             self._tell_once("skipped", rows.take(is_skipped), text)
         rows.keys[:, STAMP] = times.first
         return rows, times

@@ -243,7 +243,8 @@ def _notices(table: Table, head: list[Row], body: list[Row], columns: list[Colum
         if table.rows[0].index < body[0].index:
             notices.append(f"the text above line {line} is taken for a title, so columns are named 1, 2, ...")
         if not was_told and (table.lacks_stamp(body[0]) or looks_like_labels(table, body[0], share=0.5)):
-            notices.append(f"line {line} is taken for a row; if its numbers name the columns, pass --header {line}")
+            cure = f"start over with --header {line}"
+            notices.append(f"line {line} is taken for a row; if its numbers name the columns, {cure}")
         return notices
     header = head[0]
     if above := [row for row in table.rows if row.index < header.index and table.is_data(row)]:
@@ -252,7 +253,7 @@ def _notices(table: Table, head: list[Row], body: list[Row], columns: list[Colum
         )
     if len(head) == 2 and header.index not in table.vouched and could_be_names(head[1]):
         line = head[1].index + 1
-        notices.append(f"line {line} is taken for units; if it names the columns, pass --header {line}")
+        notices.append(f"line {line} is taken for units; if it names the columns, start over with --header {line}")
     for row in head[1:]:
         if table.has_readings(row):
             notices.append(f"line {row.index + 1} has no time stamp, so it is left out as a part of the header")

@@ -307,7 +307,8 @@ class TextReader:
             raise _LayoutError(self._lines.where, number, f"{cause}; name it in the header")
         cause = (
             f"column {name} was left out because it starts with words, but here it holds {_quoted(cell)}; "
-            f"if the words mark missing cells, name them with --missing, or else pass --ignore {_quoted(name)}"
+            f"if the words mark missing cells, start over and name them with --missing, or else pass --ignore "
+            f"{_quoted(name)}"
         )
         if column in self._layout.marker_columns:
             raise _LayoutError(self._lines.where, number, cause)
