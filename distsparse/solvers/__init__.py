@@ -1,6 +1,6 @@
-"""The algorithms, and the learners through which an estimator or a sensor uses them.
+"""The algorithms. They see the network only as "sum this" and "swap with my neighbours".
 
-learner.py has the interfaces, and factory.py picks the learner. Most solvers share the one in pooled.py, which drives
+learner.py has the interfaces, and factory.py picks a learner. Most solvers share the one in pooled.py, which drives
 the compiled engine (engine.py, instant.py, blocks.py). A solver is then only the rule that proposes the next estimate:
 
 - parallel.py is the default. On correlated columns it is helped by curvature.py, spans.py and joint_response.py.

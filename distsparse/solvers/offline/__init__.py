@@ -2,7 +2,7 @@
 
 The package has four parts:
 
-- ``Moments`` is in moments.py. It is made by rows.py, named by columns.py and saved by storage.py.
+- ``Moments`` is in moments.py. It is made by rows.py and summing.py, named by columns.py and saved by storage.py.
 - path.py solves the lassos of one set of moments, by newton_path.py for real data and engine_path.py for complex.
 - fitting.py makes a model from the moments of all columns, with folds.py to choose alpha and refitting.py to refit.
 - row_fitting.py makes the same model from the rows, without the whole Gram matrix. It gives path.py only the moments of

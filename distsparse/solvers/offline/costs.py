@@ -15,7 +15,8 @@ from distsparse.network.communicator import failing_together
 from distsparse.network.protocol import Network
 from distsparse.solvers.memory import fits, shortage
 from distsparse.solvers.offline.fitting import Recipe
-from distsparse.solvers.offline.rows import SUMMING_MATRICES, CheckedRows, multiplications, stored_entries
+from distsparse.solvers.offline.rows import CheckedRows, is_sparse
+from distsparse.solvers.offline.summing import SUMMING_MATRICES, multiplications
 
 FIRST_COLUMNS = 100  # the first working set has at most this many columns that have a penalty
 
@@ -50,8 +51,8 @@ class Budget:
     def __init__(self, rows: CheckedRows, recipe: Recipe, n_folds: int, network: Network) -> None:
         features, self._network = rows.features, network
         self._width, n_targets = features.shape[1], rows.targets.shape[1]
-        is_sparse, entries = not isinstance(features, np.ndarray), stored_entries(features)
-        reading = entries * (_READING_SPARSE if is_sparse else _READING)
+        entries = int(features.size)  # of a sparse matrix, this counts only the stored ones
+        reading = entries * (_READING_SPARSE if is_sparse(features) else _READING)
         is_complex = "c" in (features.dtype.kind, rows.targets.dtype.kind)
         totals = np.array([len(rows.weights), entries, reading, multiplications(features), is_complex], float)
         network.sum(totals)

@@ -26,7 +26,8 @@ from distsparse.solvers.archive import Archive, open_archive
 from distsparse.solvers.learner import Learner
 from distsparse.solvers.offline import storage
 from distsparse.solvers.offline.columns import Choice, Columns, all_named
-from distsparse.solvers.offline.rows import CheckedRows, checked_features, checked_rows, names_of, sum_rows
+from distsparse.solvers.offline.rows import CheckedRows, checked_features, checked_rows, names_of
+from distsparse.solvers.offline.summing import sum_rows
 from distsparse.solvers.sensor_means import SensorMeans
 
 if TYPE_CHECKING:
