@@ -86,7 +86,7 @@ class CoordinatorProcess:
         self._hub, self._context = hub, self._new_context(hub, spans_hosts)
         self._coordinator = Coordinator(self._context, self._size, self._members)
         self._recorder = Recorder(config, self._folder, self._terminal, self._clock, hub.transport, resumes)
-        self._commands = Commands(self._folder, config.run, self._warn, self._clock)
+        self._commands = Commands(self._folder, config.run, self._recorder.warn, self._clock)
         with contextlib.ExitStack() as stack:
             stack.callback(self._dismiss_after_crash)
             if config.serve is not None:
@@ -104,7 +104,7 @@ class CoordinatorProcess:
                     self._handle(revoked)
                 received = hub.receive(_TICK_SECONDS)
                 for text in warnings():
-                    self._warn(text)
+                    self._recorder.warn(text)
                 if interruption.requested:
                     self._handle(events.StopRequested())
                 if received is None:
@@ -122,9 +122,6 @@ class CoordinatorProcess:
                 except USER_ERRORS as error:
                     self._handle(self._stop_for(error))
             return self._recorder.close(self._exit.finished, self._exit.failure or self._failure)
-
-    def _warn(self, text: str) -> None:
-        self._recorder.carry_out(events.Warn(text))
 
     def _new_context(self, hub: Hub, spans_hosts: bool) -> Context:
         landmark = self._folder.nearest_existing().absolute()
