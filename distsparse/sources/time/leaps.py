@@ -2,6 +2,9 @@
 
 One sensor cannot tell a wrong clock from a true gap in its data. The coordinator can, since it hears all sensors and
 knows their hosts' clocks; nodes/coordinator/leaps.py has its rules. A step is no leap if that much time has passed.
+
+Two rules need no coordinator, and so also hold without this guard. Before it, wild.py sets aside one or two stamps far
+from the rest. After it, intervals.py keeps one row that is ahead by less than a leap from closing the intervals before.
 """
 
 import math
