@@ -70,7 +70,7 @@ def _submit(path: Path, action: Literal["retire", "forget"], name: str | None, s
         check_going_back(folder, record, name, stamp)
     identity = f"{time.time_ns():020d}-{secrets.token_hex(4)}"  # These sort in the order of the commands.
     command = Command(identity, action, name, stamp, after_finish=record.finished)
-    request = requests.submit(folder, folder.read_manifest(), command)
+    request = requests.submit(folder, record, command)
     deadline = time.monotonic() + (_PATIENCE if record.state == "running" else 0)
     while request.exists() and time.monotonic() < deadline:
         time.sleep(0.05)

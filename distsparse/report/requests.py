@@ -24,12 +24,13 @@ class _Request(msgspec.Struct):
     command: Command
 
 
-def submit(folder: Folder, manifest: Manifest, command: Command) -> Path:
+def submit(folder: Folder, record: RunRecord, command: Command) -> Path:
     """Check a command and leave it for the coordinator. Return its file, which is gone once it has taken effect."""
+    manifest = folder.read_manifest()  # After a kill it may have commands that the record lacks.
     check(command, manifest, pending(folder, manifest))
-    if command.action == "forget" and folder.estimate.exists():
+    if command.action == "forget":
         # A resumed run may go back to a checkpoint, and rewrite its record, before the command takes effect.
-        command = msgspec.structs.replace(command, reached=reached_by(command, folder.read_record()))
+        command = msgspec.structs.replace(command, reached=reached_by(command, record))
     path = _path(folder, command)
     with writing(path.parent):
         make_folder(path.parent)

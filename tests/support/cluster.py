@@ -58,7 +58,7 @@ class Operator:
         if action == "forget":
             self._seen = {one["name"]: one["rows"] for one in estimate["sensors"] if is_for_all or one["name"] == name}
         folder = Folder(self._processes.folder / "results")
-        requests.submit(folder, folder.read_manifest(), Command(action, action, None if is_for_all else name, since))
+        requests.submit(folder, folder.read_record(), Command(action, action, None if is_for_all else name, since))
         self._given.append((action, name))
         self._log.append(action)
 

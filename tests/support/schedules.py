@@ -235,7 +235,7 @@ class Schedule:
         if action == "forget":
             self.judge.expect_forgetting(folder.read_record(), name, since)
         _log.info("%s %s since %s", action, name, since)
-        requests.submit(folder, folder.read_manifest(), Command(str(len(self.faults)), action, name, since))
+        requests.submit(folder, folder.read_record(), Command(str(len(self.faults)), action, name, since))
         self.faults.append(action)
         self.disturb()
 
