@@ -138,7 +138,7 @@ class RabbitMq(Clients):
         (folder / "plugins").write_text("[rabbitmq_mqtt].\n")
         settings = ["listeners.tcp = none", f"mqtt.listeners.tcp.1 = 127.0.0.1:{self.port}"]
         settings += ["distribution.listener.interface = 127.0.0.1", "disk_free_limit.absolute = 1MB"]
-        (folder / "rabbitmq.conf").write_text("\n".join([*settings, ""]))
+        self._settings, self._file = settings, folder / "rabbitmq.conf"
         # Erlang would start a port mapper that outlives the test, and keep every core busy while it waits.
         erlang = "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1} +S 1 +sbwt none +sbwtdcpu none"
         variables = {
@@ -150,7 +150,7 @@ class RabbitMq(Clients):
             "RABBITMQ_NODENAME": "test@localhost",
             "RABBITMQ_DIST_PORT": free_port(),
             "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": f"{erlang} +sbwtdio none",
-            "RABBITMQ_CONFIG_FILE": folder / "rabbitmq.conf",
+            "RABBITMQ_CONFIG_FILE": self._file,
             "RABBITMQ_CONF_ENV_FILE": folder / "none",
             "RABBITMQ_ENABLED_PLUGINS_FILE": folder / "plugins",
             "RABBITMQ_MNESIA_BASE": folder / "data",
@@ -160,7 +160,8 @@ class RabbitMq(Clients):
         processes.start_command(epmd, environment=self._environment)
         wait_for(lambda: _listens(epmd_port))
 
-    def start(self):
+    def start(self, *for_this_time):
+        self._file.write_text("\n".join([*self._settings, *for_this_time, ""]))
         self.process = self.processes.start_command(self._server, environment=self._environment)
         wait_for(lambda: _listens(self.port), limit=240, explain=lambda: self.process.err, pause=0.2)
         return self

@@ -1,6 +1,7 @@
 """Lost packets between a sensor and its broker, brokers with limits, and RabbitMQ."""
 
 import json
+import re
 import signal
 
 import numpy as np
@@ -275,3 +276,9 @@ def test_rabbitmq(processes):
     assert processes.wait_for_rows(130)["sensors"][0]["lost_rows"] == 0
     wait_for(lambda: broker.retained("model")["instants"] == 130)
     assert not any(words in said + job.err for words in ("dropped", "missing", "unknown number", "retained"))
+
+    setting = re.search(r"expire after 86,400 s.* raise that limit \(RabbitMQ's (.*)\)", job.err)[1]
+    broker.process.signal(signal.SIGTERM)
+    broker.process.end()
+    broker.start(f"{setting} = 604800")
+    job.wait_until_it_says("expire after 604,800 s")

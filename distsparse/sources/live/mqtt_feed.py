@@ -182,7 +182,7 @@ class MqttFeed(Feed):
         if (seconds := getattr(granted, "SessionExpiryInterval", _NEVER_EXPIRES)) < _NEVER_EXPIRES:
             self._warn_once(
                 f"the broker lets this sensor's session expire after {seconds:,} s, so a longer outage loses its "
-                "messages; raise that limit (RabbitMQ's mqtt.max_session_expiry_interval_seconds)"
+                "messages; if one can be longer, raise that limit (RabbitMQ's mqtt.max_session_expiry_interval_seconds)"
             )
         self._is_connected = self._has_been_connected = True
         self._version = b""
