@@ -7,6 +7,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/table_pipes.py]
+extra_css: [manual.css]
 watch: [distsparse]
 
 validation:
@@ -42,6 +43,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
+            line_length: 80
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -51,7 +53,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - Guides:
       - data.md
