@@ -23,6 +23,8 @@ _NOT_PICKLED_AS_THEY_ARE = ("_learner", "_rank_and_size", "_checked")
 
 
 class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """The base of all three estimators, which knows their columns and pickles their state with a version."""
+
     _learner: Learner
     _time_units: TimeUnits = {}  # noqa: RUF012 - it is replaced, never changed
 

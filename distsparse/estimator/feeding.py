@@ -6,8 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from distsparse.base.batch import Batch
+from distsparse.estimator.agreement import Shape
 from distsparse.estimator.instants import Instants
-from distsparse.estimator.validation import Data, Shape
+from distsparse.estimator.validation import Data
 from distsparse.network.protocol import Network
 from distsparse.solvers.learner import NetworkLearner
 from distsparse.solvers.offline.columns import Columns
@@ -16,7 +17,7 @@ from distsparse.solvers.offline.moments import add_into, of_rows
 from distsparse.solvers.offline.rows import CheckedRows, checked_weights
 from distsparse.solvers.pooled import PooledLearner
 
-_DENSE_CELLS = 1 << 19
+_DENSE_CELLS = 1 << 19  # this many cells of a sparse X, or 4 MB, are made dense at a time
 _Trace = TypeVar("_Trace")
 
 

@@ -19,6 +19,8 @@ from distsparse.settings import checked_count
 
 
 class Instants(NamedTuple):
+    """The instants of a call to ``track``, as all ranks have agreed on them."""
+
     bounds: Indices  # Instant i has this rank's rows from ``bounds[i]`` up to ``bounds[i + 1]``.
     most_rows: int  # No instant has more rows on any rank.
 

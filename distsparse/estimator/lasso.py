@@ -17,18 +17,12 @@ from sklearn.utils.validation import check_is_fitted
 from distsparse import compat
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
+from distsparse.estimator.agreement import Shape, agreed_shape, refuse_on_all_ranks
 from distsparse.estimator.base import StreamRegressor
 from distsparse.estimator.communicator import checked_topology, clone_with_comm
 from distsparse.estimator.feeding import as_many_instants, as_one_instant
 from distsparse.estimator.instants import Grouping, Instants
-from distsparse.estimator.validation import (
-    NO_ROWS,
-    Data,
-    Shape,
-    agreed_shape,
-    checked_rows,
-    refuse_on_all_ranks,
-)
+from distsparse.estimator.validation import NO_ROWS, Data, checked_rows
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.communicator import network_on, whole_network
 from distsparse.network.protocol import Network
@@ -460,6 +454,7 @@ class OnlineLasso(StreamRegressor):
             )
 
     def _settings(self) -> Settings:
+        """Return the checked parameters. Those of the last call are used again if none has changed."""
         parameters = _parameters_of(self)
         if self._checked is not None and all(map(operator.is_, parameters, self._checked[0])):
             checked = self._checked[1]

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
+from distsparse.estimator.agreement import UNITS_DIFFER
 from distsparse.estimator.base import Regressor
 from distsparse.estimator.communicator import clone_with_comm
 from distsparse.estimator.parts import checked_cv, consecutive_parts, parts_of_splitter
@@ -335,7 +336,7 @@ def _agreed_rows(own: CheckedRows | None, network: Network) -> CheckedRows:
 def _agreed_units(own: TimeUnits, has_rows: bool, network: Network) -> TimeUnits:
     texts = [text for _, text in distinct_texts(network, json.dumps(own) if has_rows else None)]
     if len(texts) > 1:
-        raise InputError("dates or durations have another unit from one rank to the next; convert them to one")
+        raise InputError(UNITS_DIFFER)
     return TimeUnits(json.loads(texts[0]))
 
 

@@ -14,10 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from distsparse.base.arrays import Values, interval
 from distsparse.base.errors import InputError
+from distsparse.estimator.agreement import agreed_shape
 from distsparse.estimator.base import StreamRegressor
 from distsparse.estimator.feeding import as_many_instants
 from distsparse.estimator.instants import Grouping
-from distsparse.estimator.validation import Data, agreed_shape, checked_rows
+from distsparse.estimator.validation import Data, checked_rows
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.protocol import Alone
 from distsparse.settings import Settings, Tuning
@@ -267,6 +268,7 @@ class TunedLasso(StreamRegressor):
         return settings
 
     def _learning(self, call: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Call the learner, copy its results to the public attributes, and give its advice the first time."""
         had_advice = self._learner.short_memory_warning(in_run=False)
         try:
             with BlasThreads(1):
