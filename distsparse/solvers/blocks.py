@@ -21,6 +21,7 @@ from distsparse.base.batch import Batch
 from distsparse.core import moments as own
 from distsparse.core.problem import Problem
 from distsparse.jit.kernels import DOUBLES_PER_CACHE_LINE, aligned_zeros, copy_into, kernel, long_kernel, set_all
+from distsparse.jit.simd import prefetch
 from distsparse.settings import Settings
 from distsparse.solvers import spans
 from distsparse.solvers.curvature import with_spans
@@ -55,7 +56,8 @@ def with_room(engine: Engine, size: int, rows: int) -> Engine:
     if size <= len(engine.instants) and rows <= len(rows_ahead):
         return engine
     count = max(size, len(engine.instants)) - 1
-    rows_ahead = aligned_zeros((max(rows, len(rows_ahead)), rows_ahead.shape[1]), rows_ahead.dtype)
+    # Growing makes every instant anew, so it leaves room for twice the rows. Unused rows take no memory.
+    rows_ahead = aligned_zeros((max(2 * rows, count, len(rows_ahead)), rows_ahead.shape[1]), rows_ahead.dtype)
     parts = (
         _copies(first.moments, count, gram=first.moments.gram, rows_ahead=rows_ahead),
         _copies(first.problem, count, evidence=first.problem.evidence, factors=first.problem.factors),
@@ -136,6 +138,27 @@ def adapt_size(engine: Engine) -> None:
         state.block_size = max(state.size // 2, 1)
     elif most <= (2 * few if state.span else few) and 2 * most <= first.max_sweeps:
         state.block_size = min(max(state.block_size, 2 * state.size), state.longest_block)
+
+
+@long_kernel
+def prefetch_instant(instant: Instant) -> None:
+    """Ask the processor for an instant's vectors all at once, shortly before they are used.
+
+    Where sensors share a core, each sum drives the block out of the cache. Waiting for one vector after another would
+    then take longer than the arithmetic.
+    """
+    moments, problem, aggregation, sweep = instant.moments, instant.problem, instant.aggregation, instant.sweep
+    for values in (moments.gradient, moments.last_row, moments.offset, aggregation.own_mean, aggregation.product):
+        prefetch(values)
+    for values in (problem.coef, problem.gradient, problem.mean, sweep.response, sweep.direction, sweep.product):
+        prefetch(values)
+    for reals in (moments.squares, problem.variance, problem.weights, problem.ridge):
+        prefetch(reals)
+    prefetch(problem.active)
+    prefetch(moments.state)
+    prefetch(problem.state)
+    prefetch(aggregation.state)
+    prefetch(instant.progress)
 
 
 @long_kernel

@@ -169,7 +169,7 @@ def mark_as_new(curvature: Curvature) -> None:
     """Note that H has just been summed."""
     state = curvature.state[0]
     state.known = True
-    state.extra_sweeps = state.submatrix_size = 0
+    state.extra_sweeps = state.submatrix_size = curvature.support_step.state[0].factorised = 0
 
 
 @kernel

@@ -42,6 +42,8 @@ def resume(engine: Engine, batch: Batch, results: Results) -> int:
             _read_curvature(engine)
         while state.turn < state.size:
             instant = engine.instants[state.turn]
+            if state.turn + 1 < state.size and engine.instants[state.turn + 1].state[0].stage != FINISHED:
+                blocks.prefetch_instant(engine.instants[state.turn + 1])
             request = advance(engine, instant)
             if request != WAITS:
                 return request
@@ -74,6 +76,8 @@ def _begin_block(engine: Engine, batch: Batch, results: Results) -> int:
     number = state.instants
     for turn in range(state.size):
         instant = engine.instants[turn]
+        if turn + 1 < state.size:
+            blocks.prefetch_instant(engine.instants[turn + 1])
         before = number
         if state.ages:
             number = number_of(batch, state.position + turn, before)

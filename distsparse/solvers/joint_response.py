@@ -16,7 +16,8 @@ from distsparse.solvers.support_step import take_step
 WHOLE_BLOCK = -1  # stands in for the number of a span where a block has none
 TRUSTED_SWEEPS = 3  # with a good H, an instant ends within this many sweeps
 _MOST_PASSES, _FEWEST_PASSES = 200, 4
-_COLUMNS_A_PASS = 8  # a Newton step costs about one pass for every so many nonzero columns
+# A Newton step can often use the last one's factor, so on average it costs a pass for every so many nonzero columns.
+_COLUMNS_A_PASS = 16
 # H keeps the deviations from when it was summed, unless one has changed by more than this factor since. Following
 # each small change would spoil H for nearly equal columns, whose difference varies far less than they do.
 _LEEWAY = 1.25
@@ -37,7 +38,9 @@ def respond_jointly(
     passes = max(_MOST_PASSES >> halvings, _FEWEST_PASSES)
     matrix = curvature.correlation if span == WHOLE_BLOCK else curvature.of_spans[span]
     units = curvature.units if span == WHOLE_BLOCK else curvature.units_of_spans[span]
-    columns = curvature.all_columns
+    columns, factor = curvature.all_columns, curvature.support_step.state[0]
+    if factor.span != span:
+        factor.span, factor.factorised = span, 0
     takes_all = not (problem.state[0].kkt_holds and _copy_submatrix(curvature, matrix, span, problem))
     if not takes_all:
         matrix, columns = curvature.submatrix, curvature.submatrix_columns[: curvature.state[0].submatrix_size]
@@ -121,7 +124,7 @@ def _descend(
             enough = largest * reduction * reduction
         if largest <= enough:
             break
-        is_slow = number + 1 - last_step >= 1 + nonzeros / _COLUMNS_A_PASS
+        is_slow = number + 1 - last_step >= 1 + nonzeros // _COLUMNS_A_PASS
         if is_slow and 1 < nonzeros <= len(curvature.support_step.rows):
             _step_on_support(curvature, problem, matrix, columns, response)
             last_step = number + 1
@@ -138,6 +141,8 @@ def _step_on_support(
         value, unit = response[columns[i]].real, inverse_root[i]
         if value != 0 and unit != 0:
             limit = threshold(problem, columns[i], problem.state[0].noise) * unit
+            if step.columns[count] != columns[i]:
+                step.columns[count], step.state[0].factorised = columns[i], 0
             step.rows[count] = i
             step.values[count] = value / unit
             step.downhill[count] = -slope[i].real - math.copysign(limit, value)

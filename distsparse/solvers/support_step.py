@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsparse.base.arrays import Reals, UnsignedIndices, Values
-from distsparse.jit.kernels import aligned_zeros, kernel, long_kernel
+from distsparse.jit.kernels import Scalars, aligned_zeros, kernel, long_kernel, new_scalars
 
 MOST_COLUMNS = 128  # A larger support is left to coordinate descent, so that the factor needs little memory.
 
@@ -25,19 +25,29 @@ class SupportStep(NamedTuple):
     values: Reals  # the coefficients, which the step moves
     downhill: Reals  # the negative gradient of the objective, with its penalty
     direction: Reals  # scratch
-    upper: Reals  # scratch: U, with UᵀU = H on the support; its diagonal is stored as reciprocals
+    upper: Reals  # U, with UᵀU = H on the support; its diagonal is stored as reciprocals
+    # The support seldom changes from one instant to the next, so U is used again. These say what it was made for.
+    columns: UnsignedIndices
+    state: Scalars
 
 
 def new_support_step(n_features: int) -> SupportStep:
     size = min(n_features, MOST_COLUMNS)
     values, downhill, direction = (aligned_zeros(size, float) for _ in range(3))
-    return SupportStep(np.zeros(size, np.uint64), values, downhill, direction, aligned_zeros((size, size), float))
+    rows, columns = np.zeros(size, np.uint64), np.zeros(size, np.uint64)
+    state = new_scalars(
+        factorised=np.int64,  # U is the factor of so many ``columns``; whoever changes H sets this to 0
+        span=np.int64,  # U is from this span's H
+    )
+    return SupportStep(rows, values, downhill, direction, aligned_zeros((size, size), float), columns, state)
 
 
 @long_kernel
 def take_step(step: SupportStep, matrix: Values, size: int) -> None:
     """Move the first ``size`` values to the minimum over those that stay nonzero. The others end at exactly zero."""
-    if not _factorise(step, matrix, size):
+    if step.state[0].factorised != size:
+        step.state[0].factorised = size if _factorise(step, matrix, size) else 0
+    if not step.state[0].factorised:
         return
     values, downhill, direction = step.values, step.downhill, step.direction
     while True:
@@ -53,6 +63,7 @@ def take_step(step: SupportStep, matrix: Values, size: int) -> None:
             return
         values[leaving] = downhill[leaving] = 0.0
         _remove(step.upper, leaving, size)
+        step.state[0].factorised = 0
 
 
 @kernel

@@ -144,6 +144,7 @@ def test_the_newton_step_ends_at_the_minimum_over_the_columns_that_keep_their_si
     rows, chosen = random.normal(size=(12, 10)), np.array([0, 2, 3, 5, 6, 7, 9])
     matrix, start, downhill = rows.T @ rows, random.normal(size=7), 10 * random.normal(size=7)
     step = support_step.new_support_step(10)
+    step = step._replace(state=step.state.view(np.recarray))  # Kernels read the fields as attributes.
     step.rows[:7], step.values[:7], step.downhill[:7] = chosen, start, downhill
     support_step.take_step(step, matrix, 7)
     end, part = step.values[:7], matrix[np.ix_(chosen, chosen)]
@@ -151,3 +152,19 @@ def test_the_newton_step_ends_at_the_minimum_over_the_columns_that_keep_their_si
     assert (end * start >= 0).all()
     assert_allclose((part @ (end - start))[end != 0], downhill[end != 0], atol=1e-10)
     assert (end - start) @ (part @ (end - start) / 2 - downhill) < 0
+
+
+@pytest.mark.parametrize("forgetting", [1.0, 0.95])
+def test_a_newton_factor_that_is_used_again_gives_the_bits_of_a_new_one(forgetting):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(300, 1)) + 0.05 * random.normal(size=(300, 8))
+    y = X[:, :5].sum(axis=1) + 0.05 * random.normal(size=300)
+    kept, renewed, reuses = OnlineLasso(1e-3, forgetting=forgetting), OnlineLasso(1e-3, forgetting=forgetting), 0
+    for start in range(0, 300, 2):
+        for model in (kept, renewed):
+            model.partial_fit(X[start : start + 2], y[start : start + 2])
+        assert kept.coef_.tolist() == renewed.coef_.tolist()
+        state = renewed._learner.engine.curvature.support_step.state
+        reuses += bool(state["factorised"][0])
+        state["factorised"] = 0
+    assert reuses > 50
