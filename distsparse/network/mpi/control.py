@@ -21,6 +21,11 @@ _LONGEST_BACKLOG = 64 << 20  # bytes; only a coordinator that has stopped readin
 _GOODBYE = b""
 
 
+def _split(world: MPI.Intracomm, colour: int) -> MPI.Intracomm:
+    wait(world.Ibarrier(), polls=1)  # Splitting spins, and would slow the ranks that are still starting.
+    return cast(MPI.Intracomm, world.Split(colour, world.Get_rank()))
+
+
 class _Mailbox:
     def __init__(self, world: MPI.Intracomm) -> None:
         self._world = world
@@ -59,7 +64,7 @@ class MpiHub:
     secrets = Secrets(b"", None)
 
     def __init__(self, world: MPI.Intracomm) -> None:
-        world.Split(MPI.UNDEFINED)
+        _split(world, MPI.UNDEFINED)
         self._mailbox = _Mailbox(world)
         self.n_sensors = world.Get_size() - 1
         self._present = set(range(self.n_sensors))
@@ -95,7 +100,7 @@ class MpiUplink:
     timeout = None  # nodes/launch/watchdog.py notices a silent rank.
 
     def __init__(self, world: MPI.Intracomm) -> None:
-        self._sensors = cast(MPI.Intracomm, world.Split(0, world.Get_rank()))
+        self._sensors = _split(world, 0)
         self._mailbox = _Mailbox(world)
         self._hub_closed = self._is_woken = False
         self._arrived: bytes | None = None  # The message that ended a sleep waits here for ``receive``.

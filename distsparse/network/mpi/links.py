@@ -4,6 +4,7 @@ import os
 import secrets
 import sys
 import time
+from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
@@ -71,32 +72,49 @@ class _MpiLinks:
             wait(self._sends.pop())
 
 
-class _SleepingLinks(_MpiLinks):
-    """These links suit a host with more ranks than cores: a rank sleeps until the sender on its host wakes it."""
+class _SleepingLinks:
+    """These links suit a host with more ranks than cores: a rank sleeps until a peer on its host wakes it.
+
+    A short message needs only the sender to wake the receiver. A long one moves in steps that each end takes in
+    turn, so each wakes the other after it has let MPI make progress.
+    """
 
     def __init__(self, comm: MPI.Intracomm, same_host: set[int]) -> None:
-        super().__init__(comm)
         job = np.array([secrets.randbits(62)], np.int64)
-        wait(comm.Ibcast(job, 0))
-        self._same_host, self._wakeup = same_host, Wakeup(int(job[0]), comm.Get_rank())
-        wait(comm.Ibarrier())
+        wait(comm.Ibcast(job, 0), polls=1)
+        self._comm, self._same_host, self._wakeup = comm, same_host, Wakeup(int(job[0]), comm.Get_rank())
+        self._sends: list[tuple[MPI.Request, int]] = []  # Each unfinished send is here with its peer.
+        wait(comm.Ibarrier(), polls=1)
 
     def send(self, peer: int, values: Reals) -> None:
-        super().send(peer, values)
-        if peer in self._same_host and values.nbytes <= _LONGEST_EAGER:
-            self._wakeup.wake(peer)
+        if not (request := self._comm.Isend(values, peer)).Test():
+            self._sends.append((request, peer))
+        self._wake([peer])
 
     def receive(self, peer: int, out: Reals) -> None:
-        request = self._comm.Irecv(out, peer)
-        if peer not in self._same_host or out.nbytes > _LONGEST_EAGER or not MPI.Request.Testall(self._sends):
-            wait(request, polls=1)
-            return
-        while not (request.Test() or request.Test()):
-            self._wakeup.sleep()
+        self._wait(self._comm.Irecv(out, peer), peer, takes_turns=out.nbytes > _LONGEST_EAGER)
 
     def finish_sends(self) -> None:
         while self._sends:
-            wait(self._sends.pop(), polls=1)
+            self._wait(*self._sends.pop(), takes_turns=True)
+
+    def _wait(self, request: MPI.Request, peer: int, takes_turns: bool) -> None:
+        while True:
+            # A test first checks and then makes progress, so only a second one sees the result.
+            is_done = request.Test() or request.Test()
+            partners = {other for _, other in self._sends} | ({peer} if takes_turns else set())
+            self._sends = [send for send in self._sends if not send[0].Test()]
+            self._wake(partners)
+            if is_done:
+                return
+            if not self._same_host >= {peer, *partners}:  # A rank on another host cannot wake this one.
+                wait(request, polls=1)
+            else:
+                self._wakeup.sleep()
+
+    def _wake(self, peers: Iterable[int]) -> None:
+        for peer in self._same_host.intersection(peers):
+            self._wakeup.wake(peer)
 
 
 class _Collectives(GraphNetwork):
