@@ -53,6 +53,15 @@ def compiled(entry: Function, arguments: tuple[Any, ...], variant: Hashable = No
     return cast(Function, _loaded[entry, variant])
 
 
+def prepare_to_load(*entries: Callable[..., Any]) -> None:
+    """Do the part of loading that needs no arguments, so that processes which are forked later need not repeat it."""
+    with contextlib.suppress(Exception):  # Loading will fail in the same way, and then explains it.
+        _numba_version()
+        _engine()
+        for entry in entries:
+            fingerprint(entry)
+
+
 def _load(entry: Callable[..., Any], kinds: tuple[Kind, ...]) -> Callable[..., int]:
     with _explaining_failure(entry):
         tools = _numba_version(), llvmlite.__version__, os.environ.get("NUMBA_BOUNDSCHECK")

@@ -52,8 +52,13 @@ def fingerprint(entry: Callable[..., Any], *more: object) -> str:
 
     The digest does not depend on paths, dates or comments, and a reinstall or a new container layer keeps it.
     """
-    parts = [*_reachable(entry, set()), _digest_of_this_package(), OBJECT_HEADER, TUPLE_HEADER, *more]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr([_digest_of_code(entry), *more]).encode()).hexdigest()[:24]
+
+
+@cache
+def _digest_of_code(entry: Callable[..., Any]) -> str:
+    parts = [*_reachable(entry, set()), _digest_of_this_package(), OBJECT_HEADER, TUPLE_HEADER]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def _reachable(function: Callable[..., Any], seen: set[Callable[..., Any]]) -> Iterator[object]:

@@ -17,7 +17,7 @@ from distsparse.base.clock import SYSTEM_CLOCK, Clock
 from distsparse.base.errors import CompileError, InputError, RunError, WriteError, printable
 from distsparse.base.logs import log_to_stderr
 from distsparse.base.machine import folder_id, machine_id
-from distsparse.jit.compiler import call_before_compiling, compiling_notice
+from distsparse.jit.compiler import call_before_compiling, compiling_notice, prepare_to_load
 from distsparse.jit.threads import BlasThreads
 from distsparse.network.control import CoordinatorLostError, KeyRefusedError, Uplink
 from distsparse.nodes.config import RunConfig
@@ -341,7 +341,10 @@ class Sensor:
 
 
 def import_ahead() -> None:
-    """Import now what a sensor would import as it goes, so that several forked sensors share it."""
+    """Import and prepare now what a sensor would as it goes, so that several forked sensors share it."""
+    from distsparse.solvers.engine import resume
+    from distsparse.sources.formats.text.scanner import scan
+
+    importlib.import_module("distsparse.sources.formats.text.reader")
     BlasThreads.find_libraries()
-    for module in ("distsparse.solvers.pooled", "distsparse.sources.formats.text.reader"):
-        importlib.import_module(module)
+    prepare_to_load(resume, scan)
