@@ -1,6 +1,7 @@
 """report.html, built from a run's files alone. Its size does not grow with the length of the run."""
 
 import contextlib
+import hashlib
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from msgspec import UNSET
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import listed, printable
 from distsparse.base.files import replacing
+from distsparse.jit.cache import CodeCache
 from distsparse.report import charts, forecasts, quality, wording
 from distsparse.report.calendar_axis import CalendarAxis, coverage
 from distsparse.report.charts import chart
@@ -183,10 +185,26 @@ def _read(path: Path, columns: list[int]) -> Values:
     return np.array(rows, complex).reshape(-1, len(columns))
 
 
+class _CompiledTemplates(jinja2.BytecodeCache):
+    """Compiling the templates takes longer than filling them in, so their code is kept beside the machine code."""
+
+    def __init__(self) -> None:
+        self._cache = CodeCache()
+        # Jinja checks the template's text and Python's version. Its own version and the options here matter as well.
+        self._tag = hashlib.sha256(jinja2.__version__.encode() + Path(__file__).read_bytes()).hexdigest()[:16]
+
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        bucket.bytecode_from_string(self._cache.read(f"page_{self._tag}_{bucket.checksum}") or b"")
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        self._cache.write(f"page_{self._tag}_{bucket.checksum}", bucket.bytecode_to_string())
+
+
 @cache
 def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("distsparse.report", "templates"),
+        bytecode_cache=_CompiledTemplates(),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
