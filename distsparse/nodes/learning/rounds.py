@@ -1,4 +1,4 @@
-"""A run goes in rounds: the sensors vote, and then learn as many instants as take about 0.1 s.
+"""A run goes in rounds: the sensors vote, and then learn as many instants as take about a quarter of a second.
 
 They send their status, write checkpoints and stop only between rounds, so one vote is all that these cost. After a
 vote that finds no instant, the sensors sleep until the coordinator sees that another would be worth taking.
@@ -16,7 +16,9 @@ from distsparse.network.protocol import Network
 from distsparse.nodes.config import RunConfig
 from distsparse.nodes.messages import Ballot
 
-_ROUND_SECONDS = 0.1
+# A round's vote and status take each sensor a few milliseconds, and a request to stop waits for the round's end.
+_ROUND_SECONDS = 0.25
+_PACED_SECONDS = 0.1  # --pace is for watching a run, so it shows the results more often.
 _CELLS_A_ROUND = 1 << 17  # This bounds the memory for a round's rows.
 # A network can only take maxima, so the fields that combine by their minimum are negated. A flag's maximum is "any".
 _LEAST = ("limit", "wanted", "first", "unread", "open")
@@ -55,6 +57,7 @@ class RoundTimer:
     def __init__(self, config: RunConfig, n_features: int, clock: Clock) -> None:
         self._pace, self._clock = config.pace, clock
         self._longest = longest_round(config.rows_per_instant, n_features)
+        self._seconds = min(_ROUND_SECONDS, config.checkpoint_every or _ROUND_SECONDS)
         self._next_size = 1
         self.not_before = 0.0  # --pace lets the next round begin at this time.
 
@@ -66,15 +69,15 @@ class RoundTimer:
     @property
     def paced_instants(self) -> int | None:
         """The most instants that ``--pace`` lets one round show."""
-        return None if self._pace is None else max(int(self._pace * _ROUND_SECONDS), 1)
+        return None if self._pace is None else max(int(self._pace * _PACED_SECONDS), 1)
 
     def ran(self, instants: int, started: float) -> None:
         """Note a round that began at the time ``started``, and has just ended."""
-        fitting = int(instants * _ROUND_SECONDS / max(self._clock.now() - started, 1e-6))
+        fitting = int(instants * self._seconds / max(self._clock.now() - started, 1e-6))
         self._next_size = max(min(fitting, 2 * max(self._next_size, instants), self._longest), 1)
 
     def showed(self, instants: int, started: float) -> None:
         """Note that the results have moved on by this many instants, in a round that began at ``started``."""
         if self._pace is not None:
             # A late round may be made up for, but only by one round's worth.
-            self.not_before = max(self.not_before, started - _ROUND_SECONDS) + instants / self._pace
+            self.not_before = max(self.not_before, started - _PACED_SECONDS) + instants / self._pace
