@@ -47,6 +47,11 @@ class Chunk(NamedTuple):
         return None
 
 
+def filled_cells(values: Values) -> tuple[Indices, Indices]:
+    """Return the row and the column of each cell that is not missing. This is much quicker than ``np.nonzero``."""
+    return np.divmod(np.flatnonzero(~np.isnan(values)), values.shape[1])
+
+
 def texts_at(data: NDArray[np.uint8], starts: Indices, lengths: Indices) -> Texts:
     """Return the cells that lie at these places in ``data``."""
     width = min(max(int(lengths.max(initial=0)), 1), LONGEST_TEXT)

@@ -13,8 +13,11 @@ from tables import read, saved
 
 from distsparse.base.errors import InputError
 from distsparse.report.doubts import sentences
-from distsparse.sources.columns import ColumnSelection
+from distsparse.sources.chunk import Chunk
+from distsparse.sources.columns import ColumnSelection, Design
 from distsparse.sources.formats.options import TextFormat
+from distsparse.sources.time import means
+from distsparse.sources.time.grid import Durations
 from distsparse.sources.time.sorting import Sorter, Spool, StampedRows
 
 TABLE = long_table()
@@ -294,3 +297,23 @@ def test_a_mean_is_weighted(tmp_path):
 def test_a_reading_without_a_weight_counts_only_where_none_has_one(tmp_path):
     rows = "time,a,y,w\n1700000400,1,,\n1700000401,2,,\n1700000402,,5,2\n1700000403,,9,\n"
     assert sensor_means(saved(tmp_path / "a.csv", rows), weights="w").frame.to_numpy().tolist() == [[1.5, 5, 2]]
+
+
+@pytest.mark.parametrize("carry", [(), ("q03", "q20")])
+def test_the_means_of_many_names(tmp_path, monkeypatch, carry):
+    monkeypatch.setattr("distsparse.sources.time.sorting.CHUNK_CELLS", 1000)
+    table = long_table(count=40, names=[f"q{k:02}" for k in range(30)])
+    table.to_csv(tmp_path / "a.csv", index=False)
+    assert_same_means(sensor_means(tmp_path / "a.csv", pivot=PIVOT, carry=carry).frame, pandas_means(table, carry))
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_a_wide_pivot_has_the_groups_and_checksums_of_the_same_rows_in_a_plain_table(unit):
+    """Checkpoints hold these checksums. The readings are whole, so that their sums are the same in any order."""
+    random = np.random.default_rng(0)
+    values = np.where(random.random((200, 20)) < 0.05, -unit * random.integers(-2, 3, (200, 20)).astype(float), np.nan)
+    chunk, names = Chunk(values, np.arange(200), "", (), random.integers(0, 40, 200)), tuple("abcdefghijklmnopqrs")
+    designs = (Design("y", names, pivot=pivot, carry=("c",)) for pivot in (PIVOT, ()))
+    parts = (means.RowGroups.of(chunk, Durations(10), True, design) for design in designs)
+    for found, expected in zip(*(means.RowGroups.merged([part], True) for part in parts), strict=True):
+        np.testing.assert_array_equal(found, expected)

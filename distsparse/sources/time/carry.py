@@ -27,6 +27,8 @@ def latest_of_each(stamps: Indices, readings: Values, starts: Indices) -> tuple[
 
     Of two readings with one stamp, that in the later row counts.
     """
+    if not stamps.shape[1]:
+        return stamps[starts], readings[starts]
     latest = np.maximum.reduceat(stamps, starts)
     is_latest = stamps == np.repeat(latest, np.diff(starts, append=len(stamps)), axis=0)
     rows = np.maximum.reduceat(is_latest * np.arange(len(stamps))[:, np.newaxis], starts)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -311,9 +311,19 @@ class IntervalBatcher(Batcher):
         return intervals.compress(np.append(True, np.diff(intervals) != 0))
 
     def _read(self, timeout: float) -> None:
+        if self._average:
+            self._add_as_they_come(self._chunks_ahead(timeout))
+        elif chunks := list(self._chunks_ahead(timeout)):
+            self._add(chunks)
+        if self._source.skipped_to > self._last_line:  # The journal must not fill up with rows that are skipped.
+            self._last_line = self._source.skipped_to
+            if not self._buffered:
+                self._move_bookmark()
+
+    def _chunks_ahead(self, timeout: float) -> Iterator[Chunk]:
+        """Yield chunks until there are rows for the intervals that are wanted, or the source has no more for now."""
         # The last interval may not be complete, so it takes one more than are wanted.
         count = len(self._offered()) if self._buffered else 0
-        chunks: list[Chunk] = []
         newest, cells = self._newest, 0
         self._is_full = True
         while count <= self._wanted and self._failure is None and not (self.live and cells > _MOST_LIVE_CELLS):
@@ -322,17 +332,24 @@ class IntervalBatcher(Batcher):
                 break
             intervals = np.maximum.accumulate(np.append(newest, self._grid.numbers(chunk.stamps)))
             count, newest = count + int(np.count_nonzero(np.diff(intervals))), int(intervals[-1])
-            chunks.append(chunk)
             cells += chunk.values.size + 1
-            if self._average:  # an interval may have any number of rows
-                self._add([chunks.pop()])
+            yield chunk
         self._is_full &= not self._source.ended
-        if chunks:
-            self._add(chunks)
-        if self._source.skipped_to > self._last_line:  # The journal must not fill up with rows that are skipped.
-            self._last_line = self._source.skipped_to
-            if not self._buffered:
-                self._move_bookmark()
+
+    def _add_as_they_come(self, chunks: Iterator[Chunk]) -> None:
+        """Average each chunk before the next is read, since an interval may have any number of rows."""
+        finished: list[
+            RowGroups
+        ] = []  # A file's finished means lie here meanwhile, so that not every chunk copies them.
+        try:
+            for k, chunk in enumerate(chunks):
+                if k and not self.live:
+                    finished.append(self._waiting.take(slice(-1)))
+                    self._waiting = self._waiting.take(slice(-1, None))
+                self._add([chunk])
+        finally:
+            if finished:
+                self._waiting = RowGroups.merged([*finished, self._waiting], self._average)
 
     def _add(self, chunks: list[Chunk]) -> None:
         late = self.position.late

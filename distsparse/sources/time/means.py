@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Reals, Values
-from distsparse.sources.chunk import Chunk
+from distsparse.sources.chunk import Chunk, filled_cells
 from distsparse.sources.columns import Design
 from distsparse.sources.ranges import Ranges
 from distsparse.sources.time.carry import carried_columns, latest_of_each, stamps_of
@@ -17,6 +17,9 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it spreads every bit upwa
 # A reading whose weight is missing gets this one. It then counts only where no reading of its column has a weight, as
 # when the weights are in a file of their own.
 _NEGLIGIBLE = 2.0**-500
+_FEWEST_SPARSE_COLUMNS = 12  # From this width on, a pivot's readings are quicker to add one by one than row by row.
+# These ufuncs combine the first fields of the groups of one interval.
+_OPERATIONS = (np.minimum, np.add, np.minimum, np.minimum, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
 
 
 class RowGroups(NamedTuple):
@@ -45,11 +48,17 @@ class RowGroups(NamedTuple):
     def of(
         cls, chunk: Chunk, grid: Grid, average: bool, design: Design, ranges: Ranges | None = None, given: int = 0
     ) -> "RowGroups":
-        """Return a group for each row of a chunk, which follows ``given`` rows. They are in order only once merged."""
+        """Return the groups of a chunk, which follows ``given`` rows.
+
+        They are in order, and under --average one for each interval, only once they are merged.
+        """
         values = chunk.values if ranges is None else ranges.applied(chunk.values)
-        count = len(chunk.values)
+        count, width = values.shape
+        is_sparse = bool(average and design.pivot and not design.weights and count and width >= _FEWEST_SPARSE_COLUMNS)
         labels = chunk.numbers, chunk.stamps, given + 1 + np.arange(count)
-        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), *labels, _checksums(chunk)
+        common = grid.numbers(chunk.stamps), np.ones(count, np.int64), *labels, _checksums(chunk, is_sparse)
+        if is_sparse:
+            return cls._of_sparse(common, values, chunk.stamps, design)
         if not average:
             nothing = np.empty((count, 0))
             return cls(*common, values, nothing, nothing, nothing, np.empty((count, 0), np.int64), nothing)
@@ -62,6 +71,24 @@ class RowGroups(NamedTuple):
         return cls(*common, sums, weights, values, values, stamps_of(carried, chunk.stamps), carried)
 
     @classmethod
+    def _of_sparse(cls, common: Sequence[NDArray[Any]], values: Values, stamps: Indices, design: Design) -> "RowGroups":
+        """Return a group for each run of rows in one interval. ``common`` has the rows' fields before ``sums``."""
+        is_first = np.append(True, common[0][1:] != common[0][:-1])
+        starts, (row, column) = np.flatnonzero(is_first), filled_cells(values)
+        shape, readings = (len(starts), values.shape[1]), values[row, column]
+        places = (np.cumsum(is_first)[row] - 1) * shape[1] + column
+        sums, weights = np.zeros(shape, values.dtype), np.zeros(shape)
+        least, greatest = np.full((2, *shape), np.nan, values.dtype)
+        np.add.at(sums.ravel(), places, readings)
+        np.add.at(weights.ravel(), places, 1.0)
+        np.fmin.at(least.ravel(), places, readings)
+        np.fmax.at(greatest.ravel(), places, readings)
+        carried = values[:, carried_columns(design)]
+        fields: list[Any] = [how.reduceat(part, starts) for how, part in zip(_OPERATIONS, common, strict=False)]
+        fields += sums, weights, least, greatest, *latest_of_each(stamps_of(carried, stamps), carried, starts)
+        return cls(*fields)
+
+    @classmethod
     def merged(cls, parts: Sequence["RowGroups"], average: bool) -> "RowGroups":
         """Join groups, and put them in order. Under --average, those of one interval become one."""
         groups = cls(*map(np.concatenate, zip(*parts, strict=True)))
@@ -71,8 +98,7 @@ class RowGroups(NamedTuple):
         if not average or is_first.all():
             return groups
         starts = np.flatnonzero(np.append(True, is_first))
-        operations = (np.minimum, np.add, np.minimum, np.minimum, np.minimum, np.add, np.add, np.add, np.fmin, np.fmax)
-        reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(operations, groups, strict=False)]
+        reduced: list[Any] = [how.reduceat(part, starts) for how, part in zip(_OPERATIONS, groups, strict=False)]
         reduced += latest_of_each(groups.last_stamps, groups.last_readings, starts)
         return cls(*reduced)
 
@@ -92,13 +118,27 @@ class RowGroups(NamedTuple):
         return np.where(has_readings, means, np.nan)
 
 
-def _checksums(chunk: Chunk) -> NDArray[np.uint64]:
-    """Return a checksum of each row's stamp and values, which is the same for real and complex, and for 0 and −0."""
-    values = np.where(np.isnan(chunk.values), np.inf, chunk.values)
+def _checksums(chunk: Chunk, is_sparse: bool) -> NDArray[np.uint64]:
+    """Return a checksum of each row's stamp and values, which is the same for real and complex, and for 0 and −0.
+
+    A missing cell counts as infinity. If the chunk ``is_sparse``, the same sums start from a row of missing cells.
+    """
     total = chunk.stamps.astype(np.uint64)
-    factors = (2 * np.arange(2 * values.shape[1], dtype=np.uint64) + np.uint64(3)).reshape(2, -1) * _ODD
-    for part, own in zip((values.real, values.imag) if values.dtype.kind == "c" else (values,), factors, strict=False):
-        bits = (part + 0.0).view(np.uint64)
-        total += (bits ^ (bits >> np.uint64(32))) @ own
+    factors = (2 * np.arange(2 * chunk.values.shape[1], dtype=np.uint64) + np.uint64(3)).reshape(2, -1) * _ODD
+    if is_sparse and chunk.values.dtype.kind != "c":
+        row, column = filled_cells(chunk.values)
+        missing = _mixed_bits(np.full(factors.shape[1], np.inf))
+        total += missing @ factors[0]
+        np.add.at(total, row, (_mixed_bits(chunk.values[row, column]) - missing[0]) * factors[0, column])
+    else:
+        values = np.where(np.isnan(chunk.values), np.inf, chunk.values)
+        parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+        for part, own in zip(parts, factors, strict=False):
+            total += _mixed_bits(part) @ own
     total *= _ODD
     return (total ^ (total >> np.uint64(32))) * _ODD
+
+
+def _mixed_bits(values: Reals) -> NDArray[np.uint64]:
+    bits = (values + 0.0).view(np.uint64)
+    return bits ^ (bits >> np.uint64(32))

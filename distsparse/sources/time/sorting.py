@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from distsparse.base.arrays import Indices, Values
 from distsparse.base.errors import WriteError
-from distsparse.sources.chunk import CHUNK_CELLS
+from distsparse.sources.chunk import CHUNK_CELLS, filled_cells
 
 _RUN_BYTES = 16 << 20  # This many bytes are sorted at once, and all runs together hold as many while they are merged.
 _PACKING_GAIN = 4  # Rows are packed if that makes their values so many times smaller.
@@ -159,7 +159,7 @@ class Sorter:
 
 def _packed(rows: StampedRows) -> StampedRows:
     """Return the rows with a pair of cells for each number, its place and its value, and NaN after the last pair."""
-    row, place = np.nonzero(~np.isnan(rows.values))
+    row, place = filled_cells(rows.values)
     pair = np.arange(len(row)) - np.searchsorted(row, row)
     values = np.full((len(rows.keys), 2 * pair.max(initial=0) + 2), np.nan, rows.values.dtype)
     values[row, 2 * pair], values[row, 2 * pair + 1] = place, rows.values[row, place]
@@ -167,7 +167,7 @@ def _packed(rows: StampedRows) -> StampedRows:
 
 
 def _unpacked(rows: StampedRows, width: int) -> StampedRows:
-    row, pair = np.nonzero(~np.isnan(rows.values[:, ::2]))
+    row, pair = filled_cells(rows.values[:, ::2])
     values = np.full((len(rows.keys), width), np.nan, rows.values.dtype)
     values[row, rows.values[row, 2 * pair].real.astype(np.int64)] = rows.values[row, 2 * pair + 1]
     return StampedRows(rows.keys, values)
