@@ -232,6 +232,11 @@ class ColumnIndex:
         if first and ((first.content is Content.INDEX and first.example) or first.name == UNNAMED_INDEX):
             self._by_name.setdefault("1", [0])  # pandas writes a time index without a name
 
+    @classmethod
+    def of_names(cls, names: Iterable[str], label: str = "") -> "ColumnIndex":
+        """Return a lookup of columns of which only the names are known."""
+        return cls(label, [Column(name, Content.NUMBERS) for name in names])
+
     def matches(self, name: str) -> list[int]:
         """Return the indices of all columns with this name, of which there may be none or several."""
         loose = self.loose_matches(name)

@@ -58,6 +58,8 @@ class FarValue(NamedTuple):
 
 
 class Extremes:
+    """The most extreme values of a stream's columns, and a judge of which are far from the rest."""
+
     def __init__(self, columns: int) -> None:
         shape = (2, columns, _KEPT)
         self._ends = Ends(np.full(shape, np.inf), np.zeros(shape, np.int64), np.zeros(shape, np.int64))

@@ -45,6 +45,8 @@ class EmptyCells:
 
 
 class Inspection:
+    """A collector of the doubts about one source's rows."""
+
     def __init__(self, label: str, names: Sequence[str], averages: bool = False) -> None:
         """Prepare for chunks whose first columns have these ``names``, with the target last.
 
@@ -54,7 +56,8 @@ class Inspection:
         self._extremes = Extremes(len(names))
         self._places: dict[int, tuple[str, int]] = {}  # the place in the source of each row that has an extreme value
         self.limits = Ranges()  # A cell outside these is missing.
-        self._old_lines, self._old = 0, Extremes(0)  # The lines before this one have these extremes.
+        self._old_lines = 0  # An earlier process may have counted a journal's lines before this one.
+        self._old = Extremes(0)  # These are the extremes of those lines.
         self._times: dict[int, int | None] = {}  # These are a live source's lines in ``_places``, with their times.
         self._first_rows: Reals = np.empty((0, len(names)))
         self._first_count = min(max(_FIRST_CELLS // len(names), _FEWEST_FIRST_ROWS), _MOST_FIRST_ROWS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from distsparse.base.arrays import Values
 from distsparse.base.errors import InputError
-from distsparse.sources.columns import Column, ColumnIndex, Content, folded
+from distsparse.sources.columns import ColumnIndex, folded
 from distsparse.sources.formats.options import Range
 
 
@@ -19,7 +19,7 @@ class Ranges:
 
     def __init__(self, texts: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
         """Take the values of --range for chunks with these ``columns``. A cell must lie in each range of its column."""
-        index = ColumnIndex("", [Column(name, Content.NUMBERS) for name in (columns if texts else ())])
+        index = ColumnIndex.of_names(columns if texts else ())
         bounds: dict[int, tuple[float, float]] = {}
         for name, low, high in map(Range.parse, texts):
             for column in index.matches(name):
@@ -55,9 +55,7 @@ def check_columns(
     texts: Sequence[str], columns: Sequence[str], exists: Callable[[str], bool] = lambda _: False
 ) -> None:
     """Raise InputError for a value of --range whose column is not one of these, nor another that ``exists``."""
-    index = ColumnIndex(
-        "the model", [Column(name, Content.NUMBERS) for name in dict.fromkeys(columns if texts else ())]
-    )
+    index = ColumnIndex.of_names(dict.fromkeys(columns if texts else ()), "the model")
     for text in texts:
         if not (index.matches(name := Range.parse(text).column) or exists(name)):
             raise InputError(f"--range {text}: {index.why_absent(name)}")

@@ -16,6 +16,8 @@ _TELLING_GAP = 60.0
 
 
 class RecentRows:
+    """A watch over a live source's rows, which the batcher shows it as it reads them."""
+
     def __init__(self, design: Design, averages: bool, shortest_gap: float, clock: Clock) -> None:
         """Prepare for rows with the design's columns.
 

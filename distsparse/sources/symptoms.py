@@ -66,6 +66,8 @@ class Pasts(NamedTuple):
 
 
 class ColumnWatch:
+    """A summary of each column's past, in memory that does not grow, from which its symptoms are told."""
+
     def __init__(self, names: Sequence[str], may_be_absent: Collection[str] = ()) -> None:
         """Watch the columns with these ``names``. Those that ``may_be_absent`` are never called missing."""
         self._names, count = names, len(names)

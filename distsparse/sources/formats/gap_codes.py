@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distsparse.base.arrays import Values
-from distsparse.sources.columns import Column, ColumnIndex, Content
+from distsparse.sources.columns import ColumnIndex
 from distsparse.sources.formats.text.cells import normalised, numbers_among
 
 
@@ -17,7 +17,7 @@ class GapCodes:
         self._everywhere = numbers_among(normalised(text.strip()) for text in missing)
         self._spellings: dict[int, set[str]] = defaultdict(set)
         if pairs := [pair for text in missing for pair in column_and_value(text)]:
-            index = ColumnIndex("", [Column(name, Content.NUMBERS) for name in names])
+            index = ColumnIndex.of_names(names)
             for name, value in pairs:
                 for column in index.matches(name):
                     self._spellings[column].add(normalised(value.strip()))

@@ -22,7 +22,7 @@ from distsparse.sources.formats.opening import OpenedSource, open_again
 from distsparse.sources.formats.options import MOST_COLUMNS
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind
 from distsparse.sources.formats.text.lines import LineReader
-from distsparse.sources.formats.text.units import SWITCH, number_in, unit_of, units_by_column, value_in
+from distsparse.sources.formats.text.units import SWITCH, is_gap_code, unit_of, units_by_column, value_in
 
 DEEPEST = 32  # Objects and arrays may be nested this many levels deep.
 _FIRST_LINES = 1000
@@ -231,9 +231,7 @@ class JsonReader:
         if type(cell) is float and abs(cell) <= LARGEST_VALUE and column not in self._units:
             return cell
         codes, unit, text = self._gap_codes, self._units.get(column, ""), str(cell).strip()
-        if cell is None or codes.has_spelling(column, text):
-            return math.nan
-        if unit and codes and codes.covers(column, number_in(text, self._cells)):
+        if cell is None or is_gap_code(codes, column, unit, text, self._cells):
             return math.nan
         try:
             value = (

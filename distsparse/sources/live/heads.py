@@ -78,6 +78,8 @@ class StreamReader(NamedTuple):
 
 
 class TableOpener:
+    """A maker of readers for the streams in a journal, which decides when their first lines are enough."""
+
     def __init__(self, feed: Feed, request: Request) -> None:
         self._feed, self.request = feed, request
         self.where = f"{feed.label}, {'message' if feed.has_messages else 'line'}"

@@ -24,7 +24,7 @@ from distsparse.sources.source import Source
 
 
 class JournalSource(Source):
-    """It never waits, whatever the timeout: its feed wakes the sensor when there is more to read."""
+    """The rows of a journal. No call waits, since the feed wakes the sensor when there is more to read."""
 
     live = is_journaled = True
 

@@ -2,6 +2,8 @@
 
 
 class Tally:
+    """A count of a journal's lines, which keeps the numbers of those that may be read again."""
+
     def __init__(self, settled: int = 0) -> None:
         self.total = self._settled = settled
         self.stretches: list[tuple[int, int]] = []  # the first line and the end of each stretch that may be read again

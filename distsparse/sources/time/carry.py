@@ -3,7 +3,7 @@
 import numpy as np
 
 from distsparse.base.arrays import Indices, Values
-from distsparse.sources.columns import Column, ColumnIndex, Content, Design
+from distsparse.sources.columns import ColumnIndex, Design
 
 _NO_READING = np.iinfo(np.int64).min  # This stands for the stamp or the interval of a reading that there is not.
 Stored = tuple[tuple[str, int, float, float], ...]  # ``Bookmark.carried`` describes it.
@@ -13,7 +13,7 @@ def carried_columns(design: Design) -> list[int]:
     """Return the indices of the design's columns that are carried."""
     if not design.carry:
         return []
-    index = ColumnIndex("", [Column(name, Content.NUMBERS) for name in (*design.inputs, design.target)])
+    index = ColumnIndex.of_names([*design.inputs, design.target])
     return sorted({k for name in design.carry for k in index.matches(name)})
 
 

@@ -74,8 +74,10 @@ class IntervalBatcher(Batcher):
         self._newest = -NEVER  # the latest interval that a row has been read for
         # These are the latest interval that a live source has moved on to, and the interval of its last row.
         self._moved_to = self._last_interval = -NEVER
-        self._wanted, self._is_full = 1, False  # intervals to read ahead, and whether that stopped the reading
-        self._passed: deque[tuple[float, int]] = deque([(-np.inf, -NEVER)])  # when it got to each interval
+        self._wanted = 1  # So many intervals are read ahead.
+        self._is_full = False  # The last reading stopped because it had enough, and not for lack of rows.
+        # Each item is a time, and the interval that the source had got to by then.
+        self._passed: deque[tuple[float, int]] = deque([(-np.inf, -NEVER)])
         self._peek = _Peek(self._waiting, nothing.values, nothing.numbers, np.zeros(0, bool), np.zeros(0, bool))
         self._instants: Indices = np.zeros(0, np.int64)  # the intervals of the last peek's instants
         self._learned: Spans = ()  # the intervals that a Bookmark calls learned
@@ -426,6 +428,7 @@ class IntervalBatcher(Batcher):
 
 
 def _after(position: Position, groups: RowGroups) -> Position:
+    """Return the position once these groups have been read too."""
     checksum = (position.checksum + int(groups.checksums.sum())) % 2**63
     last = int(groups.intervals[-1]) if position.last is None else max(position.last, int(groups.intervals[-1]))
     return replace(position, read=position.read + int(groups.rows.sum()), checksum=checksum, last=last)

@@ -201,6 +201,8 @@ class SortedFile(StampedSource):
 
 
 class LiveByStamp(StampedSource):
+    """A live source with --time. Its rows keep their order, but wait after a jump until later ones confirm it."""
+
     def __init__(self, source: Source, timing: Timing, notify: Callable[[str], None], stamps: StampReader) -> None:
         super().__init__(source, timing, notify)
         self._stamps = stamps

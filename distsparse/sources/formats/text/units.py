@@ -112,14 +112,11 @@ def number_and_unit(cell: str, cells: Cells) -> tuple[str, str] | None:
     return match[1], match[2]
 
 
-def number_in(cell: str, cells: Cells) -> str:
-    """Return the cell without any unit."""
-    return (number_and_unit(cell, cells) or (cell,))[0]
-
-
 def is_gap_code(codes: GapCodes, column: int, unit: str, cell: str, cells: Cells) -> bool:
     """Return whether --missing names this cell as it is written, or in a column with a unit its number."""
-    return codes.has_spelling(column, cell) or bool(unit and codes and codes.covers(column, number_in(cell, cells)))
+    if codes.has_spelling(column, cell):
+        return True
+    return bool(unit and codes and codes.covers(column, (number_and_unit(cell, cells) or (cell,))[0]))
 
 
 def _described(unit: str) -> str:
