@@ -180,8 +180,9 @@ def _sparse_columns(features: Any, columns: Indices) -> Any:
         room = count
         found = _Found(is_wanted, np.empty(room, np.int64), np.empty(room, np.int64))
         count = compiled(_find_entries, (matrix, found), matrix.kinds)(matrix, found)
-    entries = found.entries[:count]
-    places = found.rows[:count], np.searchsorted(columns, features.indices[entries])
+    entries, place_of = found.entries[:count], np.empty(features.shape[1], np.int64)
+    place_of[columns] = np.arange(len(columns))
+    places = found.rows[:count], place_of[features.indices[entries]]
     return sparse.coo_array((features.data[entries], places), (features.shape[0], len(columns))).tocsc()
 
 
@@ -207,11 +208,12 @@ def _take_from_rows(rows: Values, columns: UnsignedIndices, shift: Values, taken
 
 
 def _sum_by_rows(rows: Values, shift: Values, weights: Reals, vector: Values, sums: Values) -> None:
-    spare = len(rows) % 4
-    for i in range(spare):
+    # Memory gives four distant parts of X at once faster than it gives one, so a row of each quarter is taken.
+    quarter = len(rows) // 4
+    for i in range(quarter):
+        _add_four_rows(rows, (i, i + quarter, i + 2 * quarter, i + 3 * quarter), shift, weights, vector, sums)
+    for i in range(4 * quarter, len(rows)):
         _add_row(rows[i], shift, weights[i], vector[i], sums)
-    for i in range(spare, len(rows), 4):
-        _add_four_rows(rows[i : i + 4], shift, weights[i : i + 4], vector[i : i + 4], sums)
 
 
 @local_kernel
@@ -224,12 +226,15 @@ def _add_row(row: Values, shift: Values, weight: float, value: Any, sums: Values
 
 
 @local_kernel
-def _add_four_rows(rows: Values, shift: Values, weights: Reals, vector: Values, sums: Values) -> None:
-    """Do what ``_add_row`` does for each, with a quarter of the reads and writes of ``sums``."""
-    wa, wb, wc, wd = weights[0], weights[1], weights[2], weights[3]
-    va, vb, vc, vd = vector[0], vector[1], vector[2], vector[3]
+def _add_four_rows(
+    rows: Values, chosen: tuple[int, int, int, int], shift: Values, weights: Reals, vector: Values, sums: Values
+) -> None:
+    """Do what ``_add_row`` does for each chosen row, with a quarter of the reads and writes of ``sums``."""
+    ia, ib, ic, id_ = chosen
+    wa, wb, wc, wd = weights[ia], weights[ib], weights[ic], weights[id_]
+    va, vb, vc, vd = vector[ia], vector[ib], vector[ic], vector[id_]
     for k in range(len(shift)):
-        a, b, c, d = rows[0, k] - shift[k], rows[1, k] - shift[k], rows[2, k] - shift[k], rows[3, k] - shift[k]
+        a, b, c, d = rows[ia, k] - shift[k], rows[ib, k] - shift[k], rows[ic, k] - shift[k], rows[id_, k] - shift[k]
         sums[0, k] += scaled(a, wa) + scaled(b, wb) + scaled(c, wc) + scaled(d, wd)
         sums[1, k] += wa * inner(a, a) + wb * inner(b, b) + wc * inner(c, c) + wd * inner(d, d)
         sums[2, k] += a.conjugate() * va + b.conjugate() * vb + c.conjugate() * vc + d.conjugate() * vd
