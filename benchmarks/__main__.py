@@ -5,7 +5,7 @@ import importlib
 import os
 import platform
 import re
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 
 import scipy.linalg  # noqa: F401 - loads the BLAS that the kernels use
@@ -44,7 +44,8 @@ def machine():
     blas = {
         f"{info['internal_api']} {info.get('architecture')}" for info in threadpool_info() if info["user_api"] == "blas"
     }
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "scikit-learn", "ondil", "pandas"))
+    names = ("numpy", "numba", "scikit-learn", "ondil", "skglm", "pandas")  # Most benchmarks need only some peers.
+    packages = ", ".join(f"{name} {found.version}" for name in names for found in distributions(name=name))
     processor = named[1] if named else platform.machine()
     return f"{processor}, {os.cpu_count()} cores; BLAS kernel: {', '.join(sorted(blas))}; {packages}"
 
