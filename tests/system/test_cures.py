@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+from cases import slow_case
 from plant import ALPHA, Plant, as_part, flags_in, readings, renamed, send
 from processes import assert_is_lasso, assert_is_near_lasso, wait_for, write_csv
 
@@ -15,11 +16,7 @@ FEATURES = ["--features", "wind,temperature"]
 
 
 def slow(*flags):
-    return pytest.param(list(flags), marks=pytest.mark.slow)
-
-
-def slow_case(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return slow_case(list(flags))
 
 
 def wild(seed, value=5000.5):
@@ -100,6 +97,8 @@ def test_a_column_that_is_gone_can_be_left_out(processes, flags):
         plant.send("north", renamed(rows[200:]))
         processes.wait_for_estimate(lambda now: now["rows"] == 80, out="anew")
     else:
+        # A row that still waited would be complete after the resume.
+        processes.wait_for_estimate(lambda now: now["sensors"][0]["skipped"] == 120 + 140)
         plant.resume(*flags_in(alarm))
         plant.send("north", renamed(rows[200:]))
         now = processes.wait_for_rows(140)

@@ -225,12 +225,22 @@ def test_a_forecast_is_the_prediction_that_its_row_will_get(processes, flags):
 @pytest.mark.slow
 def test_after_a_loss_one_prediction_is_by_the_others_rows_alone_unlike_its_forecast(processes):
     """The instant before the loss is solved again, after its forecast has been written."""
-    cluster = Cluster(processes, sensors=2, rows=400)
-    cluster.start(*EXACT, *TO_FILES, "--horizon", 4, pace=50).wait_for_instant()
-    cluster.sensors[2].kill_family()
+    cluster = Cluster(processes, sensors=2, rows=80)
+    cluster.start_coordinator(*EXACT, *TO_FILES, "--horizon", 4, "--wait", 600, pace=10**6)
+    command, names = ["sensor", "-", "--connect", cluster.address, "--name"], ("s1", "s2")
+    sensors = [processes.start(*command, name, stdin=subprocess.PIPE) for name in names]
+    texts = [(processes.folder / f"{name}.csv").read_text().splitlines(keepends=True) for name in names]
+    for sensor, text in zip(sensors, texts, strict=True):
+        feed(sensor, "".join(text[:41]))
+    processes.wait_for_rows(2 * 36)  # The run now sleeps, so the loss cannot cut a round short.
+    sensors[1].kill_family()
+    cluster.wait_until_lost(2)
+    feed(sensors[0], "".join(texts[0][41:]))
+    sensors[0].popen.stdin.close()
     cluster.coordinator.end(3)
     lines = pd.read_csv(processes.folder / "out" / "s1.csv", index_col="row")
     (row,) = lines.index[(lines["prediction"] - lines["forecast"].shift(4)).abs() > 1e-9]
+    assert row == 44
     X, y = cluster.parts[1]
     coef, intercept = pooled_lasso(X[: row - 8], y[4 : row - 4], ALPHA)
     assert lines["prediction"][row] == pytest.approx(X[row - 5] @ coef + intercept, abs=1e-5)
@@ -247,7 +257,7 @@ def lines_reach(processes, name, count):
 def test_a_killed_run_is_resumed_with_each_row_once(processes, flags):
     frames = frames_with_gaps(400)
     command = [saved(processes, frames), *EXACT, *TO_FILES, *flags, "--resume"]
-    job = processes.start_sources(*command, "--pace", 100, "--checkpoint-every", 0.5)
+    job = processes.start_sources(*command, "--pace", 20, "--checkpoint-every", 0.5)
     processes.wait_for_estimate(lambda now: now["checkpoint_instant"])
     lines_reach(processes, "s1", len(written(processes, "s1")) + 1)
     job.kill_family()
@@ -270,7 +280,7 @@ def test_a_sensor_that_rejoins_and_forgets_has_a_line_for_each_row_that_it_misse
     }
     saved(processes, frames)
     address = f"tcp://127.0.0.1:{free_port()}"
-    run = processes.start("coordinator", "--bind", address, "--sensors", 2, *EXACT, *TO_FILES, "--pace", 60)
+    run = processes.start("coordinator", "--bind", address, "--sensors", 2, *EXACT, *TO_FILES, "--pace", 20)
     sensors = [processes.start("sensor", f"{name}.csv", "--connect", address) for name in frames]
     lines_reach(processes, "s2", 20)
     sensors[1].kill_family()
@@ -355,7 +365,7 @@ def test_a_late_row_is_predicted_before_it_is_learned_and_keeps_its_number(proce
 def test_no_checkpoint_passes_lines_that_could_not_be_written(processes, flags):
     frames = frames_with_gaps(400)
     command = [saved(processes, frames), *EXACT, *TO_FILES, *flags, "--resume"]
-    job = processes.start_sources(*command, "--pace", 100)
+    job = processes.start_sources(*command, "--pace", 20)
     lines_reach(processes, "s1", 5)
     (processes.folder / "out").rename(processes.folder / "away")
     assert "cannot write out/s" in job.end(1).err
