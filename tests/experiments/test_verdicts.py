@@ -5,6 +5,7 @@ import importlib
 
 import numpy as np
 import pytest
+from cases import slow_case
 from test_experiments import TINY
 
 from distsparse import RecursiveDecoder
@@ -76,7 +77,7 @@ def freeze_every_solver(monkeypatch, times):
     monkeypatch.setattr(recovery, "RecursiveDecoder", Decoder)
 
 
-@pytest.mark.parametrize("times", [0, 1], ids=["zero", "frozen"])
+@pytest.mark.parametrize("times", [slow_case(0), 1], ids=["zero", "frozen"])
 @pytest.mark.parametrize("name", catalog.MODULES)
 def test_a_solver_that_does_not_learn_passes_no_verdict(name, times, monkeypatch):
     freeze_every_solver(monkeypatch, times)

@@ -4,6 +4,7 @@ import errno
 import itertools
 
 import pytest
+from cases import slow_case
 from judges import Hang, Intruder, WrongResult, WrongRows
 from schedules import schedule_of
 
@@ -62,7 +63,7 @@ def fill_a_live_sensors_disk(fusion=False, number=errno.ENOSPC, kills=False):
 @pytest.mark.parametrize(
     ("number", "kills"), [(errno.ENOSPC, False), (errno.EDQUOT, True)], ids=["full", "quota and a restart"]
 )
-@pytest.mark.parametrize("fusion", [False, True], ids=["links", "fusion"])
+@pytest.mark.parametrize("fusion", [False, slow_case(True)], ids=["links", "fusion"])
 def test_the_others_go_on_while_a_sensors_disk_is_full_and_each_row_counts_once(compiled, fusion, number, kills):
     fill_a_live_sensors_disk(fusion, number, kills)
 
@@ -86,7 +87,7 @@ def test_a_sensor_that_cannot_read_for_lack_of_room_is_out_says_why_once_and_com
     fill_a_sorting_sensors_disk(fusion)
 
 
-@pytest.mark.parametrize("mode", ["fusion", "keep_lost"])
+@pytest.mark.parametrize("mode", ["fusion", slow_case("keep_lost")])
 def test_the_coordinators_full_disk_is_named_and_loses_nothing(compiled, mode):
     def is_fit(schedule, run):
         return getattr(run, mode) and learns_while_it_reads(schedule, run, mode == "fusion")

@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from cases import slow_case
 from judges import Hang, Restless, WrongResult, WrongRows
 from processes import ROOT
 from schedules import schedule_of
@@ -52,7 +53,7 @@ def without_faults(is_fit, count):
                     return
 
 
-@pytest.mark.parametrize("delay", [0.1, 0.2, 0.4])
+@pytest.mark.parametrize("delay", [slow_case(0.1), slow_case(0.2), 0.4])
 def test_a_first_row_that_comes_after_the_timetable_still_starts_the_run(compiled, delay):
     def is_fit(schedule, run):
         firsts = {name: seconds[0] for name, seconds in schedule.seconds.items() if len(seconds)}
@@ -147,6 +148,7 @@ def test_a_sleeping_sender_notices_that_its_last_frame_has_not_arrived(compiled,
         drop_the_last_frame_before_a_sleep()
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process(compiled):
     code = """
 from schedules import schedule_of

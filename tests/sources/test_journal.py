@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import msgspec
 import numpy as np
 import pytest
+from cases import slow_case
 
 from distsparse.base.errors import InputError
 from distsparse.sources.batcher import RowBatcher
@@ -74,7 +75,7 @@ def no_waiting_for_the_disk(monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["rows", "intervals", "means"])
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", [*range(10), *map(slow_case, range(10, 25))])
 def test_restarts_change_nothing(tmp_path, mode, seed):
     """With rows out of order, wild or missing stamps, and lags where those do not depend on when rows come."""
     dice = random.Random(seed)

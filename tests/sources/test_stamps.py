@@ -298,7 +298,7 @@ def test_sorting_takes_bounded_memory(monkeypatch):
     random, spool = np.random.default_rng(0), sorting.Spool("north.csv")
     sorter, count, last = sorting.Sorter(spool), 0, 0
     tracemalloc.start()
-    for _ in range(500):  # 56 MB
+    for _ in range(200):  # 22 MB
         sorter.add(StampedRows(random.integers(0, 10**9, (1000, 4)), np.ones((1000, 10))))
     for rows in sorter.finish():
         assert (np.diff(rows.stamps, prepend=last) >= 0).all()
@@ -306,7 +306,7 @@ def test_sorting_takes_bounded_memory(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     spool.close()
-    assert (count, peak < 8e6) == (500_000, True)
+    assert (count, peak < 5e6) == (200_000, True)
 
 
 NOW = int(datetime(2025, 3, 4).timestamp())

@@ -143,7 +143,7 @@ def test_a_true_gap_costs_no_row_although_the_coordinators_clock_is_wrong(plant,
     assert "the coordinator's clock is 365 days" in plant.ended.err
 
 
-@pytest.mark.parametrize("epoch", [1_400_000_000, 3_000_000_000], ids=["past", "future"])
+@pytest.mark.parametrize("epoch", [1_400_000_000, slow_case(3_000_000_000)], ids=["past", "future"])
 def test_a_fast_replay_with_each_sensors_own_gaps_costs_no_row(plant, epoch):
     plant.start(*STAMPED)
     dice = np.random.default_rng(0)

@@ -201,7 +201,7 @@ def test_nobody_waits_for_ever_to_start(processes):
     assert "only 0 of 1 sensors" in cluster.coordinator.end(1).err
 
 
-@pytest.mark.parametrize("solver", ["parallel", "dista"])
+@pytest.mark.parametrize("solver", ["parallel", slow_case("dista")])
 def test_a_ring_works_when_all_other_links_are_blocked(processes, hosts, solver):
     hosts.cut(1, 3)
     hosts.cut(2, 4)

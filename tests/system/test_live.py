@@ -12,6 +12,7 @@ import urllib.request
 import zlib
 
 import pytest
+from cases import slow_case
 from cluster import ALPHA, distinct_parts
 from processes import assert_is_lasso, free_port
 
@@ -41,7 +42,7 @@ def journal_bytes(processes):
     return sum(path.stat().st_size for path in processes.folder.glob("results/checkpoint/*.journal/*.log"))
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@pytest.mark.parametrize("flags", [[], slow_case(["--fusion"])], ids=["network", "fusion"])
 @pytest.mark.parametrize("fault", [signal.SIGTERM, signal.SIGKILL])
 def test_rows_that_wait_in_a_pipe_outlast_a_signal(processes, lines, fault, flags):
     job = fed(processes, b"".join(lines[:1200]), "--pace", 50, *flags)

@@ -23,6 +23,8 @@ def test_the_estimator_across_ranks(processes, name, size):
     suite = [sys.executable, "-m", "mpi4py", "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider"]
     # Ranks that clear away old temporary folders at once trip over each other, so they get none to clear.
     suite += ["-o", f"tmp_path_retention_count={size}"]
+    # Each rank would spend a second on loading the plugins that these tests do not need.
+    suite += ["--disable-plugin-autoload", "-p", "pytest_mpi", "-p", "pytest_timeout"]
     environment = {**mpi.environment, "PYTEST_DEBUG_TEMPROOT": str(processes.folder)}
     process = processes.start_command(
         *mpi.command, "-n", size, *suite, ROOT / "tests/system/ranks", environment=environment
@@ -58,7 +60,7 @@ def other_launcher(name):
     return Mpi([*mpich.command, "-pmi-port"], {})
 
 
-@pytest.mark.parametrize("name", ["pmi-port", "prterun"])
+@pytest.mark.parametrize("name", ["pmi-port", slow_case("prterun")])
 def test_a_launcher_that_gives_only_the_rank(processes, name):
     mpi, sources = other_launcher(name), processes.write_sources(PARTS)
     estimate = processes.run_sources(sources, "--alpha", ALPHA, mpi=mpi)
@@ -218,7 +220,7 @@ def test_transport_mpi_starts_its_own_launcher(processes, mpi):
     ("flags", "transport"),
     [
         ("--transport ZMQ", "zmq"),
-        ("--transport=Zmq", "zmq"),
+        slow_case("--transport=Zmq", "zmq"),
         ("--transport zmq --transport MPI", "mpi"),
         ("--missing --transport=zmq", "mpi"),
     ],

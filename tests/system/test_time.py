@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from cases import on_each_launcher
+from cases import on_each_launcher, slow_case
 from numpy.testing import assert_allclose
 from processes import assert_is_lasso, values_of
 from reference import pooled_lasso
@@ -155,7 +155,7 @@ def write_days(folder, frame, days):
         yield from (rows[["time", "a", "b"]], later[["time", "c", "y"]])
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@pytest.mark.parametrize("flags", [[], slow_case(["--fusion"])], ids=["network", "fusion"])
 def test_folders_with_a_missing_day_and_a_new_one_on_resume(processes, flags):
     flags = [*TIMED, "--every", "1h", "--half-life", "1d", "--average", "--features", "a,b,c", *flags]
     frames = {name: readings(k, 1000, "2025-03-08", seconds=400) for k, name in enumerate(["north", "south"])}
@@ -207,7 +207,7 @@ def as_json(frame):
 
 
 @pytest.mark.parametrize("average", [False, True], ids=["rows", "means"])
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["network", "fusion"])
+@pytest.mark.parametrize("flags", [[], slow_case(["--fusion"])], ids=["network", "fusion"])
 def test_a_pipe_that_falls_behind_gives_the_same(processes, flags, average):
     for name in ("fast", "slow"):
         os.mkfifo(processes.folder / name)
