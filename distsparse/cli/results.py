@@ -57,7 +57,7 @@ def predict(folder: Path, source: str, out: Path | None, overwrite: bool, sensor
     from distsparse.base.files import replacing
     from distsparse.report.folder import Folder
     from distsparse.report.forecasts import other_steps_warning
-    from distsparse.report.prediction import Predictor, check_replaceable
+    from distsparse.report.predictor import Predictor, check_replaceable
 
     def tell(text: str) -> None:
         click.echo(printable(text), err=True)

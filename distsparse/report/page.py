@@ -20,6 +20,7 @@ from distsparse.report.charts import chart
 from distsparse.report.folder import Folder
 from distsparse.report.record import RunRecord
 from distsparse.report.tables import PATH_COLUMNS, metric_names, sample_lines
+from distsparse.report.verdicts import verdicts
 from distsparse.settings import SELF_TUNED_PENALTIES
 
 _POINTS_A_CURVE = 400
@@ -41,7 +42,7 @@ def render_page(folder: Folder, live: bool) -> str:
     coefficients = [(record.features[k], values[k], shares[k]) for k in nonzero[:_FOLDED_AWAY]]
     if record.solved:
         paths, further = _penalty_charts(folder, record, nonzero[:_SHOWN])
-        standing_out = [name for name, _ in wording.far_when_left_out(record.solved)]
+        standing_out = [name for name, _ in quality.far_when_left_out(record.solved)]
     else:
         paths, further = _paths(folder, record, nonzero[:_SHOWN]), _metric_charts(folder, record)
         standing_out = [sensor.name for sensor, _ in quality.standing_out(record)]
@@ -49,7 +50,7 @@ def render_page(folder: Folder, live: bool) -> str:
         live=live,
         record=record,
         finding=wording.finding(record),
-        verdicts=wording.verdicts(record),
+        verdicts=verdicts(record),
         shown=coefficients[:_SHOWN],
         folded=coefficients[_SHOWN:],
         n_nonzero=len(nonzero),

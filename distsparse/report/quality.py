@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsparse.report.record import RunRecord, SensorRecord
+from distsparse.report.record import RunRecord, SensorRecord, SolvedRecord
 
+MOST_NAMED = 5  # At most this many of the sensors that stand out are named.
 _FEWEST_ROWS = 20  # A sensor needs this many rows before its error is compared with the others'.
 # An error stands out at this many times the median of the others'. A pooled model takes up 1/N of one sensor's fault,
 # so the factor is lower for few sensors.
@@ -53,6 +54,14 @@ def standing_out(record: RunRecord) -> list[tuple[SensorRecord, float]]:
         if errors[k] > max((_STANDS_OUT if len(sensors) > 3 else _STANDS_OUT_OF_THREE) * usual, _rounding(record)):
             found.append((sensor, usual))
     return found
+
+
+def far_when_left_out(solved: SolvedRecord) -> list[tuple[str, float]]:
+    """Return the sensors whose held-out error stands out after ``solve``, each with the median of the others'."""
+    errors = solved.held_out_errors
+    worst = sorted(errors, key=errors.__getitem__, reverse=True)[: MOST_NAMED if len(errors) > 2 else 0]
+    usual = [(name, statistics.median(error for other, error in errors.items() if other != name)) for name in worst]
+    return [(name, median) for name, median in usual if errors[name] > _STANDS_OUT * median]
 
 
 def is_spoiled(record: RunRecord) -> bool:

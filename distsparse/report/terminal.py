@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self, TextIO
 from distsparse.base.errors import printable
 from distsparse.report import wording
 from distsparse.report.record import MOST_NOTES, RunRecord
+from distsparse.report.verdicts import verdicts
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -104,7 +105,7 @@ class Terminal:
             lines.append(f"  {name:<{width}}  {padding}{wording.number(value)}")
         if len(nonzero) > _MOST_COEFFICIENTS:
             lines.append(f"  and {len(nonzero) - _MOST_COEFFICIENTS:,} smaller ones")
-        lines += ["", *(text for _, text in wording.verdicts(record))]
+        lines += ["", *(text for _, text in verdicts(record))]
         if record.truth_error is not None:
             lines.append(f"Its distance from the truth is {record.truth_error:.2%} of the truth's length.")
         if span := wording.time_span(record):

@@ -12,7 +12,7 @@ from distsparse.report.cures import Cures
 from distsparse.report.error_history import ErrorHistory, ErrorSample
 from distsparse.report.record import Manifest, RunRecord, SensorRecord
 from distsparse.report.sensor_metrics import LiveMetrics, copy_metrics
-from distsparse.report.wording import verdicts
+from distsparse.report.verdicts import verdicts
 from distsparse.sources.columns import ColumnSelection, Design
 from distsparse.sources.recent import RecentRows
 from distsparse.sources.symptoms import Symptom

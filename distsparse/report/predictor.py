@@ -1,4 +1,4 @@
-"""A finished run's estimate applied to a new source, row by row and in bounded memory."""
+"""The command ``predict``: a run's estimate applied to a new source, row by row and in bounded memory."""
 
 import contextlib
 import itertools
