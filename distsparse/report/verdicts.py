@@ -46,7 +46,7 @@ def verdicts(record: RunRecord) -> list[tuple[Trust, str]]:
     points += [("doubtful", f"Doubtful{unless}: {text}") for text in record.doubts]
     if record.solver in SOLVERS and SOLVERS[record.solver].neighbours_only:
         spread = f"No node is further than {record.disagreement or 0:.2g} from their mean, which is shown."
-        points.append(("doubtful", f"O-DISTA ends near the pooled optimum, and has no certificate. {spread}"))
+        points.append(("doubtful", f"O-DISTA has no certificate, and may be far from the pooled optimum. {spread}"))
     elif record.gap is not None:
         if record.lasso_coef is not UNSET:
             count = int(np.count_nonzero(np.hypot(record.lasso_coef, record.lasso_coef_imag or 0)))
