@@ -25,6 +25,7 @@ theme:
 
 markdown_extensions:
   - tables
+  - sane_lists # A numbered list keeps its numbers after a paragraph.
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
