@@ -36,7 +36,7 @@ class Judge:
         self.config, self.parts, self.seconds, self.live, self.record = config, parts, seconds, live, None
         self.is_by_arrival = bool(config.run.timing.every) and not config.run.selection.time
         self.claimed = {}  # Each sensor says that it has forgotten these spans of its rows.
-        self.counted = []  # These are the time, a sensor and its taken rows, each time that a trainer counts them.
+        self.counted = []  # These are the time at which a trainer's round began, a sensor, and its taken rows after it.
         self._copies = {}  # These stand in for absent sensors.
         self._history = []  # These are the time and each sensor's taken rows, for each record so far.
         self._unwanted = {}  # Once the command has taken effect, none of these rows of each sensor may count.
@@ -57,7 +57,7 @@ class Judge:
         before = [count for time, count in counts if START + time <= since / 1e6]
         later = sorted({count for _, count in counts if count > max(before, default=0)})
         heard = later[1] if len(later) > 1 else len(self.seconds[name])
-        # A frozen coordinator hears of many rounds late, so rows also date from when their trainer counted them.
+        # A frozen coordinator hears of many rounds late, so rows also date from when their trainer got them.
         return max(
             [heard, *(count for time, one, count in self.counted if one == name and START + time <= since / 1e6)]
         )

@@ -418,7 +418,7 @@ def schedule_of(seed, make=Schedule):
     """Checkpoints and results are real files. Only what a simulation cannot use is switched off."""
     record_progress, outcome_of, outcomes = Recorder._record_progress, rounds._outcome, itertools.count()
 
-    less_forgotten = Trainer.less_forgotten
+    less_forgotten, begin, began_at = Trainer.less_forgotten, Trainer._begin, {}
 
     def record_and_judge(recorder, progress):
         record_progress(recorder, progress)
@@ -427,8 +427,13 @@ def schedule_of(seed, make=Schedule):
     def note_forgotten(trainer, name, counts):
         """The record says how many rows are forgotten, and not which. The judge checks this claim against the rows."""
         schedule.judge.claimed[name] = trainer.forgotten.spans.get(name, ())
-        schedule.judge.counted.append((schedule.world.time, name, counts.rows))
+        schedule.judge.counted.append((began_at.get(trainer, schedule.world.time), name, counts.rows))
         return less_forgotten(trainer, name, counts)
+
+    def note_round(trainer, batch):
+        """A round's rows are all there when it begins, however long its sweeps then take."""
+        began_at[trainer] = schedule.world.time
+        begin(trainer, batch)
 
     def count_outcome(largest):
         if next(outcomes) > MOST_OUTCOMES:
@@ -444,6 +449,7 @@ def schedule_of(seed, make=Schedule):
         mock.patch.object(Recorder, "_record_progress", record_and_judge),
         mock.patch.object(rounds, "_outcome", count_outcome),
         mock.patch.object(Trainer, "less_forgotten", note_forgotten),
+        mock.patch.object(Trainer, "_begin", note_round),
         # A lock and its descriptor are held until the real process ends, so a worker would run short of those.
         mock.patch("distsparse.base.files._lock", return_value=None),
         mock.patch("distsparse.nodes.sensor.client._LONGEST_SLEEP", math.inf),  # It would hide a lost wake-up.
