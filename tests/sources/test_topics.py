@@ -159,6 +159,18 @@ def test_a_reading_that_is_too_late_for_its_mean_is_still_carried(sensor):
     assert (one.learn(), one.batcher.position.late) == ([[2, 11]], 1)
 
 
+@pytest.mark.parametrize("width", [2, 20])
+def test_each_late_reading_is_counted_however_wide_the_pivot(sensor, width):
+    names = [*(f"x{k}" for k in range(1, width)), "y"]
+    one = sensor("", pivot=("name", "value"), time=("t",), target="y", features=tuple(names[:-1]))
+    start = 1_700_000_400
+    one.write("t,name,value", *(f"{start + seconds},{name},1" for seconds in (0, 600) for name in names))
+    one.start(one.design())
+    assert one.learn() == [[1] * width]
+    one.write(*(f"{start + 599},{name},2" for name in names), f"{start + 1200},y,3")
+    assert (one.learn(), one.batcher.position.late) == ([[1] * width], width)
+
+
 @pytest.mark.parametrize("place", [0, 2])
 def test_a_reading_from_long_ago_is_carried(sensor, place):
     one = sensor("", pivot=("name", "value"), time=("t",), target="y", features=("set",), carry=("set",))

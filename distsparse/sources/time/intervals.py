@@ -340,9 +340,8 @@ class IntervalBatcher(Batcher):
 
     def _add_as_they_come(self, chunks: Iterator[Chunk]) -> None:
         """Average each chunk before the next is read, since an interval may have any number of rows."""
-        finished: list[
-            RowGroups
-        ] = []  # A file's finished means lie here meanwhile, so that not every chunk copies them.
+        # A file's finished means lie here meanwhile, so that not every chunk copies them.
+        finished: list[RowGroups] = []
         try:
             for k, chunk in enumerate(chunks):
                 if k and not self.live:
@@ -410,7 +409,7 @@ class IntervalBatcher(Batcher):
             )
         late = groups.take(is_late)
         self._features.carry_on(late)
-        self.position = replace(_after(position, late), late=position.late + len(late.rows), last=position.last)
+        self.position = replace(_after(position, late), late=position.late + int(late.rows.sum()), last=position.last)
         return groups.take(~is_late)
 
     def _drop(self, count: int, values: Values | None = None) -> Position:
