@@ -22,6 +22,8 @@ from distsparse.settings import Settings
 # σ never falls below this share of √κ. Without a floor, noiseless or underdetermined data stall at a
 # wrong point whose lasso gap looks closed.
 NOISE_FLOOR = 1e-3
+# If "auto" asks a column for this much correlation with the target, an empty model may be due to too few rows.
+HIGH_CORRELATION = 0.3
 _UNPENALISED_FROM = 3.7  # Yang's a: the adaptive weight falls from 1 at z = μ to 0 at z = aμ
 
 

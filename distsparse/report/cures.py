@@ -47,12 +47,7 @@ class Cures:
         flags = f"--ignore {names_argument([*selection.ignore, *columns])}"
         if selection.features is not None:
             flags = f"--features {names_argument(kept)}"
-        if record is None:
-            return self.to_pass(flags)
-        # nodes/coordinator/resumption.py refuses to drop features in these two cases.
-        options = record.run.options
-        is_refused = options.get("tune") or not (record.has_checkpoints or options["fusion"])
-        return self.to_start_with(flags) if is_refused else self.to_pass(flags)
+        return self.to_pass(flags) if record is None or record.can_drop_features else self.to_start_with(flags)
 
     def missing(self, codes: Sequence[str]) -> str:
         """Return --missing for these codes. Under ``--resume`` they replace the stored ones, so those are repeated."""

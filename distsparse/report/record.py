@@ -261,6 +261,12 @@ class RunRecord(msgspec.Struct, kw_only=True):
     def has_sensor_intercepts(self) -> bool:
         return bool(self.run.options.get("sensor-intercepts"))
 
+    @property
+    def can_drop_features(self) -> bool:
+        """Whether ``--resume`` can drop features although a source is live, and so cannot be read again."""
+        options = self.run.options
+        return not options.get("tune") and bool(self.has_checkpoints or options.get("fusion"))
+
     def set_fit(self, explained: float | None, deviations: Values | None) -> None:
         """Note how well the estimate fits. ``deviations`` are those of the columns in use, then the target's."""
         self.explained = explained

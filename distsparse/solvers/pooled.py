@@ -106,10 +106,9 @@ class PooledLearner(NetworkLearner, Polishable):
                 curvature.state["known"], curvature.state["extra_sweeps"] = False, 0
                 self.engine.state["next_adaptation"] = self.engine.moments.state["moves_left"] = 0
                 self._find_active()
-        rows = np.array([self.own_rows], float)
-        network.sum(rows)
+        rows = super().count_rows(network)  # This asks the sensors, while this class's own count is the estimate's.
         # The estimate and its gap may be from other rows than these sensors have. If so, solve the instant again.
-        if self.instants and (skipped_sweeps or not were_alike or rows[0] != self.count_rows(network)):
+        if self.instants and (skipped_sweeps or not were_alike or rows != self.count_rows(network)):
             self._run(Batch.without_rows(1, self.n_features), network, self._method, self.settings.tol, ages=False)
 
     def count_rows(self, network: Network) -> int:
@@ -202,7 +201,8 @@ class PooledLearner(NetworkLearner, Polishable):
             return None
         rows = problem.state["effective_rows"][0]
         needed = problem.state["alpha"][0] / np.sqrt(rows)  # the correlation that a column needs to enter
-        if needed < 0.3 or (problem.coef[:-1].any() and not (rows_are_steady and needed > 0.6)):
+        keeps_too_few = not problem.coef[:-1].any() or (rows_are_steady and needed > 2 * penalty.HIGH_CORRELATION)
+        if needed < penalty.HIGH_CORRELATION or not keeps_too_few:
             return None
         cure = "give alpha a number, or raise forgetting" if self.settings.forgetting < 1 else "give alpha a number"
         return (

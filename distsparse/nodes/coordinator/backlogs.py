@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from distsparse.base.clock import Clock
 from distsparse.nodes.config import RunConfig
+from distsparse.report.record import RunRecord
 from distsparse.report.sensor_metrics import LiveMetrics
 from distsparse.report.wording import duration
 from distsparse.sources.time.options import SECOND
@@ -20,8 +21,8 @@ class _Sample(NamedTuple):
 
 
 class BacklogWatch:
-    def __init__(self, config: RunConfig, clock: Clock) -> None:
-        self._config, self._clock = config, clock
+    def __init__(self, config: RunConfig, record: RunRecord, clock: Clock) -> None:
+        self._config, self._record, self._clock = config, record, clock
         self._usual = _GRACE_SECONDS + config.wait + (config.timing.every or 0) / SECOND
         # While a source is behind, these are its last few samples, well apart.
         self._samples: dict[str, list[_Sample]] = {}
@@ -63,6 +64,6 @@ class BacklogWatch:
             )
         cures = "a longer --every" if config.timing.average else "a longer --every, --average"
         cause = "if its stamps go on, its rows come faster than they are learned"
-        if config.settings.tuning is not None or not (config.checkpoint_every is not None or config.fusion):
-            return f"{cause}: in a new run, try fewer columns, or {cures}"  # --resume would refuse to drop any.
+        if not self._record.can_drop_features:
+            return f"{cause}: in a new run, try fewer columns, or {cures}"
         return f"{cause}: try fewer columns, or in a new run {cures}"

@@ -10,6 +10,7 @@ from distsparse.base.errors import InputError, RunError, WriteError, printable
 from distsparse.nodes.config import CoordinatorConfig
 from distsparse.nodes.coordinator import events
 from distsparse.nodes.coordinator.alarms import AlarmKeeper
+from distsparse.nodes.coordinator.backlogs import BacklogWatch
 from distsparse.nodes.coordinator.copies import write_copy
 from distsparse.nodes.coordinator.doubts import DoubtKeeper
 from distsparse.nodes.coordinator.estimate_records import EstimateRecords
@@ -83,6 +84,8 @@ class Recorder:
                     self._errors.add(self._sensors.by_name[name], samples)
             case events.RecordBacklog(name, backlog):
                 self._sensors.take_backlog(self._sensors.by_name[name], backlog)
+                if not backlog.awaits_verdict and (warning := self._backlogs.warning(name, backlog.metrics)):
+                    self.warn(warning)
                 self._alarms.take_metrics(self._sensors.by_name[name], backlog.metrics)
             case events.RecordClocks():
                 if not self._clocks.take(self.record, instruction):
@@ -215,6 +218,7 @@ class Recorder:
         cures = Cures(plan.selection, record, self._folder.path)
         self._doubts = DoubtKeeper(record, cures, self._clock)
         self._alarms = AlarmKeeper(record, cures, run.timeout, self._clock)
+        self._backlogs = BacklogWatch(run, record, self._clock)
         self._errors = ErrorHistory(record)
         self._estimates = EstimateRecords(record, self._sensors.by_name, self._config)
         record.set_estimate(np.zeros(design.n_features + 1))

@@ -74,8 +74,8 @@ class Resumption:
         if selection.features is None:
             wanted = (name for name in ignored_before if not _among(name, (*selection.ignore, *selection.reserved)))
             self._refuse_new([n for n in wanted if any(c.content is Content.NUMBERS for c in columns.named(n))])
-        is_in_memory = self._record is not None and not self._record.has_checkpoints and not self._config.run.fusion
-        if self._dropped and is_in_memory and any(description.live for description in described):
+        can_drop = self._record is None or self._record.can_drop_features  # ``_design`` has already refused --tune.
+        if self._dropped and not can_drop and any(description.live for description in described):
             self._refuse("a live sensor drops features from its checkpoint, and the run had --no-checkpoint")
 
     def amended(self, manifest: Manifest, described: Sequence[Description]) -> tuple[Manifest, list[str]]:
@@ -101,7 +101,7 @@ class Resumption:
     def _design(self, selection: ColumnSelection) -> Design:
         """Return the earlier design less what is dropped. Its columns keep their order and their spelling."""
         was = self._earlier.design
-        index = ColumnIndex("", [Column(name, Content.NUMBERS) for name in was.inputs])
+        index = ColumnIndex.of_names(was.inputs)
         if selection.features is None:
             kept = set(range(len(was.inputs))).difference(*map(index.matches, selection.ignore))
         else:

@@ -7,7 +7,6 @@ from msgspec.structs import replace
 from distsparse.base.arrays import Reals
 from distsparse.base.clock import Clock
 from distsparse.nodes.config import RunConfig
-from distsparse.nodes.coordinator.backlogs import BacklogWatch
 from distsparse.nodes.messages import Backlog, Counts, Join
 from distsparse.report.record import Manifest, SensorRecord
 from distsparse.report.sensor_metrics import copy_metrics
@@ -19,7 +18,6 @@ class SensorRecords:
     def __init__(self, config: RunConfig, warn: Callable[[str], None], clock: Clock) -> None:
         self._config, self._warn, self._clock = config, warn, clock
         self.by_name: dict[str, SensorRecord] = {}
-        self._backlogs = BacklogWatch(config, clock)
         self._instants_left: dict[str, int | None] = {}
         self._joins: dict[str, Join] = {}  # Each sensor's latest process has joined with this.
         self._earlier_traffic: dict[str, tuple[int, int]] = {}  # These are earlier processes' bytes and collectives.
@@ -101,8 +99,6 @@ class SensorRecords:
         lost_rows, repeats = metrics.lost_rows + sensor.lost_with_journals, sensor.repeats + metrics.repeats
         copy_metrics(replace(metrics, lost_rows=lost_rows, repeats=repeats), sensor)
         self._oldest_arrivals[sensor.name] = self._clock.now() - (metrics.seconds_behind or 0)
-        if not backlog.awaits_verdict and (text := self._backlogs.warning(sensor.name, metrics)):
-            self._warn(text)
 
     def age_backlogs(self) -> None:
         """Bring the ages of the waiting rows up to date, since a sensor tells them only after a change."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from distsparse.base.arrays import Reals, Values
 from distsparse.base.errors import InputError
+from distsparse.core.penalty import HIGH_CORRELATION
 from distsparse.jit.threads import BlasThreads
 from distsparse.settings import Settings
 from distsparse.solvers.offline.folds import Split, splits, total
@@ -21,7 +22,6 @@ TOO_FEW_FOLDS = (
     "cross-validation needs at least two folds that have rows with weight; "
     "give a list of several parts' moments, or give alpha a number"
 )
-_HIGH_CORRELATION = 0.3  # if "auto" asks this much of a column, an empty model may be due to too few rows
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def too_few_rows_warning(rows: float, recipe: Recipe, coef: Values) -> str | Non
     """
     if recipe.settings.alpha != "auto" or coef.any(axis=1).all():
         return None
-    if math.sqrt(2 * math.log(coef.shape[1]) / rows) < _HIGH_CORRELATION:  # this is what a column needs to enter
+    if math.sqrt(2 * math.log(coef.shape[1]) / rows) < HIGH_CORRELATION:  # this is what a column needs to enter
         return None
     return (
         f'alpha "auto" keeps no column here: {rows:.0f} effective rows are too few to choose among {coef.shape[1]}; '
