@@ -10,7 +10,7 @@ import numpy as np
 from distsparse.base.arrays import Reals
 from distsparse.base.errors import InputError, listed
 from distsparse.network.topology import NAMED, Edge, edges_within
-from distsparse.sources.columns import Column, ColumnIndex, Content, folded
+from distsparse.sources.columns import ColumnIndex, folded
 from distsparse.sources.formats.opening import open_path
 from distsparse.sources.formats.options import WHITESPACE
 from distsparse.sources.formats.text.cells import CellError, Cells, Kind, split
@@ -58,7 +58,7 @@ class _Sensors:
 
     def __init__(self, path: str, names: Sequence[str], mentioned: Sequence[str]) -> None:
         self._path, self._names = path, names
-        self._index = ColumnIndex(path, [Column(name, Content.TEXT) for name in names])
+        self._index = ColumnIndex.of_names(names, path)
         self._first = 0 if "0" in mentioned else 1
 
     def find(self, cell: str) -> int | None:

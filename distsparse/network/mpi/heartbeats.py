@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from distsparse.base.arrays import Reals
-from distsparse.network.mpi.links import wait
+from distsparse.network.mpi.links import is_complete, wait
 
 _LONGEST_HOST = 255
 _NOTHING = [b"", MPI.BYTE]
@@ -52,8 +52,7 @@ class Heartbeats:
         return self._barrier is not None and self._barrier.Test()
 
     def _is_answered(self) -> bool:
-        # A test first checks and then makes progress, so only a second one sees what has just arrived.
-        return self._beat is None or self._beat.Test() or self._beat.Test()
+        return self._beat is None or is_complete(self._beat)
 
     def _receive(self) -> set[int]:
         heard, status = set(), MPI.Status()

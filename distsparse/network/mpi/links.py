@@ -38,9 +38,13 @@ def wait(request: MPI.Request, polls: int = _POLLS_BEFORE_SLEEPING) -> None:
             return
         _yield_core()
     started = time.monotonic()
-    # A test first checks and then makes progress, so only a second one sees the result.
-    while not (request.Test() or request.Test()):
+    while not is_complete(request):
         time.sleep(min((time.monotonic() - started) / 10, _LONGEST_SLEEP))
+
+
+def is_complete(request: MPI.Request) -> bool:
+    """Test twice, since a test first checks and then makes progress, so only a second one sees the result."""
+    return request.Test() or request.Test()
 
 
 def _ranks_on_this_host_if_any_is_crowded(comm: MPI.Intracomm) -> set[int]:
@@ -100,8 +104,7 @@ class _SleepingLinks:
 
     def _wait(self, request: MPI.Request, peer: int, takes_turns: bool) -> None:
         while True:
-            # A test first checks and then makes progress, so only a second one sees the result.
-            is_done = request.Test() or request.Test()
+            is_done = is_complete(request)
             partners = {other for _, other in self._sends} | ({peer} if takes_turns else set())
             self._sends = [send for send in self._sends if not send[0].Test()]
             self._wake(partners)

@@ -29,9 +29,8 @@ HEARTBEAT_SHARE, ANSWER_SHARE, SENDING_SHARE, CONNECT_SHARE = 0.2, 0.3, 0.4, 0.4
 # Linux and Windows can end a connection whose data go unacknowledged, which watches a link exactly while it is used.
 # Its heartbeats can then be rare. They keep a NAT's entry alive, and find a proxy that takes data and passes none on.
 LINK_HEARTBEAT_SHARE = 6.0 if sys.platform in ("linux", "win32") else HEARTBEAT_SHARE
-_NAT_SECONDS = (
-    240  # Many NATs forget a connection after five idle minutes, so a link's sender is never quiet for longer.
-)
+# Many NATs forget a connection after five idle minutes, so a link's sender is never quiet for longer than this.
+_NAT_SECONDS = 240
 _LINK_KINDS = (zmq.PUSH, zmq.PULL)
 _FIRST_PAUSE = 0.1  # seconds between the first two attempts to connect
 # libzmq resets its heartbeat timers only after a whole frame, and a heartbeat waits behind the frame that is being
@@ -176,7 +175,7 @@ def receive_with_key(router: Socket) -> tuple[bytes, bytes, bytes]:
 
 
 def _bind(socket: Socket, address: Address) -> None:
-    """libzmq closes sockets in the background, so a port that was just given up may need a moment."""
+    """Bind, and try again for a moment if the port is in use, since libzmq closes sockets in the background."""
     endpoint, deadline = f"tcp://{address.resolved()}", time.monotonic() + _REBIND_SECONDS
     while True:
         try:

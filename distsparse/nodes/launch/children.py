@@ -113,6 +113,6 @@ class Children:
         os.close(writing_end)  # The read then ends if the coordinator dies.
         if port := os.read(reading_end, _PORT.size):
             hub = Address(LOOPBACK, *_PORT.unpack(port))
-            uplink = ZmqUplink(Sockets(self._timeout), hub, None, self._start_timeout, None, None)
+            uplink = ZmqUplink(Sockets(self._timeout), hub, None, self._start_timeout)
             with contextlib.closing(uplink), contextlib.suppress(*USER_ERRORS):
                 Sensor(uplink, SensorConfig(member.source, member.name), interruption).run()

@@ -117,7 +117,7 @@ class Deliveries:
         self.findings.lost += lost
         self._remember(tag := packet_id << _DIGEST_BITS | digest)
         # A wildcard may cover the topic of --publish, and each estimate would then bring about another.
-        line = b"" if is_estimate(delivery.payload) else _as_line(delivery.payload)
+        line = b"" if _is_estimate(delivery.payload) else _as_line(delivery.payload)
         line = line and topic_prefix(self._subscription, delivery.topic) + line
         return Addition(line, tag, lost_before=lost)
 
@@ -188,7 +188,8 @@ def _split(tag: int) -> tuple[int, int]:
     return divmod(tag, 1 << _DIGEST_BITS)
 
 
-def is_estimate(payload: bytes) -> bool:
+def _is_estimate(payload: bytes) -> bool:
+    """Return whether this payload is one that --publish has sent."""
     return payload.startswith(b'{"features":[') and all(key in payload for key in (b'],"coef":[', b',"instants":'))
 
 

@@ -35,7 +35,7 @@ class Feed:
         self.failure: Exception | None = None  # It says why the feed has ended before its stream did.
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
-        self._has_opened = False
+        self._has_opened = False  # Opening a named pipe waits for a writer, so until then the thread is not awaited.
 
     def start(self) -> None:
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -44,7 +44,7 @@ class Feed:
     def close(self, remove: bool = False) -> None:
         """Journal the rows that have already arrived, and stop. ``remove`` also deletes the journal."""
         self._stopping.set()
-        if self._thread is not None and self._has_opened:  # opening a named pipe waits for a writer
+        if self._thread is not None and self._has_opened:
             self._thread.join(_CLOSING_SECONDS)
         self.journal.close(remove)
 

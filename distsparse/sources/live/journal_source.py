@@ -36,10 +36,10 @@ class JournalSource(Source):
         self._pending = Pending(self.journal, 1, 0)
         self._malformed, self._skipped = Tally(), SkippedLines(self.label, notify)
         self._skips_all = feed.has_messages or text.skip_damaged
-        self._table: StreamReader | None = None  # of the stream that is being read
-        self._chunks: Iterator[Chunk] | None = None  # of the pending lines
-        self._preamble = b""  # streams that ended before their first row; they may hold the only header
-        self._is_unfit = False  # the stream has other columns, and is passed over
+        self._table: StreamReader | None = None  # It reads the present stream.
+        self._chunks: Iterator[Chunk] | None = None  # These are being parsed from the pending lines.
+        self._preamble = b""  # These streams ended before their first row, and may hold the only header.
+        self._is_unfit = False  # The stream has other columns, and is passed over.
         self._later_header = 0  # This line was last tried as the start of a stream, for being another header.
         self._parsed = 1  # the first line that no chunk has held or passed
 

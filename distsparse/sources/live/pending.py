@@ -25,8 +25,8 @@ class Pending:
         self.text, self.first, self.end = b"", first, first
         self.lost = Tally(lost)
         self.starts_stream = False  # ``text`` starts a new stream, whose reader has not been chosen yet.
-        self.may_start_mid_line = False
-        self.is_whole = False  # what comes next does not follow on from ``text``
+        self.may_start_mid_line = False  # A restart has cut a line, and this stream may begin with the rest of it.
+        self.is_whole = False  # The journal's next lines do not follow on from ``text``.
         self._was_cut = False
         self._arrivals: list[tuple[int, int]] = []  # each entry's first line and time of arrival
         # This has the same for up to four entries a second, and keeps them until their lines are learned.
