@@ -4,7 +4,6 @@ import os
 import secrets
 import sys
 import time
-from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
@@ -93,7 +92,8 @@ class _SleepingLinks:
     def send(self, peer: int, values: Reals) -> None:
         if not (request := self._comm.Isend(values, peer)).Test():
             self._sends.append((request, peer))
-        self._wake([peer])
+        if peer in self._same_host:
+            self._wakeup.wake(peer)
 
     def receive(self, peer: int, out: Reals) -> None:
         self._wait(self._comm.Irecv(out, peer), peer, takes_turns=out.nbytes > _LONGEST_EAGER)
@@ -103,21 +103,16 @@ class _SleepingLinks:
             self._wait(*self._sends.pop(), takes_turns=True)
 
     def _wait(self, request: MPI.Request, peer: int, takes_turns: bool) -> None:
+        if peer not in self._same_host:  # A rank on another host cannot wake this one.
+            wait(request, polls=1)
+            return
         while True:
             is_done = is_complete(request)
-            partners = {other for _, other in self._sends} | ({peer} if takes_turns else set())
-            self._sends = [send for send in self._sends if not send[0].Test()]
-            self._wake(partners)
+            if takes_turns:
+                self._wakeup.wake(peer)
             if is_done:
                 return
-            if not self._same_host >= {peer, *partners}:  # A rank on another host cannot wake this one.
-                wait(request, polls=1)
-            else:
-                self._wakeup.sleep()
-
-    def _wake(self, peers: Iterable[int]) -> None:
-        for peer in self._same_host.intersection(peers):
-            self._wakeup.wake(peer)
+            self._wakeup.sleep()
 
 
 class _Collectives(GraphNetwork):
