@@ -96,6 +96,7 @@ def assert_fail(claims, parts):
         assert {bool(claim.holds) for claim in claims if part in claim.statement} == {False}, part
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "applies", "change", "failing"),
     [

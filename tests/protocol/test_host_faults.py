@@ -61,7 +61,7 @@ def fill_a_live_sensors_disk(fusion=False, number=errno.ENOSPC, kills=False):
 
 
 @pytest.mark.parametrize(
-    ("number", "kills"), [(errno.ENOSPC, False), (errno.EDQUOT, True)], ids=["full", "quota and a restart"]
+    ("number", "kills"), [slow_case(errno.ENOSPC, False), (errno.EDQUOT, True)], ids=["full", "quota and a restart"]
 )
 @pytest.mark.parametrize("fusion", [False, slow_case(True)], ids=["links", "fusion"])
 def test_the_others_go_on_while_a_sensors_disk_is_full_and_each_row_counts_once(compiled, fusion, number, kills):

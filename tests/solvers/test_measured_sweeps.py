@@ -8,6 +8,7 @@ from processes import ROOT
 sweeps = runpy.run_path(str(ROOT / "benchmarks" / "sweeps.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forgetting", sweeps["FORGETTINGS"])
 @pytest.mark.parametrize("name", sweeps["CASES"])
 def test_five_sweeps_an_instant_meet_the_gap(measured, name, forgetting):

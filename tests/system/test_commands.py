@@ -182,7 +182,9 @@ def test_solve_brings_no_forgotten_or_retired_row_back(processes):
     processes.start("solve", "results", "--out", "never").end().refused("are to be forgotten", "--resume")
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--time", "x1", "--time-format", "s", "--every", "1s"]], ids=str)
+@pytest.mark.parametrize(
+    "flags", [[], slow_case(["--fusion"]), slow_case(["--time", "x1", "--time-format", "s", "--every", "1s"])], ids=str
+)
 def test_forgotten_rows_stay_out_when_a_column_with_gaps_is_dropped(processes, flags):
     """Without checkpoints the file is read again, and 40 rows that were skipped are then complete."""
     ((X, y),) = distinct_parts(1, 160)

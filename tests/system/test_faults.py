@@ -36,7 +36,7 @@ main()
 PHASE_LENGTHS = {"first": 5 + 3 * 7, "second": 1 + 7}
 
 
-@pytest.mark.parametrize(("victim", "fault"), [(1, signal.SIGKILL), (2, signal.SIGSTOP), (3, signal.SIGTERM)])
+@pytest.mark.parametrize(("victim", "fault"), [(1, signal.SIGKILL), (2, signal.SIGSTOP), slow_case(3, signal.SIGTERM)])
 def test_the_others_go_on_without_a_lost_sensor(processes, victim, fault):
     cluster = Cluster(processes).start()
     cluster.wait_for_instant()

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from broker import Broker, messages_of
+from cases import slow_case
 from cluster import ALPHA, Cluster, distinct_parts
 from processes import assert_is_lasso, assert_is_near_lasso, needs, wait_for
 
@@ -53,7 +54,7 @@ def sensor_of(estimate, number):
     return estimate["sensors"][number - 1]
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"]], ids=["links", "fusion"])
+@pytest.mark.parametrize("flags", [[], slow_case(["--fusion"])], ids=["links", "fusion"])
 def test_the_others_go_on_while_a_sensors_disk_is_full_and_it_catches_up_by_itself(processes, disk, flags):
     cluster = Cluster(processes, sensors=2, rows=400)
     cluster.start_coordinator("--checkpoint-every", 0.2, "--wait", 0.05, *flags, pace=1000)

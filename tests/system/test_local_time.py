@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from cases import slow_case
 from numpy.testing import assert_allclose
 from processes import values_of
 from reference import pooled_lasso
@@ -17,7 +18,11 @@ FRAME["y"] += 2 * FRAME["a"]
 
 @pytest.mark.parametrize(
     ("unit", "rule", "days", "cut"),
-    [("day", "D", 1, "2024-07-01"), ("week", "W-MON", 7, "2024-07-01"), ("month", "MS", 365.2425 / 12, "2024-08-01")],
+    [
+        ("day", "D", 1, "2024-07-01"),
+        slow_case("week", "W-MON", 7, "2024-07-01"),
+        ("month", "MS", 365.2425 / 12, "2024-08-01"),
+    ],
 )
 def test_means_with_lags_and_a_half_life_through_resume_and_predict(processes, unit, rule, days, cut):
     flags = ["--time", "time", "--timezone", ZONE, "--every", unit, "--average", "--lags", "0:1", "--half-life", "200d"]

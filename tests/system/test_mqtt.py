@@ -74,7 +74,7 @@ def test_malformed_messages_are_counted_and_equal_ones_are_separate_rows(process
     assert (sensor["skipped"], sensor["malformed"], sensor["lost_rows"]) == (8, 7, 0)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--every", "100ms"]], ids=str)
+@pytest.mark.parametrize("flags", [[], ["--fusion"], slow_case(["--every", "100ms"])], ids=str)
 def test_a_kill_before_the_first_checkpoint_loses_and_repeats_nothing(processes, broker, flags):
     broker.publish("t", NORTH[:1], retain=True)
     job = subscribed(processes, [broker.url("t")], *flags)

@@ -144,7 +144,7 @@ def test_a_coordinator_and_its_sensors_start_in_any_order(processes):
     assert [sensor["name"] for sensor in processes.estimate()["sensors"]] == ["node-2", "node-3", "node-10"]
 
 
-@pytest.mark.parametrize("scenario", ["fixed", "drift", "arx", "indoor"])
+@pytest.mark.parametrize("scenario", ["fixed", slow_case("drift"), "arx", slow_case("indoor")])
 def test_the_command_that_simulate_prints_runs_and_follows_the_truth(processes, scenario):
     sizes = ["--sensors", 4, "--instants", 4] if scenario == "indoor" else ["--sensors", 2]
     command = processes.start("simulate", scenario, *sizes, "--out", "my data").end(0).out.splitlines()[-1]
@@ -159,9 +159,9 @@ def test_the_command_that_simulate_prints_runs_and_follows_the_truth(processes, 
     [
         ([], "--fusion would send only its rows"),
         slow_case(["--rows-per-instant", 20], None),
-        (["--fusion"], None),
+        slow_case(["--fusion"], None),
         (["--fusion", "--rows-per-instant", 100], "without --fusion it would keep its rows"),
-        (["--solver", "dista", "--alpha", 0.1, "--max-sweeps", 5], "--rows-per-instant 10 would send"),
+        slow_case(["--solver", "dista", "--alpha", 0.1, "--max-sweeps", 5], "--rows-per-instant 10 would send"),
     ],
     ids=str,
 )

@@ -58,6 +58,7 @@ def test_each_instant_is_solved_and_decay_counts_empty_ones(processes):
         assert_allclose([*estimate["coef"], estimate["intercept"]], [*coef, intercept], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_dista_is_dista_on_the_same_rows_by_count(processes, launcher):
     """With a row in most intervals, rows without cells keep the same places."""
     frames = [in_intervals(frame, "5min", average=True) for frame in FRAMES]
@@ -70,7 +71,9 @@ def test_dista_is_dista_on_the_same_rows_by_count(processes, launcher):
     assert_allclose(values_of(by_time), values_of(processes.run_sources(by_count, *flags, out="counted")), atol=1e-9)
 
 
-@pytest.mark.parametrize("flags", [[], ["--fusion"], ["--regret"], ["--solver", "dista"]], ids=str)
+@pytest.mark.parametrize(
+    "flags", [[], slow_case(["--fusion"]), slow_case(["--regret"]), ["--solver", "dista"]], ids=str
+)
 def test_a_gap_of_a_year_costs_nothing(processes, flags):
     frames = [pd.concat([readings(k, 60), readings(k + 1, 60, "2026-03-13")]) for k in range(2)]
     estimate = processes.run_sources(write(processes, frames), *TIMED, "--every", "1s", "--half-life", "1h", *flags)
