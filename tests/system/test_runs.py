@@ -166,7 +166,8 @@ def test_the_command_that_simulate_prints_runs_and_follows_the_truth(processes, 
     ids=str,
 )
 def test_a_way_that_sends_far_less_is_named_once(processes, hosts, flags, advice):
-    sources = processes.write_sources([sparse_data(4000, 40, seed=seed) for seed in range(2)])
+    rows = 1200 if "dista" in flags else 4000  # Either way, the sensors send well over the 1 MB that advice waits for.
+    sources = processes.write_sources([sparse_data(rows, 40, seed=seed) for seed in range(2)])
     common = [f"tcp://{hosts.address(0)}:5555", "--insecure"]
     for host, source in enumerate(sources, 1):
         hosts.name(host, f"field{host}", {})
