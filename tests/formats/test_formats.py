@@ -19,6 +19,7 @@ from refitting import lasso_with_free_columns, pruned_refit
 
 import distsparse
 from distsparse import OnlineLasso, TunedLasso
+from distsparse.solvers.archive import read_header
 
 SAMPLES = ROOT / "tests" / "formats" / "1"
 PICKLES = [SAMPLES, SAMPLES.with_name("2")]
@@ -161,6 +162,16 @@ def test_a_stored_run_that_was_changed_resumes_from_before_the_change(processes)
     assert_allclose(values_of(estimate), [*coef, intercept], atol=1e-6)
     assert [note["instant"] for note in estimate["changes"]] == [20, 20]
     assert estimate["notes"][-1]["text"].startswith("dropped x2")  # No checkpoint was passed over with a warning.
+
+
+def test_a_stored_run_whose_estimate_is_stale_solves_again_without_a_new_row(processes):
+    """O-DISTA had learned all rows when its alpha went from 1 to 0.1, and was saved before it had solved again."""
+    shutil.copytree(SAMPLES.with_name("1-stale"), processes.folder / "results")
+    assert not any(processes.estimate()["coef"])
+    estimate = processes.run_sources([SAMPLES / "north.csv", SAMPLES / "south.csv"], "--resume")
+    assert (estimate["instants"], estimate["rows"]) == (40, 80)
+    assert_allclose(estimate["coef"], pooled_lasso(*stacked(PARTS), 0.1)[0], atol=0.1)
+    assert not any(read_header(path).owner.get("stale") for path in processes.folder.glob("results/checkpoint/*.npz"))
 
 
 def test_a_stored_journal_and_copy_are_used(processes):

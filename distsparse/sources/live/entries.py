@@ -80,9 +80,14 @@ def _header_at(data: bytes, at: int) -> tuple[int, ...] | None:
 
 
 def read_entries(path: Path) -> list[Entry]:
+    return list(entries_in(read_file(path)))
+
+
+def read_file(path: Path) -> bytes:
+    """Return the content of a journal's file, or raise NewerFormatError if its title is a later release's."""
     data = path.read_bytes()
     if (title := re.match(rb"distsparse journal (\d+)\n", data)) and int(title[1]) > FORMAT:
         raise NewerFormatError(
             f"{path} has format {int(title[1])}, and this distsparse reads format {FORMAT}; upgrade it"
         )
-    return list(entries_in(data))
+    return data

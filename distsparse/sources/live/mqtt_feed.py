@@ -16,7 +16,7 @@ from distsparse.base.errors import InputError, WriteError
 from distsparse.base.files import replacing
 from distsparse.network.mqtt import KEEP_ALIVE, Topic, why_unreachable
 from distsparse.sources.live.deliveries import MOST_UNACKNOWLEDGED, Deliveries, Delivery
-from distsparse.sources.live.entries import TITLE
+from distsparse.sources.live.entries import TITLE, read_file
 from distsparse.sources.live.feed import Feed, Notices
 from distsparse.sources.live.findings import Findings
 from distsparse.sources.live.journal import Journal
@@ -247,10 +247,10 @@ def _session_name(journal: Journal, topic: Topic) -> str:
     address gains a user, or changes to TLS.
     """
     path = journal.folder / "session"
-    with contextlib.suppress(OSError, ValueError):
-        _, name, kept_topic = path.read_text("utf-8").splitlines()
-        if kept_topic == topic.name:
-            return name
+    with contextlib.suppress(OSError, UnicodeError):
+        match read_file(path).decode().splitlines():
+            case [_, name, topic.name]:
+                return name
     # Every broker must take 23 letters and digits. Earlier releases kept no id, and made this one each time.
     name = "distsparse" + hashlib.sha256(f"{journal.id} {topic.url}".encode()).hexdigest()[:13]
     with contextlib.suppress(WriteError), replacing(path, journal.durable) as stream:
