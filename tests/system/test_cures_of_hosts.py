@@ -1,13 +1,15 @@
-"""The cures that a live run offers for its folders, addresses and brokers, each followed as it is written."""
+"""The cures that a live run offers for its folders, keys, addresses and brokers, each followed as it is written."""
 
+import os
 import re
+import shutil
 import signal
 import subprocess
 
 import pytest
 from broker import Broker
 from plant import ALPHA, Plant, as_part, messages, readings, send
-from processes import assert_is_near_lasso, wait_for
+from processes import DISTSPARSE, assert_is_lasso, assert_is_near_lasso, free_port, needs, wait_for
 
 FLAGS = ["--alpha", ALPHA, "--tol", 1e-12, "--wait", 0.05, "--resume"]
 
@@ -45,6 +47,65 @@ def test_a_sensor_with_a_folder_that_it_can_write_to_loses_no_row_in_a_restart(p
         now = processes.wait_for_rows(rows.index(part[-1]) + 1)
     assert_is_near_lasso(now, [as_part(rows)], ALPHA)
     assert [sensor["lost_rows"] for sensor in now["sensors"]] == [0, 0]
+
+
+@pytest.mark.slow
+def test_a_rank_that_can_write_to_another_out_loses_no_row_in_a_restart(processes, mpi):
+    """The sensor's rank has a mount namespace of its own, in which "results" is read-only."""
+    needs(hasattr(os, "geteuid") and os.geteuid() == 0 and shutil.which("unshare"), "root for a mount namespace")
+    node = ["unshare", "--mount", "sh", "-ec", 'mount --bind -o ro results results; exec "$@"', "sh"]
+    (processes.folder / "results").mkdir()
+    pipe, rows = processes.folder / "feed", readings(60, 0)
+
+    def run_until_killed(out, first, end):
+        """Each job gets a new pipe, so that no rank that is being killed can take the next one's rows."""
+        command = [*DISTSPARSE, "run", pipe, *FLAGS, "--checkpoint-every", 1000, "--out", out]
+        os.mkfifo(pipe)
+        with pipe.open("r+b", buffering=0) as feed:
+            feed.write("".join(f"{line}\n" for line in messages(rows[first:end])).encode())
+            job = processes.start_command(*mpi.command, "-n", 1, *command, ":", "-n", 1, *node, *command)
+            now = processes.wait_for_estimate(lambda now: now["rows"] == end, out=out)
+            if out == "results":
+                job.wait_until_it_says("would lose rows in a restart; start a new run with an --out that it can write")
+            job.kill_family()
+            wait_for(lambda: not job.family())
+        pipe.unlink()
+        return now, job.err
+
+    run_until_killed("results", 0, 30)
+    run_until_killed("elsewhere", 0, 30)
+    now, said = run_until_killed("elsewhere", 30, 60)
+    assert "would lose rows" not in said
+    assert_is_near_lasso(now, [as_part(rows)], ALPHA)
+
+
+@pytest.mark.slow
+def test_keys_that_were_cut_short_let_their_sensor_in_once_they_are_copied_again(processes):
+    processes.start("keygen", "north", "south").end(0)
+    keys, rows = processes.folder / "keys", readings(60, 0)
+    whole, address = shutil.copytree(keys, processes.folder / "whole"), f"tcp://127.0.0.1:{free_port()}"
+    (keys / "south.key").unlink()  # The coordinator would keep a key that it has once read.
+
+    def start_sensor(name):
+        flags = ["--name", name, "--connect", address, "--keys", "keys"]
+        return processes.start("sensor", "-", *flags, stdin=subprocess.PIPE)
+
+    coordinator = processes.start("coordinator", "--bind", address, "--sensors", 1, "--open", "--keys", "keys", *FLAGS)
+    send(north := start_sensor("north"), rows[:30])
+    processes.wait_for_rows(30)
+    for name in ("south.key", "south.key_secret"):
+        (keys / name).write_bytes((whole / name).read_bytes()[:20])
+    public = setting_in(coordinator, "cannot read a key", r"from (\S+); copy it again")
+    secret = re.search(r"(\S+) is not a CURVE key; copy it again", start_sensor("south").end(2).err)[1]
+    for path in (processes.folder / public, processes.folder / secret):
+        shutil.copy(whole / path.name, path)
+
+    send(south := start_sensor("south"), rows[30:])
+    processes.wait_for_rows(60)
+    for sensor in (north, south):
+        sensor.popen.stdin.close()
+    coordinator.end(0)
+    assert_is_lasso(processes.estimate(), [as_part(rows)], ALPHA)
 
 
 def test_a_command_that_cannot_be_read_is_removed_and_given_again(processes):

@@ -113,6 +113,24 @@ def test_mixed_quantities_get_columns_and_so_does_a_late_one(processes):
     assert_is_lasso(processes.estimate(), [(np.column_stack([X[60:], y[59:-1]]), y[60:])], ALPHA)
 
 
+def test_rows_that_are_sorted_by_name_are_given_as_a_file(processes):
+    rows = readings(80, 0)
+    lines = ["t,name,value"]
+    lines += [f"{START + 60 * k},{name},{row[name]}" for name in rows[0] for k, row in enumerate(rows)]
+    flags = [*POWER, *BY_MINUTE, "--pivot", "name,value"]
+    job = processes.start_sources(["-"], *flags, "--out", "piped", stdin=subprocess.PIPE)
+    job.popen.stdin.write("".join(f"{line}\n" for line in lines[:81]).encode())
+    job.popen.stdin.flush()
+    job.wait_until_it_says("rows that are sorted by name must be given as a file")
+    job.kill_family()
+
+    (processes.folder / "sorted.csv").write_text("\n".join([*lines, ""]))
+    assert "warning" not in processes.start_sources(["sorted.csv"], *flags).end(0).err
+    X, y = as_part(rows)
+    assert processes.estimate()["features"] == ["temperature", "wind"]
+    assert_is_lasso(processes.estimate(), [(X[:, ::-1], y)], ALPHA)
+
+
 @pytest.mark.slow
 def test_two_sites_whose_readings_are_mixed_become_sources_of_their_own(processes):
     def lines(*sites):
