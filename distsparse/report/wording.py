@@ -59,7 +59,8 @@ def finding(record: RunRecord) -> str:
     columns = f"{len(record.nonzero):,} of {counted(offered, 'column')}"
     rows = f"{counted(record.rows, 'row')} of {counted(len(record.pooled_sensors or record.sensors), 'sensor')}"
     forgets = record.tuned is not UNSET and record.tuned.forgetting < 1
-    return f"{columns} explain {record.target}{' now, after' if forgets else ', from'} {rows}."
+    verb = "explains" if 1 in (len(record.nonzero), offered) else "explain"
+    return f"{columns} {verb} {record.target}{' now, after' if forgets else ', from'} {rows}."
 
 
 def intercept_label(record: RunRecord) -> str:

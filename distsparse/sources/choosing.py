@@ -172,7 +172,10 @@ class SourceColumns:
 
     def _spelled(self, name: str) -> str:
         label = next(iter(self._sources))
-        return self._sources[label][self._indexes[label].find(name)].name
+        column = self._sources[label][self._indexes[label].find(name)]
+        if column.content is Content.INDEX:
+            raise InputError(f"{label}: column {name} has no name, so it is taken for an index; name it if it is data")
+        return column.name
 
     def _target(self, selection: ColumnSelection, empty_before: Collection[str]) -> str:
         label = next(iter(self._sources))

@@ -219,6 +219,13 @@ def came_late(name: str) -> str:
     return f"{name} came after the columns were chosen; to learn it, start a new run with it among --features"
 
 
+def unnamed_index(columns: Sequence[Column]) -> int | None:
+    """Return the position of an index that has no name, as pandas writes one. It may hold the time, so it is "1"."""
+    if columns and columns[0].content is Content.INDEX:
+        return 0
+    return next((k for k, column in enumerate(columns) if column.name == UNNAMED_INDEX), None)
+
+
 class ColumnIndex:
     """A lookup of one source's columns by name. An exact match is preferred to one that differs in case or spacing."""
 
@@ -228,9 +235,8 @@ class ColumnIndex:
         for k, column in enumerate(columns):
             if column.content is not Content.INDEX:
                 self._by_name[folded(column.name)].append(k)
-        first = columns[0] if columns else None
-        if first and ((first.content is Content.INDEX and first.example) or first.name == UNNAMED_INDEX):
-            self._by_name.setdefault("1", [0])  # pandas writes a time index without a name
+        if (unnamed := unnamed_index(columns)) is not None:
+            self._by_name.setdefault("1", [unnamed])
 
     @classmethod
     def of_names(cls, names: Iterable[str], label: str = "") -> "ColumnIndex":

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from distsparse.base.errors import InputError, listed
@@ -60,7 +61,7 @@ class FolderReader:
         """Find the columns of all files.
 
         ``open_file`` takes a path, and whether to give notices. ``joins`` lets files have different columns.
-        The ``selection`` is only for the advice in a message.
+        The ``selection`` says whether an unnamed index holds the time, and serves the advice in a message.
         """
         self._open_file = open_file
         self._joins, self._selection = joins, selection
@@ -79,6 +80,8 @@ class FolderReader:
                     if column.content is not Content.INDEX:
                         twins = keys.loose_matches(names[k])
                         own[self._merge(positions, (names[k], twins.index(k)), column)] = k
+                    elif "1" in selection.time and keys.matches("1") == [k]:
+                        own[self._merge(positions, ("1", 0), replace(column, name="1", content=Content.TEXT))] = k
             if own:
                 self._files[file] = own
 

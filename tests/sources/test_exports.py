@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from long_tables import assert_same_means, sensor_means
 from numpy.testing import assert_array_equal
 from tables import read, saved
 
@@ -66,6 +67,25 @@ def test_a_time_index_in_parquet(tmp_path, name, time):
     path = tmp_path / "frame.parquet"
     pd.DataFrame(ROWS, pd.date_range("2025-03-14", periods=30, name=name)).to_parquet(path)
     assert read(path).names == read(path, ColumnSelection(time=(time,))).names == ["a", "y"]
+
+
+@pytest.mark.parametrize("in_folder", [False, True], ids=["file", "folder"])
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+@pytest.mark.parametrize("stamps", ["dates", "seconds"])
+def test_an_unnamed_index_may_be_the_time(tmp_path, stamps, form, in_folder):
+    seconds = 1741046400 + 200 * np.arange(30)
+    dated = pd.DataFrame(ROWS, pd.to_datetime(seconds, unit="s"))
+    frame = dated if stamps == "dates" else dated.set_axis(seconds)
+    for k, part in enumerate([frame[:14], frame[14:]] if in_folder else [frame]):
+        getattr(part, f"to_{form}")(tmp_path / f"{k}.{form}")
+    found = sensor_means(tmp_path if in_folder else tmp_path / f"0.{form}", time=("1",))
+    assert_same_means(found.frame, dated.resample("10min").mean())
+
+
+@pytest.mark.parametrize("selection", [ColumnSelection("1"), ColumnSelection("y", ("1", "a"))])
+def test_an_unnamed_index_is_kept_out_of_the_model(tmp_path, selection):
+    with pytest.raises(InputError, match="column 1 has no name.*name it if it is data"):
+        read(saved(tmp_path / "frame.csv", pd.DataFrame(ROWS).to_csv()), selection)
 
 
 @pytest.mark.parametrize("template", ['"{n}","2025-03-{day}",{a},{y}', "{n},2025-03-{day} 10:00,{a},{y}"])

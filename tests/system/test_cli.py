@@ -93,7 +93,7 @@ def test_progress_is_plain_lines_or_on_a_terminal_a_bar(processes):
                 shown += piece
     os.close(screen)
     assert re.search(f"━.*{progress}", shown.decode())
-    assert "1 of 4 columns explain y" in shown.decode()
+    assert "1 of 4 columns explains y" in shown.decode()
 
 
 def test_a_flag_wins_over_its_opposite_in_a_file_and_an_empty_model_is_reported(processes):
