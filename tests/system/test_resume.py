@@ -131,8 +131,8 @@ def test_changes_are_refused_by_name_and_cost_nothing(processes, sources):
 
     processes.start_sources(sources).end().refused("earlier run", "--resume", "--overwrite")
     resume("--alpha", 0.2, "--fusion", "--no-intercept").refused("fusion was off, and is now on", "centred")
-    resume("--target-lags", 1).refused("y[-1] would be new")
-    resume(sources=sources[:1]).refused("s2 is missing")
+    resume("--target-lags", 1).refused("y[-1] would be new", "another --out", "--overwrite in place of --resume")
+    resume(sources=sources[:1]).refused("s2 is missing", "another --out", "--overwrite in place of --resume")
     X, y = PARTS[1]
     write_csv(processes.folder / "s2.csv", X, y + (y == y[20]))
     resume().refused("s2.csv has changed")

@@ -97,9 +97,15 @@ def check_same_sensors(earlier: Manifest, config: CoordinatorConfig, names: Sequ
         _refuse_change(config, f"of its sensors, {' and '.join(changes) or 'the order was ' + listed(earlier.sensors)}")
 
 
+def why_not_resumed(config: CoordinatorConfig, change: str) -> str:
+    """Return the message that refuses a change under --resume, with the ways out."""
+    cure = "change it back, choose another --out, or start over with --overwrite in place of --resume"
+    return f"cannot resume the run in {config.out}: {change}; {cure}"
+
+
 def _refuse_change(config: CoordinatorConfig, change: str) -> None:
     if change:
-        raise InputError(f"cannot resume the run in {config.out}: {change}; change it back, or pass --overwrite")
+        raise InputError(why_not_resumed(config, change))
 
 
 def _sources(members: Sequence[Member]) -> dict[str, list[Column]]:

@@ -10,7 +10,7 @@ import msgspec
 
 from distsparse.base.errors import InputError, listed, printable
 from distsparse.nodes.config import CoordinatorConfig
-from distsparse.nodes.coordinator.planning import defining_options
+from distsparse.nodes.coordinator.planning import defining_options, why_not_resumed
 from distsparse.nodes.messages import Description
 from distsparse.report.folder import Folder
 from distsparse.report.record import Manifest, Note, RunRecord
@@ -171,9 +171,7 @@ class Resumption:
             self._refuse(f"{listed(names)} would be new among its features (the rows are summed without it)")
 
     def _refuse(self, change: str) -> NoReturn:
-        raise ChangeRefusedError(
-            f"cannot resume the run in {self._config.out}: {change}; change it back, or start over with --overwrite"
-        )
+        raise ChangeRefusedError(why_not_resumed(self._config, change))
 
 
 def _changed_columns(was: Design, selection: ColumnSelection) -> dict[str, tuple[list[str], list[str]]]:
