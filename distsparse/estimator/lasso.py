@@ -55,7 +55,7 @@ class OnlineLasso(StreamRegressor):
 
     Parameters
     ----------
-    alpha : float, "auto" or "spice"
+    alpha : float or str
         A number is μ, as in scikit-learn's ``Lasso``. "spice" solves the weighted square-root lasso, which
         needs no knowledge of the noise. "auto" is that times √(2 ln K). It is for picking out a few strong
         columns from many rows, with few false ones. Where many columns matter, or rows are few, it shrinks far
@@ -74,7 +74,8 @@ class OnlineLasso(StreamRegressor):
         Penalise as if every column had unit variance. Coefficients stay in the data's own units.
     fit_intercept : bool
         Fit an unpenalised constant.
-    solver : "parallel", "coordinate", "ist", "douglas-rachford", "newton" or "dista"
+    solver : str
+        It is "parallel", "coordinate", "ist", "douglas-rachford", "newton" or "dista".
         Only "parallel" and "dista" work across ranks. Under "dista" each rank has its own estimate.
     tol : float
         An instant sweeps until ``gap_ <= tol``, and at least once.

@@ -52,15 +52,15 @@ class PooledLasso(Regressor):
 
     Parameters
     ----------
-    alpha : "cv", float, "auto" or "spice"
+    alpha : float or str
         "cv" takes the one of ``alphas`` whose held-out error, averaged over the folds, is least.
-        The others are as for ``OnlineLasso``.
+        A number, "auto" and "spice" are as for ``OnlineLasso``.
     alphas : int or array
         The penalties that "cv" chooses among, or their number, as for ``lasso_path``.
     cv : int or splitter
         ``fit`` cuts all rows, in the ranks' order, into this many consecutive folds. Without ``comm`` it may also
         be a scikit-learn splitter, or a list of splits, that holds out each row once and trains on all others.
-    refit : None, "prune" or "stepwise"
+    refit : str or None
         Report least squares on a few columns in place of the lasso. "prune" takes the lasso's columns, less those
         without evidence, as ``OnlineLasso.refit`` does. "stepwise" adds and drops columns by a search of its own,
         which ``alpha`` does not affect. It is for finding the exact terms among correlated ones, and always

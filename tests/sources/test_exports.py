@@ -84,7 +84,7 @@ def test_an_unnamed_index_may_be_the_time(tmp_path, stamps, form, in_folder):
 
 @pytest.mark.parametrize("selection", [ColumnSelection("1"), ColumnSelection("y", ("1", "a"))])
 def test_an_unnamed_index_is_kept_out_of_the_model(tmp_path, selection):
-    with pytest.raises(InputError, match="column 1 has no name.*name it if it is data"):
+    with pytest.raises(InputError, match=r"column 1 has no name.*name it if it is data"):
         read(saved(tmp_path / "frame.csv", pd.DataFrame(ROWS).to_csv()), selection)
 
 
