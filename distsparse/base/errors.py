@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 COMPILING = "compiling for this machine; that happens once, and takes some seconds"
+START_OVER = "start over with --overwrite in place of --resume"  # The two flags are refused together.
 
 
 class InputError(ValueError):

@@ -12,7 +12,7 @@ from typing import TypeVar
 import msgspec
 from msgspec import UNSET
 
-from distsparse.base.errors import InputError
+from distsparse.base.errors import START_OVER, InputError
 from distsparse.base.files import check_format, drafts_of, lock_file, lock_folder, make_folder, replacing, writing
 from distsparse.report.record import FORMAT, Manifest, Note, RunRecord
 from distsparse.report.sensor_metrics import METRICS
@@ -74,7 +74,7 @@ class Folder:
         try:
             return self.read_manifest()
         except InputError as error:
-            raise InputError(f"cannot resume: {error}; pass --overwrite to start over") from None
+            raise InputError(f"cannot resume: {error}; {START_OVER}") from None
 
     def release(self) -> None:
         """Give up the locks before this process ends."""

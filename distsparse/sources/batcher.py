@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from distsparse.base.arrays import Indices, Values
 from distsparse.base.batch import Batch
 from distsparse.base.clock import SYSTEM_CLOCK, Clock
-from distsparse.base.errors import InputError
+from distsparse.base.errors import START_OVER, InputError
 from distsparse.sources.chunk import Chunk
 from distsparse.sources.columns import Design
 from distsparse.sources.lags import as_bytes, from_bytes, history_of, lagged, with_waves
@@ -211,9 +211,7 @@ class Batcher(ABC):
         return replace(position, checksum=self.position.checksum, design=None)
 
     def _changed(self, how: str) -> InputError:
-        return InputError(
-            f"{self._source.label} has changed since the checkpoint: {how}; restore it, or start over with --overwrite"
-        )
+        return InputError(f"{self._source.label} has changed since the checkpoint: {how}; restore it, or {START_OVER}")
 
 
 class RowBatcher(Batcher):

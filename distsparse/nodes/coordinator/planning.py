@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distsparse.base.arrays import Reals
-from distsparse.base.errors import InputError, listed
+from distsparse.base.errors import START_OVER, InputError, listed
 from distsparse.network.topology import NAMED, Graph, named_edges
 from distsparse.nodes.config import CoordinatorConfig, RunConfig
 from distsparse.nodes.coordinator.roster import Member
@@ -99,7 +99,7 @@ def check_same_sensors(earlier: Manifest, config: CoordinatorConfig, names: Sequ
 
 def why_not_resumed(config: CoordinatorConfig, change: str) -> str:
     """Return the message that refuses a change under --resume, with the ways out."""
-    cure = "change it back, choose another --out, or start over with --overwrite in place of --resume"
+    cure = f"change it back, choose another --out, or {START_OVER}"
     return f"cannot resume the run in {config.out}: {change}; {cure}"
 
 
