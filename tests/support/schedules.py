@@ -300,6 +300,8 @@ class Schedule:
             process.thaw()
         has_begun = (self.config.out / "checkpoint" / "run.json").exists()
         was_killed, stand_by = self.running["hub"].outcome == "killed", self.config.run.reconnect is not None
+        if self.judge.record is not None and self.judge.record.finished:
+            stand_by = False  # Only the last results could not be written, and the sensors have been told to exit.
         if (
             (was_killed or (stand_by and isinstance(self.running["hub"].outcome, Exception)))
             and has_begun
